@@ -1,0 +1,238 @@
+"""Dense and sparse matrices behind one small interface."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Array, Inexact, Int
+
+from ._checks import MAX_ENTRIES, as_numbers, check_size, is_traced, namespace, to_device
+
+NARROW_BAND = 12
+"""The largest half-bandwidth that is stored, and solved, diagonal by diagonal."""
+
+SMALL = 64
+"""A matrix with no more rows, or columns, than this gains nothing from sparse storage."""
+
+
+class Matrix(eqx.Module):
+    data: eqx.AbstractVar[Array]
+    shape: eqx.AbstractVar[tuple[int, int]]
+
+    @abc.abstractmethod
+    def apply(
+        self, x: Inexact[Array, "columns *k"], transpose: bool = False
+    ) -> Inexact[Array, "rows *k"]:
+        """The product with `x`, of the matrix or of its plain transpose."""
+
+    @abc.abstractmethod
+    def entries(self) -> tuple[Any, Any, Any]:
+        """Rows, columns and values of the stored entries, in NumPy where they are concrete."""
+
+    def positions(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows and columns of `entries`, which are known even when the values are traced."""
+        rows, columns, _ = eqx.tree_at(
+            lambda matrix: matrix.data, self, np.broadcast_to(0.0, self.data.shape)
+        ).entries()
+        if is_traced(rows):
+            raise ValueError("The sparsity pattern is traced. Build the system outside `jit`.")
+        return rows, columns
+
+    def dense(self) -> Inexact[Array, "rows columns"]:
+        check_size(self.shape, "A dense copy of this matrix", "Keep it sparse.")
+        rows, columns, values = self.entries()
+        return jnp.zeros(self.shape, values.dtype).at[rows, columns].add(values)
+
+    def to_host(self) -> Any:
+        """A NumPy array if the storage is dense, and a SciPy CSR array if not."""
+        rows, columns, values = self.entries()
+        return sp.csr_array((values, (rows, columns)), shape=self.shape)
+
+    def absolute_sums(self, axis: int) -> Array:
+        """The sums of the entries' magnitudes along an axis."""
+        magnitudes = eqx.tree_at(lambda matrix: matrix.data, self, jnp.abs(self.data))
+        return magnitudes.apply(jnp.ones(self.shape[axis]), transpose=axis == 0)
+
+
+def _scale_rows(weights: Array, x: Array) -> Array:
+    return weights.reshape(weights.shape + (1,) * (x.ndim - 1)) * x
+
+
+def shift(x: Array, offset: int) -> Array:
+    """The array with `x[i + offset]` in row `i`, and zeros where that lies outside."""
+    if offset == 0:
+        return x
+    widths = [(-offset, offset, 0)] + [(0, 0, 0)] * (x.ndim - 1)
+    return jax.lax.pad(x, np.zeros((), x.dtype), widths)
+
+
+class Dense(Matrix):
+    data: Inexact[Array, "rows columns"]
+
+    @property
+    def shape(self) -> tuple[int, int]:  # type: ignore[override]
+        return self.data.shape[-2], self.data.shape[-1]
+
+    def apply(self, x: Array, transpose: bool = False) -> Array:
+        return (self.data.T if transpose else self.data) @ x
+
+    def entries(self) -> tuple[Any, Any, Any]:
+        rows, columns = np.indices(self.shape).reshape(2, -1)
+        return rows, columns, namespace(self.data).asarray(self.data).ravel()
+
+    def dense(self) -> Array:
+        return self.data
+
+    def to_host(self) -> Any:
+        return np.array(self.data)
+
+
+class Diagonals(Matrix):
+    """A square matrix whose entry `(i, i + offsets[k])` is `data[k, i]`; needs no gathers."""
+
+    data: Inexact[Array, "diagonals n"]
+    offsets: tuple[int, ...] = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, int]:  # type: ignore[override]
+        return self.data.shape[-1], self.data.shape[-1]
+
+    def apply(self, x: Array, transpose: bool = False) -> Array:
+        parts = [
+            shift(_scale_rows(self.data[k], x), -offset)
+            if transpose
+            else _scale_rows(self.data[k], shift(x, offset))
+            for k, offset in enumerate(self.offsets)
+        ]
+        return sum(parts[1:], parts[0])
+
+    def entries(self) -> tuple[Any, Any, Any]:
+        xp, n = namespace(self.data), self.shape[0]
+        spans = [(max(0, -offset), min(n, n - offset)) for offset in self.offsets]
+        rows = [xp.arange(*span) for span in spans]
+        data = xp.asarray(self.data)
+        return (
+            xp.concatenate(rows),
+            xp.concatenate([row + offset for row, offset in zip(rows, self.offsets)]),
+            xp.concatenate([data[k, start:stop] for k, (start, stop) in enumerate(spans)]),
+        )
+
+
+class Coordinates(Matrix):
+    """A list of entries; repeated positions add up."""
+
+    data: Inexact[Array, " entries"]
+    rows: Int[Array, " entries"]
+    columns: Int[Array, " entries"]
+    shape: tuple[int, int] = eqx.field(static=True)
+
+    def apply(self, x: Array, transpose: bool = False) -> Array:
+        source, target = (self.rows, self.columns) if transpose else (self.columns, self.rows)
+        return jax.ops.segment_sum(_scale_rows(self.data, x[source]), target, self.shape[transpose])
+
+    def entries(self) -> tuple[Any, Any, Any]:
+        rows, columns, values = (
+            namespace(array).asarray(array) for array in (self.rows, self.columns, self.data)
+        )
+        return rows, columns, values
+
+
+def coordinates(values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> Coordinates:
+    index = np.int32 if max(shape) < 2**31 else np.int64
+    rows, columns = (to_device(np.asarray(array, index)) for array in (rows, columns))
+    return Coordinates(to_device(values), rows, columns, (int(shape[0]), int(shape[1])))
+
+
+def identity(n: int, like: Matrix) -> Matrix:
+    if isinstance(like, Dense) and n <= SMALL:
+        return Dense(to_device(np.eye(n)))
+    return Diagonals(to_device(np.ones((1, n))), (0,))
+
+
+def _values(value: Any, name: str) -> Any:
+    array = as_numbers(value, name)
+    # Complex storage of real numbers would make the reduced model complex.
+    if array.dtype.kind == "c" and not is_traced(array) and not array.imag.any():
+        return array.real
+    return array
+
+
+def sparse_entries(value: Any, name: str) -> tuple[Any, Any, Any] | None:
+    """The checked entries of a SciPy or JAX sparse matrix, and `None` for anything else."""
+    if not sp.issparse(value) and not type(value).__module__.startswith("jax.experimental.sparse"):
+        return None
+    if len(value.shape) != 2:
+        raise ValueError(f"`{name}` must be a matrix, got a sparse array of shape {value.shape}.")
+    if sp.issparse(value):
+        value = value.tocoo()
+        for k in np.flatnonzero(~np.isfinite(value.data))[:1]:
+            raise ValueError(f"`{name}` contains NaN or Inf at [{value.row[k]}, {value.col[k]}].")
+        return value.row, value.col, _values(value.data, name)
+    if getattr(value, "n_batch", 0) or getattr(value, "n_dense", 0):
+        raise ValueError(f"`{name}` must be sparse in both dimensions (n_batch = n_dense = 0).")
+    pattern = [getattr(value, key, None) for key in ("indices", "indptr", "row", "col")]
+    if is_traced(pattern):
+        raise ValueError(
+            f"The sparsity pattern of `{name}` is traced. Build the system outside `jit` and pass "
+            "it in, or trace only the values and keep the indices concrete."
+        )
+    indices, pointers, rows, columns = (None if a is None else np.asarray(a) for a in pattern)
+    if indices is not None and pointers is not None:
+        major = np.searchsorted(pointers, np.arange(len(indices)), side="right") - 1
+        rows, columns = (indices, major) if type(value).__name__ == "CSC" else (major, indices)
+    elif indices is not None:
+        rows, columns = indices.T
+    # JAX pads its sparse arrays with indices that lie outside the matrix.
+    keep = np.flatnonzero((np.asarray(rows) < value.shape[0]) & (columns < value.shape[1]))
+    return np.asarray(rows)[keep], np.asarray(columns)[keep], _values(value.data, name)[keep]
+
+
+def _compact(rows: Any, columns: Any, values: Any, shape: tuple[int, int], thin: bool) -> Matrix:
+    if is_traced(values):
+        return coordinates(values, rows, columns, shape)
+    if (
+        thin
+        and shape[0] != shape[1]
+        and min(shape) <= SMALL
+        and shape[0] * shape[1] <= MAX_ENTRIES // 8
+    ):
+        return Dense(to_device(sp.coo_array((values, (rows, columns)), shape=shape).toarray()))
+    keep = values != 0
+    rows, columns, values = rows[keep], columns[keep], values[keep]
+    distance = columns.astype(np.int64) - rows
+    if shape[0] == shape[1] and len(values) and np.abs(distance).max() <= NARROW_BAND:
+        offsets = np.flatnonzero(np.bincount(distance + NARROW_BAND)) - NARROW_BAND
+        if len(offsets) * shape[0] <= 4 * len(values):
+            position = (np.searchsorted(offsets, distance), rows)
+            data = sp.coo_array((values, position), shape=(len(offsets), shape[0])).toarray()
+            return Diagonals(to_device(data), tuple(offsets.tolist()))
+    return coordinates(values, rows, columns, shape)
+
+
+def as_matrix(value: Any, name: str, vector: str | None = None) -> Matrix:
+    """Check a user's matrix and choose its storage. A 1-D array is read as a `vector`,
+    `"row"` or `"column"`, where one is expected."""
+    if isinstance(value, Matrix):
+        return value
+    if sp.issparse(value) and value.ndim == 1:
+        value = value.toarray()
+    entries = sparse_entries(value, name)
+    if entries is None:
+        value = _values(value, name)
+        if value.ndim == 1 and vector is not None:
+            value = value[None, :] if vector == "row" else value[:, None]
+        elif value.ndim < 2 and value.size == 1:
+            value = value.reshape(1, 1)
+    if len(value.shape) != 2 or 0 in value.shape:
+        raise ValueError(f"`{name}` must be a non-empty matrix, got shape {value.shape}.")
+    if entries is not None:
+        return _compact(*entries, value.shape, thin=vector is not None)
+    # A sparse matrix in dense storage should still reach the sparse solvers.
+    if not is_traced(value) and min(value.shape) > SMALL and np.mean(value != 0) < 0.1:
+        rows, columns = np.nonzero(value)
+        return _compact(rows, columns, value[rows, columns], value.shape, thin=False)
+    return Dense(to_device(value))

@@ -1,0 +1,56 @@
+"""Process-wide choices that change how work is run, never its result."""
+
+import dataclasses
+import numbers
+import os
+import sys
+from typing import Any
+
+
+@dataclasses.dataclass
+class _Settings:
+    memory: float = 2**30
+    progress: bool | str = "auto"
+
+
+settings = _Settings()
+
+
+def configure(*, memory: float | None = None, progress: bool | str | None = None) -> None:
+    """Set how sweeps over points are run. An argument left out keeps its value.
+
+    Args:
+        memory: bytes of working memory for the points in flight; 1 GiB at first. At least one
+            point is always in flight, and the model and the compressed bases come on top.
+        progress: `True` or `False` turns progress bars on or off. `"auto"`, the initial value,
+            shows them in terminals and notebooks once a task has run for two seconds.
+    """
+    if memory is not None and not (isinstance(memory, numbers.Real) and 0 < memory < 2**62):
+        raise ValueError(f"`memory` must be a positive number of bytes, got {memory!r}.")
+    if progress not in (None, True, False, "auto"):
+        raise ValueError(f"`progress` must be True, False or 'auto', got {progress!r}.")
+    if memory is not None:
+        settings.memory = memory
+    if progress is not None:
+        settings.progress = progress
+
+
+def core_count() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def progress_bar(total: int | None, description: str, unit: str) -> Any:
+    from tqdm import tqdm
+
+    automatic = settings.progress == "auto"
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return tqdm(
+        total=total,
+        desc=description,
+        unit=unit,
+        leave=False,
+        delay=2.0 if automatic else 0.0,
+        disable=not (watched if automatic else settings.progress),
+    )

@@ -1,0 +1,204 @@
+"""The one system type, for full and reduced models alike."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Inexact
+
+from ._checks import as_real, namespace, real_dtype
+from ._coefficients import Coefficient, evaluate, parameter_count
+from ._solvers import Factorization, Solver, choose_solver, factorize
+from ._sums import MatrixSum, as_sum
+from ._terms import Term, linear_term
+from ._transfer import transfer
+
+
+class System(eqx.Module):
+    """The system `K(d/dt, p) x = B u + sum(H)(x) + sum_j u_j sum(N[j])(x)`, `y = C x + D u`.
+
+    Args:
+        K: an (n, n) `structured` sum.
+        B, C: matrices of shapes (n, m) and (q, n), or `affine` or `structured` sums of them.
+        H: polynomial terms in the state, of degree 2 or more.
+        N: one entry per input: `None`, a matrix (a bilinear term), a term, or a list of those.
+        D: the feedthrough, of shape (q, m).
+        solver: `"dense"`, `"tridiagonal"`, `"banded"`, `"block"` or `"sparse"`. By default it is
+            chosen from the sparsity pattern of K.
+    """
+
+    K: MatrixSum
+    B: MatrixSum
+    C: MatrixSum
+    D: MatrixSum | None
+    H: tuple[Term, ...]
+    """One term per degree, in rising order."""
+    N: tuple[tuple[Term, ...], ...]
+    """For each input, one term per degree."""
+    _solver: Solver
+
+    def __init__(
+        self,
+        K: Any,
+        B: Any,
+        C: Any,
+        *,
+        H: Any = (),
+        N: Any = (),
+        D: Any = None,
+        solver: str | None = None,
+    ):
+        self.K, self.B, self.C = as_sum(K, "K"), as_sum(B, "B", "column"), as_sum(C, "C", "row")
+        n, m, q = self.K.shape[0], self.B.shape[1], self.C.shape[0]
+        if self.K.shape != (n, n):
+            raise ValueError(f"`K` must be square, got shape {self.K.shape}.")
+        if self.B.shape[0] != n:
+            raise ValueError(f"`B` must have {n} rows, one per state, got shape {self.B.shape}.")
+        if self.C.shape[1] != n:
+            raise ValueError(f"`C` must have {n} columns, one per state, got shape {self.C.shape}.")
+        self.D = _read_feedthrough(D, q, m)
+        self.H = _read_state_terms(H, n)
+        self.N = _read_input_terms(N, n, m)
+        self._solver = choose_solver(self.K.matrices, solver)
+
+    @property
+    def order(self) -> int:
+        """The number of states, n."""
+        return self.K.shape[0]
+
+    @property
+    def n_inputs(self) -> int:
+        return self.B.shape[1]
+
+    @property
+    def n_outputs(self) -> int:
+        return self.C.shape[0]
+
+    @property
+    def n_parameters(self) -> int:
+        """The length of `p`; the least length if a coefficient accepts any."""
+        return parameter_count(self._coefficients())[0]
+
+    @property
+    def is_real(self) -> bool:
+        """Whether real inputs give real states and outputs."""
+        return all(part.is_real for part in self._parts())
+
+    @property
+    def solver(self) -> str:
+        """The name of the method that solves with K."""
+        return self._solver.name
+
+    def with_solver(self, solver: str) -> "System":
+        """The same system, solved by the named method."""
+        return eqx.tree_at(lambda s: s._solver, self, choose_solver(self.K.matrices, solver))
+
+    def transfer(self, s: Any, p: Any = None) -> Complex[Array, "*points q m"]:
+        """`F_L(s) = C K(s)^-1 B + D`. The axes of an array `s` lead the result."""
+        return transfer(self, "L", s, p)
+
+    def transfer_H(self, s: Any, p: Any = None) -> Complex[Array, "*points q columns"]:
+        """`F_H = C K(s_(k+1))^-1 H_k (K(s_k)^-1 B ⊗ ... ⊗ K(s_1)^-1 B)`, of shape (q, m^k).
+
+        `s = (s_1, ..., s_(k+1))` picks the degree k, and `H_k` is the symmetrized sum of the terms
+        of that degree (zero if there are none). The entries of `s` may be arrays of one shape.
+        """
+        return transfer(self, "H", s, p)
+
+    def transfer_N(self, s: Any, p: Any = None) -> Complex[Array, "*points q columns"]:
+        """`F_N = C K(s_(k+1))^-1 N_k (I_m ⊗ K(s_k)^-1 B ⊗ ... ⊗ K(s_1)^-1 B)`: (q, m^(k+1)).
+
+        `s` is as in `transfer_H`.
+        """
+        return transfer(self, "N", s, p)
+
+    def _terms(self) -> list[Term]:
+        return [*self.H, *(term for terms in self.N for term in terms)]
+
+    def _parts(self) -> list[MatrixSum | Term]:
+        return [self.K, self.B, self.C, *([] if self.D is None else [self.D]), *self._terms()]
+
+    def _coefficients(self) -> Iterator[Coefficient]:
+        return (coefficient for part in self._parts() for coefficient in part.coefficients)
+
+    def _check_parameter_count(self, given: int, name: str) -> None:
+        needed, open_ended = parameter_count(self._coefficients())
+        if given == 0 < needed:
+            raise ValueError(f"`{name}` is missing: the system has {needed} parameter(s).")
+        if given < needed or (given > needed and not open_ended):
+            raise ValueError(
+                f"`{name}` has {given} value(s), but the system has {needed} parameter(s)."
+            )
+
+    def _parameters(self, p: Any) -> Float[Array, " d"]:
+        """A user's `p` as a checked vector, which is empty for a system without parameters."""
+        p = as_real(() if p is None else p, "p")
+        if p.ndim > 1:
+            raise ValueError(f"`p` must be a vector, got shape {p.shape}. Use `jax.vmap` for many.")
+        self._check_parameter_count(p.size, "p")
+        return namespace(p).asarray(p, real_dtype()).reshape(p.size)
+
+    def _factor(self, s: Any, p: Any) -> Factorization:
+        values = evaluate(self.K.coefficients, s, p)
+        return factorize(self._solver, self.K.matrices, values.astype(jnp.result_type(values, s)))
+
+    def _polynomial(
+        self, x: Inexact[Array, " n"], u: Inexact[Array, " m"], p: Any
+    ) -> Inexact[Array, " n"]:
+        """The sum of all terms in H and N."""
+        total = jnp.zeros_like(x)
+        for term in self.H:
+            total = total + term.apply([x] * term.degree, p)
+        for j, terms in enumerate(self.N):
+            for term in terms:
+                total = total + u[j] * term.apply([x] * term.degree, p)
+        return total
+
+
+def _read_feedthrough(D: Any, q: int, m: int) -> MatrixSum | None:
+    if D is None or (isinstance(D, int | float) and D == 0):
+        return None
+    total = as_sum(D, "D", "column" if m == 1 else "row")
+    if total.shape != (q, m):
+        raise ValueError(f"`D` must have shape {(q, m)} (outputs, inputs), got {total.shape}.")
+    return total
+
+
+def _by_degree(terms: Sequence[Term], n: int, name: str) -> tuple[Term, ...]:
+    merged = []
+    for degree in sorted({term.degree for term in terms}):
+        alike = [term for term in terms if term.degree == degree]
+        coefficients = tuple(c for term in alike for c in term.coefficients)
+        forms = tuple(form.fit(n, name) for term in alike for form in term.forms)
+        merged.append(Term(coefficients, forms))
+    return tuple(merged)
+
+
+def _read_state_terms(H: Any, n: int) -> tuple[Term, ...]:
+    terms = [] if H is None else list(H) if isinstance(H, list | tuple) else [H]
+    for i, term in enumerate(terms):
+        if not isinstance(term, Term):
+            raise TypeError(
+                f"`H[{i}]` must come from `hadamard`, `kronecker` or `polynomial`, "
+                f"got {type(term).__name__}."
+            )
+        if term.degree < 2:
+            raise ValueError(f"`H[{i}]` has degree 1. A linear term belongs in K.")
+    return _by_degree(terms, n, "H")
+
+
+def _read_input_terms(N: Any, n: int, m: int) -> tuple[tuple[Term, ...], ...]:
+    if N is None or (isinstance(N, list | tuple) and not N):
+        return ((),) * m
+    if not isinstance(N, list | tuple) or len(N) != m:
+        given = f"{len(N)} entries" if isinstance(N, list | tuple) else type(N).__name__
+        raise ValueError(f"`N` must be a list with one entry per input ({m}), got {given}.")
+    groups = []
+    for j, entry in enumerate(N):
+        parts = [
+            e for e in (entry if isinstance(entry, list | tuple) else [entry]) if e is not None
+        ]
+        terms = [e if isinstance(e, Term) else linear_term(e, f"N[{j}]") for e in parts]
+        groups.append(_by_degree(terms, n, f"N[{j}]"))
+    return tuple(groups)

@@ -1,0 +1,5 @@
+from .base import Term
+from .hadamard import hadamard, linear_term
+from .kronecker import kronecker
+
+__all__ = ["Term", "hadamard", "kronecker", "linear_term"]

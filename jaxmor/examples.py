@@ -1,0 +1,74 @@
+"""Example systems.
+
+The first three follow Goyal, Pontes Duff and Benner, "Dominant Subspaces of High-Fidelity Nonlinear
+Structured Parametric Dynamical Systems and Model Reduction". The paper does not print all their
+matrices, so they are reconstructions.
+"""
+
+import numpy as _np
+import scipy.sparse as _sp
+
+from . import _checks, _coefficients, _structures, _sums, _terms
+from ._system import System as _System
+
+__all__ = ["chafee_infante", "heated_rod", "mass_spring"]
+
+
+def _tridiagonal(n: int, beside: float, diagonal: float) -> _sp.csr_array:
+    values = [float(beside), float(diagonal), float(beside)]
+    return _sp.diags_array(values, offsets=[-1, 0, 1], shape=(n, n), format="csr")
+
+
+def _units(n: int, *indices: int) -> _np.ndarray:
+    rows = _np.zeros((len(indices), n))
+    rows[range(len(indices)), indices] = 1
+    return rows
+
+
+def chafee_infante(n: int = 500) -> _System:
+    """The reaction-diffusion equation `v' = v_xx + p v - v^3` on (0, 1), for p in [0.25, 2].
+
+    The input is `v(0)`, the right end is insulated, and the output is `v(1)`.
+    """
+    n = _checks.as_count(n, "n", minimum=2)
+    I = _sp.eye_array(n)
+    A = n**2 * _tridiagonal(n, 1, -2)
+    A[-1, -1] = -(n**2)
+    return _structures.first_order(
+        _sums.affine((1, A), (_coefficients.parameter(0), I)),
+        n**2 * _units(n, 0).T,
+        _units(n, -1),
+        H=[_terms.hadamard(I, I, I, coefficient=-1)],
+    )
+
+
+def mass_spring(n: int = 1000) -> _System:
+    """A damped chain of masses whose two end forces also change the springs' stiffness."""
+    n = _checks.as_count(n, "n", minimum=4)
+    K = _tridiagonal(n, -2, 6)
+    falling, rising = (_sp.diags_array(_np.linspace(*ends, n)) for ends in ((0.2, 0), (0, 0.2)))
+    return _structures.second_order(
+        100 * _sp.eye_array(n),
+        _tridiagonal(n, -5, 15),
+        K,
+        _units(n, 0, -1).T * [1, -1],
+        _units(n, 1, n - 4),
+        N=[-falling @ K @ falling, rising @ K @ rising],
+    )
+
+
+def heated_rod(n: int = 5000) -> _System:
+    """The rod `v' = v_xx - p sin(x) (v(t) - v(t - 1)) + (1 + v) u` on (0, pi), for p in [1, 10].
+
+    Both ends are held at zero, and the output is the mean temperature.
+    """
+    n = _checks.as_count(n, "n", minimum=2)
+    h, p = _np.pi / (n + 1), _coefficients.parameter(0)
+    feedback = _sp.diags_array(_np.sin(h * _np.arange(1, n + 1)))
+    return _structures.time_delay(
+        _sums.affine((1, _tridiagonal(n, 1, -2) / h**2), (-p, feedback)),
+        _np.ones((n, 1)),
+        _np.full((1, n), 1 / n),
+        delays={1.0: _sums.affine((p, feedback))},
+        N=[_sp.eye_array(n)],
+    )
