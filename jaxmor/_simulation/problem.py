@@ -1,0 +1,130 @@
+"""One initial-value problem: a system at fixed `p`, its input, and its initial state."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact
+
+from .._checks import complex_dtype, epsilon, real_dtype
+from .._coefficients import Coefficient
+from .._matrices import Dense, Matrix
+from .._sums import MatrixSum
+from .._system import System
+from .signals import Signal, derivatives, sample
+
+
+def has_memory(coefficient: Coefficient) -> bool:
+    """Whether the coefficient stands for a convolution with the whole past."""
+    return coefficient.alpha is not None or coefficient.is_opaque
+
+
+def is_delay(coefficient: Coefficient) -> bool:
+    return coefficient.tau is not None and not has_memory(coefficient)
+
+
+def time_order(system: System) -> int:
+    """The number `d` of derivatives, `x` included, that make up the state."""
+    return max([1, *(c.power for c in system.K.coefficients if c.tau is None)])
+
+
+def terms(total: MatrixSum | None) -> list[tuple[Coefficient, Matrix]]:
+    return [] if total is None else list(zip(total.coefficients, total.matrices))
+
+
+def apply(matrix: Matrix, rows: Inexact[Array, "*batch columns"]) -> Inexact[Array, "*batch rows"]:
+    """The matrix times each vector along the last axis."""
+    if isinstance(matrix, Dense):
+        return rows @ matrix.data.T
+    images = jax.vmap(matrix.apply)(rows.reshape(-1, rows.shape[-1]))
+    return images.reshape(*rows.shape[:-1], -1)
+
+
+class Problem(eqx.Module):
+    """Every time that its methods take is counted from `ts[0]`."""
+
+    system: System
+    """Each coefficient's `scale` holds all its factors that do not depend on `s`."""
+    p: Float[Array, " parameters"]
+    u: Signal
+    history: Signal | None
+    ts: Float[Array, " times"]
+    z0: Inexact[Array, "d n"]
+    states: bool = eqx.field(static=True)
+    at_rest: bool = eqx.field(static=True)
+
+    @property
+    def times(self) -> Float[Array, " times"]:
+        return self.ts - self.ts[0]
+
+    @property
+    def span(self) -> Float[Array, ""]:
+        return self.ts[-1] - self.ts[0]
+
+    @property
+    def resolution(self) -> Float[Array, ""]:
+        """A time interval that survives rounding."""
+        return jax.lax.stop_gradient(4 * epsilon() * (jnp.abs(self.ts[0]) + self.span))
+
+    def input(self, t: Array) -> Inexact[Array, "*t m"]:
+        return sample(self.u, self.ts[0] + t)
+
+    def inside(self, t: Array, h: Any, theta: np.ndarray) -> Array:
+        """The times `t + theta h`, kept off the ends, where a jump belongs to the neighbour."""
+        return t[..., None] + h * theta + self.resolution * (1.0 * (theta == 0) - (theta == 1))
+
+    def delayed_input(self, t: Array, tau: Any, started: Any = None) -> Inexact[Array, "*t m"]:
+        """`u(t - tau)`, which is zero until the input has `started` to arrive."""
+        if tau is None:
+            return self.input(t)
+        started = t - tau >= -self.resolution if started is None else started
+        values = self.input(jnp.where(t >= tau, t - tau, 0))
+        return jnp.where(started[..., None], values, 0)
+
+    def past(self, t: Array, levels: int) -> Inexact[Array, "*t levels n"]:
+        """The history and its derivatives."""
+        history = self.history
+        if history is None:
+            return jnp.zeros((*t.shape, levels, self.system.order), self.z0.dtype)
+        times = self.ts[0] + jnp.where(t <= 0, t, 0)
+        return sample(lambda t: derivatives(history, t, levels), times).astype(self.z0.dtype)
+
+
+def pose(
+    system: System, p: Array, u: Signal, ts: Array, start: tuple[Any, Any, Any], states: bool
+) -> Problem:
+    def freeze(c: Any) -> Any:
+        if not isinstance(c, Coefficient):
+            return c
+        functions = tuple(f for f in c.functions if f.uses_s)
+        return Coefficient(jnp.asarray(c.gain(p)), (), c.power, c.alpha, c.tau, functions)
+
+    x0, v0, history = start
+    shape = time_order(system), system.order
+    z0 = list(jnp.zeros(shape) if history is None else derivatives(history, ts[0], shape[0]))
+    for level, given in enumerate([x0, v0]):
+        if given is not None:
+            z0[level] = given
+    dtype = real_dtype() if system.is_real else complex_dtype()
+    dtype = jnp.result_type(dtype, *z0, jax.eval_shape(lambda: u(ts[0])))
+    frozen = jax.tree.map(freeze, system, is_leaf=lambda c: isinstance(c, Coefficient))
+    at_rest = all(part is None for part in start)
+    return Problem(frozen, p, u, history, ts, jnp.stack(z0).astype(dtype), states, at_rest)
+
+
+def survey(problem: Problem) -> tuple[Float[Array, " d+1"], Bool[Array, ""], Bool[Array, ""]]:
+    """Rough sizes of the early response and its derivatives, whether K is singular, and whether
+    the input fails to be finite."""
+    problem = jax.lax.stop_gradient(problem)
+    system, p = problem.system, problem.p
+    irregular = problem.span * (np.arange(1, 65) * (np.sqrt(5) - 1) / 2 % 1)
+    u = problem.input(jnp.concatenate([problem.times, irregular]))
+    s = (97.3 + 41.9j) / problem.span
+    generic = np.cos(np.arange(system.order) ** 2.0 + 1)
+    rhs = jnp.stack([system.B.apply(s, p, jnp.abs(u).max(axis=0)), generic], axis=1)
+    factors = system._factor(s, p)
+    x = factors.solve(rhs)
+    sizes = jnp.abs(x[:, 0]).max() * jnp.abs(s) ** np.arange(len(problem.z0) + 1)
+    return sizes, factors.is_singular(rhs[:, 1:], x[:, 1:]), ~jnp.isfinite(u).all()

@@ -1,0 +1,133 @@
+"""Inputs and histories as pytrees, so that they pass through `jit` and custom derivatives."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jaxtyping import Array, Float, Inexact
+
+from .._checks import as_numbers, real_dtype
+
+
+def _fingerprint(value: Any) -> Any:
+    """A hashable value that is equal for programs that compute the same thing."""
+    if isinstance(value, ClosedJaxpr):
+        return _fingerprint(value.jaxpr), _fingerprint(value.consts)
+    if isinstance(value, Jaxpr):
+        numbers: dict[Any, int] = {}
+
+        def name(v: Any) -> Any:
+            if isinstance(v, Literal):
+                return v.aval, np.asarray(v.val).tobytes()
+            return v.aval, numbers.setdefault(v, len(numbers))
+
+        lines: list[Any] = [tuple(map(name, [*value.constvars, *value.invars]))]
+        for line in value.eqns:
+            # The rule of a custom derivative is wrapped anew at each trace.
+            params = [item for item in line.params.items() if item[0] != "jvp_jaxpr_fun"]
+            lines += [line.primitive, _fingerprint(params), *map(name, line.invars + line.outvars)]
+        return *lines, *map(name, value.outvars)
+    if isinstance(value, list | tuple):
+        return tuple(map(_fingerprint, value))
+    if isinstance(value, np.ndarray):
+        return value.shape, value.dtype, value.tobytes()
+    try:
+        hash(value)
+    except TypeError:
+        return id(value)
+    return value
+
+
+class _Program:
+    """A traced function, compared by content: a lambda written anew compiles nothing."""
+
+    def __init__(self, jaxpr: Jaxpr):
+        self.jaxpr, self.key = jaxpr, _fingerprint(jaxpr)
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and self.key == other.key
+
+
+class Function(eqx.Module):
+    """A user's function of time. The arrays that it closes over are leaves."""
+
+    program: _Program = eqx.field(static=True)
+    constants: list[Any]
+
+    def __call__(self, t: Float[Array, ""]) -> Inexact[Array, " width"]:
+        (value,) = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, t)
+        return jnp.asarray(value, jnp.result_type(value, real_dtype())).reshape(-1)
+
+
+class Samples(eqx.Module):
+    """Samples joined by straight lines."""
+
+    ts: Float[Array, " times"]
+    values: Inexact[Array, "times width"]
+
+    def __call__(self, t: Float[Array, ""]) -> Inexact[Array, " width"]:
+        i = jnp.searchsorted(self.ts[1:-1], t, method="scan_unrolled") if len(self.ts) > 2 else 0
+        theta = (t - self.ts[i]) / (self.ts[i + 1] - self.ts[i])
+        return (1 - theta) * self.values[i] + theta * self.values[i + 1]
+
+
+class Constant(eqx.Module):
+    value: Inexact[Array, " width"]
+
+    def __call__(self, t: Float[Array, ""]) -> Inexact[Array, " width"]:
+        return self.value
+
+
+Signal = Function | Samples | Constant
+
+
+def sample(signal: Callable[[Array], Array], times: Array) -> Inexact[Array, "*times width"]:
+    values = jax.vmap(signal)(times.reshape(-1))
+    return values.reshape(times.shape + values.shape[1:])
+
+
+def derivatives(signal: Signal, t: Array, count: int) -> Inexact[Array, "count width"]:
+    """The value and the first `count - 1` derivatives."""
+
+    def derivative(f: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        return lambda t: jax.jvp(f, (t,), (jnp.ones_like(t),))[1]
+
+    functions: list[Callable[[Array], Array]] = [signal]
+    while len(functions) < count:
+        functions.append(derivative(functions[-1]))
+    return jnp.stack([f(t) for f in functions])
+
+
+def read_function(function: Callable[..., Any], name: str, width: int, what: str) -> Function:
+    try:
+        traced = jax.make_jaxpr(lambda t: jnp.asarray(function(t)))(np.zeros((), real_dtype()))
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"`{name}` must be a JAX function of one scalar t, written with `jax.numpy` and with "
+            f"`jnp.where` in place of `if`. Calling it failed: {str(error).splitlines()[0]}"
+        ) from error
+    shape = traced.out_avals[0].shape
+    if shape != (width,) and not (width == 1 and shape == ()):
+        raise ValueError(
+            f"`{name}(t)` must have shape {(width,)}, one value per {what}, got {shape}."
+        )
+    return Function(_Program(traced.jaxpr), list(traced.consts))
+
+
+def read_input(u: Any, ts: Any, m: int) -> Signal:
+    if callable(u):
+        return read_function(u, "u", m, "input")
+    values = as_numbers(u, "u")
+    if values.shape != (len(ts), m) and not (m == 1 and values.shape == (len(ts),)):
+        raise ValueError(
+            f"`u` must be a function of t, or samples of shape {(len(ts), m)} (times, inputs), "
+            f"got shape {values.shape}."
+        )
+    return Samples(ts, values.reshape(len(ts), m))

@@ -1,0 +1,71 @@
+"""What a simulation returns, and the ways in which it can fail."""
+
+import enum
+from typing import Any, NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Float, Inexact, Int
+
+
+class Solution(eqx.Module):
+    """The result of `simulate`."""
+
+    ts: Float[Array, " times"]
+    y: Inexact[Array, "times q"]
+    x: Inexact[Array, "times n"] | None
+    """The states, if `states=True`."""
+    steps: Int[Array, ""]
+    """The number of accepted time steps."""
+    error: Float[Array, ""] | None
+    """The change in `y` when a fixed step is doubled, over the peak of `y`; `None` if not taken."""
+
+
+class Status(enum.IntEnum):
+    DONE = 0
+    SINGULAR = enum.auto()
+    BAD_INPUT = enum.auto()
+    TOO_MANY_STEPS = enum.auto()
+    STALLED = enum.auto()
+    DIVERGED = enum.auto()
+    OVERFLOW = enum.auto()
+    SINGULAR_MASS = enum.auto()
+    SOLVER_FAILED = enum.auto()
+
+
+MESSAGES = {
+    Status.SINGULAR: (
+        "K(s, p) is singular, or not finite, at a generic s, so the equations do not determine "
+        "the state. Look for an empty row or column shared by all its matrices."
+    ),
+    Status.BAD_INPUT: "`u` gave NaN or Inf between `ts[0]` and `ts[-1]`.",
+    Status.TOO_MANY_STEPS: (
+        "The simulation used up `max_steps` before `ts[-1]`. Raise `max_steps` or `rtol`, and "
+        "check that the model is stable."
+    ),
+    Status.STALLED: (
+        "The simulation failed: the step size fell to rounding level. The solution blows up, `u` "
+        "is not finite there, or the algebraic equations have no solution or too high an index."
+    ),
+    Status.DIVERGED: (
+        "The simulation failed: the implicit equations of a step did not converge. Either the "
+        "solution blows up, or `dt` must be smaller."
+    ),
+    Status.OVERFLOW: "The simulation failed: the solution blows up, and reached NaN or Inf.",
+    Status.SINGULAR_MASS: (
+        "`solver` needs an invertible E or M, but it is singular. Leave `solver` out."
+    ),
+    Status.SOLVER_FAILED: (
+        "The simulation failed in `solver`. The solution blows up, or is too stiff for it."
+    ),
+}
+
+
+class Run(NamedTuple):
+    """The unchecked result of a stepper."""
+
+    y: Inexact[Array, "times q"]
+    x: Inexact[Array, "times n"] | None
+    steps: Any
+    status: Any
+    reached: Any
+    """The time since the start at which the stepper stopped."""
