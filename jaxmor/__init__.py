@@ -11,7 +11,11 @@ if "JAX_ENABLE_X64" not in _os.environ:
 from . import examples
 from ._checks import AccuracyWarning, StabilityWarning
 from ._coefficients import delay, parameter
+from ._points import Points, log_points
+from ._reduction import Reduction, interpolate, reduce
 from ._settings import configure
+from ._simulation import Solution, simulate
+from ._stability import is_stable, poles
 from ._structures import first_order, fractional, second_order, time_delay
 from ._sums import affine, structured
 from ._system import System
@@ -19,6 +23,9 @@ from ._terms import hadamard, kronecker
 
 __all__ = [
     "AccuracyWarning",
+    "Points",
+    "Reduction",
+    "Solution",
     "StabilityWarning",
     "System",
     "affine",
@@ -28,9 +35,15 @@ __all__ = [
     "first_order",
     "fractional",
     "hadamard",
+    "interpolate",
+    "is_stable",
     "kronecker",
+    "log_points",
     "parameter",
+    "poles",
+    "reduce",
     "second_order",
+    "simulate",
     "structured",
     "time_delay",
 ]

@@ -33,6 +33,13 @@ class Matrix(eqx.Module):
     def entries(self) -> tuple[Any, Any, Any]:
         """Rows, columns and values of the stored entries, in NumPy where they are concrete."""
 
+    def multiply(self, x: Any, transpose: bool = False) -> Any:
+        """As `apply`, but a NumPy `x` is multiplied on the host, which compiles nothing."""
+        if not isinstance(x, np.ndarray) or is_traced(self):
+            return self.apply(x, transpose)
+        matrix = self.to_host()
+        return (matrix.T if transpose else matrix) @ x
+
     def positions(self) -> tuple[np.ndarray, np.ndarray]:
         """The rows and columns of `entries`, which are known even when the values are traced."""
         rows, columns, _ = eqx.tree_at(
@@ -109,6 +116,11 @@ class Diagonals(Matrix):
             for k, offset in enumerate(self.offsets)
         ]
         return sum(parts[1:], parts[0])
+
+    def to_host(self) -> Any:
+        # SciPy indexes a diagonal by its column, which is the row of the transpose.
+        offsets = [-offset for offset in self.offsets]
+        return sp.dia_array((np.asarray(self.data), offsets), shape=self.shape).tocsc().T
 
     def entries(self) -> tuple[Any, Any, Any]:
         xp, n = namespace(self.data), self.shape[0]

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from ._checks import as_numbers
+from ._checks import as_numbers, to_device
 from ._coefficients import Coefficient, as_coefficient, evaluate
 from ._matrices import Dense, Matrix, as_matrix
 
@@ -56,9 +56,9 @@ class MatrixSum(eqx.Module):
 
         def one(matrix: Matrix) -> Dense:
             if right is None:
-                return Dense(matrix.apply(jnp.asarray(left), transpose=True).T)
-            product = matrix.apply(right)
-            return Dense(product if left is None else left.T @ product)
+                return Dense(to_device(matrix.multiply(left, transpose=True).T))
+            product = matrix.multiply(right)
+            return Dense(to_device(product if left is None else left.T @ product))
 
         return MatrixSum(self.coefficients, tuple(map(one, self.matrices)))
 

@@ -3,7 +3,7 @@
 import collections
 import dataclasses
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -76,7 +76,7 @@ def take_rows(rows: Any, indices: np.ndarray) -> Any:
     return jax.tree.map(lambda x: np.take(np.asarray(x), indices, axis=0, mode="clip"), rows)
 
 
-def run_chunks(task: Callable[[np.ndarray], Any], count: int, size: int, threads: int) -> Iterator:
+def run_chunks(task: Callable[[np.ndarray], Any], count: int, size: int, threads: int) -> Generator:
     """Yield `task(indices)` for each chunk in turn, with up to `threads` of them in flight."""
     starts = range(0, count, size)
 

@@ -156,6 +156,12 @@ class System(eqx.Module):
         return total
 
 
+def check_system(system: Any, name: str = "system") -> None:
+    if not isinstance(system, System):
+        hint = " Pass its `.rom`." if hasattr(system, "rom") else ""
+        raise TypeError(f"`{name}` must be a jaxmor System, got {type(system).__name__}.{hint}")
+
+
 def _read_feedthrough(D: Any, q: int, m: int) -> MatrixSum | None:
     if D is None or (isinstance(D, int | float) and D == 0):
         return None

@@ -4,14 +4,26 @@ import itertools
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._checks import to_device
 from .._coefficients import as_coefficient
 from .._matrices import Dense, Matrix
 from .._sums import as_affine
 from .base import Form, Term, Vectors
 from .monomials import MAX_DEGREE, symmetric_product, tabulate
+
+
+@jax.jit
+def _tabulate_product(left: Array, images: list[Array]) -> Form:
+    return tabulate(
+        lambda index: left @ symmetric_product(lambda slot, i: images[slot][i], list(index)),
+        len(left),
+        len(images),
+        left.shape[1],
+    )
 
 
 class Hadamard(Form):
@@ -32,23 +44,18 @@ class Hadamard(Form):
         return product if self.left is None else self.left.apply(product)
 
     def project(self, V: Array, W: Array) -> Form:
-        left = (W if self.left is None else self.left.apply(W, transpose=True)).T
-        images = [factor.apply(V).T for factor in self.factors]
+        left = (W if self.left is None else self.left.multiply(W, transpose=True)).T
+        images = [factor.multiply(V).T for factor in self.factors]
         if self.degree == 1:
-            return Hadamard((Dense(left @ images[0].T),), None)
-        return tabulate(
-            lambda index: left @ symmetric_product(lambda slot, i: images[slot][i], list(index)),
-            V.shape[1],
-            self.degree,
-            left.shape[1],
-        )
+            return Hadamard((Dense(to_device(left @ images[0].T)),), None)
+        return _tabulate_product(left, images)
 
     def fit(self, n: int, name: str) -> Form:
         shape = ((self.factors[0] if self.left is None else self.left).shape[0],)
         shape += (self.factors[0].shape[1],)
         if shape != (n, n):
             raise ValueError(
-                f"`{name}` maps {shape[1]} states to {shape[0]} equations, but K has shape {(n, n)}."
+                f"`{name}` maps {shape[1]} states to {shape[0]} equations, but K has {n} of each."
             )
         return self
 

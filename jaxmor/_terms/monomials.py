@@ -91,6 +91,7 @@ class Monomials(Form):
     def apply(self, xs: Vectors) -> Array:
         return self.tensor @ self._products(xs)
 
+    @jax.jit
     def project(self, V: Array, W: Array) -> Form:
         left = W.T @ self.tensor
         return tabulate(

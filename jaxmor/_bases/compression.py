@@ -1,0 +1,100 @@
+"""Replacing many vectors X (rows) by a few, `F = Z^H X`, with the same Gram matrix.
+
+Z is an orthonormal basis of a random sketch `X Omega`. F keeps the sizes of the directions, which
+is what makes one dominant, so it can stand in for X in Algorithm 1. The diagonal of the sketch's
+R factor estimates what each further row of F would add, and so shows when the sketch is too narrow.
+"""
+
+import threading
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Inexact
+
+from .._checks import epsilon, real_dtype
+
+SPARE = 4
+"""How many directions in a row must be negligible before the rank counts as found."""
+
+_BLOCK = 16
+_OVERFLOW = "The basis vectors are not finite: a polynomial term overflows or returns NaN."
+
+
+def library(array: Any) -> Any:
+    return np if isinstance(array, np.ndarray) else jnp
+
+
+def nearby(array: Array) -> Any:
+    """A concrete array in NumPy if it lives on the CPU, where ranks then cost no compilation."""
+    return np.asarray(array) if all(d.platform == "cpu" for d in array.devices()) else array
+
+
+def _negligible(r: Any) -> Any:
+    sizes = abs(r.diagonal())
+    return sizes <= 256 * epsilon() * sizes.max()
+
+
+def compress_to_width(x: Inexact[Array, "k n"], width: int) -> tuple[Array, Bool[Array, ""]]:
+    """Z for a static width, and whether that was wide enough; for use in a traced function."""
+    x = jax.lax.stop_gradient(x)
+    width = min(width, *x.shape)
+    probes = jax.random.uniform(jax.random.key(0), (x.shape[1], width), real_dtype(), -1, 1)
+    z, r = jnp.linalg.qr(x @ probes)
+    return z, (width == min(x.shape)) | _negligible(r)[-SPARE:].all()
+
+
+class Compressor:
+    """Compresses concrete vectors of length `n`, with a sketch that widens until it fits."""
+
+    def __init__(self, n: int):
+        self._n = n
+        self._probes = np.empty((0, n), real_dtype())
+        self._random = np.random.default_rng(0)
+        self._lock = threading.Lock()
+
+    def _probe_rows(self, start: int, stop: int) -> np.ndarray:
+        with self._lock:
+            missing = stop - len(self._probes)
+            if missing > 0:
+                fresh = self._random.random((missing, self._n), self._probes.dtype)
+                fresh -= 0.5
+                self._probes = np.vstack([self._probes, fresh])
+            return self._probes[start:stop]
+
+    def __call__(self, *parts: Any, expected: int = 0) -> Any:
+        """The factor of the stacked parts, whose rank is at least about `expected`."""
+        xp = library(parts[0])
+        x = parts[0] if len(parts) == 1 else xp.vstack(parts)
+        most = min(x.shape)
+        sketch, width = xp.zeros((len(x), 0), x.dtype), max(_BLOCK, expected) + _BLOCK // 2
+        while True:
+            width = min(width, most)
+            sketch = xp.hstack([sketch, x @ self._probe_rows(sketch.shape[1], width).T])
+            if not xp.isfinite(sketch).all():
+                raise ValueError(_OVERFLOW)
+            z, r = xp.linalg.qr(sketch)
+            rank = int(np.flatnonzero(~np.asarray(_negligible(r))).max(initial=-1)) + 1
+            if rank + SPARE <= width or width == most:
+                return z[:, : rank + SPARE].conj().T @ x
+            width += max(_BLOCK, width // 2)
+
+
+class Accumulator:
+    """The factor of all the vectors added so far."""
+
+    def __init__(self, compress: Compressor):
+        self._compress = compress
+        self._parts: list[Any] = []
+
+    def add(self, vectors: Any) -> None:
+        self._parts.append(vectors)
+        # A merge costs the square of the rank, so wait until there is enough to merge.
+        if sum(map(len, self._parts)) >= 3 * len(self._parts[0]):
+            self.factor()
+
+    def factor(self) -> Any:
+        if len(self._parts) > 1:
+            self._parts = [self._compress(*self._parts, expected=max(map(len, self._parts)))]
+        return self._parts[0]

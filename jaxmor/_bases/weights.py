@@ -1,0 +1,87 @@
+"""The scalings that turn Algorithm 1 into a balanced truncation."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._checks import as_real, complex_dtype, is_traced, namespace
+from .._coefficients import Coefficient, evaluate
+from .._points import Points
+from .._system import System
+from .compression import library
+from .streaming import norm
+
+
+def quadrature(s: Any, real: bool) -> Any:
+    """The length of the frequency interval around each point; equal frequencies share theirs."""
+    xp = namespace(s)
+    s = xp.asarray(s)
+    # A real system's points stand for their conjugates too.
+    frequency = abs(s) if real else xp.where(s.imag < 0, -abs(s), abs(s))
+    ordered = xp.sort(frequency)
+    first, last = (xp.searchsorted(ordered, frequency, side=side) for side in ("left", "right"))
+    below = xp.where(first > 0, ordered[first - 1], -abs(frequency))
+    above = xp.where(last < len(s), ordered[xp.minimum(last, len(s) - 1)], abs(frequency))
+    return (above - below) / (2 * (last - first))
+
+
+def point_scales(system: System, points: Points, weights: Any) -> Float[Array, "count 2"] | None:
+    """The factors on each point's right and left vectors that make their Gram matrices Gramians."""
+    if weights is None:
+        return None
+    if isinstance(weights, str):
+        if weights != "quadrature":
+            raise ValueError(f"`weights` must be None, 'quadrature' or an array, got {weights!r}.")
+        sides = [quadrature(s, system.is_real) for s in (points.sigma, points.mu)]
+    else:
+        sides = [as_real(weights, "weights")] * 2
+        if sides[0].shape != (len(points),):
+            raise ValueError(
+                f"`weights` must have one entry per point ({len(points)}), "
+                f"got shape {sides[0].shape}."
+            )
+    xp = namespace(sides)
+    both = xp.stack(sides, axis=1) / (np.pi if system.is_real else 2 * np.pi)
+    if xp is np and (both.min() < 0 or not both.any(axis=0).all()):
+        raise ValueError("`weights` must be non-negative, and not all zero.")
+    return xp.sqrt(xp.where(both != 0, both, 1)) * (both != 0)
+
+
+def read_balance(balance: Any, weighted: bool) -> Any:
+    if balance is None:
+        return 1.0 if weighted else None
+    value = as_real(balance, "balance")
+    if value.ndim or isinstance(balance, bool) or (not is_traced(value) and value < 0):
+        raise ValueError(f"`balance` must be a non-negative number, got {balance!r}.")
+    return float(balance) if isinstance(balance, numbers.Real) else value
+
+
+def balanced(groups: tuple[Any, ...], balance: Any) -> list[Any]:
+    """The groups, each nonlinear one scaled to `balance` times the norm of the linear one."""
+    xp, target = library(groups[0]), balance * norm(groups[0])
+    sizes = [norm(group) for group in groups[1:]]
+    return [groups[0], *(g * (target / xp.where(s > 0, s, 1)) for g, s in zip(groups[1:], sizes))]
+
+
+@jax.jit
+def block_scales(
+    coefficients: tuple[Coefficient, ...], sigma: Array, p: Array, energy: Array
+) -> Float[Array, " terms"]:
+    """The weight of each matrix of K in the SVDs: its share of dK/ds where the response is large.
+
+    For `sE - A` that leaves the E block, whose singular values are the Hankel singular values.
+    A trace of the other blocks stays, since a singular E cannot see the algebraic states.
+    """
+
+    def sizes(s: Array, p: Array) -> Array:
+        value, slope = jax.jvp(lambda z: evaluate(coefficients, z, p), (s,), (jnp.ones_like(s),))
+        return norm(slope, axis=()) + norm(value, axis=()) / (10 * reach)
+
+    reach = jnp.abs(sigma).max()
+    reach = jnp.where(reach > 0, reach, 1)
+    total = energy.sum()
+    return energy @ jax.vmap(sizes)(sigma.astype(complex_dtype()), p) / jnp.where(total, total, 1)

@@ -1,0 +1,5 @@
+from .dominant import reduce
+from .interpolation import interpolate
+from .result import Reduction
+
+__all__ = ["Reduction", "interpolate", "reduce"]

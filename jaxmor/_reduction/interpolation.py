@@ -1,0 +1,83 @@
+"""Exact interpolation: projecting onto the whole of V and W."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .._bases.compression import Compressor, library
+from .._bases.rows import Rows, as_rows, check_reducible, complete
+from .._bases.streaming import Bases, stream_bases
+from .._bases.vectors import Recipe
+from .._checks import epsilon, is_eager, is_traced, to_device
+from .._points import Points
+from .._system import System
+from .result import NO_RESPONSE, Reduction, assemble
+from .subspaces import Spectrum, orthonormalize, pad_rows
+from .traced import Health, factorization_count, report, whole_bases
+
+
+def interpolate(system: System, points: Points, *, galerkin: bool = False) -> Reduction:
+    """The reduced model that interpolates the transfer functions at the points.
+
+    `F_L`, `F_H` and `F_N` match at `(sigma, ..., sigma)` along the input directions. A two-sided
+    projection also matches them at `(sigma, ..., sigma, mu)` along the output directions, and where
+    `mu = sigma`, their first derivatives in each frequency and in `p`. `verify` lists them all.
+
+    The order is the number of independent vectors. Under `jit`, `vmap` and `grad` it is the number
+    of vectors, and dependent ones leave states that no input reaches.
+
+    Args:
+        galerkin: use `W = V`, which keeps symmetry and definiteness but only the right conditions.
+    """
+    points = complete(system, points)
+    check_reducible(system, points)
+    rows, recipe = as_rows(system, points), Recipe(bool(galerkin), unit=True)
+    if not is_eager(system, rows):
+        return report(*interpolate_traced(system, points, rows, recipe), rows, warn_rank=False)
+    bases = stream_bases(system, rows, recipe, Compressor(system.order))
+    return _project_onto(system, points, bases, factorization_count(rows, recipe))
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def interpolate_traced(
+    system: System, points: Points, rows: Rows, recipe: Recipe
+) -> tuple[Reduction, Health]:
+    bases = whole_bases(system, rows, recipe)
+    result = _project_onto(system, points, bases, factorization_count(rows, recipe))
+    return result, Health(bases.singular)
+
+
+def _fill(own: Any, other: Any, count: Any) -> Any:
+    """Complete the smaller of two orthonormal bases by what it lacks most of the larger one."""
+    stack = library(own).vstack([own, (other - (other @ own.conj().T) @ own) / 2])
+    return Spectrum(stack @ stack.conj().T).leading(count, len(own)) @ stack
+
+
+def _project_onto(system: System, points: Points, bases: Bases, factorizations: int) -> Reduction:
+    sides = [*bases.right, *bases.left]
+    spectra = list(map(Spectrum, sides))
+    ranks = [spectrum.rank(256 * epsilon()) for spectrum in spectra]
+    if is_traced(sides):
+        count, size = jnp.maximum(ranks[0], ranks[-1]), max(min(side.shape) for side in sides)
+    elif min(ranks) == 0:
+        raise ValueError(NO_RESPONSE)
+    else:
+        count = size = int(max(ranks))
+    spans = [s.leading(rank, size) @ side for s, rank, side in zip(spectra, ranks, sides)]
+    if len(spans) == 2 and (is_traced(sides) or ranks[0] != ranks[1]):
+        right, left = map(orthonormalize, spans, ranks)
+        spans = [_fill(right, left, count), _fill(left, right, count)]
+    length = max(len(spectrum.values) for spectrum in spectra)
+    values = [pad_rows(spectra[i].values, length) for i in (-1, 0)]
+    return assemble(
+        system,
+        points,
+        spans[0],
+        spans[1] if bases.left else None,
+        count,
+        singular_values=to_device(library(values[0]).stack(values)),
+        rank=count,
+        factorizations=factorizations,
+    )

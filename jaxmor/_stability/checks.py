@@ -1,0 +1,159 @@
+"""Poles and stability. They are computed on the host, by dense eigenvalue solvers."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._checks import StabilityWarning, is_traced, warn
+from .._system import System, check_system
+from .._threads import serial_blas
+from .delay import DelayEquation, Piece, blocks_of
+from .polynomial import polynomial_eigenvalues
+
+_LARGEST = 3000
+"""The most rows of an eigenvalue problem that a user can ask for."""
+_LARGEST_UNASKED = 1200
+
+
+class _Undecided(ValueError):
+    """The poles of this model cannot be computed."""
+
+
+def _check_rows(rows: float, largest: int) -> None:
+    if rows > largest:
+        raise _Undecided(
+            f"The poles of `system` need a dense eigenvalue problem with {rows:.0f} rows, above "
+            f"the limit of {largest}. Reduce the model first."
+        )
+
+
+def _pieces(system: System, p: np.ndarray, largest: int) -> list[Piece]:
+    _check_rows(system.order, largest)
+    pieces = []
+    for kappa, matrix in zip(system.K.coefficients, system.K.matrices):
+        if kappa.is_opaque:
+            raise _Undecided("The poles of `system` are unknown: K holds a user's function of s.")
+        host = matrix.to_host()
+        host = np.asarray(kappa.gain(p)) * (host.toarray() if sp.issparse(host) else host)
+        power = kappa.power - (0 if kappa.alpha is None else float(kappa.alpha))
+        tau = 0.0 if kappa.tau is None else float(kappa.tau)
+        pieces.append(Piece(power, tau, host.astype(np.result_type(host, np.float64))))
+    pieces = [piece for piece in pieces if piece.matrix.any()] or pieces[:1]
+    lowest = min(piece.power for piece in pieces)
+    shift = lowest if lowest < 0 or lowest % 1 else 0
+    return [piece._replace(power=round(piece.power - shift, 12)) for piece in pieces]
+
+
+def _fractional_roots(pieces: list[Piece], largest: int) -> tuple[np.ndarray, float]:
+    """The roots on the principal sheet, if K is a polynomial in one power `z = s**step`."""
+    powers = np.array([piece.power for piece in pieces])
+    for parts in range(1, 21):
+        step = powers.max() / parts
+        if np.allclose(powers / step, np.round(powers / step), rtol=0, atol=1e-9):
+            break
+    else:
+        raise _Undecided("The poles of `system` are unknown: its orders are not commensurate.")
+    _check_rows(parts * len(pieces[0].matrix), largest)
+    whole = [piece._replace(power=round(piece.power / step)) for piece in pieces]
+    z, noise = polynomial_eigenvalues(blocks_of(whole, parts))
+    z = np.where(np.abs(z) > noise, z, 0)
+    turns = np.arange(-np.ceil(step), np.ceil(step) + 1)[:, None]
+    angle = (np.angle(z) + 2 * np.pi * turns) / step
+    return (np.abs(z) ** (1 / step) * np.exp(1j * angle))[np.abs(angle) < np.pi], 0.0
+
+
+def _roots(system: System, p: Any, largest: int, signs_only: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The poles, rightmost first, and how far rounding may have moved each one."""
+    pieces = _pieces(system, p, largest)
+    whole, delayed = all(x.power % 1 == 0 for x in pieces), any(x.tau for x in pieces)
+    degree = int(max(piece.power for piece in pieces))
+    _check_rows(degree * system.order, largest)
+    if delayed and not whole:
+        raise _Undecided("The poles of `system` are unknown: it is both delayed and fractional.")
+    if delayed:
+        equation = DelayEquation(pieces)
+        roots, noise = equation.roots, equation.noise
+        # Delayed terms that are weak on the whole axis move no root across it.
+        if not signs_only or equation.reach is not None:
+            nodes = equation.nodes(10 if signs_only else 24)
+            if np.isinf(nodes):
+                raise _Undecided(
+                    "`system` is a neutral delay equation whose delayed terms never fade: it has "
+                    "infinitely many poles near or right of the imaginary axis."
+                )
+            _check_rows((nodes + degree) * system.order, largest)
+            roots = equation.rightmost(int(nodes))
+    elif whole:
+        roots, noise = polynomial_eigenvalues(blocks_of(pieces, degree))
+    else:
+        roots, noise = _fractional_roots(pieces, largest)
+    roots = roots[np.lexsort((roots.imag, -roots.real))]
+    return roots, noise + 1e-12 * np.abs(roots)
+
+
+def _read(system: Any, p: Any) -> Any:
+    check_system(system)
+    if is_traced(system, p):
+        raise TypeError("Poles are computed on the host: not under `jit`, `vmap` or `grad`.")
+    return system._parameters(p)
+
+
+def poles(system: System, p: Any = None) -> np.ndarray:
+    """The finite `s` at which `K(s, p)` is singular, rightmost first.
+
+    A delay model has infinitely many: this gives the rightmost ones, each once, and among them all
+    that are unstable. For a fractional model it gives those on the principal branch. The method is
+    dense, so it is meant for reduced models and refuses large ones.
+    """
+    return _roots(system, _read(system, p), _LARGEST, signs_only=False)[0]
+
+
+def is_stable(system: System, p: Any = None) -> bool:
+    """Whether all `poles` lie left of the imaginary axis, by more than their rounding errors.
+
+    This concerns the linear part. Polynomial terms can still blow up under a large input.
+    """
+    roots, noise = _roots(system, _read(system, p), _LARGEST, signs_only=True)
+    return bool(np.all(roots.real < -noise))
+
+
+def _spread(samples: Any) -> np.ndarray:
+    """A few of the parameter samples: the central one, then each farthest from those chosen."""
+    if samples is None or not samples.size:
+        return np.zeros((1, 0))
+    samples = np.unique(np.asarray(samples), axis=0)
+    unit = (samples - samples.mean(axis=0)) / np.maximum(np.ptp(samples, axis=0), 1e-300)
+    chosen = [int(np.linalg.norm(unit, axis=1).argmin())]
+    for _ in range(min(len(samples), 3 + 2 * samples.shape[1], 12) - 1):
+        distance = np.linalg.norm(unit[:, None] - unit[chosen], axis=2).min(axis=1)
+        chosen.append(int(distance.argmax()))
+    return samples[chosen]
+
+
+def survey(rom: System, samples: Any) -> tuple[bool | None, str | None]:
+    """Whether `rom` is stable over the samples (`None` if unknown), and its worst pole if not."""
+    stable = True
+    for p in _spread(samples):
+        try:
+            with serial_blas():
+                roots, noise = _roots(rom, p, _LARGEST_UNASKED, signs_only=True)
+        except _Undecided:
+            return None, None
+        stable = stable and bool(np.all(roots.real < -noise))
+        for root in roots[roots.real > noise][:1]:
+            return False, f"a pole at {root:.3g}" + (f" for p = {p.tolist()}" if len(p) else "")
+    return stable, None
+
+
+def assess_stability(rom: System, samples: Any, galerkin: bool) -> bool | None:
+    """As `survey`, with a warning. A pole on the axis is not stable, but is no cause for one."""
+    stable, pole = survey(rom, samples)
+    if pole is not None:
+        first = "" if galerkin else "`galerkin=True` (safe for symmetric definite models), "
+        warn(
+            f"The reduced model of order {rom.order} is unstable: it has {pole}. If the full model "
+            f"is stable, try {first}`weights='quadrature'`, another order, a wider band, or `tune`.",
+            StabilityWarning,
+        )
+    return stable

@@ -1,0 +1,124 @@
+"""The rightmost roots of a delay equation, by collocating its history at Chebyshev points."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from .polynomial import companion, pencil_eigenvalues, polynomial_eigenvalues
+
+
+class Piece(NamedTuple):
+    """The term `s**power * exp(-tau s) * matrix`."""
+
+    power: float
+    tau: float
+    matrix: np.ndarray
+
+
+def blocks_of(pieces: list[Piece], degree: int) -> list[np.ndarray]:
+    zero = np.zeros_like(pieces[0].matrix)
+    return [sum((x.matrix for x in pieces if x.power == k), zero) for k in range(degree + 1)]
+
+
+def _value(pieces: list[Piece], s: np.ndarray, slope: bool = False) -> np.ndarray:
+    total = np.zeros((len(s), *pieces[0].matrix.shape), complex)
+    for power, tau, matrix in pieces:
+        factor = s**power
+        if slope:
+            factor = power * s ** max(power - 1, 0) - tau * factor
+        total += (factor * np.exp(-tau * s))[:, None, None] * matrix
+    return total
+
+
+class DelayEquation:
+    def __init__(self, pieces: list[Piece]):
+        self.pieces = pieces
+        self.degree = max(1, int(max(piece.power for piece in pieces)))
+        self.delayed = [piece for piece in pieces if piece.tau > 0]
+        self.instant = [piece for piece in pieces if piece.tau == 0]
+        self.instant.append(Piece(0, 0, 0 * pieces[0].matrix))
+        self.longest = max(piece.tau for piece in pieces)
+        self.roots, self.noise = polynomial_eigenvalues(blocks_of(self.instant, self.degree))
+        self.reach = self._reach()
+
+    def _reach(self) -> float | None:
+        """A frequency above which the delayed terms are too weak to put a root on the axis.
+
+        It is `None` if they always are, and infinite for a neutral equation where they never are.
+        """
+        sizes = np.append(np.abs(self.roots[self.roots != 0]), 1 / self.longest)
+        top = 1e4 * sizes.max()
+        grid = np.geomspace(sizes.min() / 100, top, int(6 * np.log10(100 * top / sizes.min())))
+        grid = np.unique(np.concatenate([grid, np.abs(self.roots.imag) * (1 + 1e-9), [0.0]]))
+        if any(np.iscomplexobj(piece.matrix) for piece in self.pieces):
+            grid = np.concatenate([grid, -grid])
+        s = 1j * grid + 1e-9 * sizes.min()
+        try:
+            inverse = np.linalg.inv(_value(self.instant, s))
+        except np.linalg.LinAlgError:
+            return np.inf
+        loops = [
+            inverse @ _value([piece for piece in self.delayed if piece.tau == tau], s)
+            for tau in {piece.tau for piece in self.delayed}
+        ]
+        if len(loops) == 1:
+            gain = np.abs(np.linalg.eigvals(loops[0])).max(axis=1)
+        else:
+            gain = sum(np.linalg.norm(loop, 2, axis=(1, 2)) for loop in loops)
+        if gain.max() < 0.99:
+            return None
+        strong = np.abs(grid[gain >= 0.99]).max()
+        return np.inf if strong >= top * 0.999 else 1.5 * float(strong)
+
+    def nodes(self, least: int) -> float:
+        """How many collocation points resolve every root that can lie on the right."""
+        return least + np.ceil((self.reach or 0) * self.longest)
+
+    def rightmost(self, count: int) -> np.ndarray:
+        """The roots that `count` collocation points resolve."""
+        n, tau = len(self.pieces[0].matrix), self.longest
+        theta = tau / 2 * (np.cos(np.pi * np.arange(count + 1) / count) - 1)
+        weights = (-1.0) ** np.arange(count + 1)
+        weights[[0, -1]] /= 2
+        slope = weights / weights[:, None] / (theta[:, None] - theta + np.eye(count + 1))
+        slope -= np.diag(slope.sum(axis=1))
+
+        def at(lag: float) -> np.ndarray:
+            distance = -lag - theta
+            row = weights / distance if distance.all() else 1.0 * (distance == 0)
+            return row / row.sum()
+
+        # The unknowns are the history at the nodes, then s x, s^2 x, ... at the present.
+        top_A, top_E = companion(blocks_of(self.instant, self.degree))
+        dtype = np.result_type(*(piece.matrix for piece in self.pieces))
+        A = scipy.linalg.block_diag(np.kron(slope, np.eye(n)), top_A[n:, n:]).astype(dtype)
+        E = np.eye(len(A), dtype=dtype)
+        present = np.r_[:n, n * (count + 1) : len(A)]
+        A[present], E[present] = 0, 0
+        A[np.ix_(present, present)], E[np.ix_(present, present)] = top_A, top_E
+        history = np.ix_(present[-n:], np.arange(n * (count + 1)))
+        for power, lag, matrix in self.delayed:
+            A[history] -= np.kron(at(lag) @ np.linalg.matrix_power(slope, int(power)), matrix)
+        size = np.abs(E).max(axis=1, keepdims=True)
+        size[size == 0] = 1
+        guesses = pencil_eigenvalues(A / size, E / size)
+        far_right = self.roots[self.roots.real * tau > 1]
+        return self._polish(np.append(guesses[np.abs(guesses) * tau < count], far_right))
+
+    def _polish(self, s: np.ndarray) -> np.ndarray:
+        """Newton's method on the determinant, which also weeds out artefacts of the collocation."""
+        s = s[s.real * self.longest > -30]
+        s = s[np.argsort(-s.real)][: max(60, int(np.sum(s.real > 0)) + 20)]
+        for _ in range(8):
+            # A nudge keeps K invertible at a root that is exact.
+            near = s + 1e-14 * (np.abs(s) + 1 / self.longest)
+            ratio = np.linalg.solve(_value(self.pieces, near), _value(self.pieces, near, True))
+            step = 1 / np.trace(ratio, axis1=1, axis2=2)
+            sound = np.abs(step) < np.abs(s) + 1 / self.longest
+            s, step = (near - step)[sound], step[sound]
+            s, step = (x[s.real * self.longest > -60] for x in (s, step))
+        scale = np.abs(s) + 1 / self.longest
+        s, scale = (x[np.abs(step) < 1e-6 * scale] for x in (s, scale))
+        repeated = np.tril(np.abs(s[:, None] - s) < 1e-7 * scale, -1).any(axis=1)
+        return s[~repeated]
