@@ -16,7 +16,7 @@ from .delays import Shift, delay_all, shift
 from .preconditioner import precondition
 from .problem import Problem, apply, has_memory, is_delay, terms
 from .solution import Run, Status
-from .stages import Stages, predict, solve
+from .stages import Stages, peak, predict, solve
 
 
 class _Carry(NamedTuple):
@@ -116,7 +116,7 @@ class _Stepper:
         ring = carry.ring
         if ring is not None:
             ring = ring.at[i % self.slots].set(piece[: self.levels])
-        finite = jnp.isfinite(rhs.sum() + W.sum())
+        finite = peak(rhs) < np.finfo(rhs.dtype).max ** 0.5
         failure = jnp.where(finite, Status.DIVERGED.value, Status.OVERFLOW.value)
         status = jnp.where(live & ~converged, failure, carry.status)
         guess = jax.lax.stop_gradient(predict(W, piece[0], 1.0))

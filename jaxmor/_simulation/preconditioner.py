@@ -4,7 +4,6 @@ In the eigenvectors of the Radau matrix the three stages decouple into matrices 
 K, provided that one Jacobian of the polynomial terms stands for all three.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -13,60 +12,40 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._matrices import Coordinates, Dense, Diagonals, Matrix
+from .._matrices import Dense
 from .._solvers import Solver
 from .._solvers.base import magnitude
 from .._solvers.dense import DenseLU
 from .._system import System
+from .jacobians import dense_jacobian, jacobian_like, room
 from .radau import FROM_MODES, TO_MODES, mix
 
 _EXPLICIT = 12
 """Up to this order, inverting inside XLA beats one LAPACK call per matrix and per solve."""
 
-Linear = Callable[[Array], Array]
-
 
 def _invert(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
-    """Gauss-Jordan elimination with row pivoting; the rows are put in order at the end."""
+    """Gauss-Jordan elimination in place. Pivot rows stay where they are until the end."""
     n = len(matrix)
     index = np.arange(n)
-    scale = 1 / magnitude(matrix).sum(axis=1, keepdims=True)
 
     def eliminate(k: Any, carry: Any) -> Any:
-        table, role = carry
-        column = table[:, k]
-        best = jnp.argmax(jnp.where(role < 0, magnitude(column), -1))
-        pivot, chosen = column[best], index == best
-        row = table[best] * (pivot.conj() * (1 / (pivot.real**2 + pivot.imag**2)))
-        table = jnp.where(chosen[:, None], row, table - column[:, None] * row)
-        return table, jnp.where(chosen, k, role)
+        table, step_of_row, row_of_step = carry
+        column = jax.lax.dynamic_index_in_dim(table, k, 1, keepdims=False)
+        best = jnp.argmax(jnp.where(step_of_row < 0, magnitude(column), -1))
+        row, chosen = jax.lax.dynamic_index_in_dim(table, best, keepdims=False), index == best
+        pivot = jax.lax.dynamic_index_in_dim(row, k, keepdims=False)
+        inverse = pivot.conj() * (1 / (pivot.real**2 + pivot.imag**2))
+        row = jnp.where(index == k, 1, row) * inverse
+        cleared = jnp.where(index == k, 0, table) - column[:, None] * row
+        table = jnp.where(chosen[:, None], row, cleared)
+        return table, jnp.where(chosen, k, step_of_row), jnp.where(index == k, best, row_of_step)
 
-    table = scale * jnp.hstack([matrix, jnp.eye(n)])
-    table, role = jax.lax.fori_loop(0, n, eliminate, (table, jnp.full(n, -1)))
-    return table[jnp.argmax(role == index[:, None], axis=1), n:]
-
-
-def _within(matrix: Matrix, jacobian: Linear, dtype: Any) -> Array:
-    """The Jacobian in the storage of a sparse matrix. Entries that do not fit are lumped."""
-    n = matrix.shape[0]
-    if isinstance(matrix, Diagonals):
-        colours, index = max(matrix.offsets) - min(matrix.offsets) + 1, jnp.arange(n)
-        probes = index % colours == np.arange(colours)[:, None]
-        images = jax.vmap(jacobian)(probes.astype(dtype))
-        columns = index + np.array(matrix.offsets)[:, None]
-        entries = jnp.take_along_axis(images, columns % colours, axis=0)
-        return jnp.where((columns >= 0) & (columns < n), entries, 0)
-    rows, columns, _ = matrix.entries()
-    repeats = jax.ops.segment_sum(1.0 * (rows == columns), rows, n)
-    diagonal = jacobian(jnp.ones(n, dtype)) / jnp.maximum(repeats, 1)
-    return jnp.where(rows == columns, diagonal[rows], 0).reshape(matrix.data.shape)
-
-
-def _room(matrix: Matrix) -> tuple[int, int]:
-    """How well the storage of this matrix can hold a Jacobian."""
-    if isinstance(matrix, Diagonals):
-        return 2 * (0 in matrix.offsets), matrix.data.size
-    return int(isinstance(matrix, Coordinates)), matrix.data.size
+    # Pivoting compares rows, so they must be of one scale.
+    scale = 1 / sum(magnitude(matrix).T)
+    start = scale[:, None] * matrix, jnp.full(n, -1), jnp.full(n, -1)
+    table, step_of_row, row_of_step = jax.lax.fori_loop(0, n, eliminate, start)
+    return table.at[row_of_step[:, None], step_of_row].get(wrap_negative_indices=False) * scale
 
 
 class Preconditioner(eqx.Module):
@@ -99,10 +78,13 @@ def precondition(
     system: System,
     couplings: Inexact[Array, "terms 3 3"],
     reach: Inexact[Array, "3 3"],
-    jacobian: Linear | None,
+    point: tuple[Array, Array] | None,
     dtype: Any,
 ) -> Preconditioner:
-    """For the operator `sum(couplings[i] ⊗ K.matrices[i]) - reach ⊗ jacobian`."""
+    """For the operator `sum(couplings[i] ⊗ K.matrices[i]) - reach ⊗ J`.
+
+    J is the Jacobian of the polynomial terms at `point = (x, u)`.
+    """
     is_real = not jnp.issubdtype(dtype, jnp.complexfloating)
     projectors = np.einsum("mi,jm->mij", TO_MODES, FROM_MODES)[: 3 - is_real]
     values = (projectors[:, None] * couplings).sum(axis=(2, 3))
@@ -111,16 +93,16 @@ def precondition(
 
     if isinstance(solver, DenseLU):
         total = sum(values[:, i, None, None] * m.dense() for i, m in enumerate(matrices))
-        if jacobian is not None:
-            total -= weights[:, None, None] * jax.vmap(jacobian)(jnp.eye(n, dtype=dtype)).T
+        if point is not None:
+            total -= weights[:, None, None] * dense_jacobian(system, *point)
         if n <= _EXPLICIT:
             return Preconditioner(None, jax.vmap(_invert)(total), is_real)
         factors = jax.vmap(lambda a: solver.init((Dense(a),), jnp.ones(1, a.dtype)))(total)
         return Preconditioner(solver, factors, is_real)
 
     # The solver is tied to the pattern of K, so the Jacobian rides in one of its matrices.
-    host = max(range(len(matrices)), key=lambda i: _room(matrices[i]))
-    entries = None if jacobian is None else _within(matrices[host], jacobian, dtype)
+    host = max(range(len(matrices)), key=lambda i: room(matrices[i]))
+    entries = None if point is None else jacobian_like(matrices[host], system, *point)
 
     def factor(values: Array, weight: Array) -> Any:
         if entries is None:

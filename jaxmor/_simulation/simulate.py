@@ -104,7 +104,9 @@ def _coarse(error: Any, span: Any, steps: Any) -> str:
 def _checked(run: Run, ts: Any) -> tuple[Array, Array | None]:
     if is_traced(run.status):
         messages = [MESSAGES.get(status, "") for status in Status]
-        return eqx.branched_error_if((run.y, run.x), run.status != 0, run.status, messages)
+        # As a factor, the check is needed for a gradient too, and cannot be pruned from it.
+        one = eqx.branched_error_if(jnp.ones(()), run.status != 0, run.status, messages)
+        return jax.tree.map(lambda a: one * a, (run.y, run.x))
     status = Status(int(run.status))
     if status is Status.DONE:
         return run.y, run.x

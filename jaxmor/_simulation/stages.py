@@ -19,7 +19,8 @@ from .radau import NODES, lagrange, mix
 
 
 def peak(values: Array) -> Float[Array, ""]:
-    return magnitude(values).max()
+    # A maximum is not sure to carry a NaN through.
+    return jnp.where(jnp.isnan(values), jnp.inf, magnitude(values)).max()
 
 
 def polynomial(system: System, X: Array, U: Array) -> Inexact[Array, "k n"]:
@@ -57,12 +58,8 @@ class Stages(eqx.Module):
         return total - polynomial(self.system, self.state(W), self.U)
 
     def preconditioner(self, W: Array) -> Preconditioner:
-        def jacobian(v: Array) -> Array:
-            f = functools.partial(self.system._polynomial, u=self.U[1], p=None)
-            return jax.jvp(f, (self.state(W)[1],), (v,))[1]
-
-        linear = None if self.is_linear else jacobian
-        return precondition(self.system, self.couplings, self.reach, linear, W.dtype)
+        point = None if self.is_linear else (self.state(W)[1], self.U[1])
+        return precondition(self.system, self.couplings, self.reach, point, W.dtype)
 
 
 class _Iterate(NamedTuple):
@@ -93,7 +90,7 @@ def _iterate(
         left = jnp.where((it.count > 0) & (rate < 0.5), 2 * rate, 1) * change
         # Corrections that are tiny and no longer shrink are rounding noise.
         noise = (rate >= 0.5) & (change <= epsilon() ** 0.7 * scale)
-        converged = ((left <= tol * scale) | noise) & jnp.isfinite(step.sum())
+        converged = ((left <= tol * scale) | noise) & (change < jnp.inf)
         W = jnp.where((rate < slowest) | (rate < 1) | converged, it.W - step, it.W)
         return _Iterate(W, change, rate, it.count + 1, converged)
 
@@ -140,7 +137,10 @@ def solve(
         W, converged = newton(fixed, inverse or fixed.preconditioner(guess), guess, tol)
     else:
         W, converged = _persist(fixed, guess, tol)
-    W = checkpoint_name(W, "stages")
+    if jnp.iscomplexobj(W):  # JAX cannot store a named complex array.
+        W = jax.lax.complex(checkpoint_name(W.real, "stages"), checkpoint_name(W.imag, "stages"))
+    else:
+        W = checkpoint_name(W, "stages")
     inverse = inverse or fixed.preconditioner(W)
 
     def linear_solve(operator: Callable[[Array], Array], b: Array, transpose: bool) -> Array:
@@ -160,9 +160,8 @@ def solve(
         forward, backward = (functools.partial(linear_solve, transpose=t) for t in (False, True))
         return jax.lax.custom_linear_solve(operator, b, forward, backward)
 
-    return jax.lax.custom_root(lambda W: stages.residual(W), W, lambda _, W: W, tangent_solve), (
-        converged
-    )
+    W = jax.lax.custom_root(lambda W: stages.residual(W), W, lambda _, W: W, tangent_solve)
+    return W, converged
 
 
 def predict(W: Array, piece: Inexact[Array, "4 n"], growth: Any) -> Inexact[Array, "3 n"]:
