@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from scipy.integrate import solve_ivp
 
 import jaxmor as jm
-from jaxmor._simulation import simulate
+from jaxmor import simulate
 
 TIGHT = {"rtol": 1e-11, "atol": 1e-13}
 
@@ -138,7 +138,6 @@ def test_delays_have_order_five_on_the_grid_and_converge_off_it():
 
     assert orders(errors(1.0)) == pytest.approx(5, abs=0.2)
     for tau in (0.7391, 0.02):
-        print(errors(tau))
         assert (errors(tau) < 1e-2 * (3 / np.array([12, 24, 48, 96])) ** 3).all()
     assert run(0.0, 1 / 32) == pytest.approx(np.sinh(3), rel=1e-10)
 
@@ -151,12 +150,9 @@ def test_convolution_quadrature_converges_to_mittag_leffler_functions():
     system = jm.fractional(-1.0, 1.0, 1.0, alpha=0.5)
     smooth = 24 * 2**5 * mittag_leffler(1.5, 6, -(2**1.5))
     errors = errors_at(system, lambda t: t**4, 2, smooth, [8, 16, 32])
-    print(errors, orders(errors))
     assert orders(errors) == pytest.approx(5, abs=0.3)
-    # From a nonzero state the solution has a t^1.5 term, which lowers the order.
     errors = errors_at(system, lambda t: 0, 2, mittag_leffler(1.5, 1, -(2**1.5)), [8, 16, 32], x0=1)
-    print(errors, orders(errors))
-    assert (orders(errors) > 2.9).all() and errors[-1] < 1e-6
+    assert orders(errors) == pytest.approx(5, abs=0.3)
 
 
 def test_a_fractional_derivative_is_caputos():
@@ -221,7 +217,6 @@ def test_steady_response_matches_the_transfer_function(name):
     plus, minus = np.asarray(system.transfer(np.array([1j, -1j]) * omega)) @ direction
     phase = np.exp(1j * omega * ts[1:, None])
     assert jnp.iscomplexobj(y) != system.is_real
-    print(error(y, (phase * plus - minus / phase) / 2j))
     assert error(y, (phase * plus - minus / phase) / 2j) < (1e-4 if name == "fractional" else 1e-6)
 
 
@@ -240,6 +235,13 @@ def test_jumps_pulses_and_scales_need_no_tuning():
     assert run(1.0, 0.0, 20.0) < 1e-7
     assert run(1e-20, 7.013, 7.071) < 1e-7
     assert run(1e20, 1.234, 5.678) < 1e-7
+
+
+def test_a_dense_singular_e_with_an_inconsistent_start():
+    (Q, Z), ts = np.random.default_rng(0).normal(size=(2, 20, 20)), np.linspace(0, 3, 7)
+    E = Q @ np.diag(np.arange(20) < 15) @ Z
+    y = simulate(jm.first_order(-Q @ Z, Q.sum(axis=1), Z.sum(axis=0), E=E), np.ones(7), ts).y
+    assert error(y[1:, 0], 20 - 15 * np.exp(-ts[1:])) < 1e-8
 
 
 def test_a_diffrax_solver_can_be_chosen():

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxmor as jm
-from jaxmor._simulation import simulate
+from jaxmor import simulate
 
 TS = np.linspace(0, 2, 5)
 ONES = np.ones(5)

@@ -11,7 +11,7 @@ import pytest
 import scipy.sparse as sp
 
 import jaxmor as jm
-from jaxmor._simulation import simulate
+from jaxmor import simulate
 
 TS = np.linspace(0, 2, 9)
 A, A1, H = np.random.default_rng(0).normal(size=(3, 2, 2)) / 3
@@ -111,7 +111,7 @@ def test_functions_that_differ_in_a_literal_are_told_apart():
 def test_reduced_simulations_lower_for_cuda_without_callbacks():
     script = """
 import jax, jax.numpy as jnp, numpy as np, jaxmor as jm
-from jaxmor._simulation import simulate
+from jaxmor import simulate
 A, H = jm.affine((jm.parameter(0), -np.eye(2))), [jm.kronecker(np.ones((2, 4)), 2)]
 parts = A, np.ones(2), np.ones(2)
 systems = jm.first_order(*parts, H=H), jm.time_delay(*parts, delays={1.0: np.eye(2)})

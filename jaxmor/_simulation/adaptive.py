@@ -10,14 +10,14 @@ from jaxtyping import Array, Float, Inexact
 
 from .._checks import epsilon
 from . import outputs, radau
-from .problem import Problem
+from .problem import Problem, terms
 from .signals import Samples
 from .solution import Status
 from .stages import newton, predict
-from .step import local_error, stage_equations
+from .step import error_size, local_error, refined_channels, stage_equations
 
 _MOST_FORCED = 6
-"""A jump takes a step or two of the least size to cross. A blow-up takes many more."""
+"""A jump takes a few steps to cross that fail the error test. A blow-up takes many more."""
 
 
 class Tolerance(NamedTuple):
@@ -28,7 +28,7 @@ class Tolerance(NamedTuple):
 
     @property
     def newton(self) -> Float[Array, ""]:
-        return jnp.maximum(1e-3 * self.rtol, 20 * epsilon())
+        return jnp.maximum(3e-3 * self.rtol, 20 * epsilon())
 
 
 class State(NamedTuple):
@@ -53,14 +53,24 @@ def arrivals(problem: Problem) -> list[Array]:
     return [c.tau for c in problem.system.B.coefficients if c.tau is not None]
 
 
-def _least_step(problem: Problem) -> Float[Array, ""]:
-    return 16 * problem.resolution
+def least_step(problem: Problem, t: Any) -> Float[Array, ""]:
+    return 16 * problem.resolution(t)
+
+
+def _time_scales(problem: Problem) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """A step that is negligible against both the dynamics and `ts`, and the spacing of `ts`."""
+    d, norms = len(problem.z0), [jnp.zeros(())] * (len(problem.z0) + 1)
+    for c, matrix in terms(problem.system.K):
+        norms[c.power] += jnp.abs(c.scale) * jnp.abs(matrix.data).max(initial=0)
+    rate = jnp.stack([(norms[k] / norms[d]) ** (1 / (d - k)) for k in range(d)]).max()
+    spacing = jnp.minimum(problem.span / 32, jnp.diff(problem.times).mean())
+    return jnp.fmin(1e-7 / rate, 1e-5 * spacing), spacing
 
 
 class _Channels(diffrax.AbstractLocalInterpolation):
-    t0: Any
-    t1: Any
-    channels: Inexact[Array, "4 width"]
+    t0: Any  # type: ignore[misc]
+    t1: Any  # type: ignore[misc]
+    channels: Inexact[Array, "5 width"]
 
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> Any:
         return None, radau.evaluate(self.channels, (t0 - self.t0) / (self.t1 - self.t0))
@@ -69,7 +79,13 @@ class _Channels(diffrax.AbstractLocalInterpolation):
 # diffrax traces a step several times; `jit` remembers the first.
 @jax.jit
 def _attempt(
-    problem: Problem, tolerance: Tolerance, t: Array, h: Array, state: State, seen: Any
+    problem: Problem,
+    tolerance: Tolerance,
+    scales: tuple[Array, Array],
+    t: Array,
+    h: Array,
+    state: State,
+    seen: Any,
 ) -> Any:
     peaks, forced = seen
     stages, guess = stage_equations(problem, state.z, t, h), state.guess(h)
@@ -85,16 +101,20 @@ def _attempt(
         allowed = tolerance.rtol * jnp.maximum(peaks, 0.01 * largest[:, None])
     else:
         allowed = tolerance.atol + tolerance.rtol * jnp.maximum(ends, jnp.abs(piece[:levels, 0]))
-    error = local_error(problem, piece, inverse, t, h)[:levels]
+    errors = local_error(problem, piece, inverse, t, h)
+    error = error_size(errors[:levels])
     sound = converged & jnp.isfinite(error.sum() + ends.sum())
     ratio = jnp.where(error == 0, 0, error / allowed).max()
-    # Where an algebraic variable jumps, no step is short enough to pass the test.
-    force = (ratio > 1) & (h < 2 * _least_step(problem)) & (forced < _MOST_FORCED)
-    forced = jnp.where(force, forced + 1, jnp.where(h < 64 * _least_step(problem), forced, 0))
+    # Where an algebraic variable jumps, no step is short enough to pass the test. The sign is an
+    # error that no finite slope explains. At the least step, rounding in a dense E would swamp A.
+    (instant, spacing), least = scales, 2 * least_step(problem, t)
+    jump = (h < instant) & ((forced > 0) | (ratio * tolerance.rtol > 1e3 * h / spacing))
+    force = (ratio > 1) & (jump | (h < least)) & (forced < _MOST_FORCED)
+    forced = jnp.where(h < 32 * jnp.maximum(instant, least), forced + force, 0)
     peaks = jnp.where(force, seen[0], peaks)
     ratio = jnp.where(sound, jnp.where(force, 0.5, ratio), 50.0)
     state = State(piece[:-1, -1], W, piece[0], h)
-    return state, outputs.record(problem, piece), ratio, (peaks, forced)
+    return state, refined_channels(problem, piece, errors), ratio, (peaks, forced)
 
 
 class _Radau(diffrax.AbstractAdaptiveSolver):
@@ -107,7 +127,7 @@ class _Radau(diffrax.AbstractAdaptiveSolver):
         return 5
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> Any:
-        problem, _ = args
+        problem = args[0]
         levels = 1 + max(c.power for c in problem.system.C.coefficients)
         peaks = jnp.pad(jnp.abs(problem.z0), ((0, 1), (0, 0)))[:levels]
         return peaks, jnp.array(0)
@@ -134,14 +154,13 @@ class _Controller(diffrax.AbstractStepSizeController):
     times: Float[Array, " times"]
     stops: Float[Array, " stops"] | None
     """Kinks and jumps of the input, which steps must land on."""
-    least: Float[Array, ""]
 
     def wrap(self, direction: Any) -> "_Controller":
         return self
 
-    def _end(self, t: Array, h: Array) -> Array:
+    def _end(self, t: Array, h: Array, least: Array) -> Array:
         def following(points: Array, skip: int) -> Array:
-            index = jnp.searchsorted(points, t + self.least, side="right", method="scan_unrolled")
+            index = jnp.searchsorted(points, t + least, side="right", method="scan_unrolled")
             return points[jnp.minimum(index + skip, len(points) - 1)]
 
         # A pulse that `ts` resolves must not fall between two nodes.
@@ -149,7 +168,7 @@ class _Controller(diffrax.AbstractStepSizeController):
         if self.stops is None:
             return end
         stop = following(self.stops, 0)
-        return jnp.where(end + self.least >= stop, stop, end)
+        return jnp.where(end + least >= stop, stop, end)
 
     def init(
         self,
@@ -162,8 +181,9 @@ class _Controller(diffrax.AbstractStepSizeController):
         func: Any,
         error_order: Any,
     ) -> Any:
-        h = jnp.maximum(1e-4 * (t1 - t0), self.least)
-        return self._end(t0, h), h
+        least = least_step(args[0], t0)
+        h = jnp.maximum(1e-4 * (t1 - t0), least)
+        return self._end(t0, h, least), h
 
     def adapt_step_size(
         self,
@@ -177,21 +197,22 @@ class _Controller(diffrax.AbstractStepSizeController):
         controller_state: Any,
     ) -> Any:
         keep, taken = y_error <= 1, t1 - t0
+        t = jnp.where(keep, t1, t0)
+        least = least_step(args[0], t)
         factor = 0.9 * jax.lax.rsqrt(jnp.sqrt(y_error))
         # A step that was cut short says nothing against the size wanted before.
         longest = jnp.minimum(jnp.maximum(5 * taken, controller_state), self.times[-1] / 32)
-        h = jnp.maximum(jnp.minimum(taken * jnp.maximum(factor, 0.1), longest), self.least)
-        t = jnp.where(keep, t1, t0)
-        stalled = ~keep & (taken < 2 * self.least)
+        h = jnp.maximum(jnp.minimum(taken * jnp.maximum(factor, 0.1), longest), least)
+        stalled = ~keep & (taken < 2 * least)
         results = diffrax.RESULTS
         result = results.where(stalled, results.dt_min_reached, results.successful)
-        return keep, t, self._end(t, h), False, h, result
+        return keep, t, self._end(t, h, least), False, h, result
 
 
 def _stops(problem: Problem) -> Array | None:
     delays = arrivals(problem)
     if isinstance(problem.u, Samples):
-        points = jnp.concatenate([problem.times + tau for tau in [0, *delays]])
+        points = jnp.concatenate([problem.times, *(problem.times + tau for tau in delays)])
     elif delays:
         points = jnp.stack([*delays, problem.span])
     else:
@@ -224,9 +245,9 @@ def march(
             problem.span,
             None,
             (initial_state(problem), channels),
-            (problem, tolerance),
+            (problem, tolerance, _time_scales(problem)),
             saveat=diffrax.SaveAt(subs=saves),
-            stepsize_controller=_Controller(problem.times, _stops(problem), _least_step(problem)),
+            stepsize_controller=_Controller(problem.times, _stops(problem)),
             adjoint=diffrax.ForwardMode(),
             max_steps=max_steps,
             throw=False,

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from . import outputs, radau
-from .adaptive import State, Tolerance, arrivals, initial_state, march
+from .adaptive import State, Tolerance, arrivals, initial_state, least_step, march
 from .problem import Problem
 from .solution import Run
 from .stages import solve
@@ -37,7 +37,7 @@ def _replay(
         mesh = jnp.where((fixed == tau) & (tau < problem.span), tau, mesh)
     live = fixed[1:] > fixed[:-1]
     # Padding repeats a harmless step, whose result is dropped.
-    sizes = jnp.where(live, jnp.diff(mesh), 16 * problem.resolution)
+    sizes = jnp.where(live, jnp.diff(mesh), least_step(problem, last))
 
     def step(state: State, row: Any) -> tuple[State, Array]:
         t, h, live = row

@@ -10,6 +10,7 @@ from .._checks import (
     as_numbers,
     as_real,
     check_size,
+    epsilon,
     fail_if,
     is_traced,
     namespace,
@@ -169,7 +170,7 @@ def make_plan(
         pairs = 2 * (len(ts) - 1)
         steps = pairs * -(-_DEFAULT_STEPS // pairs)
     elif span is not None and not is_traced(dt):
-        steps = max(1, math.ceil(span / float(dt) * (1 - 1e-12)))
+        steps = max(1, math.ceil(span / float(dt) * (1 - epsilon() ** 0.7)))
     elif limit is None:
         raise ValueError(
             "`dt` with a traced `ts` or `dt` leaves the number of steps unknown. Give it as "

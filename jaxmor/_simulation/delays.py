@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
+from .._checks import epsilon
 from .radau import KNOTS, NODES, lagrange
 
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(4)
@@ -32,7 +33,7 @@ class Shift(NamedTuple):
 
 
 def shift(tau: Any, h: Any) -> Shift:
-    lag = jnp.floor(jax.lax.stop_gradient(tau / h) + 1e-9)
+    lag = jnp.floor(jax.lax.stop_gradient(tau / h) + epsilon() ** 0.6)
     cut = tau / h - lag
 
     def part(start: Any, length: Any, offset: Any) -> Array:

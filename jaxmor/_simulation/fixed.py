@@ -44,8 +44,9 @@ def _filtered(problem: Problem, c: Coefficient, u: Array, h: Any) -> Inexact[Arr
 
 
 def _read(signal: Inexact[Array, "steps 4 width"], times: Array, h: Any) -> Array:
-    position = times / h
-    index = jnp.clip(jnp.ceil(position - 1e-9).astype(int) - 1, 0, len(signal) - 1)
+    # A time on the grid belongs to the step that ends there, where the order is highest.
+    position, slack = times / h, epsilon() ** 0.6
+    index = jnp.clip(jnp.ceil(position - slack).astype(int) - 1, 0, len(signal) - 1)
     return radau.evaluate(signal[index], position - index)
 
 

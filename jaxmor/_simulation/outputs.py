@@ -40,7 +40,7 @@ def assemble(problem: Problem, readings: Sequence[Array] | Array) -> tuple[Array
     y = readings[0][:, :q]
     for i, (c, matrix) in enumerate(delayed_terms(problem), 1):
         early = c.scale * apply(matrix, problem.past(times - c.tau, c.power + 1)[:, -1])
-        started = times - c.tau >= -problem.resolution
+        started = times - c.tau >= -problem.resolution(times)
         y += jnp.where(started[:, None], readings[i][:, i * q : (i + 1) * q], early)
     for c, matrix in terms(problem.system.D):
         if not has_memory(c):

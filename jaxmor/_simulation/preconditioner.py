@@ -4,6 +4,7 @@ In the eigenvectors of the Radau matrix the three stages decouple into matrices 
 K, provided that one Jacobian of the polynomial terms stands for all three.
 """
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -42,7 +43,7 @@ def _invert(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
         return table, jnp.where(chosen, k, step_of_row), jnp.where(index == k, best, row_of_step)
 
     # Pivoting compares rows, so they must be of one scale.
-    scale = 1 / sum(magnitude(matrix).T)
+    scale = 1 / functools.reduce(jnp.add, magnitude(matrix).T)
     start = scale[:, None] * matrix, jnp.full(n, -1), jnp.full(n, -1)
     table, step_of_row, row_of_step = jax.lax.fori_loop(0, n, eliminate, start)
     return table.at[row_of_step[:, None], step_of_row].get(wrap_negative_indices=False) * scale
@@ -92,12 +93,14 @@ def precondition(
     matrices, solver, n = system.K.matrices, system._solver, system.order
 
     if isinstance(solver, DenseLU):
-        total = sum(values[:, i, None, None] * m.dense() for i, m in enumerate(matrices))
+        parts = [values[:, i, None, None] * m.dense() for i, m in enumerate(matrices)]
+        total = sum(parts[1:], parts[0])
         if point is not None:
             total -= weights[:, None, None] * dense_jacobian(system, *point)
         if n <= _EXPLICIT:
             return Preconditioner(None, jax.vmap(_invert)(total), is_real)
-        factors = jax.vmap(lambda a: solver.init((Dense(a),), jnp.ones(1, a.dtype)))(total)
+        batch = Dense(total)  # type: ignore[call-arg]
+        factors = jax.vmap(lambda a: solver.init((a,), jnp.ones(1, total.dtype)))(batch)
         return Preconditioner(solver, factors, is_real)
 
     # The solver is tied to the pattern of K, so the Jacobian rides in one of its matrices.

@@ -63,23 +63,24 @@ class Problem(eqx.Module):
     def span(self) -> Float[Array, ""]:
         return self.ts[-1] - self.ts[0]
 
-    @property
-    def resolution(self) -> Float[Array, ""]:
-        """A time interval that survives rounding."""
-        return jax.lax.stop_gradient(4 * epsilon() * (jnp.abs(self.ts[0]) + self.span))
+    def resolution(self, t: Any) -> Float[Array, "*t"]:
+        """A time interval that survives rounding near `t`."""
+        scale = jnp.abs(self.ts[0]) + jnp.maximum(t, self.ts[1] - self.ts[0])
+        return jax.lax.stop_gradient(4 * epsilon() * scale)
 
     def input(self, t: Array) -> Inexact[Array, "*t m"]:
         return sample(self.u, self.ts[0] + t)
 
     def inside(self, t: Array, h: Any, theta: np.ndarray) -> Array:
         """The times `t + theta h`, kept off the ends, where a jump belongs to the neighbour."""
-        return t[..., None] + h * theta + self.resolution * (1.0 * (theta == 0) - (theta == 1))
+        times = t[..., None] + h * theta
+        return times + self.resolution(times) * (1.0 * (theta == 0) - (theta == 1))
 
     def delayed_input(self, t: Array, tau: Any, started: Any = None) -> Inexact[Array, "*t m"]:
         """`u(t - tau)`, which is zero until the input has `started` to arrive."""
         if tau is None:
             return self.input(t)
-        started = t - tau >= -self.resolution if started is None else started
+        started = t - tau >= -self.resolution(t) if started is None else started
         values = self.input(jnp.where(t >= tau, t - tau, 0))
         return jnp.where(started[..., None], values, 0)
 
@@ -121,7 +122,7 @@ def survey(problem: Problem) -> tuple[Float[Array, " d+1"], Bool[Array, ""], Boo
     system, p = problem.system, problem.p
     irregular = problem.span * (np.arange(1, 65) * (np.sqrt(5) - 1) / 2 % 1)
     u = problem.input(jnp.concatenate([problem.times, irregular]))
-    s = (97.3 + 41.9j) / problem.span
+    s = (0.973 + 0.419j) / jnp.clip(problem.times[1], 1e-6 * problem.span, 1e-2 * problem.span)
     generic = np.cos(np.arange(system.order) ** 2.0 + 1)
     rhs = jnp.stack([system.B.apply(s, p, jnp.abs(u).max(axis=0)), generic], axis=1)
     factors = system._factor(s, p)

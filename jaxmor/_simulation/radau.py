@@ -14,6 +14,8 @@ from jaxtyping import Array, Float, Inexact
 NODES = np.array([0.4 - math.sqrt(0.06), 0.4 + math.sqrt(0.06), 1.0])
 KNOTS = np.concatenate([[0.0], NODES])
 """A signal is a cubic on each step, held as its values at these fractions of the step."""
+FINE_KNOTS = np.linspace(0, 1, 5)
+"""The same for a quartic."""
 
 _POWERS = np.vander(NODES, 4, increasing=True)
 INTEGRATE = (_POWERS[:, 1:] / [1, 2, 3]) @ np.linalg.inv(_POWERS[:, :3])
@@ -64,7 +66,9 @@ def integral(h: Any, times: int) -> Float[Array, "3 3"]:
     return h**times * np.linalg.matrix_power(INTEGRATE, times)
 
 
-def evaluate(piece: Inexact[Array, "*batch 4 n"], theta: Array) -> Inexact[Array, "*batch n"]:
-    weights = lagrange(KNOTS, theta)
-    parts = [weights[..., j, None] * piece[..., j, :] for j in range(4)]
+def evaluate(piece: Inexact[Array, "*batch knots n"], theta: Array) -> Inexact[Array, "*batch n"]:
+    """A cubic or a quartic at the fraction `theta` of its step."""
+    knots = KNOTS if piece.shape[-2] == len(KNOTS) else FINE_KNOTS
+    weights = lagrange(knots, theta)
+    parts = [weights[..., j, None] * piece[..., j, :] for j in range(len(knots))]
     return sum(parts[1:], parts[0])

@@ -120,7 +120,7 @@ def _checked(run: Run, ts: Any) -> tuple[Array, Array | None]:
 def _with_estimate(problem: Problem, dt: Any, plan: Plan) -> tuple[Run, Array | None]:
     h = problem.span / plan.steps if dt is None else dt
     run = run_fixed(problem, h, plan.steps, plan.slots)
-    short = (run.status == 0) & (h * plan.steps < problem.span * (1 - 1e-9) - problem.resolution)
+    short = (run.status == 0) & (h * plan.steps < problem.span * (1 - epsilon() ** 0.6))
     run = run._replace(status=jnp.where(short, Status.TOO_MANY_STEPS.value, run.status))
     if not plan.estimate:
         return run, None

@@ -44,7 +44,8 @@ MESSAGES = {
     ),
     Status.STALLED: (
         "The simulation failed: the step size fell to rounding level. The solution blows up, `u` "
-        "is not finite there, or the algebraic equations have no solution or too high an index."
+        "is not finite there, or the algebraic equations have no solution or an index above 1. "
+        "For a higher index, give `dt`."
     ),
     Status.DIVERGED: (
         "The simulation failed: the implicit equations of a step did not converge. Either the "

@@ -66,7 +66,7 @@ class _Iterate(NamedTuple):
     W: Array
     change: Array
     rate: Array
-    count: Array
+    taken: Array
     converged: Array
 
 
@@ -81,18 +81,18 @@ def _iterate(
     """Subtract corrections until the error left is below `tol`, or they shrink too slowly."""
 
     def proceed(it: _Iterate) -> Array:
-        return ~it.converged & (it.count < limit) & (it.rate < slowest)
+        return ~it.converged & (it.taken < limit) & (it.rate < slowest)
 
     def improve(it: _Iterate) -> _Iterate:
         step = correction(it.W)
         change, scale = size(step, it.W - step)
         rate = change / it.change
-        left = jnp.where((it.count > 0) & (rate < 0.5), 2 * rate, 1) * change
+        left = jnp.where((it.taken > 0) & (rate < 0.5), 2 * rate, 1) * change
         # Corrections that are tiny and no longer shrink are rounding noise.
         noise = (rate >= 0.5) & (change <= epsilon() ** 0.7 * scale)
         converged = ((left <= tol * scale) | noise) & (change < jnp.inf)
         W = jnp.where((rate < slowest) | (rate < 1) | converged, it.W - step, it.W)
-        return _Iterate(W, change, rate, it.count + 1, converged)
+        return _Iterate(W, change, rate, it.taken + 1, converged)
 
     start = _Iterate(W, jnp.array(jnp.inf), jnp.array(0.0), jnp.array(0), jnp.array(False))
     return jax.lax.while_loop(proceed, improve, start)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from . import radau
+from . import outputs, radau
 from .preconditioner import Preconditioner
 from .problem import Problem, apply, terms
 from .stages import Stages, polynomial
@@ -17,6 +17,21 @@ The second sees the interpolation error of stiff components, which vanishes at t
 
 _PROBE_WEIGHTS = np.array([[0.37], [1.0]])
 """These give the two probes the same reading on a smooth solution that is not stiff."""
+
+
+def _error_shapes() -> np.ndarray:
+    """The error of a step's cubic at `FINE_KNOTS`, as weights on the readings of the probes.
+
+    With `w` the polynomial that vanishes at the nodes, the readings are `(a + b theta) w(theta)`.
+    The part `a` is a defect that the equation integrates, and `b` is interpolation error.
+    """
+    w = np.polynomial.Polynomial.fromroots(radau.NODES)
+    theta = radau.FINE_KNOTS
+    shapes = np.stack([radau.POLES[0].real * w.integ()(theta), theta * w(theta)], axis=1)
+    return shapes @ np.linalg.inv(w(_PROBES)[:, None] * np.vander(_PROBES, increasing=True))
+
+
+_ERROR_SHAPES = _error_shapes()
 
 
 def _imbalance(problem: Problem, t: Array, h: Any, theta: np.ndarray, levels: Any) -> Any:
@@ -43,8 +58,8 @@ def stage_equations(problem: Problem, z: Inexact[Array, "d n"], t: Array, h: Any
 
 def local_error(
     problem: Problem, piece: Inexact[Array, "d+1 4 n"], inverse: Preconditioner, t: Array, h: Any
-) -> Float[Array, "d+1 n"]:
-    """The error of `x, x', ...` inside the step: the defect of the cubics, filtered by K^-1."""
+) -> Inexact[Array, "d+1 2 n"]:
+    """The error of `x, x', ...` at the probes: the defect of the cubics, filtered by K^-1."""
     d, sigma = len(piece) - 1, radau.POLES[0].real / h
     values = [radau.mix(radau.lagrange(radau.KNOTS, _PROBES), level) for level in piece]
     # The slope of each cubic is the quadratic through the nodes of the next level.
@@ -54,6 +69,21 @@ def local_error(
         offsets.append(sigma * offsets[k] + (slopes[k] - values[k + 1]))
     defect, U = _imbalance(problem, t, h, _PROBES, [v + o for v, o in zip(values, offsets)])
     top = inverse.real_mode(defect + polynomial(problem.system, values[0], U))
-    errors = jnp.stack([sigma ** (k - d) * top + offsets[k] for k in range(d + 1)])
-    errors = jnp.abs(errors) * _PROBE_WEIGHTS
-    return jnp.maximum(errors[:, 0], errors[:, 1])
+    return jnp.stack([sigma ** (k - d) * top + offsets[k] for k in range(d + 1)])
+
+
+def error_size(errors: Inexact[Array, "levels 2 n"]) -> Float[Array, "levels n"]:
+    sizes = jnp.abs(errors) * _PROBE_WEIGHTS
+    return jnp.maximum(sizes[:, 0], sizes[:, 1])
+
+
+def refined_channels(problem: Problem, piece: Array, errors: Array) -> Inexact[Array, "5 width"]:
+    """The channels at `FINE_KNOTS`, with their estimated error removed.
+
+    The cubic is two orders less accurate inside a step than at its end. This regains one.
+    """
+    # The top derivative is a quadratic, whose error has another shape.
+    both = outputs.record(problem, jnp.concatenate([piece, errors.at[-1].set(0)], axis=1))
+    return radau.mix(
+        np.hstack([radau.lagrange(radau.KNOTS, radau.FINE_KNOTS), _ERROR_SHAPES]), both
+    )
