@@ -9,8 +9,10 @@ if "JAX_ENABLE_X64" not in _os.environ:
     _jax.config.update("jax_enable_x64", True)
 
 from . import examples
+from ._analysis import FrequencyError, TimeError, Verification, frequency_error, time_error, verify
 from ._checks import AccuracyWarning, StabilityWarning
 from ._coefficients import delay, parameter
+from ._expansion import from_rhs
 from ._points import Points, log_points
 from ._reduction import Reduction, interpolate, reduce
 from ._settings import configure
@@ -19,31 +21,41 @@ from ._stability import is_stable, poles
 from ._structures import first_order, fractional, second_order, time_delay
 from ._sums import affine, structured
 from ._system import System
-from ._terms import hadamard, kronecker
+from ._terms import hadamard, kronecker, matricize, polynomial, symmetrize
 
 __all__ = [
     "AccuracyWarning",
+    "FrequencyError",
     "Points",
     "Reduction",
     "Solution",
     "StabilityWarning",
     "System",
+    "TimeError",
+    "Verification",
     "affine",
     "configure",
     "delay",
     "examples",
     "first_order",
     "fractional",
+    "frequency_error",
+    "from_rhs",
     "hadamard",
     "interpolate",
     "is_stable",
     "kronecker",
     "log_points",
+    "matricize",
     "parameter",
     "poles",
+    "polynomial",
     "reduce",
     "second_order",
     "simulate",
     "structured",
+    "symmetrize",
     "time_delay",
+    "time_error",
+    "verify",
 ]

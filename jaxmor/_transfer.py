@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from ._checks import as_numbers, check_size, complex_dtype, fail_if, is_traced, namespace, to_device
-from ._sweep import plan_sweep, sweep
+from ._sweep import Plan, plan_sweep, sweep
 from ._terms import Term
 
 if TYPE_CHECKING:
@@ -106,20 +106,25 @@ def _finite(function: Callable[..., Result]) -> Callable[..., Result]:
     return checked
 
 
-_KINDS = {"L": _finite(linear_at), "H": _finite(state_terms_at), "N": _finite(input_terms_at)}
+FUNCTIONS = {"L": _finite(linear_at), "H": _finite(state_terms_at), "N": _finite(input_terms_at)}
+
+
+def plan_transfer(system: "System", kind: str, shape: tuple[int, ...], copies: int = 1) -> Plan:
+    """For an `s` of this shape, where derivatives make `copies` of every vector."""
+    count, slots = shape
+    m, q = system.n_inputs, system.n_outputs
+    columns = m ** max(1, slots - (kind == "H"))
+    size = (count, copies, q, columns)
+    check_size(size, f"The values of F_{kind}", "Ask for fewer points at a time.")
+    vectors = min(m, q) if kind == "L" else slots * (m + 4) + q + min(columns, 64)
+    return plan_sweep(system._solver, system.order, count, copies * vectors)
 
 
 def sample(
     system: "System", kind: str, s: Complex[Array, "count slots"], p: Float[Array, "count d"]
 ) -> tuple[Complex[Array, "count q columns"], Bool[Array, " count"]]:
     """F_L, F_H or F_N (`kind` is the letter) at paired rows, and where K was singular."""
-    count, slots = s.shape
-    m, q = system.n_inputs, system.n_outputs
-    columns = m ** max(1, slots - (kind == "H"))
-    check_size((count, q, columns), f"The values of F_{kind}", "Ask for fewer points at a time.")
-    vectors = min(m, q) if kind == "L" else slots * (m + 4) + q + min(columns, 64)
-    plan = plan_sweep(system._solver, system.order, count, vectors)
-    return sweep(_KINDS[kind], system, (s, p), plan)
+    return sweep(FUNCTIONS[kind], system, (s, p), plan_transfer(system, kind, s.shape))
 
 
 def sample_checked(system: "System", kind: str, s: Any, p: Any) -> Array:

@@ -11,7 +11,7 @@ import scipy.sparse as _sp
 from . import _checks, _coefficients, _structures, _sums, _terms
 from ._system import System as _System
 
-__all__ = ["chafee_infante", "heated_rod", "mass_spring"]
+__all__ = ["burgers", "chafee_infante", "fractional_rod", "heated_rod", "mass_spring"]
 
 
 def _tridiagonal(n: int, beside: float, diagonal: float) -> _sp.csr_array:
@@ -71,4 +71,41 @@ def heated_rod(n: int = 5000) -> _System:
         _np.full((1, n), 1 / n),
         delays={1.0: _sums.affine((p, feedback))},
         N=[_sp.eye_array(n)],
+    )
+
+
+def fractional_rod(n: int = 2000, alpha: float = 0.4) -> _System:
+    """Heat conduction with memory, `v' = I^alpha v_xx + (g(x) - v) u` on (0, 1), for |alpha| < 1.
+
+    Both ends are held at zero. The source `g` is a bump at x = 0.3, and the output is `v(0.7)`.
+    """
+    n = _checks.as_count(n, "n", minimum=4)
+    x = _np.arange(1, n + 1) / (n + 1)
+    return _structures.fractional(
+        (n + 1) ** 2 * _tridiagonal(n, 1, -2),
+        _np.exp(-100 * (x - 0.3) ** 2),
+        _units(n, int(0.7 * n)),
+        alpha=alpha,
+        N=[-_sp.eye_array(n)],
+    )
+
+
+def burgers(n: int = 1000) -> _System:
+    """Burgers' equation `v' = p v_xx - v v_x - u_2 v^2` on (0, 1), for a viscosity p in [0.05, 1].
+
+    The first input is `v(0)`, and the second sets a quadratic drag. The right end has zero slope,
+    and the output is the mean of `v`.
+    """
+    n = _checks.as_count(n, "n", minimum=2)
+    I, p = _sp.eye_array(n), _coefficients.parameter(0)
+    diffusion = n**2 * _tridiagonal(n, 1, -2)
+    diffusion[-1, -1] = -(n**2)
+    corner, inlet = (_sp.csr_array(([n / 2], ([i], [i])), shape=(n, n)) for i in (n - 1, 0))
+    slope = n / 2 * (_sp.eye_array(n, k=1) - _sp.eye_array(n, k=-1)) + corner
+    return _structures.first_order(
+        _sums.affine((p, diffusion)),
+        _sums.affine((p, n**2 * _units(n, 0, 0).T * [1, 0])),
+        _np.full((1, n), 1 / n),
+        H=[_terms.hadamard(I, slope, coefficient=-1)],
+        N=[inlet, _terms.hadamard(I, I, coefficient=-1)],
     )

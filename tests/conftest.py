@@ -2,8 +2,12 @@ import pathlib
 
 import jax
 import pytest
+from threadpoolctl import threadpool_limits
 
 import jaxmor  # noqa: F401  (turns on 64-bit floats before any test makes an array)
+
+# Tests run side by side, and idle BLAS threads spin.
+threadpool_limits(1, "blas")
 
 DATA = pathlib.Path(__file__).resolve().parents[2] / "shared" / "data"
 

@@ -18,6 +18,9 @@ from .._checks import epsilon, real_dtype
 SPARE = 4
 """How many directions in a row must be negligible before the rank counts as found."""
 
+NEGLIGIBLE = 256
+"""A direction counts as rounding error below this many epsilons of the largest."""
+
 _BLOCK = 16
 _OVERFLOW = "The basis vectors are not finite: a polynomial term overflows or returns NaN."
 
@@ -31,9 +34,13 @@ def nearby(array: Array) -> Any:
     return np.asarray(array) if all(d.platform == "cpu" for d in array.devices()) else array
 
 
-def _negligible(r: Any) -> Any:
-    sizes = abs(r.diagonal())
-    return sizes <= 256 * epsilon() * sizes.max()
+def _negligible(sizes: Any) -> Any:
+    return abs(sizes) <= NEGLIGIBLE * epsilon() * abs(sizes).max()
+
+
+def factor_rank(factor: Any) -> int:
+    """The rank of a concrete factor, whose rows shrink in step with its singular values."""
+    return int((~_negligible(library(factor).linalg.norm(factor, axis=1))).sum())
 
 
 def compress_to_width(x: Inexact[Array, "k n"], width: int) -> tuple[Array, Bool[Array, ""]]:
@@ -42,7 +49,7 @@ def compress_to_width(x: Inexact[Array, "k n"], width: int) -> tuple[Array, Bool
     width = min(width, *x.shape)
     probes = jax.random.uniform(jax.random.key(0), (x.shape[1], width), real_dtype(), -1, 1)
     z, r = jnp.linalg.qr(x @ probes)
-    return z, (width == min(x.shape)) | _negligible(r)[-SPARE:].all()
+    return z, (width == min(x.shape)) | _negligible(r.diagonal())[-SPARE:].all()
 
 
 class Compressor:
@@ -75,7 +82,7 @@ class Compressor:
             if not xp.isfinite(sketch).all():
                 raise ValueError(_OVERFLOW)
             z, r = xp.linalg.qr(sketch)
-            rank = int(np.flatnonzero(~np.asarray(_negligible(r))).max(initial=-1)) + 1
+            rank = int(np.flatnonzero(~np.asarray(_negligible(r.diagonal()))).max(initial=-1)) + 1
             if rank + SPARE <= width or width == most:
                 return z[:, : rank + SPARE].conj().T @ x
             width += max(_BLOCK, width // 2)

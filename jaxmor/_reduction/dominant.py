@@ -36,8 +36,8 @@ def reduce(
     by side and stacked. With a fixed `order` this works under `jit`, `vmap` and `grad`.
 
     Args:
-        order: the number of states to keep. An order above the numerical rank is lowered to it,
-            with an `AccuracyWarning`.
+        order: the number of states to keep. An order above the numerical rank gives an
+            `AccuracyWarning`, and is lowered as far as is needed for an accurate model.
         tol: instead of `order`, keep the singular values above `tol` times the largest.
         galerkin: use `W = V`, which keeps symmetry and definiteness and skips the left solves.
         weights: `"quadrature"`, or for each point the length of the frequency interval that it

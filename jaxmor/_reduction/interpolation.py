@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._bases.compression import Compressor, library
+from .._bases.compression import NEGLIGIBLE, Compressor, library
 from .._bases.rows import Rows, as_rows, check_reducible, complete
 from .._bases.streaming import Bases, stream_bases
 from .._bases.vectors import Recipe
@@ -58,7 +58,7 @@ def _fill(own: Any, other: Any, count: Any) -> Any:
 def _project_onto(system: System, points: Points, bases: Bases, factorizations: int) -> Reduction:
     sides = [*bases.right, *bases.left]
     spectra = list(map(Spectrum, sides))
-    ranks = [spectrum.rank(256 * epsilon()) for spectrum in spectra]
+    ranks = [spectrum.rank(NEGLIGIBLE * epsilon()) for spectrum in spectra]
     if is_traced(sides):
         count, size = jnp.maximum(ranks[0], ranks[-1]), max(min(side.shape) for side in sides)
     elif min(ranks) == 0:

@@ -7,7 +7,7 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 
-from .._bases.compression import compress_to_width, library
+from .._bases.compression import compress_to_width, factor_rank, library
 from .._checks import epsilon
 from .._matrices import Matrix
 from .subspaces import Spectrum, pad_rows
@@ -25,14 +25,18 @@ class Dominant(NamedTuple):
 def dominant_directions(
     matrices: tuple[Matrix, ...], scales: Any, right: Any, left: Any, size: int | None = None
 ) -> Dominant:
-    """`size` directions, or as many as the numerical rank if it is `None`."""
+    """`size` directions, cut at the rank; or if it is `None`, all that the bases can give."""
     xp = library(right)
     blocks = [(right if left is None else left) @ matrix.multiply(right.T) for matrix in matrices]
     if scales is not None:
         blocks = [scales[i] * block for i, block in enumerate(blocks)]
     beside, stacked = Spectrum(xp.hstack(blocks)), Spectrum(xp.vstack(blocks).T)
     rank = xp.minimum(beside.rank(epsilon()), stacked.rank(epsilon()))
-    count, size = (int(rank),) * 2 if size is None else (xp.minimum(rank, size), size)
+    if size is None:
+        independent = [factor_rank(x) for x in (right, left) if x is not None]
+        count = size = int(max(rank, min(independent)))
+    else:
+        count = xp.minimum(rank, size)
     length = max(len(beside.values), len(stacked.values))
     return Dominant(
         stacked.leading(count, size) @ right,

@@ -6,9 +6,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from .._bases.compression import NEGLIGIBLE
 from .._bases.errors import relative_error, sampled_responses
 from .._bases.rows import as_rows
-from .._checks import as_count, as_fraction, is_traced, to_device, warn
+from .._checks import as_count, as_fraction, epsilon, is_traced, to_device, warn
 from .._points import Points
 from .._stability import assess_stability
 from .._system import System
@@ -39,7 +40,8 @@ class Reduction(eqx.Module):
     points: Points
     """The points used, with their directions."""
     rank: Any
-    """The numerical rank: the highest order that these points support."""
+    """The numerical rank of the blocks: the highest order that these points fully determine."""
+    galerkin: bool = eqx.field(static=True)
     factorizations: int = eqx.field(static=True)
     """How many times the full K was factored."""
     stable: bool | None = eqx.field(static=True, default=None)
@@ -84,11 +86,11 @@ def read_order(system: System, order: Any, tol: Any) -> tuple[int | None, float 
     return order, None
 
 
-def rank_message(order: int, rank: Any) -> str:
+def rank_message(order: int, rank: Any, kept: int | None = None) -> str:
     return (
-        f"The order {order} is above the numerical rank {int(rank)} of the bases, so the model has "
-        f"{int(rank)} effective states. More would only add rounding errors; to get further, use "
-        "more points, a wider band or more directions."
+        f"The order {order} is above the numerical rank {int(rank)} of the projected blocks, so "
+        f"the model has {kept or int(rank)} effective states. To get further, use more points, a "
+        "wider band or more directions."
     )
 
 
@@ -96,37 +98,58 @@ NO_RESPONSE = "The bases have rank 0: no input reaches an output at these points
 
 
 def assemble(
-    system: System, points: Points, right: Any, left: Any, count: Any, **details: Any
+    system: System,
+    points: Points,
+    right: Any,
+    left: Any,
+    count: Any,
+    quiet: bool = False,
+    **details: Any,
 ) -> Reduction:
     """The reduction onto the spans of the rows, with its stability checked if it is concrete."""
     V = orthonormalize(right, count).T
     W = V if left is None else orthonormalize(left, count).T
     rom = project(system, V, W, count)
     V, W = (to_device(V),) * 2 if left is None else (to_device(V), to_device(W))
-    stable = None if is_traced(rom, points) else assess_stability(rom, points.p, left is None)
-    return Reduction(rom, V, W, points=points, stable=stable, **details)
+    stable = None if is_traced(rom, points) else assess_stability(rom, points.p, quiet)
+    return Reduction(rom, V, W, points=points, galerkin=left is None, stable=stable, **details)
 
 
-def from_source(source: Source, order: int | None, tol: Any, factorizations: int) -> Reduction:
+def cut(source: Source, order: int, factorizations: int, quiet: bool = False) -> Reduction:
     right, left, values, rank = source.dominant
-    values, rank = np.asarray(values), int(rank)
-    if rank == 0:
-        raise ValueError(NO_RESPONSE)
-    if order is None:
-        order = int((values > tol * values[:, :1]).sum(axis=1).max())
-        if order > rank:
-            warn(f"`tol` = {tol:g} is out of reach: the numerical rank {rank} limits the order.")
-    elif order > rank:
-        warn(rank_message(order, rank))
-    order = min(order, rank)
     return assemble(
         source.system,
         source.points,
         right[:order],
         None if left is None else left[:order],
         order,
+        quiet,
         singular_values=to_device(values),
-        rank=rank,
+        rank=int(rank),
         factorizations=factorizations,
         _source=source,
     )
+
+
+def from_source(source: Source, order: int | None, tol: Any, factorizations: int) -> Reduction:
+    values, rank = np.asarray(source.dominant.singular_values), int(source.dominant.rank)
+    if rank == 0:
+        raise ValueError(NO_RESPONSE)
+    if order is None:
+        order = int((values > tol * values[:, :1]).sum(axis=1).max())
+        if tol < epsilon():
+            warn(f"`tol` = {tol:g} is out of reach: the numerical rank {rank} limits the order.")
+        return cut(source, min(order, rank), factorizations)
+    if order <= rank:
+        return cut(source, order, factorizations)
+    # The blocks square the decay of the bases, so directions past their rank often still help.
+    # But rounding errors pair them up, so they are kept only if they are seen to do no harm.
+    kept = min(order, len(source.dominant.right))
+    if kept > rank:
+        safe, wide = (cut(source, r, factorizations, quiet=True) for r in (rank, kept))
+        errors: Any = (wide.error_estimate, safe.error_estimate) if wide.stable else (1, 0)
+        if errors[0] <= 10 * errors[1] + NEGLIGIBLE * epsilon():
+            warn(rank_message(order, rank, kept))
+            return wide
+    warn(rank_message(order, rank))
+    return cut(source, rank, factorizations)

@@ -131,29 +131,28 @@ def _spread(samples: Any) -> np.ndarray:
     return samples[chosen]
 
 
-def survey(rom: System, samples: Any) -> tuple[bool | None, str | None]:
-    """Whether `rom` is stable over the samples (`None` if unknown), and its worst pole if not."""
+def assess_stability(rom: System, samples: Any, quiet: bool = False) -> bool | None:
+    """Whether `rom` is stable over the parameter samples, or `None` if that cannot be told.
+
+    A pole on the axis is not stable, but only one to the right of it is cause for a warning.
+    """
     stable = True
     for p in _spread(samples):
         try:
             with serial_blas():
                 roots, noise = _roots(rom, p, _LARGEST_UNASKED, signs_only=True)
         except _Undecided:
-            return None, None
+            return None
         stable = stable and bool(np.all(roots.real < -noise))
         for root in roots[roots.real > noise][:1]:
-            return False, f"a pole at {root:.3g}" + (f" for p = {p.tolist()}" if len(p) else "")
-    return stable, None
-
-
-def assess_stability(rom: System, samples: Any, galerkin: bool) -> bool | None:
-    """As `survey`, with a warning. A pole on the axis is not stable, but is no cause for one."""
-    stable, pole = survey(rom, samples)
-    if pole is not None:
-        first = "" if galerkin else "`galerkin=True` (safe for symmetric definite models), "
-        warn(
-            f"The reduced model of order {rom.order} is unstable: it has {pole}. If the full model "
-            f"is stable, try {first}`weights='quadrature'`, another order, a wider band, or `tune`.",
-            StabilityWarning,
-        )
+            if not quiet:
+                where = f" for p = {p.tolist()}" if len(p) else ""
+                warn(
+                    f"The reduced model of order {rom.order} is unstable: it has a pole at "
+                    f"{root:.3g}{where}. If the full model is stable, try `galerkin=True` (safe "
+                    "for symmetric definite models), `weights='quadrature'`, another order, a "
+                    "wider band, or `tune`.",
+                    StabilityWarning,
+                )
+            return False
     return stable

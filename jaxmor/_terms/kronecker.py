@@ -6,13 +6,13 @@ import jax
 import numpy as np
 import scipy.sparse as sp
 
-from .._checks import as_count, is_traced, to_device
+from .._checks import is_traced, to_device
 from .._coefficients import as_coefficient
 from .._matrices import Dense, Matrix, coordinates
 from .._sums import as_affine
 from .base import Form, Term
 from .hadamard import Hadamard
-from .monomials import MAX_DEGREE, Monomials
+from .monomials import Monomials, read_degree
 
 
 def _distinct_monomials(columns: Any, n: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
@@ -48,9 +48,7 @@ def kronecker(H: Any, degree: int, coefficient: Any = 1) -> Term:
     `H` has shape (n, n**degree). It may be dense or sparse, and need not be symmetric. Give a
     large one in COO or CSR format: CSC stores a pointer for each of its columns.
     """
-    degree = as_count(degree, "degree")
-    if degree > MAX_DEGREE:
-        raise ValueError(f"`degree` can be at most {MAX_DEGREE}, got {degree}.")
+    degree = read_degree(degree)
     total = as_affine(H, "H")
     n, columns = total.shape
     if columns != n**degree:

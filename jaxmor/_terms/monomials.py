@@ -11,11 +11,18 @@ import jax
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._checks import check_size
+from .._checks import as_count, check_size
 from .base import Form, Vectors
 
 MAX_DEGREE = 12
 _BATCH_ENTRIES = 2**21
+
+
+def read_degree(degree: Any) -> int:
+    degree = as_count(degree, "degree")
+    if degree > MAX_DEGREE:
+        raise ValueError(f"`degree` can be at most {MAX_DEGREE}, got {degree}.")
+    return degree
 
 
 @functools.lru_cache(maxsize=32)

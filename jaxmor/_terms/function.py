@@ -1,0 +1,150 @@
+"""Terms that are Taylor coefficients of a user's JAX function."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact
+
+from .._checks import epsilon, fail_if, is_traced, real_dtype
+from .._coefficients import as_coefficient
+from .._functions import as_pytree, name_of
+from .base import Form, Term, Vectors
+from .monomials import read_degree, tabulate
+
+
+def along(function: Callable[[Array], Array], direction: Array) -> Callable[[Array], Array]:
+    """The directional derivative, as a function."""
+    return lambda x: jax.jvp(function, (x,), (direction,))[1]
+
+
+class Slice(eqx.Module):
+    """One affine part of `f(x, u, p)` as a function of `x`, about the state `x0`.
+
+    It is `gain * f + df/dp @ dp`, and then the derivative of that along `du` if there is one.
+    """
+
+    x0: Float[Array, " n"]
+    u: Float[Array, " m"]
+    du: Float[Array, " m"] | None
+    p: Float[Array, " d"] | None
+    dp: Float[Array, " d"] | None
+    gain: Float[Array, ""]
+
+    def __call__(self, f: Callable[..., Array], x: Array) -> Array:
+        def at(u: Array) -> Array:
+            if self.p is None:
+                return f(x, u, None)
+            value, slope = jax.jvp(lambda p: f(x, u, p), (self.p,), (self.dp,))
+            return self.gain * value + slope
+
+        return (at if self.du is None else along(at, self.du))(self.u)
+
+
+class Taylor(Form):
+    """The derivative of order `degree` of a function, over `degree!`."""
+
+    function: Callable[..., Array]
+    name: str = eqx.field(static=True)
+    degree: int = eqx.field(static=True)
+    is_real: bool = eqx.field(static=True, default=True)
+    about: Slice | None = None
+    """For a right-hand side. Without it, `function` is a homogeneous polynomial in `x`."""
+
+    def _on_real(self, *xs: Array) -> Array:
+        if self.about is None:
+            # Any base will do for a polynomial, and zero would break `norm(x) ** 2`.
+            function, base = self.function, 1.5 + jnp.sin(jnp.arange(len(xs[0]), dtype=xs[0].dtype))
+        else:
+            function, base = jax.tree_util.Partial(self.about, self.function), self.about.x0
+        for x in xs:
+            function = along(function, x)
+        return function(base) / math.factorial(self.degree)
+
+    def apply(self, xs: Vectors) -> Array:
+        if not any(map(jnp.iscomplexobj, xs)):
+            return self._on_real(*xs)
+        # The function sees only real vectors: it may conjugate complex ones, or drop a part.
+        distinct = list({id(x): x for x in xs}.values())
+        counts = [sum(x is y for y in xs) for x in distinct]
+        choices = [range(k + 1 if jnp.iscomplexobj(x) else 1) for x, k in zip(distinct, counts)]
+        imaginary = np.array(list(itertools.product(*choices)))
+        weights = [
+            math.prod(map(math.comb, counts, row)) * 1j ** sum(row) for row in imaginary.tolist()
+        ]
+        slots = [
+            jnp.where(imaginary[:, i, None] > slot, x.imag, x.real)
+            for i, x in enumerate(distinct)
+            for slot in range(counts[i])
+        ]
+        return jnp.asarray(weights) @ jax.vmap(self._on_real)(*slots)
+
+    @jax.jit
+    def project(self, V: Array, W: Array) -> Form:
+        return tabulate(
+            lambda index: self.apply(list(V.T[index])) @ W,
+            V.shape[1],
+            self.degree,
+            len(V) * 2**self.degree,
+        )
+
+    def fit(self, n: int, name: str) -> Form:
+        what = f"The function `{self.name}` in `{name}`"
+        if self.about is not None:
+            if len(self.about.x0) != n:
+                raise ValueError(f"{what} has {len(self.about.x0)} states, but K has {n}.")
+            return self
+        x = np.random.RandomState(0).standard_normal((3, 3, n)).astype(real_dtype())
+        x *= np.array([1e-3, 1, 1e3])[:, None, None]
+        result = call_shape(self.function, (x[0, 0],), n, what)
+        form = Taylor(self.function, self.name, self.degree, result.dtype.kind != "c")
+        with jax.ensure_compile_time_eval():
+            bad = _is_inhomogeneous(form, x)
+        if is_traced(bad):
+            # Traced values in a closure must become leaves, or derivative rules cannot see them.
+            converted = eqx.filter_closure_convert(self.function, jnp.asarray(x[0, 0]))
+            form = Taylor(as_pytree(converted), self.name, self.degree, form.is_real)
+        return fail_if(
+            form,
+            bad,
+            f"{what} is not a homogeneous polynomial of degree {self.degree}. Give each degree "
+            "its own term, or expand the function with `from_rhs`.",
+        )
+
+
+def call_shape(function: Callable[..., Any], arguments: tuple[Any, ...], n: int, what: str) -> Any:
+    """The shape and dtype of a call that must give a vector of length `n`."""
+    try:
+        result = jax.eval_shape(lambda *given: function(*given), *arguments)
+    except Exception as error:
+        raise TypeError(f"{what} must be a JAX function of {n} states: {error}") from error
+    if getattr(result, "shape", None) != (n,):
+        got = getattr(result, "shape", type(result).__name__)
+        raise ValueError(f"{what} must return an array of shape ({n},), got {got}.")
+    return result
+
+
+@jax.jit
+def _is_inhomogeneous(form: Taylor, x: Inexact[Array, "scales samples n"]) -> Array:
+    both = jax.vmap(jax.vmap(lambda x: (form.function(x), form.apply([x] * form.degree))))
+    direct, rebuilt = both(x)
+    size = jnp.abs(direct).max(axis=1, keepdims=True)
+    allowed = epsilon() ** 0.6 * size + 1e3 * epsilon() * size.max(axis=2, keepdims=True)
+    return ~jnp.all(jnp.abs(direct - rebuilt) <= allowed)
+
+
+def polynomial(f: Callable[[Array], Array], degree: int, coefficient: Any = 1) -> Term:
+    """The term `coefficient * f(x)`, for a homogeneous polynomial written as a JAX function.
+
+    Differentiation supplies its symmetric form, so no tensor is written down. `f` is only called on
+    real vectors. It is checked on random ones when the `System` is built.
+    """
+    if not callable(f):
+        raise TypeError(f"`f` must be a JAX function of x, got {type(f).__name__}.")
+    form = Taylor(as_pytree(f), name_of(f), read_degree(degree))
+    return Term((as_coefficient(coefficient, "coefficient", takes_s=False),), (form,))

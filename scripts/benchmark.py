@@ -1,0 +1,63 @@
+"""Time jaxmor beside its peers, on whatever device JAX finds, and print a Markdown table.
+
+Each side runs in a fresh process. Cold is its first call, with compilation but without imports and
+building the model. Warm is the median of the following calls. Run nothing else meanwhile.
+"""
+
+import argparse
+import sys
+
+import jax
+from benchmarks import harness, reduction
+
+CASES = {**reduction.CASES}
+HEADER = ["case", "side", "cold", "warm", "cold ratio", "warm ratio", "peak memory", "difference"]
+
+
+def line(*cells: str) -> None:
+    print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def seconds(value: float) -> str:
+    return f"{value:.3g} s" if value >= 0.1 else f"{1000 * value:.3g} ms"
+
+
+def report(name: str, literal: bool) -> bool:
+    """Print the rows of one case, and return whether its sides agree."""
+    case, first, agree = CASES[name], None, True
+    for side in case.sides:
+        if side.startswith("literal") and not literal:
+            continue
+        timing = harness.measure([__file__, "--worker", name, side])
+        ratios, gap = ["", ""], ""
+        if first is not None:
+            ratios = [f"{timing[i] / first[i]:.3g}x" for i in (0, 1)]
+            value = case.compare(first.answer, timing.answer)
+            agree &= value <= case.limit
+            gap = f"{value:.2g}" + ("" if value <= case.limit else " (too large)")
+        times, memory = map(seconds, timing[:2]), f"{timing.memory / 1e9:.2f} GB"
+        line("" if first else case.title, side, *times, *ratios, memory, gap)
+        first = first or timing
+    return agree
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help=f"some of {', '.join(CASES)}; all by default")
+    parser.add_argument("--literal", action="store_true", help="add the literal Algorithm 1 (slow)")
+    parser.add_argument("--worker", nargs=3, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.worker:
+        name, side, path = arguments.worker
+        return harness.work(CASES[name].sides[side], path)
+    for name in set(arguments.cases) - set(CASES):
+        parser.error(f"there is no case {name!r}")
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}\n")
+    line(*HEADER)
+    line(*["---"] * len(HEADER))
+    if not all([report(name, arguments.literal) for name in arguments.cases or CASES]):  # noqa: C419
+        sys.exit("The sides of a comparison gave different answers.")
+
+
+if __name__ == "__main__":
+    main()
