@@ -1,0 +1,4 @@
+from .loading import load
+from .saving import save
+
+__all__ = ["load", "save"]
