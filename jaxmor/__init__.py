@@ -9,6 +9,7 @@ if "JAX_ENABLE_X64" not in _os.environ:
     _jax.config.update("jax_enable_x64", True)
 
 from . import examples
+from ._adaptive import reduce_adaptive
 from ._analysis import FrequencyError, TimeError, Verification, frequency_error, time_error, verify
 from ._checks import AccuracyWarning, StabilityWarning
 from ._coefficients import delay, parameter
@@ -22,6 +23,7 @@ from ._structures import first_order, fractional, second_order, time_delay
 from ._sums import affine, structured
 from ._system import System
 from ._terms import hadamard, kronecker, matricize, polynomial, symmetrize
+from ._tuning import tune
 
 __all__ = [
     "AccuracyWarning",
@@ -51,11 +53,13 @@ __all__ = [
     "poles",
     "polynomial",
     "reduce",
+    "reduce_adaptive",
     "second_order",
     "simulate",
     "structured",
     "symmetrize",
     "time_delay",
     "time_error",
+    "tune",
     "verify",
 ]

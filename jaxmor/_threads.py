@@ -3,9 +3,10 @@
 import contextlib
 import functools
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import scipy.linalg  # noqa: F401  (loads the BLAS that JAX and SuperLU call)
 from threadpoolctl import ThreadpoolController
 
@@ -31,3 +32,19 @@ def serial_blas() -> Iterator[None]:
             limit = _users.pop()
             if not _users:
                 limit.restore_original_limits()
+
+
+def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Make `vmap` loop over a function that calls LAPACK, where a batch could deadlock.
+
+    jaxlib 0.10 spreads a batch over XLA's own threads and waits for them, so two batches at once can
+    each hold a thread that the other needs. The arguments must be arrays that carry no derivative.
+    """
+    if jax.__version_info__ >= (0, 12):
+        return function
+    looped = jax.custom_batching.sequential_vmap(function)
+
+    def call(*arrays: Any) -> Any:
+        return (looped if jax.default_backend() == "cpu" else function)(*arrays)
+
+    return call

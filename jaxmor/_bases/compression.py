@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Inexact
 
 from .._checks import epsilon, real_dtype
+from .._threads import one_at_a_time
 
 SPARE = 4
 """How many directions in a row must be negligible before the rank counts as found."""
@@ -48,7 +49,7 @@ def compress_to_width(x: Inexact[Array, "k n"], width: int) -> tuple[Array, Bool
     x = jax.lax.stop_gradient(x)
     width = min(width, *x.shape)
     probes = jax.random.uniform(jax.random.key(0), (x.shape[1], width), real_dtype(), -1, 1)
-    z, r = jnp.linalg.qr(x @ probes)
+    z, r = one_at_a_time(lambda y: tuple(jnp.linalg.qr(y)))(x @ probes)
     return z, (width == min(x.shape)) | _negligible(r.diagonal())[-SPARE:].all()
 
 

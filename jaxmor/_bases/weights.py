@@ -1,6 +1,5 @@
 """The scalings that turn Algorithm 1 into a balanced truncation."""
 
-import numbers
 from typing import Any
 
 import jax
@@ -29,26 +28,32 @@ def quadrature(s: Any, real: bool) -> Any:
     return (above - below) / (2 * (last - first))
 
 
-def point_scales(system: System, points: Points, weights: Any) -> Float[Array, "count 2"] | None:
-    """The factors on each point's right and left vectors that make their Gram matrices Gramians."""
+def point_weights(system: System, points: Points, weights: Any) -> Float[Array, "count 2"] | None:
+    """A user's `weights`, as the frequency interval of each right and left point."""
     if weights is None:
         return None
     if isinstance(weights, str):
         if weights != "quadrature":
             raise ValueError(f"`weights` must be None, 'quadrature' or an array, got {weights!r}.")
         sides = [quadrature(s, system.is_real) for s in (points.sigma, points.mu)]
+        both = namespace(sides).stack(sides, axis=1)
     else:
-        sides = [as_real(weights, "weights")] * 2
-        if sides[0].shape != (len(points),):
+        given, count = as_real(weights, "weights"), len(points)
+        if given.shape not in ((count,), (count, 2)):
             raise ValueError(
-                f"`weights` must have one entry per point ({len(points)}), "
-                f"got shape {sides[0].shape}."
+                f"`weights` must have one entry per point ({count}), or a right and a left one, "
+                f"got shape {given.shape}."
             )
-    xp = namespace(sides)
-    both = xp.stack(sides, axis=1) / (np.pi if system.is_real else 2 * np.pi)
-    if xp is np and (both.min() < 0 or not both.any(axis=0).all()):
+        both = namespace(given).broadcast_to(given.reshape(count, -1), (count, 2))
+    if not is_traced(both) and (both.min() < 0 or not both.any(axis=0).all()):
         raise ValueError("`weights` must be non-negative, and not all zero.")
-    return xp.sqrt(xp.where(both != 0, both, 1)) * (both != 0)
+    return both
+
+
+def point_scales(weights: Any, real: bool) -> Any:
+    """The factors on each point's vectors that make their Gram matrices Gramians."""
+    xp, share = namespace(weights), weights / (np.pi if real else 2 * np.pi)
+    return xp.sqrt(xp.where(share != 0, share, 1)) * (share != 0)
 
 
 def read_balance(balance: Any, weighted: bool) -> Any:
@@ -57,7 +62,7 @@ def read_balance(balance: Any, weighted: bool) -> Any:
     value = as_real(balance, "balance")
     if value.ndim or isinstance(balance, bool) or (not is_traced(value) and value < 0):
         raise ValueError(f"`balance` must be a non-negative number, got {balance!r}.")
-    return float(balance) if isinstance(balance, numbers.Real) else value
+    return value
 
 
 def balanced(groups: tuple[Any, ...], balance: Any) -> list[Any]:

@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 
@@ -10,14 +11,24 @@ from .._bases.compression import Compressor, nearby
 from .._bases.rows import Rows, as_rows, check_reducible, complete
 from .._bases.streaming import Bases, stream_bases
 from .._bases.vectors import Recipe
-from .._bases.weights import balanced, block_scales, point_scales, read_balance
-from .._checks import is_eager
+from .._bases.weights import balanced, block_scales, point_scales, point_weights, read_balance
+from .._checks import is_eager, is_traced
 from .._points import Points
 from .._system import System
 from .._threads import serial_blas
 from .pencil import dominant_directions, traced_directions
 from .result import Reduction, Source, assemble, from_source, read_order
 from .traced import Health, factorization_count, report, whole_bases
+
+
+class Task(eqx.Module):
+    """The checked arguments of Algorithm 1."""
+
+    points: Points
+    rows: Rows
+    weights: Any
+    balance: Any
+    recipe: Recipe = eqx.field(static=True)
 
 
 def reduce(
@@ -51,72 +62,64 @@ def reduce(
     points = complete(system, points)
     order, tol = read_order(system, order, tol)
     check_reducible(system, points)
-    weighted = weights is not None
-    balance = read_balance(balance, weighted)
-    rows = as_rows(system, points, point_scales(system, points, weights))
-    recipe = Recipe(bool(galerkin), grouped=balance is not None)
-    if not is_eager(system, rows, balance):
+    task = prepare(system, points, galerkin, weights, balance)
+    if not is_eager(system, task):
         if order is None:
             raise ValueError("Under `jit`, `vmap` or `grad`, give a fixed `order` and not `tol`.")
-        result, health = reduce_traced(system, points, rows, balance, recipe, order, weighted)
-        return report(result, health, rows)
-    compress = Compressor(system.order)
-    bases = stream_bases(system, rows, recipe, compress)
-    source = find_source(system, points, rows, bases, balance, weighted, compress)
+        return report(*reduce_traced(system, task, order), task.rows)
+    source = find_source(system, task)
     with serial_blas():
-        return from_source(source, order, tol, factorization_count(rows, recipe))
+        return from_source(source, order, tol, factorization_count(task.rows, task.recipe))
 
 
-def _join(groups: tuple[Any, ...], balance: Any, stack: Any) -> Any:
-    if len(groups) <= 1:
-        return groups[0] if groups else None
-    return stack(*balanced(groups, balance))
+def prepare(system: System, points: Points, galerkin: bool, weights: Any, balance: Any) -> Task:
+    weights = point_weights(system, points, weights)
+    balance = read_balance(balance, weights is not None)
+    scale = None if weights is None else point_scales(weights, system.is_real)
+    recipe = Recipe(bool(galerkin), grouped=balance is not None)
+    return Task(points, as_rows(system, points, scale), weights, balance, recipe)
 
 
-def find_source(
-    system: System,
-    points: Points,
-    rows: Rows,
-    bases: Bases,
-    balance: Any,
-    weighted: bool,
-    compress: Compressor,
-) -> Source:
-    """The dominant directions of concrete, compressed bases."""
+def _pencil(system: System, task: Task, bases: Bases, stack: Any) -> tuple[Any, ...]:
+    """The matrices, their scales, and the right and left vectors that the SVDs are taken of."""
+
+    def join(groups: tuple[Any, ...]) -> Any:
+        if len(groups) <= 1:
+            return groups[0] if groups else None
+        return stack(*balanced(groups, task.balance))
+
     scales = None
-    if weighted:
-        scales = nearby(block_scales(system.K.coefficients, rows.sigma, rows.p, bases.energy))
-    right, left = (_join(side, balance, compress) for side in bases[:2])
-    dominant = dominant_directions(system.K.matrices, scales, right, left)
-    return Source(system, points, dominant, bases.samples)
+    if task.weights is not None:
+        scales = block_scales(system.K.coefficients, task.rows.sigma, task.rows.p, bases.energy)
+        scales = scales if is_traced(scales) else nearby(scales)
+    return system.K.matrices, scales, join(bases.right), join(bases.left)
 
 
-@functools.partial(jax.jit, static_argnums=(4, 5, 6, 7))
+def find_source(system: System, task: Task) -> Source:
+    """The dominant directions, for concrete values."""
+    compress = Compressor(system.order)
+    bases = stream_bases(system, task.rows, task.recipe, compress)
+    dominant = dominant_directions(*_pencil(system, task, bases, compress))
+    return Source(system, task.points, task.weights, dominant, bases.samples)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
 def reduce_traced(
-    system: System,
-    points: Points,
-    rows: Rows,
-    balance: Any,
-    recipe: Recipe,
-    order: int,
-    weighted: bool,
-    width: int | None = None,
+    system: System, task: Task, order: int, width: int | None = None
 ) -> tuple[Reduction, Health]:
     """Algorithm 1 with static shapes. It raises nothing: the caller reads `Health`."""
-    bases = whole_bases(system, rows, recipe)
-    scales = None
-    if weighted:
-        scales = block_scales(system.K.coefficients, rows.sigma, rows.p, bases.energy)
-    right, left = (_join(side, balance, lambda *groups: jnp.vstack(groups)) for side in bases[:2])
-    dominant, wide_enough = traced_directions(system.K.matrices, scales, right, left, order, width)
+    bases = whole_bases(system, task.rows, task.recipe)
+    matrices, scales, right, left = _pencil(system, task, bases, lambda *x: jnp.vstack(x))
+    dominant, wide_enough = traced_directions(matrices, scales, right, left, order, width)
     result = assemble(
         system,
-        points,
+        task.points,
         dominant.right,
         dominant.left,
         jnp.minimum(dominant.rank, order),
         singular_values=dominant.singular_values,
         rank=dominant.rank,
-        factorizations=factorization_count(rows, recipe),
+        weights=task.weights,
+        factorizations=factorization_count(task.rows, task.recipe),
     )
     return result, Health(bases.singular, wide_enough)

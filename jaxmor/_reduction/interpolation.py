@@ -67,7 +67,7 @@ def _project_onto(system: System, points: Points, bases: Bases, factorizations: 
         count = size = int(max(ranks))
     spans = [s.leading(rank, size) @ side for s, rank, side in zip(spectra, ranks, sides)]
     if len(spans) == 2 and (is_traced(sides) or ranks[0] != ranks[1]):
-        right, left = map(orthonormalize, spans, ranks)
+        right, left = map(orthonormalize, spans)
         spans = [_fill(right, left, count), _fill(left, right, count)]
     length = max(len(spectrum.values) for spectrum in spectra)
     values = [pad_rows(spectra[i].values, length) for i in (-1, 0)]

@@ -1,5 +1,6 @@
 """What every reduction method returns."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -23,8 +24,11 @@ class Source(NamedTuple):
 
     system: System
     points: Points
+    weights: Any
     dominant: Dominant
     samples: tuple[Any, ...]
+    error: float = 0.0
+    """The estimated error of the samples themselves."""
 
 
 class Reduction(eqx.Module):
@@ -48,6 +52,8 @@ class Reduction(eqx.Module):
     """Whether `rom` is stable at a spread of the parameter samples; `None` if not checked."""
     converged: bool | None = eqx.field(static=True, default=None)
     """From `reduce_adaptive`: whether `tol` was reached."""
+    weights: Float[Array, "count 2"] | None = None
+    """The weights of the right and left points, in the form that `reduce` accepts."""
     loss_history: Float[Array, " steps"] | None = None
     point_history: Points | None = None
     """From `tune`: the loss and the points at each step, on a leading axis."""
@@ -63,15 +69,19 @@ class Reduction(eqx.Module):
         """
         if self._estimate is not None or self._source is None or is_traced(self):
             return self._estimate
-        values, singular = sampled_responses(self.rom, as_rows(self._source.system, self.points))
-        return np.inf if np.any(singular) else float(relative_error(self._source.samples, values))
+        source = self._source
+        values, singular = sampled_responses(self.rom, as_rows(source.system, source.points))
+        if np.any(singular):
+            return np.inf
+        return float(relative_error(source.samples, values) + source.error)
 
     def truncate(self, order: int | None = None, *, tol: float | None = None) -> "Reduction":
         """The reduction at another `order` (lower or higher) or `tol`, without any new solve."""
         if self._source is None or is_traced(self):
             raise ValueError("Only a result of Algorithm 1, made outside `jit`, can change order.")
         order, tol = read_order(self._source.system, order, tol)
-        return from_source(self._source, order, tol, self.factorizations)
+        result = from_source(self._source, order, tol, self.factorizations)
+        return dataclasses.replace(result, points=self.points)
 
 
 def read_order(system: System, order: Any, tol: Any) -> tuple[int | None, float | None]:
@@ -107,8 +117,8 @@ def assemble(
     **details: Any,
 ) -> Reduction:
     """The reduction onto the spans of the rows, with its stability checked if it is concrete."""
-    V = orthonormalize(right, count).T
-    W = V if left is None else orthonormalize(left, count).T
+    V = orthonormalize(right).T
+    W = V if left is None else orthonormalize(left).T
     rom = project(system, V, W, count)
     V, W = (to_device(V),) * 2 if left is None else (to_device(V), to_device(W))
     stable = None if is_traced(rom, points) else assess_stability(rom, points.p, quiet)
@@ -126,6 +136,7 @@ def cut(source: Source, order: int, factorizations: int, quiet: bool = False) ->
         quiet,
         singular_values=to_device(values),
         rank=int(rank),
+        weights=source.weights,
         factorizations=factorizations,
         _source=source,
     )

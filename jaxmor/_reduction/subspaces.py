@@ -4,6 +4,7 @@ Everything here takes NumPy or JAX arrays. Under `jit` a rank cannot be a shape,
 `size` rows of which all but the first `count` are zero.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox.internal as eqxi
@@ -14,6 +15,7 @@ import scipy.linalg
 
 from .._bases.compression import library
 from .._checks import is_traced
+from .._threads import one_at_a_time
 
 
 @jax.custom_jvp
@@ -28,14 +30,29 @@ def _variation_jvp(primals: Any, tangents: Any) -> Any:
     return 0 * eqxi.nondifferentiable(primals[0], msg=message), tangents[0]
 
 
-def _frozen(x: Any) -> Any:
-    return jax.lax.stop_gradient(x) if is_traced(x) else x
+def _frozen(function: Callable[[Any], Any], x: Any) -> Any:
+    """A factorization of `x`, which no derivative passes through."""
+    return one_at_a_time(function)(jax.lax.stop_gradient(x)) if is_traced(x) else function(x)
+
+
+def _svd(x: Any) -> Any:
+    return tuple(library(x).linalg.svd(x, full_matrices=False))
+
+
+def _whitening(rows: Any) -> Any:
+    """The lower triangular matrix that makes the nonzero rows orthonormal."""
+    xp = library(rows)
+    lower = xp.linalg.qr(rows.T, mode="r").T + xp.diag(~rows.any(axis=1))
+    solve = (scipy.linalg if xp is np else jax.scipy.linalg).solve_triangular
+    return solve(lower, xp.eye(len(rows), dtype=lower.dtype), lower=True, check_finite=False)
 
 
 def pad_rows(x: Any, size: int) -> Any:
     """Exactly `size` rows: the first ones of `x`, then zeros."""
     x = x[:size]
-    return x if len(x) == size else library(x).pad(x, [(0, size - len(x))] + [(0, 0)] * (x.ndim - 1))
+    return (
+        x if len(x) == size else library(x).pad(x, [(0, size - len(x))] + [(0, 0)] * (x.ndim - 1))
+    )
 
 
 class Spectrum:
@@ -43,7 +60,7 @@ class Spectrum:
 
     def __init__(self, matrix: Any):
         self._xp = library(matrix)
-        self._u, self._s, self._vh = self._xp.linalg.svd(_frozen(matrix), full_matrices=False)
+        self._u, self._s, self._vh = _frozen(_svd, matrix)
         self._change = _variation(matrix) @ self._vh.conj().T if is_traced(matrix) else None
 
     @property
@@ -75,16 +92,13 @@ class Spectrum:
         return pad_rows((u * kept).conj().T, size)
 
 
-def orthonormalize(rows: Any, count: Any) -> Any:
-    """Orthonormal rows with the same leading spans.
+def orthonormalize(rows: Any) -> Any:
+    """Orthonormal rows with the same leading spans; zero rows stay zero.
 
     They are combinations of the given rows, unlike the Q of a QR factorization, so a state that
     is tiny because of its unit keeps its relative accuracy.
     """
-    xp = library(rows)
-    solve = (scipy.linalg if xp is np else jax.scipy.linalg).solve_triangular
-    padding = xp.diag(xp.arange(len(rows)) >= count)
-    lower = xp.linalg.qr(_frozen(rows).T, mode="r").T + padding
-    rows = solve(lower, rows, lower=True, check_finite=False)
-    lower = xp.linalg.cholesky(rows @ rows.conj().T + padding)
-    return solve(lower, rows, lower=True, check_finite=False)
+    for _ in range(2):
+        rows = _frozen(_whitening, rows) @ rows
+    # This changes nothing but the derivative, which then keeps the rows orthonormal.
+    return 1.5 * rows - 0.5 * (rows @ rows.conj().T) @ rows if is_traced(rows) else rows

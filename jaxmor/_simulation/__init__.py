@@ -1,4 +1,4 @@
-from .simulate import simulate
+from .simulate import outputs_or_nan, simulate
 from .solution import Solution
 
-__all__ = ["Solution", "simulate"]
+__all__ = ["Solution", "outputs_or_nan", "simulate"]

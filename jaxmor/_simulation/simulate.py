@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._checks import epsilon, fail_if, is_traced, real_dtype, to_device, warn_if
-from .._system import System
+from .._system import System, check_system
 from . import arguments
 from .arguments import Plan
 from .fixed import run_fixed
@@ -63,9 +63,7 @@ def simulate(
     Raises:
         ValueError: if the integration fails. Under a transformation it is a runtime error.
     """
-    if not isinstance(system, System):
-        hint = " Pass its `.rom`." if hasattr(system, "rom") else ""
-        raise TypeError(f"`system` must be a `System`, got {type(system).__name__}.{hint}")
+    check_system(system)
     arguments.check_proper(system)
     p, ts = system._parameters(p), arguments.read_times(ts)
     u = read_input(u, ts, system.n_inputs)
@@ -75,9 +73,7 @@ def simulate(
     if solver is not None:
         arguments.check_solver(system, solver, dt)
     plan = arguments.make_plan(system, ts, dt, max_steps, rtol, bool(states), solver)
-    if rtol is None:
-        default = _FIXED_RTOL if plan.fixed else _RTOL
-        rtol = np.asarray(max(default, 100 * epsilon()), real_dtype())
+    rtol = _default_rtol(plan) if rtol is None else rtol
     for c in system._coefficients():
         if c.tau is not None:
             ts = fail_if(ts, c.tau < 0, "A delay `tau` cannot be negative.")
@@ -88,6 +84,18 @@ def simulate(
     if error is not None:
         warn_if(_exceeds(error, rtol), _coarse, error, run.reached, run.steps)
     return Solution(to_device(ts), y, x, run.steps, error)
+
+
+def outputs_or_nan(system: System, u: Any, ts: np.ndarray, p: Array, dt: Any) -> Array:
+    """The outputs from rest, for a caller that treats a failed run as a result."""
+    dt, start = arguments.read_positive(dt, "dt"), arguments.read_start(system, None, None, None)
+    plan = arguments.make_plan(system, ts, dt, None, None, False, None)._replace(estimate=False)
+    u, accuracy = read_input(u, ts, system.n_inputs), (dt, _default_rtol(plan), None)
+    return _run(system, p, u, ts, start, accuracy, None, None, plan, False)[0].y
+
+
+def _default_rtol(plan: Plan) -> np.ndarray:
+    return np.asarray(max(_FIXED_RTOL if plan.fixed else _RTOL, 100 * epsilon()), real_dtype())
 
 
 def _exceeds(error: Any, rtol: Any) -> Any:

@@ -12,6 +12,7 @@ from jax.lax.linalg import triangular_solve
 from jaxtyping import Array
 
 from .._matrices import shift
+from .._threads import one_at_a_time
 from .band import BandSolver
 
 
@@ -41,6 +42,10 @@ def _backward(known: Array, row: Any) -> Any:
     return jnp.vstack([x, known[: len(x)]]), x
 
 
+def _factor(first: Array, rows: Array) -> Any:
+    return jax.lax.scan(_eliminate, first, rows)[1]
+
+
 class BlockLU(BandSolver):
     """Expects `lower == upper`, which is also the size of the blocks."""
 
@@ -58,17 +63,23 @@ class BlockLU(BandSolver):
         # Reading rows of 3 size + 1 entries as rows of 3 size shifts each one further right.
         rows = jnp.pad(rows, ((0, 0), (0, 0), (0, size))).reshape(len(rows), -1)
         rows = rows[:, : 3 * size * size].reshape(-1, size, 3 * size)
-        return jax.lax.scan(_eliminate, rows[0, :, size:], shift(rows, 1))[1]
+        return one_at_a_time(_factor)(rows[0, :, size:], shift(rows, 1))
 
-    def substitute(self, factors: Any, rhs: Array) -> Array:
+    def _substitute(self, factors: Any, rhs: Array) -> Array:
         (panel, order, upper), b = factors, self._blocks(rhs)
         _, y = jax.lax.scan(_forward, b[0], (panel, order, shift(b, 1)))
         known = jnp.zeros_like(rhs, shape=(2 * self.lower, rhs.shape[1]))
         _, x = jax.lax.scan(_backward, known, (panel, upper, y), reverse=True)
         return x.reshape(-1, rhs.shape[1])[: len(rhs)]
 
+    def substitute(self, factors: Any, rhs: Array) -> Array:
+        return one_at_a_time(lambda *both: self._substitute(*both))(factors, rhs)
+
     def substitute_transposed(self, factors: Any, rhs: Array) -> Array:
-        return jax.vjp(lambda b: self.substitute(factors, b), rhs)[1](rhs)[0]
+        def pull_back(factors: Any, rhs: Array) -> Array:
+            return jax.vjp(lambda b: self._substitute(factors, b), rhs)[1](rhs)[0]
+
+        return one_at_a_time(pull_back)(factors, rhs)
 
     def entries_per_row(self, n: int) -> float:
         return 12 * self.lower

@@ -1,5 +1,6 @@
 """LU with partial pivoting, for reduced and other dense models."""
 
+import functools
 from typing import Any, ClassVar
 
 import jax
@@ -8,7 +9,23 @@ from jax.lax.linalg import triangular_solve
 from jaxtyping import Array
 
 from .._matrices import Matrix
+from .._threads import one_at_a_time
 from .base import Solver, magnitude
+
+_lu = one_at_a_time(lambda matrix: jax.lax.linalg.lu(matrix)[:2])
+
+
+def _substitute(lu: Array, rhs: Array, transpose: bool) -> Array:
+    for lower in (not transpose, transpose):
+        rhs = triangular_solve(
+            lu, rhs, left_side=True, lower=lower, unit_diagonal=lower, transpose_a=transpose
+        )
+    return rhs
+
+
+_plain, _transposed = (
+    one_at_a_time(functools.partial(_substitute, transpose=flag)) for flag in (False, True)
+)
 
 
 class DenseLU(Solver):
@@ -20,20 +37,14 @@ class DenseLU(Solver):
         matrix = jnp.asarray(sum(values[i] * m.dense() for i, m in enumerate(matrices)))
         # Pivoting compares rows, so they must be of one scale.
         scale = 1 / magnitude(matrix).sum(axis=1, keepdims=True)
-        lu, _, order = jax.lax.linalg.lu(scale * matrix)
-        return lu, order, scale
+        lu, pivots = _lu(scale * matrix)
+        return lu, jax.lax.linalg.lu_pivots_to_permutation(pivots, len(lu)), scale
 
     def compute(self, state: Any, rhs: Array, transpose: bool) -> Array:
         lu, order, scale = state
-
-        def solve(b: Array, lower: bool) -> Array:
-            return triangular_solve(
-                lu, b, left_side=True, lower=lower, unit_diagonal=lower, transpose_a=transpose
-            )
-
         if transpose:
-            return scale * solve(solve(rhs, False), True)[jnp.argsort(order)]
-        return solve(solve((scale * rhs)[order], True), False)
+            return scale * _transposed(lu, rhs)[jnp.argsort(order)]
+        return _plain(lu, (scale * rhs)[order])
 
     def entries_per_row(self, n: int) -> float:
         return 3 * n

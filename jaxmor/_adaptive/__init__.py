@@ -1,0 +1,3 @@
+from .reduce import reduce_adaptive
+
+__all__ = ["reduce_adaptive"]
