@@ -70,6 +70,7 @@ class Lookup:
         for spelling in (str, str.lower):
             wanted = spelling(name)
             matches = [v for v in self.variables if wanted in map(spelling, (v.name, v.label))]
+            matches = matches or [v for v in self.variables if wanted == spelling(own_name(v))]
             if len(matches) == 1:
                 self.taken.add(matches[0])
                 return matches[0]
@@ -103,14 +104,26 @@ class Lookup:
     def usual(self, role: str, pattern: str, fits: Callable[[Variable], bool]) -> Variable | None:
         """The variable of that name. One that does not fit is returned only if spelled alike."""
         named = self.named(pattern)
-        others = [v for v in named if v.read and v.size > 1 and fits(v)]
-        best = [v for v in named if self.is_alike(v)] or others
+        best = [v for v in named if self.is_alike(v)] or [v for v in named if v.read and fits(v)]
         if len(best) > 1:
             raise self.error(
                 f"{' and '.join(v.label for v in best)} could each be {role}.",
                 f'Choose one, as in names={{"{role}": "{best[0].label}"}}.',
             )
-        return best[0] if best else None
+        if not best:
+            return None
+        # A number `d` is the feedthrough beside `A`, `b` and `c`, but may be anything beside `B`.
+        found: Any = best[0]
+        case = own_name(found).islower()
+        peers = [v for v in self.named("B|C") if own_name(v).islower() == case]
+        if found.size == 1 and not (self.is_alike(found) or peers or role == "M"):
+            if not found.read().sum():
+                return None
+            raise self.error(
+                f"The number {found.label} may be {role}, or unrelated.",
+                f'Pass names={{"{role}": "{found.label}"}} or names={{"{role}": None}}.',
+            )
+        return found
 
     def find(self, role: str, fits: Callable[[Variable], bool], pattern: str = "") -> Any:
         """The variable for a role, or `None` if there is none or it is empty."""

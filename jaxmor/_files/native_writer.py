@@ -82,7 +82,7 @@ class _Writer:
                     f.function,
                     f.name,
                     "s,p" if f.takes_s else "p",
-                    functions.coefficient_samples(f.takes_s, f.needs),
+                    functions.coefficient_samples(f.takes_s, f.needs + 2 * f.open_ended),
                 )
                 for f in c.functions
             ],

@@ -112,7 +112,8 @@ def _first_order(model: Model, anchor: Variable) -> tuple[Any, ...]:
         lookup.given.setdefault("C", lookup.given["Cp"])
     C = model.outputs("C", lookup.find("C", model.has_state_axis))
     shape = (C.shape[0], B.shape[1])
-    D = model.feedthrough("D", lookup.find("D", lambda v: v.shape == shape), shape)
+    direct = lookup.find("D", lambda v: v.size == shape[0] * shape[1], "D|feedthrough")
+    D = model.feedthrough("D", direct, shape)
     A, E = model.square("A", anchor), model.square("E", mass)
     alpha = _alpha(model)
     K = first_order(A, B, C, E=E).K if alpha is None else fractional(A, B, C, E=E, alpha=alpha).K
@@ -144,8 +145,9 @@ def _delays(model: Model) -> list[tuple[Any, Any]]:
         numbered = [v for v in lookup.named(r"Ad_?\d*") if v.cells or model.is_state_matrix(v)]
         matrices = sorted(numbered, key=lambda v: int(re.sub(r"\D", "", own_name(v)) or 0))
     matrices = model.expand(matrices)
-    found = lookup.find("delays", lambda v: True, "delays|tau" if matrices else "delays")
-    # Without delays, a lone `Ad` is the discretized A.
+    # Beside `Bd`, or without delays, a lone `Ad` is the discretized A.
+    pattern = "delays|tau" if matrices and not lookup.named("Bd") else "delays"
+    found = lookup.find("delays", lambda v: True, pattern)
     lone = "Ad" not in lookup.given and [own_name(v).lower() for v in matrices] == ["ad"]
     if found is None and (lone or not matrices):
         return []
@@ -162,6 +164,12 @@ def _delays(model: Model) -> list[tuple[Any, Any]]:
 def _second_order(model: Model, anchor: Variable) -> tuple[Any, ...]:
     """D, E and C can each be the damping, D the feedthrough, and C the output."""
     lookup, given, n = model.lookup, model.lookup.given, model.n
+    for role, name in (("delays", "delays"), ("alpha", "fractional_alpha")):
+        if (found := lookup.find(role, lambda v: True, name)) is not None:
+            raise lookup.error(
+                f"{found.label} is read only for a first-order model.",
+                f'Pass names={{"{role}": None}} if it is unrelated, or build K with `structured`.',
+            )
     if "Cp" in given:
         given.setdefault("C", given["Cp"])
     if "E" in given:  # pyMOR's letters.
@@ -172,15 +180,17 @@ def _second_order(model: Model, anchor: Variable) -> tuple[Any, ...]:
     B = model.inputs()
     velocity = lookup.find("Cv", model.has_state_axis)
     position = lookup.find("C", model.has_state_axis, "Cp")
-    D, E, C, named = (
-        found if found is None or found.size else None
-        for found in (
-            lookup.usual("D", "D", lambda v: model.is_state_matrix(v) or B.shape[1] in v.shape),
-            lookup.usual("D", "E", model.is_state_matrix),
-            lookup.usual("C", "C", model.has_state_axis),
-            lookup.usual("D", "damping", model.is_state_matrix),
-        )
-    )
+
+    def usual(role: str, name: str, fits: Any, *settled_by: str) -> Any:
+        found = None if set(settled_by) <= set(given) else lookup.usual(role, name, fits)
+        return found if found is not None and found.size else None
+
+    def fits_D(v: Variable) -> bool:
+        return model.is_state_matrix(v) or B.shape[1] in (*v.shape, v.size)
+
+    D = usual("feedthrough" if "D" in given else "D", "D", fits_D, "D", "feedthrough")
+    C = usual("D" if "C" in given else "C", "C", model.has_state_axis, "C", "D")
+    E, named = (usual("D", name, model.is_state_matrix, "D") for name in ("E", "damping"))
     # Beside a structural model, a scalar E is Young's modulus.
     dampings = [v for v in (E, named) if v is not None and (v.size > 1 or n == 1)]
     if C is not None and position is None and "C" not in given:

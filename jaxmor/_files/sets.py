@@ -49,7 +49,7 @@ def read_set(path: Path) -> list[Variable]:
             )
         stem = stems[0] if stems else ""
     elif not path.exists():
-        stem = path.name
+        stem = path.name.rstrip("._-")
     elif (own := _usual_stem(path)) is not None:
         stem = own
     elif any(_usual_stem(f) == _bare(path) for f in files if f.name.startswith(_bare(path))):
