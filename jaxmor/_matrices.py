@@ -1,7 +1,7 @@
 """Dense and sparse matrices behind one small interface."""
 
 import abc
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -20,8 +20,12 @@ SMALL = 64
 
 
 class Matrix(eqx.Module):
-    data: eqx.AbstractVar[Array]
-    shape: eqx.AbstractVar[tuple[int, int]]
+    data: Array
+
+    if TYPE_CHECKING:  # A field in some subclasses, and a property in others.
+
+        @property
+        def shape(self) -> tuple[int, int]: ...
 
     @abc.abstractmethod
     def apply(
@@ -81,7 +85,7 @@ class Dense(Matrix):
     data: Inexact[Array, "rows columns"]
 
     @property
-    def shape(self) -> tuple[int, int]:  # type: ignore[override]
+    def shape(self) -> tuple[int, int]:
         return self.data.shape[-2], self.data.shape[-1]
 
     def apply(self, x: Array, transpose: bool = False) -> Array:
@@ -105,7 +109,7 @@ class Diagonals(Matrix):
     offsets: tuple[int, ...] = eqx.field(static=True)
 
     @property
-    def shape(self) -> tuple[int, int]:  # type: ignore[override]
+    def shape(self) -> tuple[int, int]:
         return self.data.shape[-1], self.data.shape[-1]
 
     def apply(self, x: Array, transpose: bool = False) -> Array:
@@ -232,6 +236,14 @@ def as_matrix(value: Any, name: str, vector: str | None = None) -> Matrix:
         return value
     if sp.issparse(value) and value.ndim == 1:
         value = value.toarray()
+    # A shape costs nothing to declare, but storing or checking the matrix takes a row at least.
+    shape = getattr(value, "shape", ())
+    if max(shape, default=0) > MAX_ENTRIES:
+        raise ValueError(
+            f"`{name}` has shape {shape}, above the limit of {MAX_ENTRIES:,} rows or columns."
+        )
+    if isinstance(value, np.ndarray) and 0 in value.strides:
+        check_size(shape, f"`{name}`", "Pass it as a sparse matrix.")
     entries = sparse_entries(value, name)
     if entries is None:
         value = _values(value, name)

@@ -70,7 +70,10 @@ class _Pending(eqx.Module):
 
 
 def _assemble(pairs: Any, name: str, vector: str | None) -> MatrixSum:
-    parts = [as_sum(matrix, name, vector).times(coefficient) for coefficient, matrix in pairs]
+    parts = [
+        as_sum(matrix, f"matrix {i} of {name}", vector).times(coefficient)
+        for i, (coefficient, matrix) in enumerate(pairs)
+    ]
     total = parts[0]
     for part in parts[1:]:
         if part.shape != total.shape:

@@ -66,6 +66,10 @@ def _fractional_roots(pieces: list[Piece], largest: int) -> tuple[np.ndarray, fl
 def _roots(system: System, p: Any, largest: int, signs_only: bool) -> tuple[np.ndarray, np.ndarray]:
     """The poles, rightmost first, and how far rounding may have moved each one."""
     pieces = _pieces(system, p, largest)
+    covered = sum(np.abs(piece.matrix) for piece in pieces)
+    for axis, kind in ((1, "row"), (0, "column")):
+        for i in np.flatnonzero(~np.any(covered, axis=axis))[:1]:
+            raise _Undecided(f"`system` is singular at every s: {kind} {i} of K is zero.")
     whole, delayed = all(x.power % 1 == 0 for x in pieces), any(x.tau for x in pieces)
     degree = int(max(piece.power for piece in pieces))
     _check_rows(degree * system.order, largest)
