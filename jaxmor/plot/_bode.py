@@ -1,0 +1,67 @@
+"""The linear transfer function over frequency."""
+
+from typing import Any
+
+import numpy as np
+
+from .._analysis.pairs import ratio, read_rom
+from .._reduction import Reduction
+from .._system import System, check_system
+from ._axes import FREQUENCY, legend, log_y, magnitude, panels, read_omega
+
+
+def _point_frequencies(rom: Any) -> np.ndarray:
+    if not isinstance(rom, Reduction):
+        return np.empty(0)
+    sizes = np.unique(np.abs(np.concatenate([np.asarray(rom.points.sigma), rom.points.mu])))
+    return sizes[sizes > 0]
+
+
+def _default_omega(marks: np.ndarray) -> np.ndarray:
+    if not len(marks):
+        raise ValueError("`omega` is missing. It has a default only if `rom` is a Reduction.")
+    margin = 10 if marks[-1] < 10 * marks[0] else 1
+    return np.geomspace(marks[0] / margin, marks[-1] * margin, 300)
+
+
+def bode(
+    system: System,
+    rom: System | Reduction | None = None,
+    omega: Any = None,
+    p: Any = None,
+    *,
+    axes: Any = None,
+) -> tuple[Any, ...]:
+    """The spectral norm of `F_L(i omega)`, and below it the error of `rom` over the peak.
+
+    Args:
+        rom: for a `Reduction`, the moduli of its points are marked, and `omega` defaults to their
+            band.
+        axes: a pair, or one without `rom`. The result is a tuple in both cases.
+    """
+    check_system(system)
+    reduced = None if rom is None else read_rom(system, rom)
+    marks = _point_frequencies(rom)
+    omega = _default_omega(marks) if omega is None else read_omega(omega)
+    p = system._parameters(p)
+    axes = panels(axes, 1 if reduced is None else 2)
+    top, exact = axes[0], np.asarray(system.transfer(1j * omega, p))
+    sizes = magnitude(exact)
+    top.plot(omega, sizes, label=f"{'order' if reduced is None else 'full, order'} {system.order}")
+    log_y(top, sizes)
+    if reduced is not None:
+        values = np.asarray(reduced.transfer(1j * omega, p))
+        top.plot(omega, magnitude(values), "--", label=f"reduced, order {reduced.order}")
+        error = ratio(magnitude(exact - values), sizes.max())
+        axes[1].plot(omega, error, color="C3")
+        log_y(axes[1], error)
+        axes[1].set_ylabel("error / peak")
+    if len(marks):
+        rug = {"transform": top.get_xaxis_transform(), "color": "0.3", "markeredgewidth": 0.7}
+        top.plot(marks, np.full(len(marks), 0.025), "|", label="interpolation points", **rug)
+    for ax in axes:
+        ax.set(xscale="log", xlim=(omega[0], omega[-1]))
+    top.set_ylabel(r"$\|F_L(i\omega)\|_2$")
+    axes[-1].set_xlabel(FREQUENCY)
+    legend(top)
+    return axes

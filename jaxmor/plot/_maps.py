@@ -1,0 +1,106 @@
+"""Colour maps of a transfer function or its error, over two variables."""
+
+from typing import Any
+
+import numpy as np
+
+from .._analysis.frequency import on_diagonal, read_grid
+from .._analysis.pairs import Function, functions_of, ratio, read_rom, read_samples
+from .._reduction import Reduction
+from .._system import System, check_system
+from ._axes import FREQUENCY, magnitude, panels, read_omega
+
+
+def _pick(name: str | None, functions: list[Function]) -> Function:
+    for function in functions:
+        if name in (None, function.name):
+            return function
+    names = ", ".join(repr(function.name) for function in functions)
+    raise ValueError(f"`function` must be one of {names} for this system, got {name!r}.")
+
+
+def _draw(ax: Any, x: Any, y: Any, values: np.ndarray, label: str, log_y: bool) -> None:
+    def edges(centres: np.ndarray, log: bool) -> np.ndarray:
+        t = np.log(centres) if log else centres
+        t = np.concatenate([t[:1], (t[1:] + t[:-1]) / 2, t[-1:]])
+        return np.exp(t) if log else t
+
+    norm = "log" if (values > 0).any() else "linear"
+    # Exact zeros take the lowest colour, where a log scale would leave holes.
+    floor = max(values[values > 0].min(), 1e-16 * values.max()) if norm == "log" else 0
+    mesh = ax.pcolormesh(
+        edges(x, True), edges(y, log_y), np.maximum(values, floor), norm=norm, rasterized=True
+    )
+    ax.set(xscale="log", yscale="log" if log_y else "linear")
+    ax.figure.colorbar(mesh, ax=ax, label=label)
+
+
+def _error(exact: Any, reduced: Any) -> np.ndarray:
+    return ratio(magnitude(np.asarray(exact) - np.asarray(reduced)), magnitude(exact).max())
+
+
+def error_map(
+    system: System,
+    rom: System | Reduction,
+    omega: Any,
+    p: Any,
+    *,
+    function: str = "F_L",
+    ax: Any = None,
+) -> Any:
+    """The error of one transfer function over frequency and one parameter, over its peak.
+
+    Args:
+        p: rising values of the parameter. With several parameters, one vector per row, of which
+            only one entry varies.
+        function: a key of `frequency_error`, such as `"F_H3"`; taken at `(s, ..., s)`.
+    """
+    reduced, omega = read_rom(system, rom), read_omega(omega)
+    chosen = _pick(function, functions_of(system, reduced))
+    samples, _ = read_samples(p, system, reduced)
+    varying = np.flatnonzero(np.ptp(samples, axis=0))
+    if len(varying) != 1 or (np.diff(samples[:, varying[0]]) <= 0).any():
+        raise ValueError("`p` must hold rising values of one parameter, with any others fixed.")
+    (ax,) = panels(ax, 1)
+    s, rows, shape = read_grid(1j * omega, samples, system, reduced)
+    errors = _error(*(on_diagonal(model, chosen, s, rows) for model in (system, reduced)))
+    values = samples[:, varying[0]]
+    geometric = len(values) > 2 and values[0] > 0 and np.ptp(np.diff(np.log(values))) < 1e-6
+    _draw(ax, omega, values, errors.reshape(shape), f"error of {chosen.name} / peak", geometric)
+    ax.set(xlabel=FREQUENCY, ylabel=f"parameter p[{varying[0]}]")
+    return ax
+
+
+def nonlinear_transfer(
+    system: System,
+    omega: Any,
+    *,
+    function: str | None = None,
+    rom: System | Reduction | None = None,
+    p: Any = None,
+    ax: Any = None,
+) -> Any:
+    """The spectral norm of an F_H or F_N at `(i omega_1, ..., i omega_1, i omega_2)`.
+
+    `omega_1` is the frequency of every input slot, and `omega_2` that of the last slot.
+
+    Args:
+        function: a key of `frequency_error`, such as `"F_N1"`; by default the first nonlinear one.
+        rom: if given, the map shows its error over the function's peak instead.
+    """
+    check_system(system)
+    models = [system] if rom is None else [system, read_rom(system, rom)]
+    omega, p, nonlinear = read_omega(omega), system._parameters(p), functions_of(*models)[1:]
+    if not nonlinear:
+        raise ValueError("`system` is linear, so it has no F_H or F_N. Use `bode`.")
+    chosen = _pick(function, nonlinear)
+    (ax,) = panels(ax, 1)
+    first, last = np.meshgrid(1j * omega, 1j * omega)
+    s = (*[first] * chosen.degree, last)
+    values = [(m.transfer_H if chosen.kind == "H" else m.transfer_N)(s, p) for m in models]
+    if rom is None:
+        _draw(ax, omega, omega, magnitude(values[0]), f"norm of {chosen.name}", True)
+    else:
+        _draw(ax, omega, omega, _error(*values), f"error of {chosen.name} / peak", True)
+    ax.set(xlabel=r"$\omega_1$, input slots", ylabel=r"$\omega_2$, last slot")
+    return ax

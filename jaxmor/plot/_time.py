@@ -1,0 +1,42 @@
+"""Two responses in time, and their difference."""
+
+from typing import Any
+
+import numpy as np
+
+from .._analysis import TimeError
+from ._axes import legend, log_y, panels
+
+# As many as there are colours in matplotlib's cycle, less a row of the legend.
+_MOST_NAMED = 8
+
+
+def time_response(result: TimeError, *, axes: Any = None) -> tuple[Any, ...]:
+    """The outputs from `time_error`, full and reduced, and below them the norm of the error.
+
+    Each parameter sample gets a colour; with one sample, each output does. Complex outputs are
+    shown by their real parts.
+    """
+    if not isinstance(result, TimeError):
+        raise TypeError(f"`result` must come from `time_error`, got {type(result).__name__}.")
+    top, bottom = panels(axes, 2)
+    ts = np.asarray(result.ts)
+    y, y_rom = (np.asarray(x).reshape(-1, *x.shape[-2:]) for x in (result.y, result.y_rom))
+    several = len(y) > 1
+    for k, i in np.ndindex(len(y), y.shape[2]):
+        colour = f"C{k if several else i}"
+        top.plot(ts, y[k, :, i].real, color=colour, linewidth=3, alpha=0.35)
+        top.plot(ts, y_rom[k, :, i].real, "--", color=colour, linewidth=1.2)
+    errors = np.linalg.norm(y - y_rom, axis=-1)
+    for k, error in enumerate(errors):
+        bottom.plot(ts, error, color=f"C{k}" if several else "0.2")
+    top.plot([], [], color="0.2", linewidth=3, alpha=0.35, label="full")
+    top.plot([], [], "--", color="0.2", linewidth=1.2, label="reduced")
+    count, kind = (len(y), "sample") if several else (y.shape[2], "output")
+    for i in range(count if 1 < count <= _MOST_NAMED else 0):
+        top.plot([], [], color=f"C{i}", label=f"{kind} {i}")
+    log_y(bottom, errors)
+    top.set_ylabel("output, real part" if np.iscomplexobj(y) else "output")
+    bottom.set(xlabel="time", ylabel="norm of the error")
+    legend(top)
+    return top, bottom
