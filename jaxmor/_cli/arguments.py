@@ -1,0 +1,124 @@
+"""The options of the command line, and the checks that need no model."""
+
+import argparse
+import importlib.metadata
+import math
+import os
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"jaxmor: error: {message} (see `{self.prog} --help`)\n")
+
+
+def _number(kind: type, low: float, high: float, wanted: str) -> Callable[[str], Any]:
+    def read(text: str) -> Any:
+        try:
+            value = kind(text)
+        except ValueError:
+            value = math.nan
+        if not low < value < high:
+            raise argparse.ArgumentTypeError(f"must be {wanted}, got {text!r}")
+        return value
+
+    return read
+
+
+def _name(text: str) -> tuple[str, str]:
+    role, _, name = text.partition("=")
+    if not role or not name:
+        raise argparse.ArgumentTypeError(f"must look like A=stiffness, got {text!r}")
+    return role, name
+
+
+def _version() -> str:
+    try:
+        return importlib.metadata.version("jaxmor")
+    except importlib.metadata.PackageNotFoundError:
+        return "(not installed)"
+
+
+def _add_model_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("model", metavar="MODEL", help="a .mat or .npz file, a Matrix Market set, or a saved model")
+    add(
+        "--names",
+        nargs="+",
+        action="extend",
+        type=_name,
+        metavar="ROLE=NAME",
+        help="which variable is which matrix, as in A=stiff E=mass",
+    )
+    add(
+        "--parameter",
+        nargs=2,
+        action="append",
+        default=[],
+        type=_number(float, -math.inf, math.inf, "a finite number"),
+        metavar=("LOW", "HIGH"),
+        help="the range of a parameter; give it once for each, in order",
+    )
+
+
+def _add_reduce_options(command: argparse.ArgumentParser) -> None:
+    add, size = command.add_argument, command.add_mutually_exclusive_group(required=True)
+    add(
+        "-o",
+        "--output",
+        required=True,
+        metavar="ROM",
+        type=os.path.expanduser,
+        help="the file to write: .mat or .npz for plain matrices, any other name for jaxmor's own",
+    )
+    size.add_argument(
+        "--order",
+        type=_number(int, 0, math.inf, "a positive integer"),
+        metavar="R",
+        help="the number of states to keep",
+    )
+    size.add_argument(
+        "--tol",
+        type=_number(float, 0, 1, "between 0 and 1"),
+        metavar="T",
+        help="keep the singular values above T times the largest",
+    )
+    add(
+        "--band",
+        nargs=2,
+        type=_number(float, 0, math.inf, "a positive number"),
+        metavar=("LOW", "HIGH"),
+        help="the angular frequencies that matter (default: picked from the model)",
+    )
+    add(
+        "--points",
+        type=_number(int, 1, math.inf, "an integer of at least 2"),
+        metavar="N",
+        help="use N log-spaced points (default: as many as the band and its resonances need)",
+    )
+    add("--galerkin", action="store_true", help="project with W = V, which keeps definiteness")
+    add("--plot", metavar="FILE", help="write the response, error and singular values to FILE")
+    add("-q", "--quiet", action="store_true", help="print only warnings and errors")
+
+
+def parse(argv: Any) -> argparse.Namespace:
+    parser = _Parser(prog="jaxmor", description="Model order reduction.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"jaxmor {_version()}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    info, reduce = (
+        commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        for name, text in (("info", "Describe a model."), ("reduce", "Reduce a model."))
+    )
+    _add_model_options(info)
+    _add_model_options(reduce)
+    _add_reduce_options(reduce)
+    options = parser.parse_args(argv)
+    command = info if options.command == "info" else reduce
+    if command is reduce and options.band and options.band[0] >= options.band[1]:
+        command.error("argument --band: LOW must be below HIGH")
+    if any(low > high for low, high in options.parameter):
+        command.error("argument --parameter: LOW cannot be above HIGH")
+    if options.names and len(dict(options.names)) < len(options.names):
+        command.error("argument --names: a role is given twice")
+    return options

@@ -1,0 +1,183 @@
+"""The command line, from a file to a file."""
+
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import rail
+import scipy.io
+import scipy.sparse as sp
+from reference import relative, slicot
+from test_real_models import rlc
+
+import jaxmor as jm
+from jaxmor._cli import main
+from jaxmor._cli.band import pick_band
+from jaxmor._files import load, save
+
+ONES = np.ones((4, 1))
+SMALL = {"A": -np.diag([1.0, 3, 10, 30]), "B": ONES, "C": ONES.T}
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    """Run a command in a folder that holds small.mat; give its status, output and errors."""
+    monkeypatch.chdir(tmp_path)
+    scipy.io.savemat("small.mat", SMALL)
+
+    def run(command, *more):
+        try:
+            status = main([*command.split(), *map(str, more)])
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run
+
+
+def printed_error(out):
+    return max(map(float, re.findall(r"error +(\S+) of the peak", out)))
+
+
+def chain(n):
+    """The Laplacian of a chain with free ends, which is singular; an input; an output."""
+    difference = sp.eye_array(n - 1, n, k=1) - sp.eye_array(n - 1, n)
+    return n**2 * difference.T @ difference, np.eye(n, 1), np.eye(1, n, n // 3)
+
+
+@pytest.mark.parametrize(
+    ("name", "order"), {"building": 10, "cdplayer": 12, "heat": 6, "iss": 20}.items()
+)
+def test_slicot_files_need_only_an_order(run, data, name, order):
+    models = pytest.importorskip("pymor.models.iosys")
+    status, out, err = run(f"reduce -o rom.mat --order {order}", data / f"{name}.mat")
+    assert status == 0 and "picked from the model" in out and "stable     yes" in out
+    assert "warning" not in err
+    file, opened = slicot(data, name), models.LTIModel.from_mat_file("rom.mat")
+    assert opened.order == order and opened.poles().real.max() < 0
+    s = 1j * file["w"].ravel()
+    values = np.array([opened.transfer_function.eval_tf(z) for z in s])
+    assert relative(values, load("rom.mat").transfer(s)) < 1e-10
+    # Against the authors' magnitudes, within the bound for balanced truncation.
+    gap = np.abs(np.abs(values).transpose(0, 2, 1).reshape(len(s), -1) - file["mag"]).max()
+    assert gap < 2 * np.sort(file["hsv"].ravel())[:-order].sum()
+    assert gap / file["mag"].max() < 1.5 * printed_error(out)
+
+
+def test_a_circuit_at_gigahertz(run):
+    E, A, B = rlc()
+    scipy.io.savemat("rlc.mat", {"cap": E, "cond": A, "B": B})
+    status, out, _ = run("reduce rlc.mat -o rom.npz --order 20 --names A=cond E=cap C=B.T")
+    assert status == 0 and "stable     yes" in out
+    s = 1j * np.geomspace(1e6, 3e10, 9)
+    # The peak is the contacts' 1e3 S, far above this band, where the response is about 0.04 S.
+    error = np.abs(load("rom.npz").transfer(s) - jm.first_order(A, B, B.T, E=E).transfer(s)).max()
+    assert error < 1e3 * printed_error(out) < 1e-2
+
+
+def test_the_band_of_the_rail(data):
+    low, high = pick_band(rail.rail(data / "rail_1357.mat"), np.zeros((1, 0)))
+    assert 1e-8 <= low <= 1e-6 and 1 <= high <= 1e3
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e12])
+def test_the_band_follows_the_unit_of_time_and_ignores_a_feedthrough(unit):
+    system = jm.first_order(unit * SMALL["A"], unit * ONES, ONES.T, D=100.0)
+    low, high = np.array(pick_band(system, np.zeros((1, 0)))) / unit
+    assert 1e-3 < low < 1 and 30 < high < 3e4
+
+
+def test_a_singular_A(run):
+    L, B, C = chain(100)
+    scipy.io.savemat("free.mat", {"A": -L, "B": B, "C": C})
+    status, out, _ = run("reduce free.mat -o rom.mat --order 8")
+    assert status == 0 and printed_error(out) < 1e-3
+
+
+def test_a_second_order_model_stays_one(run):
+    L, B, C = chain(60)
+    M = sp.eye_array(60)
+    scipy.io.savemat("chain.mat", {"M": M, "D": 0.01 * L + M, "K": L + M, "B": B, "C": C})
+    assert "second order, linear" in run("info chain.mat")[1]
+    status, out, _ = run("reduce chain.mat -o rom.mat --order 10")
+    assert status == 0 and printed_error(out) < 3e-3
+    assert scipy.io.loadmat("rom.mat")["M"].shape == (10, 10)
+
+
+def test_a_parametric_nonlinear_model(run):
+    save("full.jaxmor", jm.examples.chafee_infante(50))
+    assert "nonlinear (F_H3)" in run("info full.jaxmor")[1]
+    assert "--parameter LOW HIGH was given 0" in run("reduce full.jaxmor -o r --order 6")[2]
+    command = "reduce full.jaxmor --order 8 --parameter 0.25 2 -o"
+    assert "cannot hold parameters" in run(command, "rom.mat")[2]
+    status, out, _ = run(command, "rom.jaxmor")
+    assert status == 0 and "F_H3" in out and printed_error(out) < 1e-2
+    assert load("rom.jaxmor").n_parameters == 1
+
+
+def test_options_progress_and_plot(run, tmp_path):
+    pytest.importorskip("matplotlib")
+    command = "reduce small.mat -o rom.mat --tol 0.01 --band 0.1 100 --points 12 --galerkin"
+    status, out, err = run(command, "--plot", "rom.png")
+    assert status == 0 and "0.1 to 100 rad/s\n" in out and "3 states, Galerkin, 12 points" in out
+    assert "solving" in err
+    assert (tmp_path / "rom.png").read_bytes().startswith(b"\x89PNG")
+    assert run(command, "--quiet") == (0, "", "")
+
+
+def test_an_unstable_first_try_is_replaced(run):
+    E, A, B = rlc()
+    scipy.io.savemat("rlc.mat", {"E": E, "A": A, "B": B, "C": B.T})
+    status, _, err = run("reduce rlc.mat -o rom.mat --order 12 --band 1e6 3e9 --points 20 -q")
+    assert status == 0 and "of order 12, was unstable. Using the" in err
+    assert jm.is_stable(load("rom.mat"))
+
+
+def test_an_unstable_result_is_loud(run):
+    scipy.io.savemat("up.mat", {**SMALL, "A": np.diag([1.0, -3, -10, -30])})
+    assert "stable     no" in run("info up.mat")[1]
+    status, out, err = run("reduce up.mat -o rom.mat --order 2 --quiet")
+    assert (status, out) == (1, "") and "UNSTABLE" in err and "itself unstable" in err
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("", "required"),
+        ("info absent.mat", "absent.mat: No such file"),
+        ("info cut.mat", "Cannot load cut.mat"),
+        ("info small.mat --names A", "must look like A=stiffness"),
+        ("info small.mat --names A=stiff", "stiff"),
+        ("reduce small.mat -o r.mat", "--order --tol is required"),
+        ("reduce small.mat -o r.mat --order 0", "must be a positive integer"),
+        ("reduce small.mat -o r.mat --order 9", "only 4 states"),
+        ("reduce small.mat -o r.mat --tol nan", "between 0 and 1"),
+        ("reduce small.mat -o r.mat --order 2 --band 5 1", "LOW must be below HIGH"),
+        ("reduce small.mat -o r.mat --order 2 --parameter 0 1", "has 0 parameter(s)"),
+        ("reduce small.mat -o ./small.mat --order 2", "is the input"),
+        ("reduce small.mat -o link.mat --order 2", "is the input"),
+        ("reduce set -o set.B --order 2", "will not be overwritten"),
+        ("reduce absent.mat -o no/r.mat --order 2", "the folder no does not exist"),
+        ("reduce small.mat -o . --order 2", "is a folder"),
+        ("reduce small.mat -o r.png --order 2 --plot r.png", "the same file"),
+        ("reduce small.mat -o r.mat --order 2 --plot r.txt", "image suffix"),
+    ],
+)
+def test_a_mistake_gives_one_line_and_writes_nothing(run, tmp_path, command, message):
+    (tmp_path / "cut.mat").write_bytes((tmp_path / "small.mat").read_bytes()[:200])
+    (tmp_path / "link.mat").symlink_to("small.mat")
+    for name, matrix in SMALL.items():
+        with open(f"set.{name}", "wb") as file:
+            scipy.io.mmwrite(file, matrix)
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    status, _, err = run(command)
+    assert status == 2 and err.count("\n") == 1
+    assert err.startswith("jaxmor: error: ") and message in err
+    assert before == {path: path.read_bytes() for path in tmp_path.iterdir()}
+
+
+def test_the_module_runs_as_a_program():
+    out = subprocess.check_output([sys.executable, "-m", "jaxmor", "--version"], text=True)
+    assert out.startswith("jaxmor ")
