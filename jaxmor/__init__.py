@@ -8,12 +8,15 @@ import jax as _jax
 if "JAX_ENABLE_X64" not in _os.environ:
     _jax.config.update("jax_enable_x64", True)
 
-from . import examples
+from . import examples, plot
 from ._adaptive import reduce_adaptive
 from ._analysis import FrequencyError, TimeError, Verification, frequency_error, time_error, verify
 from ._checks import AccuracyWarning, StabilityWarning
 from ._coefficients import delay, parameter
+from ._convert import from_control, from_pymor, from_scipy, to_control, to_pymor, to_scipy
 from ._expansion import from_rhs
+from ._files import load, save
+from ._plain import to_numpy
 from ._points import Points, log_points
 from ._reduction import Reduction, interpolate, reduce
 from ._settings import configure
@@ -42,24 +45,34 @@ __all__ = [
     "first_order",
     "fractional",
     "frequency_error",
+    "from_control",
+    "from_pymor",
     "from_rhs",
+    "from_scipy",
     "hadamard",
     "interpolate",
     "is_stable",
     "kronecker",
+    "load",
     "log_points",
     "matricize",
     "parameter",
+    "plot",
     "poles",
     "polynomial",
     "reduce",
     "reduce_adaptive",
+    "save",
     "second_order",
     "simulate",
     "structured",
     "symmetrize",
     "time_delay",
     "time_error",
+    "to_control",
+    "to_numpy",
+    "to_pymor",
+    "to_scipy",
     "tune",
     "verify",
 ]

@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Inexact
 
 from ._checks import as_count, as_numbers, as_real, is_traced
 from ._functions import UserFunction, inspect_function
@@ -48,7 +48,7 @@ class Coefficient(eqx.Module):
         """Whether `kappa(conj(s), p) = conj(kappa(s, p))`."""
         return self.scale.dtype.kind != "c" and all(f.is_real for f in self.functions)
 
-    def gain(self, p: Float[Array, " parameters"]) -> Inexact[Array, ""]:
+    def gain(self, p: Any) -> Inexact[Array, ""]:
         """The product of the factors that do not depend on `s`."""
         value = self.scale
         for index in self.parameters:

@@ -35,7 +35,9 @@ def _pull(form: Taylor, w: Array) -> Array:
 def _is_curved(f: Any, at: list[Any], argument: int, degree: int) -> bool:
     """Whether a term up to `degree` in `(x, u)` is nonlinear in `at[argument]`."""
     random = np.random.RandomState(0)
-    dx, du, step = (random.uniform(1, 2, len(z)).astype(z.dtype) for z in (*at[:2], at[argument]))
+    dx, du, step = (
+        to_device(random.uniform(1, 2, len(z)).astype(z.dtype)) for z in (*at[:2], at[argument])
+    )
 
     def curvature(t: Array) -> Array:
         moved = [at[0] + t * dx, at[1] + t * du, at[2]]
@@ -43,7 +45,8 @@ def _is_curved(f: Any, at: list[Any], argument: int, degree: int) -> bool:
         return bent(moved[argument])
 
     def orders(t: Array) -> Array:
-        function, total = curvature, jnp.zeros(())
+        function: Callable[[Array], Array] = curvature
+        total = jnp.zeros(())
         for _ in range(degree + 1 - 2 * (argument == 1)):
             total, function = total + jnp.abs(function(t)).sum(), along(function, jnp.ones_like(t))
         return total
@@ -66,7 +69,7 @@ def _vector(value: Any, name: str) -> np.ndarray:
 
 def _affine_parts(x0: Any, u0: Any, p: Any) -> list[tuple[Coefficient, Slice]]:
     def part(dp: Any, gain: float) -> Slice:
-        return jax.tree.map(to_device, Slice(x0, u0, None, p, dp, np.asarray(gain, x0.dtype)))
+        return Slice(*jax.tree.map(to_device, (x0, u0, None, p, dp, np.asarray(gain, x0.dtype))))
 
     if p is None:
         return [(Coefficient(), part(None, 1))]

@@ -42,7 +42,8 @@ def sparse_jacobian(product: Product, row: Product, n: int) -> sp.csr_array:
         total += sp.diags_array(1.0 * (right & missing)) @ guess
         missing &= ~right
     rest = [
-        sp.csr_array(row(np.eye(1, n, i, real_dtype())[0])[None]) for i in np.flatnonzero(missing)
+        sp.csr_array(row(np.eye(1, n, int(i), real_dtype())[0])[None])
+        for i in np.flatnonzero(missing)
     ]
     if rest:
         total += sp.eye_array(n, format="csc")[:, missing] @ sp.vstack(rest)

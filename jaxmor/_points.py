@@ -88,6 +88,18 @@ class Points(eqx.Module):
             raise ValueError(f"The index {index!r} picks no point.")
         return jax.tree.map(lambda x: to_device(namespace(x).asarray(x)[rows]), self)
 
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.sigma) != 1:
+            return f"Points(shape {np.shape(self.sigma)})"
+        size = np.abs(self.sigma)
+        text = f"{len(self)} with |sigma| from {size.min():.3g} to {size.max():.3g}"
+        if self.p is not None:
+            low, high = (
+                np.round(f(np.asarray(self.p), axis=0), 3).tolist() for f in (np.min, np.max)
+            )
+            text += f", p from {low} to {high}"
+        return f"Points({text})"
+
     def _replace(self, **changes: Any) -> "Points":
         given = {"sigma": self.sigma, "mu": self._mu, "p": self.p, "b": self.b, "c": self.c}
         return Points(**{**given, "directions": self.directions, **changes})

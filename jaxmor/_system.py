@@ -1,7 +1,9 @@
 """The one system type, for full and reduced models alike."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+import functools
+import types
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,10 +11,24 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from ._checks import as_real, namespace, real_dtype
 from ._coefficients import Coefficient, evaluate, parameter_count
+from ._describe import as_latex, as_text
 from ._solvers import Factorization, Solver, choose_solver, factorize
 from ._sums import MatrixSum, as_sum
 from ._terms import Term, linear_term
 from ._transfer import transfer
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def _jittable(method: F) -> F:
+    """Bind a method so that `jax.jit(system.method)` works: equinox's own binding is unhashable."""
+
+    def bind(self: Any) -> Any:
+        return functools.update_wrapper(
+            functools.partial(method, self), types.MethodType(method, self)
+        )
+
+    return cast(F, property(bind, doc=method.__doc__))
 
 
 class System(eqx.Module):
@@ -94,10 +110,12 @@ class System(eqx.Module):
         """The same system, solved by the named method."""
         return eqx.tree_at(lambda s: s._solver, self, choose_solver(self.K.matrices, solver))
 
+    @_jittable
     def transfer(self, s: Any, p: Any = None) -> Complex[Array, "*points q m"]:
         """`F_L(s) = C K(s)^-1 B + D`. The axes of an array `s` lead the result."""
         return transfer(self, "L", s, p)
 
+    @_jittable
     def transfer_H(self, s: Any, p: Any = None) -> Complex[Array, "*points q columns"]:
         """`F_H = C K(s_(k+1))^-1 H_k (K(s_k)^-1 B ⊗ ... ⊗ K(s_1)^-1 B)`, of shape (q, m^k).
 
@@ -106,12 +124,19 @@ class System(eqx.Module):
         """
         return transfer(self, "H", s, p)
 
+    @_jittable
     def transfer_N(self, s: Any, p: Any = None) -> Complex[Array, "*points q columns"]:
         """`F_N = C K(s_(k+1))^-1 N_k (I_m ⊗ K(s_k)^-1 B ⊗ ... ⊗ K(s_1)^-1 B)`: (q, m^(k+1)).
 
         `s` is as in `transfer_H`.
         """
         return transfer(self, "N", s, p)
+
+    def __repr__(self) -> str:
+        return as_text(self)
+
+    def _repr_latex_(self) -> str:
+        return as_latex(self)
 
     def _terms(self) -> list[Term]:
         return [*self.H, *(term for terms in self.N for term in terms)]

@@ -37,8 +37,8 @@ def serial_blas() -> Iterator[None]:
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     """Make `vmap` loop over a function that calls LAPACK, where a batch could deadlock.
 
-    jaxlib 0.10 spreads a batch over XLA's own threads and waits for them, so two batches at once can
-    each hold a thread that the other needs. The arguments must be arrays that carry no derivative.
+    jaxlib 0.10 spreads a batch over XLA's own threads and waits, so two batches at once can each
+    hold a thread that the other needs. The arguments must be arrays that carry no derivative.
     """
     if jax.__version_info__ >= (0, 12):
         return function

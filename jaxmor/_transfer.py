@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from ._checks import as_numbers, check_size, complex_dtype, fail_if, is_traced, namespace, to_device
 from ._sweep import Plan, plan_sweep, sweep
@@ -121,10 +121,13 @@ def plan_transfer(system: "System", kind: str, shape: tuple[int, ...], copies: i
 
 
 def sample(
-    system: "System", kind: str, s: Complex[Array, "count slots"], p: Float[Array, "count d"]
+    system: "System",
+    kind: str,
+    s: Complex[ArrayLike, "count slots"],
+    p: Float[ArrayLike, "count d"],
 ) -> tuple[Complex[Array, "count q columns"], Bool[Array, " count"]]:
     """F_L, F_H or F_N (`kind` is the letter) at paired rows, and where K was singular."""
-    return sweep(FUNCTIONS[kind], system, (s, p), plan_transfer(system, kind, s.shape))
+    return sweep(FUNCTIONS[kind], system, (s, p), plan_transfer(system, kind, np.shape(s)))
 
 
 def sample_checked(system: "System", kind: str, s: Any, p: Any) -> Array:
@@ -139,7 +142,7 @@ def transfer(system: "System", kind: str, s: Any, p: Any) -> Array:
     if kind == "L":
         s = [s]
     least = {"L": 1, "N": 2, "H": 3}[kind]
-    if not (isinstance(s, Sequence) or getattr(s, "ndim", 0)) or len(s) < least:
+    if not (isinstance(s, Sequence) or int(getattr(s, "ndim", 0))) or len(s) < least:
         raise ValueError(
             f"`s` must be a tuple (s_1, ..., s_(k+1)) of at least {least} frequencies for F_{kind}."
         )

@@ -46,7 +46,7 @@ def mass_spring(n: int = 1000) -> _System:
     """A damped chain of masses whose two end forces also change the springs' stiffness."""
     n = _checks.as_count(n, "n", minimum=4)
     K = _tridiagonal(n, -2, 6)
-    falling, rising = (_sp.diags_array(_np.linspace(*ends, n)) for ends in ((0.2, 0), (0, 0.2)))
+    falling, rising = (_sp.diags_array(_np.linspace(a, b, n)) for a, b in ((0.2, 0), (0, 0.2)))
     return _structures.second_order(
         100 * _sp.eye_array(n),
         _tridiagonal(n, -5, 15),

@@ -8,9 +8,9 @@ import argparse
 import sys
 
 import jax
-from benchmarks import harness, reduction
+from benchmarks import against_pymor, growth, harness, reduction, simulation
 
-CASES = {**reduction.CASES}
+CASES = {**against_pymor.CASES, **reduction.CASES, **simulation.CASES, **growth.CASES}
 HEADER = ["case", "side", "cold", "warm", "cold ratio", "warm ratio", "peak memory", "difference"]
 
 
@@ -25,6 +25,9 @@ def seconds(value: float) -> str:
 def report(name: str, literal: bool) -> bool:
     """Print the rows of one case, and return whether its sides agree."""
     case, first, agree = CASES[name], None, True
+    if case.needs is not None and not case.needs.exists():
+        print(f"Skipping {name}: {case.needs} is missing. Set JAXMOR_DATA.", file=sys.stderr)
+        return True
     for side in case.sides:
         if side.startswith("literal") and not literal:
             continue

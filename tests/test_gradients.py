@@ -92,7 +92,7 @@ def test_the_gradient_of_200_points_survives_the_cluster_at_rounding_level():
             reduction.singular_values[1, 1]
         )
 
-    check(loss, {"log": np.zeros(200), "p": np.zeros((200, 1))}, step=1e-3)
+    check(loss, {"log": np.zeros(200), "p": np.zeros((200, 1))}, step=2e-5)
 
 
 def test_quadrature_weights_move_with_the_points_and_vmap_agrees_with_a_loop():

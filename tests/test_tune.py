@@ -75,13 +75,13 @@ def test_the_time_loss_lowers_the_error_in_time():
 
 
 def test_a_loss_that_rewards_instability_still_gives_a_stable_model():
-    system = jm.first_order([[-1, 10], [0, -2]], [1, 1], [1, -1])
+    system = jm.first_order([[-1, 10], [0, -2]], [0, 1], [1, -1])
 
     def pole(rom):
         return (rom.K(0.0) / (rom.K(0.0) - rom.K(1.0))).sum()
 
     options = {"galerkin": True, "band": (1, 1e3), "steps": 40}
-    result = jm.tune(system, jm.Points([1.5]), loss=lambda rom: -pole(rom), **options)
+    result = jm.tune(system, jm.Points([60.0]), loss=lambda rom: -pole(rom), **options)
     assert result.loss_history.min() < 0, "an unstable model was tried"
     assert result.stable and -0.1 < pole(result.rom) < 0
 

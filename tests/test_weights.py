@@ -66,10 +66,10 @@ def test_the_units_of_time_and_input_do_not_matter():
 def test_balance_trades_linear_for_nonlinear_accuracy_and_explicit_weights_repeat_a_result():
     system, points = oscillator(), jm.log_points(0.1, 100, 50)
     linear, nonlinear = (
-        jm.reduce(system, points, 8, weights="quadrature", balance=b) for b in (0, 10)
+        jm.reduce(system, points, 12, weights="quadrature", balance=b) for b in (0, 3)
     )
     errors = [jm.frequency_error(system, x, points).errors for x in (linear, nonlinear)]
     assert errors[0]["F_L"].max() < errors[1]["F_L"].max()
-    assert errors[0]["F_N1"].max() > errors[1]["F_N1"].max()
-    again = jm.reduce(system, points, 8, weights=linear.weights[:, 0], balance=0)
+    assert errors[0]["F_H3"].max() > 10 * errors[1]["F_H3"].max()
+    again = jm.reduce(system, points, 12, weights=linear.weights[:, 0], balance=0)
     assert relative(again.singular_values, linear.singular_values) < 1e-13

@@ -63,7 +63,7 @@ def search(system: System, rows: Rows, galerkin: bool, goal: float, most: int) -
             found = jax.device_get(
                 sweep_vectors(system, take_rows(rows, pool[[where]]), Recipe(galerkin, True), 1)
             )
-            refuse_singular(None, (everyone == chosen[-1])[:, None] & found.singular, rows)
+            refuse_singular(None, found.singular, rows, chosen[-1])
             if indicator is not None:
                 errors.append(_true_error(found.samples, responses, where))
                 gains.append(errors[-1] / max(indicator[where], 1e-300))

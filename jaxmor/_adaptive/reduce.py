@@ -35,7 +35,7 @@ def reduce_adaptive(
 ) -> Reduction:
     """Reduce to an error of `tol`, factoring K at as few of the candidates as possible.
 
-    Each step factors K at the candidate whose linear and nonlinear vectors have the largest residual
+    Each step factors K at the candidate whose linear and nonlinear vectors leave most residual
     in the span found so far. Once that span is good enough, it replaces the solves at all the
     candidates in Algorithm 1, and the order is the lowest found that is stable and meets `tol`.
 

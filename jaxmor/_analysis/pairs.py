@@ -1,5 +1,6 @@
 """What every comparison of two systems needs."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from .._bases.vectors import term_groups
@@ -55,6 +56,6 @@ def ratio(error: Any, scale: Any) -> Any:
     return error / namespace(error, scale).where(scale > 0, scale, 1)
 
 
-def table(header: tuple[str, ...], rows: list[tuple[str, ...]]) -> str:
+def table(header: tuple[str, ...], rows: Sequence[tuple[str, ...]]) -> str:
     widths = [max(map(len, column)) for column in zip(header, *rows)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in (header, *rows))

@@ -96,11 +96,11 @@ def as_rows(system: System, points: Points, scale: Any = None) -> Rows:
     )
 
 
-def refuse_singular(value: Any, singular: Any, rows: Rows) -> Any:
-    """Return `value` unless `singular`, of shape (count, 2), flags a right or a left point."""
+def refuse_singular(value: Any, singular: Any, rows: Rows, first: int = 0) -> Any:
+    """Return `value` unless `singular` flags a right or left point, in the rows from `first` on."""
 
     def where(index: int) -> str:
-        i, left = divmod(index, 2)
+        i, left = divmod(index + 2 * first, 2)
         s = rows.mu if left and rows.mu is not None else rows.sigma
         return f"At point {i} ({describe_point(s[i], rows.p[i])}):"
 

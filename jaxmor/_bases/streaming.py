@@ -28,9 +28,11 @@ def flatten(vectors: Vectors, with_energy: bool) -> Bases:
     """The vectors of a sweep as bases, without compression."""
     energy = None
     if with_energy:
-        right, left = vectors.right[0], (vectors.left or vectors.right)[0]
-        energy = norm(right, axis=(1, 2)) * norm(left, axis=(1, 2))
-    right, left = (tuple(x.reshape(-1, x.shape[-1]) for x in side) for side in vectors[:2])
+        v, w = vectors.right[0], (vectors.left or vectors.right)[0]
+        energy = norm(v, axis=(1, 2)) * norm(w, axis=(1, 2))
+    right, left = (
+        tuple(x.reshape(-1, x.shape[-1]) for x in side) for side in (vectors.right, vectors.left)
+    )
     return Bases(right, left, vectors.samples, energy, vectors.singular)
 
 
@@ -62,8 +64,6 @@ def merge(chunks: Any, compress: Compressor) -> Bases:
             for accumulator, factor in zip(accumulators, side):
                 accumulator.add(factor)
         small.append(chunk[2:])
-        if chunk.singular.any():
-            break
     right, left = (tuple(accumulator.factor() for accumulator in side) for side in sides)
     return Bases(right, left, *jax.tree.map(lambda *xs: np.concatenate(xs), *small))
 
@@ -74,11 +74,11 @@ def stream_bases(system: System, rows: Rows, recipe: Recipe, compress: Compresso
 
     def task(indices: np.ndarray) -> Bases:
         vectors = sweep_vectors(system, take_rows(rows, indices), recipe, plan.lanes)
-        return compress_chunk(vectors, int(np.sum(indices < count)), recipe, compress)
+        bases = compress_chunk(vectors, int(np.sum(indices < count)), recipe, compress)
+        return refuse_singular(bases, bases.singular, rows, int(indices[0]))
 
     with (
         serial_blas() if plan.threads > 1 else contextlib.nullcontext(),
         contextlib.closing(run_chunks(task, count, plan.chunk, plan.threads)) as chunks,
     ):
-        bases = merge(chunks, compress)
-    return refuse_singular(bases, bases.singular, rows)
+        return merge(chunks, compress)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from .._bases.compression import Compressor, nearby
 from .._bases.rows import Rows, as_rows, check_reducible, complete
+from .._bases.sharding import shard_bases
 from .._bases.streaming import Bases, stream_bases
 from .._bases.vectors import Recipe
 from .._bases.weights import balanced, block_scales, point_scales, point_weights, read_balance
@@ -40,6 +41,7 @@ def reduce(
     galerkin: bool = False,
     weights: Any = None,
     balance: Any = None,
+    mesh: Any = None,
 ) -> Reduction:
     """Reduce a system onto the dominant subspaces of its interpolation bases V and W.
 
@@ -55,6 +57,8 @@ def reduce(
             stands for. Either makes this a balanced truncation, whatever the unit of time.
         balance: the norm of each nonlinear term's vectors, relative to the linear ones. It is 1
             with `weights`; without them the vectors keep their own sizes unless it is given.
+        mesh: a `jax.sharding.Mesh` to split the points over. With `jax.distributed`, every process
+            makes the same call and gets the same result.
 
     Warns:
         StabilityWarning: if the reduced model is unstable. This is not checked under `jit`.
@@ -66,8 +70,11 @@ def reduce(
     if not is_eager(system, task):
         if order is None:
             raise ValueError("Under `jit`, `vmap` or `grad`, give a fixed `order` and not `tol`.")
-        return report(*reduce_traced(system, task, order), task.rows)
-    source = find_source(system, task)
+        if mesh is not None:
+            raise ValueError("`mesh` cannot be used under `jit`, `vmap` or `grad`.")
+        result, health = reduce_traced(system, task, order)
+        return report(result, health, task.rows)
+    source = find_source(system, task, mesh)
     with serial_blas():
         return from_source(source, order, tol, factorization_count(task.rows, task.recipe))
 
@@ -95,10 +102,13 @@ def _pencil(system: System, task: Task, bases: Bases, stack: Any) -> tuple[Any, 
     return system.K.matrices, scales, join(bases.right), join(bases.left)
 
 
-def find_source(system: System, task: Task) -> Source:
+def find_source(system: System, task: Task, mesh: Any = None) -> Source:
     """The dominant directions, for concrete values."""
     compress = Compressor(system.order)
-    bases = stream_bases(system, task.rows, task.recipe, compress)
+    if mesh is None:
+        bases = stream_bases(system, task.rows, task.recipe, compress)
+    else:
+        bases = shard_bases(system, task.rows, task.recipe, compress, mesh)
     dominant = dominant_directions(*_pencil(system, task, bases, compress))
     return Source(system, task.points, task.weights, dominant, bases.samples)
 

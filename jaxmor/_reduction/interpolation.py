@@ -35,7 +35,8 @@ def interpolate(system: System, points: Points, *, galerkin: bool = False) -> Re
     check_reducible(system, points)
     rows, recipe = as_rows(system, points), Recipe(bool(galerkin), unit=True)
     if not is_eager(system, rows):
-        return report(*interpolate_traced(system, points, rows, recipe), rows, warn_rank=False)
+        result, health = interpolate_traced(system, points, rows, recipe)
+        return report(result, health, rows, warn_rank=False)
     bases = stream_bases(system, rows, recipe, Compressor(system.order))
     return _project_onto(system, points, bases, factorization_count(rows, recipe))
 
@@ -59,6 +60,7 @@ def _project_onto(system: System, points: Points, bases: Bases, factorizations: 
     sides = [*bases.right, *bases.left]
     spectra = list(map(Spectrum, sides))
     ranks = [spectrum.rank(NEGLIGIBLE * epsilon()) for spectrum in spectra]
+    count: Any
     if is_traced(sides):
         count, size = jnp.maximum(ranks[0], ranks[-1]), max(min(side.shape) for side in sides)
     elif min(ranks) == 0:

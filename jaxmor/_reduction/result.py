@@ -75,6 +75,27 @@ class Reduction(eqx.Module):
             return np.inf
         return float(relative_error(source.samples, values) + source.error)
 
+    def __repr__(self) -> str:
+        kind = "Galerkin" if self.galerkin else "two-sided"
+        head = f"Reduction from {self.V.shape[-2]} states to order {self.rom.order} ({kind})"
+        if is_traced(self) or self.V.ndim > 2:
+            return head
+        error = self.error_estimate
+        facts = {
+            "points": f"{len(self.points)}, with {self.factorizations} factorizations",
+            "numerical rank": str(self.rank),
+            "error estimate": "none"
+            if error is None
+            else f"{error:.1e} of the peak, at the samples",
+            "stability": {True: "stable", False: "NOT stable", None: "not checked"}[self.stable],
+        }
+        if self.converged is not None:
+            facts["tolerance"] = "met" if self.converged else "NOT met"
+        if self.loss_history is not None:
+            losses = np.asarray(self.loss_history)
+            facts["tuning"] = f"{len(losses)} steps, from a loss of {losses[0]:.3g}"
+        return "\n  ".join([head, *(f"{name:<15} {value}" for name, value in facts.items())])
+
     def truncate(self, order: int | None = None, *, tol: float | None = None) -> "Reduction":
         """The reduction at another `order` (lower or higher) or `tol`, without any new solve."""
         if self._source is None or is_traced(self):

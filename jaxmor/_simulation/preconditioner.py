@@ -99,7 +99,7 @@ def precondition(
             total -= weights[:, None, None] * dense_jacobian(system, *point)
         if n <= _EXPLICIT:
             return Preconditioner(None, jax.vmap(_invert)(total), is_real)
-        batch = Dense(total)  # type: ignore[call-arg]
+        batch = Dense(total)
         factors = jax.vmap(lambda a: solver.init((a,), jnp.ones(1, total.dtype)))(batch)
         return Preconditioner(solver, factors, is_real)
 

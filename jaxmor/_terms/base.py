@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -17,8 +17,13 @@ Vectors = Sequence[Inexact[Array, " n"]]
 class Form(eqx.Module):
     """A symmetric multilinear map from `degree` state vectors to one."""
 
-    degree: eqx.AbstractVar[int]
-    is_real: eqx.AbstractVar[bool]
+    if TYPE_CHECKING:  # Fields in some subclasses, and properties in others.
+
+        @property
+        def degree(self) -> int: ...
+
+        @property
+        def is_real(self) -> bool: ...
 
     @abc.abstractmethod
     def apply(self, xs: Vectors) -> Inexact[Array, " n"]:
@@ -48,7 +53,7 @@ class Term(eqx.Module):
 
     @property
     def is_real(self) -> bool:
-        return all(part.is_real for part in (*self.coefficients, *self.forms))
+        return all(c.is_real for c in self.coefficients) and all(f.is_real for f in self.forms)
 
     def apply(self, xs: Vectors, p: Any) -> Inexact[Array, " n"]:
         parts = [c.gain(p) * form.apply(xs) for c, form in zip(self.coefficients, self.forms)]

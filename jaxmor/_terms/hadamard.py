@@ -31,11 +31,11 @@ class Hadamard(Form):
     left: Matrix | None
 
     @property
-    def degree(self) -> int:  # type: ignore[override]
+    def degree(self) -> int:
         return len(self.factors)
 
     @property
-    def is_real(self) -> bool:  # type: ignore[override]
+    def is_real(self) -> bool:
         matrices = (*self.factors, self.left)
         return not any(m is not None and jnp.iscomplexobj(m.data) for m in matrices)
 
@@ -51,8 +51,8 @@ class Hadamard(Form):
         return _tabulate_product(left, images)
 
     def fit(self, n: int, name: str) -> Form:
-        shape = ((self.factors[0] if self.left is None else self.left).shape[0],)
-        shape += (self.factors[0].shape[1],)
+        first = self.factors[0]
+        shape = (first if self.left is None else self.left).shape[0], first.shape[1]
         if shape != (n, n):
             raise ValueError(
                 f"`{name}` maps {shape[1]} states to {shape[0]} equations, but K has {n} of each."

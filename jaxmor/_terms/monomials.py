@@ -88,7 +88,7 @@ class Monomials(Form):
     degree: int = eqx.field(static=True)
 
     @property
-    def is_real(self) -> bool:  # type: ignore[override]
+    def is_real(self) -> bool:
         return self.tensor.dtype.kind != "c"
 
     def _products(self, xs: Sequence[Array]) -> Array:

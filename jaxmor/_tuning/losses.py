@@ -37,7 +37,7 @@ class FrequencyLoss(eqx.Module):
         self.rows = rows = as_rows(system, training)
         self.reference, singular = sampled_responses(system, rows)
         refuse_singular(None, singular, rows)
-        equal = np.ones(len(training))
+        equal: Any = np.ones(len(training))
         self.weights = quadrature(rows.sigma, system.is_real) if kind == "h2" else equal
         self.worst = kind == "worst"
 
@@ -57,7 +57,7 @@ class FrequencyLoss(eqx.Module):
 def frequency_loss(system: System, kind: str, band: Any, box: Any, rom: System) -> FrequencyLoss:
     """The loss on a grid that is fine enough for the error of `rom`, however sharp its peaks."""
     for count in (256, 1024, 4096, 12288):
-        training = log_points(*band, count)
+        training = log_points(band[0], band[1], count)
         if box is not None:
             unit = latin_hypercube(count, len(box[0]), seed=3)
             training = training._replace(p=box[0] + (box[1] - box[0]) * unit)
@@ -106,7 +106,7 @@ class TimeLoss(eqx.Module):
 
 
 def time_samples(box: Any) -> np.ndarray:
-    """The parameters at which to simulate: two corners, the centre, and more in higher dimensions."""
+    """The parameters at which to simulate: two corners, the centre, and more for a larger box."""
     if box is None:
         return np.zeros((1, 0))
     d = len(box[0])

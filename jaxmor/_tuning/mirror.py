@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from .._checks import AccuracyWarning, StabilityWarning
+from .._plain import to_numpy
 from .._points import Points
 from .._reduction import Reduction, interpolate, reduce
 from .._system import System
@@ -26,15 +27,8 @@ def check_mirrorable(system: System, order: int | None) -> None:
 
 def _mirrored(rom: System, band: Any, order: int) -> Points | None:
     """Points for `order` states at the mirror images of the poles with the most energy."""
-    E, A, B, C = (
-        sum(
-            np.asarray(c.gain(None)) * m.to_host()
-            for c, m in zip(total.coefficients, total.matrices)
-            if c.power == power
-        )
-        for total, power in ((rom.K, 1), (rom.K, 0), (rom.B, 0), (rom.C, 0))
-    )
-    poles, left, right = scipy.linalg.eig(-A * np.ones_like(E), E, left=True)
+    E, A, B, C = (to_numpy(rom)[name] for name in "EABC")
+    poles, left, right = scipy.linalg.eig(A, E, left=True)
     if not (np.isfinite(poles) & (poles != 0)).all():
         return None
     sigma = np.abs(poles.real) + 1j * poles.imag
@@ -91,6 +85,6 @@ def candidates(system: System, start: Reduction, band: Any, grid: Points) -> lis
             band,
             band if inner is None else np.abs(np.asarray(inner.sigma))[[0, -1]] * [0.5, 2],
         ):
-            spread = Points(np.geomspace(*span, order))
+            spread = Points(np.geomspace(span[0], span[1], order))
             seeds.append(interpolate(system, spread, galerkin=start.galerkin))
         return [x for seed in seeds for x in _iterate(system, seed, band, order)]

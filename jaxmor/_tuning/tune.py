@@ -123,7 +123,7 @@ def tune(
             built-in loss, and coordinates of order one.
         steps: how many models each start may try.
         start: `"poles"` first iterates on the mirrored poles of several reduced models, and then
-            tunes the best few points found. It is for linear first-order systems without parameters.
+            tunes the best few points found. It needs a linear first-order system without `p`.
         starts: how many descents to run; those after the first begin at scattered points.
     """
     points = complete(system, points)
@@ -144,7 +144,7 @@ def tune(
     if training is not None:
         complete(system, training, "training")
     band, box = _read_band(band, points, training), _read_box(system, p, points)
-    samples = None if box is None else np.vstack([*box, points.p])
+    samples = None if box is None else np.vstack([*box, np.asarray(points.p)])
     # Held fixed, since quadrature weights would jump when two points pass each other.
     weights = point_weights(system, points, weights)
 

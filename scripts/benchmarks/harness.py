@@ -1,6 +1,7 @@
 """Timing one side of a comparison in a process of its own, so that cold means cold."""
 
 import dataclasses
+import pathlib
 import pickle
 import resource
 import statistics
@@ -40,7 +41,8 @@ class Case:
     limit: float
     """The most that `compare` may return for the answers to count as the same."""
     compare: Callable[[Any, Any], float] = difference
-    needs_data: bool = False
+    needs: pathlib.Path | None = None
+    """A data file without which the case is skipped."""
 
 
 def work(side: Callable[[], Job], path: str, budget: float = 6.0) -> None:

@@ -1,0 +1,75 @@
+"""What a gradient costs, and how `reduce` grows with the states and the points."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from experiments import CHAFEE, CHAIN, ROD
+
+import jaxmor as jm
+
+from .harness import Case, Job
+
+
+def through_points(method: str) -> tuple[Callable[[Any], Any], Any]:
+    experiment = CHAIN if method == "chain" else ROD
+    count = 3 if method == "interpolate" else 200
+    system, points = experiment.system, jm.log_points(*experiment.band, count, p=experiment.box)
+
+    def loss(steps: jax.Array) -> jax.Array:
+        moved = jm.Points(points.sigma * jnp.exp(steps), p=points.p)
+        if method == "interpolate":
+            rom = jm.interpolate(system, moved).rom
+        else:
+            rom = jm.reduce(system, moved, experiment.orders[0], galerkin=experiment.galerkin).rom
+        return jnp.abs(rom.transfer(0.3j, experiment.parameters[0])).sum()
+
+    return loss, np.zeros(count)
+
+
+def through_time() -> tuple[Callable[[Any], Any], Any]:
+    rom, u = CHAFEE.reduce()[5].rom, CHAFEE.inputs["input 1"]
+    return (lambda p: jnp.sum(jm.simulate(rom, u, CHAFEE.ts, p).y ** 2)), 1.0
+
+
+def gradient_case(title: str, problem: Callable[[], tuple[Callable[[Any], Any], Any]]) -> Case:
+    def side(gradient: bool) -> Job:
+        loss, at = problem()
+        run = jax.jit(jax.value_and_grad(loss) if gradient else lambda x: (loss(x),))
+        return Job(lambda: jax.block_until_ready(run(at)), lambda result: np.asarray(result[0]))
+
+    return Case(title, {"value": lambda: side(False), "with gradient": lambda: side(True)}, 1e-8)
+
+
+def chain(n: int, count: int) -> Job:
+    system, points = jm.examples.mass_spring(n), jm.log_points(1e-3, 1e3, count)
+    return Job(
+        lambda: jax.block_until_ready(jm.reduce(system, points, 30, galerkin=True)),
+        lambda result: np.asarray(result.rom.transfer(1j * np.geomspace(0.01, 10, 20))),
+    )
+
+
+def chain_case(title: str, *sizes: tuple[int, int]) -> Case:
+    sides = {f"n = {n:,}, {count} points": functools.partial(chain, n, count) for n, count in sizes}
+    return Case(title, sides, limit=1e-5)
+
+
+CASES = {
+    "gradient-interpolate": gradient_case(
+        "`interpolate` under `jit`, rod, 3 points", lambda: through_points("interpolate")
+    ),
+    "gradient-rod": gradient_case(
+        "`reduce` under `jit`, rod, 200 points", lambda: through_points("rod")
+    ),
+    "gradient-chain": gradient_case(
+        "`reduce` under `jit`, chain, 200 points", lambda: through_points("chain")
+    ),
+    "gradient-simulate": gradient_case(
+        "`simulate` under `jit`, Chafee-Infante, r = 5", through_time
+    ),
+    "grow-states": chain_case("`reduce`, chain: more states", (100_000, 200), (1_000_000, 200)),
+    "grow-points": chain_case("`reduce`, chain: more points", (100_000, 200), (100_000, 2000)),
+}

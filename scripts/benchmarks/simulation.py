@@ -1,0 +1,90 @@
+"""Reduced simulations beside SciPy's integrators, and beside the full models."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from experiments import CHAFEE, CHAIN, ROD_RADAU, Experiment
+from scipy.integrate import solve_ivp
+
+import jaxmor as jm
+
+from .harness import Case, Job, difference
+
+PARAMETERS = np.linspace(0.25, 2, 100)
+
+
+def batch(rom: jm.System, rtol: float) -> Any:
+    def one(p: jax.Array) -> jax.Array:
+        return jm.simulate(rom, CHAFEE.inputs["input 1"], CHAFEE.ts, p, rtol=rtol).y[:, 0]
+
+    return jax.jit(jax.vmap(one))
+
+
+def error_of(rom: jm.System, y: Any) -> float:
+    return difference(np.asarray(y), np.asarray(batch(rom, 1e-12)(PARAMETERS)))
+
+
+def ours(rtol: float) -> Job:
+    rom = CHAFEE.reduce()[5].rom
+    run = batch(rom, rtol)
+    return Job(lambda: jax.block_until_ready(run(PARAMETERS)), functools.partial(error_of, rom))
+
+
+def theirs(method: str, rtol: float) -> Job:
+    """With the exact Jacobian, and a right-hand side of as few NumPy calls as possible."""
+    rom = CHAFEE.reduce()[5].rom
+    at_zero, at_one, r = jm.to_numpy(rom, 0.0), jm.to_numpy(rom, 1.0), rom.order
+    inverse = np.linalg.inv(at_zero["E"])
+    A0, A1, B = inverse @ at_zero["A"], inverse @ at_one["A"], inverse @ at_zero["B"][:, 0]
+    dense = at_zero["H3"] @ np.eye(r**3)
+    H = (inverse @ np.asarray(jm.symmetrize(dense, 3))).reshape(-1, r)
+
+    def one(p: float) -> np.ndarray:
+        A = A0 + p * (A1 - A0)
+
+        def quadratic(x: np.ndarray) -> np.ndarray:
+            return H.dot(x).reshape(-1, r).dot(x).reshape(r, r)
+
+        result = solve_ivp(
+            lambda t, x: (A + quadratic(x)).dot(x) + 10 * (np.sin(np.pi * t) + 1) * B,
+            CHAFEE.ts[[0, -1]],
+            np.zeros(r),
+            method,
+            CHAFEE.ts,
+            jac=lambda t, x: A + 3 * quadratic(x),
+            rtol=rtol,
+            atol=rtol,
+        )
+        return at_zero["C"][0] @ result.y
+
+    return Job(lambda: np.stack([one(p) for p in PARAMETERS]), functools.partial(error_of, rom))
+
+
+def single(experiment: Experiment, reduced: bool) -> Job:
+    model = experiment.reduce()[experiment.orders[0]].rom if reduced else experiment.system
+    u, p = next(iter(experiment.inputs.values())), experiment.parameters[-1]
+    return Job(lambda: experiment.stepper(model, u, experiment.ts, p))
+
+
+def speed_up(experiment: Experiment) -> Case:
+    sides = {f"reduced, r = {experiment.orders[0]}": True, "full": False}
+    bound = {side: functools.partial(single, experiment, flag) for side, flag in sides.items()}
+    return Case(f"`simulate`, {experiment.title}", bound, limit=1e-2)
+
+
+CASES = {
+    "simulate-batch": Case(
+        "Chafee-Infante, r = 5, 100 parameters (difference: our error over theirs)",
+        {
+            "jaxmor, `vmap`": functools.partial(ours, 1e-8),
+            "`solve_ivp`, LSODA": functools.partial(theirs, "LSODA", 1e-9),
+        },
+        limit=1,
+        compare=lambda ours, theirs: ours / theirs,
+    ),
+    "simulate-chafee": speed_up(CHAFEE),
+    "simulate-chain": speed_up(CHAIN),
+    "simulate-rod": speed_up(ROD_RADAU),
+}
