@@ -92,13 +92,16 @@ def _no_names(reason: str) -> ValueError:
 
 
 def _by_factor(total: MatrixSum, p: Any, name: str) -> dict[_Factor, Any]:
-    """The sum of the matrices at each distinct function of s."""
+    for function in (f for c in total.coefficients for f in c.functions if f.uses_s):
+        raise _no_names(f"its {name} depends on s through the function `{function.name}`")
+    return sum_by_factor(total, p)
+
+
+def sum_by_factor(total: MatrixSum, p: Any) -> dict[_Factor, Any]:
+    """The sum of the matrices at each distinct built-in function of s."""
     dense = any(isinstance(matrix, Dense) for matrix in total.matrices)
     parts: dict[_Factor, Any] = {}
     for c, matrix in zip(total.coefficients, total.matrices):
-        if c.is_opaque:
-            function = next(f.name for f in c.functions if f.uses_s)
-            raise _no_names(f"its {name} depends on s through the function `{function}`")
         tau = None if c.tau is None else float(c.tau)
         factor = (c.power, None, tau) if c.alpha is None else (0, float(c.alpha) - c.power, tau)
         value = matrix.to_host()

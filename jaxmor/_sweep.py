@@ -1,6 +1,7 @@
 """Running a function over many points, in chunks that fit the memory budget."""
 
 import collections
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Generator
@@ -12,8 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ._checks import is_eager, to_device
+from ._compile import quick_jit
 from ._settings import core_count, progress_bar, settings
 from ._solvers import Solver
+from ._threads import serial_blas
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,7 +30,7 @@ class Plan:
     threads: int
 
 
-def plan_sweep(solver: Solver, n: int, count: int, vectors: int, most: int = 128) -> Plan:
+def plan_sweep(solver: Solver, n: int, count: int, vectors: int, most: int = 64) -> Plan:
     """Plan for `count` points that each keep `vectors` complex vectors of length `n`.
 
     On a CPU a chunk has at most about `most` points, so that it stays in the cache.
@@ -83,7 +86,11 @@ def run_chunks(task: Callable[[np.ndarray], Any], count: int, size: int, threads
     def run(start: int) -> Any:
         return jax.block_until_ready(task(np.arange(start, start + size)))
 
-    with progress_bar(count, "solving", "point") as bar, ThreadPoolExecutor(threads) as pool:
+    with (
+        serial_blas() if threads > 1 else contextlib.nullcontext(),
+        progress_bar(count, "solving", "point") as bar,
+        ThreadPoolExecutor(threads) as pool,
+    ):
         pending = collections.deque(pool.submit(run, start) for start in starts[:threads])
         for i, start in enumerate(starts):
             result = pending.popleft().result()
@@ -92,7 +99,7 @@ def run_chunks(task: Callable[[np.ndarray], Any], count: int, size: int, threads
             yield result
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@quick_jit(0, 1)
 def _map_chunk(function: Callable[[Any, Any], Any], lanes: int, shared: Any, rows: Any) -> Any:
     return map_rows(functools.partial(function, shared), rows, lanes)
 

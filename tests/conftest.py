@@ -20,8 +20,15 @@ def data():
     return DATA
 
 
+# These run large models or many steps. The rest spend their time compiling, so they skip LLVM's
+# optimizer.
+OPTIMIZED = ("paper", "real_models", "solvers", "tune", "adaptive", "manual", "cli", "simulate")
+
+
 @pytest.fixture(autouse=True, scope="module")
-def _drop_compiled_programs():
-    # Thousands of live executables exhaust the kernel's limit on memory maps.
+def _compilation(request):
+    quick = not request.path.stem.removeprefix("test_").startswith(OPTIMIZED)
+    jax.config.update("jax_disable_most_optimizations", quick)
     yield
+    # Thousands of live executables exhaust the kernel's limit on memory maps.
     jax.clear_caches()

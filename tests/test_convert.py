@@ -6,11 +6,11 @@ import sys
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from reference import random_model, relative
 from scipy import signal
 
 import jaxmor as jm
 from jaxmor._convert import from_control, from_pymor, from_scipy, to_control, to_pymor, to_scipy
+from reference import random_model, relative
 
 S = np.array([0.3j, 2j, 1 + 5j])
 P = [0.4, 0.7]
@@ -180,7 +180,7 @@ def test_foreign_models_that_jaxmor_cannot_hold_are_refused(pymor, control):
 @pytest.mark.parametrize(("convert", "package"), [(to_pymor, "pymor"), (from_control, "control")])
 def test_a_missing_package_names_its_extra(monkeypatch, convert, package):
     monkeypatch.setitem(sys.modules, package, None)
-    with pytest.raises(ImportError, match=rf"jaxmor\[{package}\]"):
+    with pytest.raises(ImportError, match=rf"\.\[{package}\]"):
         convert(None)
 
 

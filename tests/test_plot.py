@@ -6,10 +6,10 @@ import sys
 import jax
 import numpy as np
 import pytest
-from reference import random_model, relative
 
 import jaxmor as jm
 from jaxmor import plot
+from reference import random_model, relative
 
 matplotlib = pytest.importorskip("matplotlib")
 matplotlib.use("agg")
@@ -101,7 +101,7 @@ def test_nonlinear_transfer(model, reduction, reduced):
 @pytest.mark.parametrize("shape", [(9, 1), (9, 6), (3, 9, 2)])
 def test_time_response(shape):
     y, y_rom = np.random.default_rng(0).normal(size=(2, *shape))
-    result = jm.TimeError(np.arange(9.0), y, y_rom)
+    result = jm.TimeError(np.arange(9.0), y, y_rom, np.ones((*shape[:-2], 1)))
     top, bottom = plot.time_response(result)
     drawn = [line.get_ydata() for line in top.lines if len(line.get_ydata())]
     for values, curves in ((y, drawn[::2]), (y_rom, drawn[1::2])):
@@ -160,6 +160,6 @@ def test_bad_arguments(model, reduction):
 
 
 def test_a_missing_matplotlib_names_the_extra(monkeypatch, reduction):
-    with monkeypatch.context() as patch, pytest.raises(ImportError, match=r"jaxmor\[plot\]"):
+    with monkeypatch.context() as patch, pytest.raises(ImportError, match=r"\.\[plot\]"):
         patch.setitem(sys.modules, "matplotlib", None)
         plot.singular_values(reduction)

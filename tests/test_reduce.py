@@ -6,9 +6,10 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from reference import STRUCTURES, Model, random_model, relative
 
 import jaxmor as jm
+from jaxmor._bases.compression import Compressor
+from reference import STRUCTURES, Model, random_model, relative
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmor.StabilityWarning")
 BOX = ([0.5, 0.5], [1.5, 1.5])
@@ -149,3 +150,16 @@ def test_interpolate_finds_the_order_from_the_independent_vectors():
     assert (eager.order, traced.order) == (6, 8)
     assert relative(eager.transfer(lopsided.sigma), system.transfer(lopsided.sigma)) < 1e-10
     assert relative(traced.transfer(5j), eager.transfer(5j)) < 1e-9
+
+
+@pytest.mark.parametrize("rank", [1, 39, 40, 41, 150])
+def test_compression_keeps_the_gram_matrix_of_long_vectors(rank):
+    rng, n = np.random.default_rng(rank), 20_000
+    # Unit vectors a slab apart would collide if the slabs shared their probes outright.
+    columns = (np.arange(rank) // 2 + 8192 * (np.arange(rank) % 2)).tolist()
+    X = np.zeros((200, n))
+    X[:, columns] = rng.normal(size=(200, rank)) * np.geomspace(1, 1e-9, rank)
+    F = Compressor(n)(X[:70], X[70:])
+    assert len(F) <= rank + 4
+    exact, kept = (np.linalg.svd(x[:, columns], compute_uv=False) for x in (X, F))
+    assert kept == pytest.approx(exact, rel=1e-6)

@@ -122,3 +122,15 @@ assert "callback" not in text and "lapack" not in text
     subprocess.run(
         [sys.executable, "-c", script], env=os.environ | {"EQX_ON_ERROR": "nan"}, check=True
     )
+
+
+def test_rows_of_parameters_run_side_by_side_and_a_failure_names_its_row():
+    square = jm.hadamard(1, 1, coefficient=jm.parameter(0))
+    system, ts = jm.first_order(0, 1, 1, H=[square]), np.linspace(0, 2, 9)
+    p = -np.linspace(0.5, 4, 5)[:, None]
+    solution = jm.simulate(system, jnp.ones_like, ts, p)
+    assert solution.y.shape == (5, 9, 1) and solution.steps.shape == (5,)
+    assert np.abs(solution.y[..., 0] - np.tanh(np.sqrt(-p) * ts) / np.sqrt(-p)).max() < 1e-7
+    p[3] = 9
+    with pytest.raises(ValueError, match="row 3 of `p`. It stopped at t = 0.52"):
+        jm.simulate(system, jnp.ones_like, ts, p)

@@ -3,7 +3,6 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
@@ -20,6 +19,7 @@ class TimeError(eqx.Module):
     ts: Float[Array, " times"]
     y: Inexact[Array, "*samples times q"]
     y_rom: Inexact[Array, "*samples times q"]
+    p: Float[Array, "*samples d"]
 
     @property
     def error(self) -> Float[Array, "*samples times"]:
@@ -54,7 +54,7 @@ def outputs(system: System, u: Any, ts: Any, samples: Any, **options: Any) -> Ar
     """The outputs for each row of `samples`."""
     if len(samples) == 1:
         return simulate(system, u, ts, samples[0], **options).y[None]
-    return jax.vmap(lambda p: simulate(system, u, ts, p, **options).y)(samples)
+    return simulate(system, u, ts, samples, **options).y
 
 
 def time_error(
@@ -78,4 +78,6 @@ def time_error(
     rom = read_rom(system, rom)
     samples, several = read_samples(p, system, rom)
     ys = [outputs(x, u, ts, samples, dt=dt, rtol=rtol, max_steps=max_steps) for x in (system, rom)]
-    return TimeError(jnp.asarray(ts, float), *(y if several else y[0] for y in ys))
+    return TimeError(
+        jnp.asarray(ts, float), *(y if several else y[0] for y in (*ys, jnp.asarray(samples)))
+    )

@@ -6,6 +6,7 @@ R factor estimates what each further row of F would add, and so shows when the s
 """
 
 import threading
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -23,6 +24,8 @@ NEGLIGIBLE = 256
 """A direction counts as rounding error below this many epsilons of the largest."""
 
 _BLOCK = 16
+"""A pass over the vectors costs as much as some thirty more columns, so widen in big steps."""
+_SLAB = 8192
 _OVERFLOW = "The basis vectors are not finite: a polynomial term overflows or returns NaN."
 
 
@@ -54,11 +57,15 @@ def compress_to_width(x: Inexact[Array, "k n"], width: int) -> tuple[Array, Bool
 
 
 class Compressor:
-    """Compresses concrete vectors of length `n`, with a sketch that widens until it fits."""
+    """Compresses concrete vectors of length `n`, with a sketch that widens until it fits.
+
+    Long vectors are handled in slabs of entries, so that no stack of them is ever copied whole.
+    A probe is the Kronecker product of one random number per slab and one per entry of a slab.
+    """
 
     def __init__(self, n: int):
-        self._n = n
-        self._probes = np.empty((0, n), real_dtype())
+        self._slabs = [slice(start, start + _SLAB) for start in range(0, n, _SLAB)]
+        self._probes = np.empty((0, len(self._slabs) + min(n, _SLAB)), real_dtype())
         self._random = np.random.default_rng(0)
         self._lock = threading.Lock()
 
@@ -66,26 +73,44 @@ class Compressor:
         with self._lock:
             missing = stop - len(self._probes)
             if missing > 0:
-                fresh = self._random.random((missing, self._n), self._probes.dtype)
-                fresh -= 0.5
-                self._probes = np.vstack([self._probes, fresh])
+                fresh = self._random.random((missing, self._probes.shape[1]), self._probes.dtype)
+                self._probes = np.vstack([self._probes, fresh - 0.5])
             return self._probes[start:stop]
+
+    def _in_slabs(self, parts: tuple[Any, ...]) -> Iterator[Any]:
+        for slab in self._slabs:
+            pieces = [part[:, slab] for part in parts]
+            yield pieces[0] if len(pieces) == 1 else library(pieces[0]).vstack(pieces)
+
+    def _sketch(self, parts: tuple[Any, ...], start: int, stop: int) -> Any:
+        outer, inner = np.hsplit(self._probe_rows(start, stop), [len(self._slabs)])
+        outer = outer + np.copysign(0.5, outer)  # A factor near zero would hide its slab.
+        slabs = enumerate(self._in_slabs(parts))
+        return sum((x @ inner[:, : x.shape[1]].T) * outer[:, i] for i, x in slabs)
+
+    def _combine(self, weights: Any, parts: tuple[Any, ...]) -> Any:
+        if library(parts[0]) is not np:
+            return jnp.hstack([weights @ x for x in self._in_slabs(parts)])
+        result = np.empty((len(weights), parts[0].shape[1]), weights.dtype)
+        for slab, x in zip(self._slabs, self._in_slabs(parts)):
+            np.matmul(weights, x, out=result[:, slab])
+        return result
 
     def __call__(self, *parts: Any, expected: int = 0) -> Any:
         """The factor of the stacked parts, whose rank is at least about `expected`."""
-        xp = library(parts[0])
-        x = parts[0] if len(parts) == 1 else xp.vstack(parts)
-        most = min(x.shape)
-        sketch, width = xp.zeros((len(x), 0), x.dtype), max(_BLOCK, expected) + _BLOCK // 2
+        xp, rows = library(parts[0]), sum(map(len, parts))
+        most, sketch = min(rows, parts[0].shape[1]), xp.zeros((rows, 0), parts[0].dtype)
+        width = max(2 * _BLOCK, expected) + _BLOCK // 2
         while True:
             width = min(width, most)
-            sketch = xp.hstack([sketch, x @ self._probe_rows(sketch.shape[1], width).T])
+            sketch = xp.hstack([sketch, self._sketch(parts, sketch.shape[1], width)])
             if not xp.isfinite(sketch).all():
                 raise ValueError(_OVERFLOW)
             z, r = xp.linalg.qr(sketch)
-            rank = int(np.flatnonzero(~np.asarray(_negligible(r.diagonal()))).max(initial=-1)) + 1
+            needed = np.flatnonzero(~np.asarray(_negligible(r.diagonal())))
+            rank = int(needed.max(initial=-1)) + 1
             if rank + SPARE <= width or width == most:
-                return z[:, : rank + SPARE].conj().T @ x
+                return self._combine(z[:, : rank + SPARE].conj().T, parts)
             width += max(_BLOCK, width // 2)
 
 
@@ -99,7 +124,7 @@ class Accumulator:
     def add(self, vectors: Any) -> None:
         self._parts.append(vectors)
         # A merge costs the square of the rank, so wait until there is enough to merge.
-        if sum(map(len, self._parts)) >= 3 * len(self._parts[0]):
+        if sum(map(len, self._parts)) >= 2.5 * len(self._parts[0]):
             self.factor()
 
     def factor(self) -> Any:

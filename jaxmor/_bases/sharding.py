@@ -30,7 +30,10 @@ def _check_mesh(mesh: Any) -> None:
 @functools.lru_cache(maxsize=16)
 def _sharded_sweep(mesh: Mesh, recipe: Recipe, lanes: int) -> Any:
     split = PartitionSpec(mesh.axis_names)
-    sweep = functools.partial(sweep_vectors, recipe=recipe, lanes=lanes)
+
+    def sweep(system: System, rows: Rows) -> Any:
+        return sweep_vectors(system, rows, recipe, lanes)
+
     specs: dict[str, Any] = {"in_specs": (PartitionSpec(), split), "out_specs": split}
     return jax.jit(jax.shard_map(sweep, mesh=mesh, check_vma=False, **specs))
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from .._sweep import run_chunks, take_rows
 from .._system import System
-from .._threads import serial_blas
 from .compression import Accumulator, Compressor, library, nearby
 from .rows import Rows, refuse_singular
 from .vectors import Recipe, Vectors, plan_vectors, sweep_vectors
@@ -77,8 +76,5 @@ def stream_bases(system: System, rows: Rows, recipe: Recipe, compress: Compresso
         bases = compress_chunk(vectors, int(np.sum(indices < count)), recipe, compress)
         return refuse_singular(bases, bases.singular, rows, int(indices[0]))
 
-    with (
-        serial_blas() if plan.threads > 1 else contextlib.nullcontext(),
-        contextlib.closing(run_chunks(task, count, plan.chunk, plan.threads)) as chunks,
-    ):
+    with contextlib.closing(run_chunks(task, count, plan.chunk, plan.threads)) as chunks:
         return merge(chunks, compress)

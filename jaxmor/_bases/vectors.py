@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Inexact
 
 from .._checks import check_size
+from .._compile import quick_jit
 from .._sweep import Plan, map_rows, plan_sweep
 from .._system import System
 from .._terms import Term
@@ -141,6 +142,6 @@ def point_vectors(system: System, recipe: Recipe, row: Rows) -> Vectors:
     )
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@quick_jit(2, 3)
 def sweep_vectors(system: System, rows: Rows, recipe: Recipe, lanes: int) -> Vectors:
     return map_rows(functools.partial(point_vectors, system, recipe), rows, lanes)

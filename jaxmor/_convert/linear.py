@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._checks import is_traced
-from .._plain import concrete_system
+from .._plain import concrete_system, sum_by_factor
 from .._sums import MatrixSum
 
 LARGEST_DENSE = 2000
@@ -29,13 +29,13 @@ def dense(matrix: Any) -> np.ndarray:
 
 def _collect(total: MatrixSum, p: Any, name: str, target: str) -> dict[tuple[int, float], Any]:
     """The matrix that multiplies `s**power * exp(-tau s)`, by `(power, tau)`."""
-    parts: dict[tuple[int, float], Any] = {}
-    for kappa, matrix in zip(total.coefficients, total.matrices):
-        if kappa.is_opaque or (kappa.alpha is not None and kappa.alpha != 0):
+    for kappa in total.coefficients:
+        if kappa.is_opaque or kappa.alpha is not None:
             kind = "a user's function" if kappa.is_opaque else "a fractional power"
             raise ValueError(f"`system` has {kind} of s in {name}, which {target} cannot hold.")
-        key = kappa.power, 0.0 if kappa.tau is None else float(kappa.tau)
-        part = matrix.to_host() * np.asarray(kappa.gain(p)).item()
+    parts: dict[tuple[int, float], Any] = {}
+    for (power, _, tau), part in sum_by_factor(total, p).items():
+        key = power, tau or 0.0
         parts[key] = parts[key] + part if key in parts else part
     return parts
 

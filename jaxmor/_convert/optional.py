@@ -10,6 +10,8 @@ def require(module: str, extra: str) -> Any:
         importlib.import_module(package)
     except ImportError as error:
         raise ImportError(
-            f"This needs the package {package}: pip install 'jaxmor[{extra}]'", name=package
+            f'This needs the package {package}: run `pip install ".[{extra}]"` in a clone of '
+            f"jaxmor, or `pip install {package}`.",
+            name=package,
         ) from error
     return importlib.import_module(module)

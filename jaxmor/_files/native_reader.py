@@ -160,12 +160,12 @@ class _Reader:
             raise node["shape"].invalid(f"[{'any' if rows is None else rows}, {columns}]")
         layout = node["layout"].text("dense", "diagonals", "coordinate")
         if layout == "dense":
-            return Dense(self.values(node["values"], shape))  # type: ignore[call-arg]
+            return Dense(self.values(node["values"], shape))
         if layout == "diagonals":
             offsets = tuple(o.integer(1 - columns, columns - 1) for o in node["offsets"].items())
             if shape[0] != columns or not offsets or len(set(offsets)) < len(offsets):
                 raise node["offsets"].invalid("distinct diagonals of a square matrix")
-            return Diagonals(self.values(node["values"], (len(offsets), columns)), offsets)  # type: ignore[call-arg]
+            return Diagonals(self.values(node["values"], (len(offsets), columns)), offsets)
         values = self.values(node["values"], (None,))
         indices = [self.array(node[key], values.shape, "iu") for key in ("rows", "columns")]
         if any(((index < 0) | (index >= size)).any() for index, size in zip(indices, shape)):
@@ -187,10 +187,10 @@ class _Reader:
             factor = self.matrix(first, n if node["left"].is_null else None, n)
             h = factor.shape[0]
             left = None if node["left"].is_null else self.matrix(node["left"], n, h)
-            return Hadamard((factor, *(self.matrix(other, h, n) for other in others)), left)  # type: ignore[call-arg, arg-type]
+            return Hadamard((factor, *(self.matrix(other, h, n) for other in others)), left)
         if kind == "monomials":
             shape = (n, math.comb(n + degree - 1, degree))
-            return Monomials(self.values(node["values"], shape), degree)  # type: ignore[call-arg, arg-type]
+            return Monomials(self.values(node["values"], shape), degree)
         name, function, real = self.function(
             node["function"], "x" if kind == "function" else "x,u,p"
         )

@@ -118,10 +118,12 @@ def read_order(system: System, order: Any, tol: Any) -> tuple[int | None, float 
 
 
 def rank_message(order: int, rank: Any, kept: int | None = None) -> str:
+    outcome = f"has {int(rank)} effective states"
+    if kept:
+        outcome = f"keeps {kept} states, since those past the rank were seen to do no harm"
     return (
-        f"The order {order} is above the numerical rank {int(rank)} of the projected blocks, so "
-        f"the model has {kept or int(rank)} effective states. To get further, use more points, a "
-        "wider band or more directions."
+        f"The order {order} is above the numerical rank {int(rank)} of the projected blocks. The "
+        f"model {outcome}. To get further, use more points, a wider band or more directions."
     )
 
 

@@ -35,6 +35,15 @@ class Plan(NamedTuple):
     estimate: bool = False
 
 
+def read_parameters(system: System, p: Any) -> Any:
+    """One vector, or several as rows."""
+    array = as_real(() if p is None else p, "p")
+    if array.ndim != 2 or not len(array):
+        return system._parameters(array)
+    system._check_parameter_count(array.shape[1], "p")
+    return array
+
+
 def read_times(ts: Any) -> Any:
     ts = as_real(ts, "ts")
     if ts.ndim != 1 or len(ts) < 2:

@@ -1,6 +1,5 @@
 """Time simulation of full and reduced models."""
 
-import functools
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._checks import epsilon, fail_if, is_traced, real_dtype, to_device, warn_if
+from .._checks import epsilon, fail_if, is_traced, namespace, real_dtype, to_device, warn_if
+from .._settings import core_count
+from .._sweep import Plan as SweepPlan
+from .._sweep import plan_sweep, sweep
 from .._system import System, check_system
 from . import arguments
 from .arguments import Plan
@@ -20,6 +22,20 @@ from .solution import MESSAGES, Run, Solution, Status
 
 _RTOL = 1e-8
 _FIXED_RTOL = 1e-4
+
+
+class _Job(eqx.Module):
+    """All of a simulation but its parameters."""
+
+    system: System
+    u: Any
+    ts: Any
+    start: Any
+    accuracy: Any
+    solver_arrays: Any
+    solver_rest: Any = eqx.field(static=True)
+    plan: Plan = eqx.field(static=True)
+    states: bool = eqx.field(static=True)
 
 
 def simulate(
@@ -48,7 +64,8 @@ def simulate(
         u: a JAX function of `t` that returns one value per input, or samples at `ts` of shape
             (len(ts), m), which are joined by straight lines. It is zero before `ts[0]`.
         ts: the increasing times at which to report.
-        p: the parameters.
+        p: the parameters. Several vectors as rows are run side by side, on all cores, and add a
+            leading axis to the results.
         x0, v0: the state and its velocity at `ts[0]`; zero, or those of `history`, by default.
         history: the state before `ts[0]`, for delays: a vector, or a JAX function of `t`.
         dt: a fixed step size. Where a fixed step is needed, the default is at least 1000 steps and
@@ -65,7 +82,7 @@ def simulate(
     """
     check_system(system)
     arguments.check_proper(system)
-    p, ts = system._parameters(p), arguments.read_times(ts)
+    p, ts = arguments.read_parameters(system, p), arguments.read_times(ts)
     u = read_input(u, ts, system.n_inputs)
     start = arguments.read_start(system, x0, v0, history)
     dt, atol = arguments.read_positive(dt, "dt"), arguments.read_positive(atol, "atol")
@@ -79,7 +96,8 @@ def simulate(
             ts = fail_if(ts, c.tau < 0, "A delay `tau` cannot be negative.")
 
     arrays, rest = eqx.partition(solver, eqx.is_array)
-    run, error = _run(system, p, u, ts, start, (dt, rtol, atol), arrays, rest, plan, bool(states))
+    job = _Job(system, u, ts, start, (dt, rtol, atol), arrays, rest, plan, bool(states))
+    run, error = _run(job, p) if p.ndim == 1 else sweep(_run, job, p, _plan_batch(system, len(p)))
     y, x = _checked(run, ts)
     if error is not None:
         warn_if(_exceeds(error, rtol), _coarse, error, run.reached, run.steps)
@@ -91,7 +109,16 @@ def outputs_or_nan(system: System, u: Any, ts: np.ndarray, p: Array, dt: Any) ->
     dt, start = arguments.read_positive(dt, "dt"), arguments.read_start(system, None, None, None)
     plan = arguments.make_plan(system, ts, dt, None, None, False, None)._replace(estimate=False)
     u, accuracy = read_input(u, ts, system.n_inputs), (dt, _default_rtol(plan), None)
-    return _run(system, p, u, ts, start, accuracy, None, None, plan, False)[0].y
+    return _run(_Job(system, u, ts, start, accuracy, None, None, plan, False), p)[0].y
+
+
+def _plan_batch(system: System, count: int) -> SweepPlan:
+    threads = 1 if jax.default_backend() != "cpu" or system.solver == "sparse" else core_count()
+    # A step keeps some forty vectors, and the runs in one chunk wait for the slowest.
+    fitting = plan_sweep(system._solver, system.order, count, 40).lanes
+    rounds = -(-count // (threads * (min(fitting, 64) if threads > 1 else fitting)))
+    lanes = -(-count // (threads * rounds))
+    return SweepPlan(lanes, lanes, threads)
 
 
 def _default_rtol(plan: Plan) -> np.ndarray:
@@ -99,13 +126,14 @@ def _default_rtol(plan: Plan) -> np.ndarray:
 
 
 def _exceeds(error: Any, rtol: Any) -> Any:
-    return error > rtol if is_traced(error, rtol) else float(error) > float(rtol)
+    return namespace(error, rtol).asarray(error).max() > rtol
 
 
 def _coarse(error: Any, span: Any, steps: Any) -> str:
+    span, steps, error = (np.asarray(x).max() for x in (span, steps, error))
     return (
-        f"The time step {float(span) / int(steps):.3g} may be too coarse: doubling it changes the "
-        f"output by {float(error):.1e} of its peak. Pass a smaller `dt`, or a larger `rtol`."
+        f"The time step {span / steps:.3g} may be too coarse: doubling it changes the "
+        f"output by {error:.1e} of its peak. Pass a smaller `dt`, or a larger `rtol`."
     )
 
 
@@ -113,15 +141,16 @@ def _checked(run: Run, ts: Any) -> tuple[Array, Array | None]:
     if is_traced(run.status):
         messages = [MESSAGES.get(status, "") for status in Status]
         # As a factor, the check is needed for a gradient too, and cannot be pruned from it.
-        one = eqx.branched_error_if(jnp.ones(()), run.status != 0, run.status, messages)
+        one = eqx.branched_error_if(jnp.ones(()), run.status.any(), run.status.max(), messages)
         return jax.tree.map(lambda a: one * a, (run.y, run.x))
-    status = Status(int(run.status))
+    first = int(np.argmax(np.asarray(run.status) != 0))
+    status = Status(int(np.ravel(run.status)[first]))
     if status is Status.DONE:
         return run.y, run.x
-    where = ""
+    where = f" This is row {first} of `p`." if np.ndim(run.status) else ""
     if status in (Status.TOO_MANY_STEPS, Status.STALLED, Status.DIVERGED):
         ts, reached = jax.lax.stop_gradient((ts, run.reached))
-        where = f" It stopped at t = {float(ts[0]) + float(reached):.6g}."
+        where += f" It stopped at t = {float(ts[0]) + np.ravel(reached)[first]:.6g}."
     raise ValueError(MESSAGES[status] + where)
 
 
@@ -139,21 +168,10 @@ def _with_estimate(problem: Problem, dt: Any, plan: Plan) -> tuple[Run, Array | 
     return run, jnp.where(coarse.status == 0, error, jnp.inf)
 
 
-@functools.partial(jax.jit, static_argnums=(7, 8, 9))
-def _run(
-    system: System,
-    p: Array,
-    u: Any,
-    ts: Array,
-    start: Any,
-    accuracy: Any,
-    solver_arrays: Any,
-    solver_rest: Any,
-    plan: Plan,
-    states: bool,
-) -> tuple[Run, Array | None]:
-    dt, rtol, atol = accuracy
-    problem, error = pose(system, p, u, ts, start, states), None
+@jax.jit
+def _run(job: _Job, p: Array) -> tuple[Run, Array | None]:
+    (dt, rtol, atol), plan = job.accuracy, job.plan
+    problem, error = pose(job.system, p, job.u, job.ts, job.start, job.states), None
     sizes, singular, bad_input = survey(problem)
     if plan.fixed:
         run, error = _with_estimate(problem, dt, plan)
@@ -164,10 +182,10 @@ def _run(
         from .explicit import run_explicit
 
         tolerance = Tolerance(rtol, atol, sizes)
-        if solver_rest is None:
+        if job.solver_rest is None:
             run = run_adaptive(problem, tolerance, plan.steps)
         else:
-            solver = eqx.combine(solver_arrays, solver_rest)
+            solver = eqx.combine(job.solver_arrays, job.solver_rest)
             run = run_explicit(problem, solver, tolerance, dt, plan.steps)
     finite = jnp.isfinite(run.y).all() & (run.x is None or jnp.isfinite(run.x).all())
     status = jnp.where((run.status == 0) & ~finite, Status.OVERFLOW.value, run.status)

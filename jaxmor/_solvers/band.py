@@ -73,7 +73,9 @@ class BandSolver(Solver):
     def init(self, matrices: tuple[Matrix, ...], values: Array) -> Any:
         band = jnp.asarray(sum(values[i] * self._band(m) for i, m in enumerate(matrices)))
         # Pivoting compares rows, so they must be of one scale.
-        scale = 1 / magnitude(band).sum(axis=0)
+        sizes = magnitude(band)
+        # XLA fuses a few additions with their neighbours, and a reduction with nothing.
+        scale = 1 / (sum(sizes[1:], sizes[0]) if len(band) <= 8 else sizes.sum(axis=0))
         return self.eliminate(band * scale), scale[:, None]
 
     def compute(self, state: Any, rhs: Array, transpose: bool) -> Array:

@@ -53,6 +53,7 @@ def _lower_transposed(held: Array, row: Any) -> Any:
 
 class TridiagonalLU(BandSolver):
     name: ClassVar[str] = "tridiagonal"
+    cpu_lanes: ClassVar[int] = 8
 
     def eliminate(self, band: Array) -> Any:
         below = tuple(shift(diagonal, 1) for diagonal in band)

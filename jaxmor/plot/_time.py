@@ -32,9 +32,11 @@ def time_response(result: TimeError, *, axes: Any = None) -> tuple[Any, ...]:
         bottom.plot(ts, error, color=f"C{k}" if several else "0.2")
     top.plot([], [], color="0.2", linewidth=3, alpha=0.35, label="full")
     top.plot([], [], "--", color="0.2", linewidth=1.2, label="reduced")
-    count, kind = (len(y), "sample") if several else (y.shape[2], "output")
-    for i in range(count if 1 < count <= _MOST_NAMED else 0):
-        top.plot([], [], color=f"C{i}", label=f"{kind} {i}")
+    names = [f"output {i}" for i in range(y.shape[2])]
+    if several:
+        names = ["p = " + ", ".join(f"{x:.3g}" for x in row) for row in np.asarray(result.p)]
+    for i, name in enumerate(names if 1 < len(names) <= _MOST_NAMED else []):
+        top.plot([], [], color=f"C{i}", label=name)
     log_y(bottom, errors)
     top.set_ylabel("output, real part" if np.iscomplexobj(y) else "output")
     bottom.set(xlabel="time", ylabel="norm of the error")

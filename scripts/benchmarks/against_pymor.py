@@ -7,9 +7,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from rail import rail
 
 import jaxmor as jm
+from rail import rail
 
 from .harness import Case, Job
 
@@ -29,7 +29,7 @@ def for_pymor(system: jm.System, p: Any = None) -> Any:
     set_log_levels({"pymor": "ERROR"})
     # Or a warm run would only look its answers up.
     disable_caching()
-    return jm.to_pymor(system, p)
+    return jm.to_pymor(jm.System(system.K, system.B, system.C), p)
 
 
 def our_sweep(name: str) -> Job:

@@ -1,35 +1,30 @@
 """Reduced simulations beside SciPy's integrators, and beside the full models."""
 
 import functools
-from typing import Any
 
-import jax
 import numpy as np
-from experiments import CHAFEE, CHAIN, ROD_RADAU, Experiment
 from scipy.integrate import solve_ivp
 
 import jaxmor as jm
+from experiments import CHAFEE, CHAIN, ROD_RADAU, Experiment
 
 from .harness import Case, Job, difference
 
 PARAMETERS = np.linspace(0.25, 2, 100)
 
 
-def batch(rom: jm.System, rtol: float) -> Any:
-    def one(p: jax.Array) -> jax.Array:
-        return jm.simulate(rom, CHAFEE.inputs["input 1"], CHAFEE.ts, p, rtol=rtol).y[:, 0]
-
-    return jax.jit(jax.vmap(one))
+def batch(rom: jm.System, rtol: float) -> np.ndarray:
+    u = CHAFEE.inputs["input 1"]
+    return np.asarray(jm.simulate(rom, u, CHAFEE.ts, PARAMETERS[:, None], rtol=rtol).y)[..., 0]
 
 
-def error_of(rom: jm.System, y: Any) -> float:
-    return difference(np.asarray(y), np.asarray(batch(rom, 1e-12)(PARAMETERS)))
+def error_of(rom: jm.System, y: np.ndarray) -> float:
+    return difference(y, batch(rom, 1e-12))
 
 
 def ours(rtol: float) -> Job:
     rom = CHAFEE.reduce()[5].rom
-    run = batch(rom, rtol)
-    return Job(lambda: jax.block_until_ready(run(PARAMETERS)), functools.partial(error_of, rom))
+    return Job(lambda: batch(rom, rtol), functools.partial(error_of, rom))
 
 
 def theirs(method: str, rtol: float) -> Job:
@@ -78,7 +73,7 @@ CASES = {
     "simulate-batch": Case(
         "Chafee-Infante, r = 5, 100 parameters (difference: our error over theirs)",
         {
-            "jaxmor, `vmap`": functools.partial(ours, 1e-8),
+            "jaxmor": functools.partial(ours, 8e-8),
             "`solve_ivp`, LSODA": functools.partial(theirs, "LSODA", 1e-9),
         },
         limit=1,

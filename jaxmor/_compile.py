@@ -1,0 +1,46 @@
+"""Compiling the sweeps quickly on a CPU, where they often compile for longer than they run."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from ._checks import is_eager
+from ._settings import core_count
+
+_options: dict[str, Any] = {
+    # A third off the compile time. A lower optimization level would save more, but runs slower.
+    "xla_cpu_parallel_codegen_split_count": 2 * core_count(),
+    "xla_cpu_use_fusion_emitters": False,
+    # Each core already has a chunk of its own, so splitting an operation only adds waiting.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+
+
+def quick_jit(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """`jax.jit` with these static arguments. Only an outermost program can take options."""
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.cache
+        def compiled(*options: tuple[str, Any]) -> Callable[..., Any]:
+            return jax.jit(function, static_argnums=static, compiler_options=dict(options) or None)
+
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Any:
+            outermost = jax.default_backend() == "cpu" and is_eager(arguments)
+            options = tuple(_options.items()) if outermost else ()
+            try:
+                return compiled(*options)(*arguments)
+            except jax.errors.JaxRuntimeError as error:
+                # XLA retires options without notice, and names the one it does not know.
+                retired = [name for name, _ in options if name in str(error)]
+                if not retired:
+                    raise
+                _options.pop(retired[0], None)
+                return call(*arguments)
+
+        return call
+
+    return decorate
