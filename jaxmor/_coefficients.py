@@ -105,6 +105,14 @@ class Coefficient(eqx.Module):
             return NotImplemented
         return Coefficient(alpha=_scalar(as_real(-exponent, "exponent"), "exponent"))
 
+    def __add__(self, other: Any) -> Any:
+        raise TypeError("Coefficients only multiply. Write a function, as in `lambda p: 1 + p[0]`.")
+
+    __radd__ = __sub__ = __rsub__ = __rtruediv__ = __add__
+
+    def __hash__(self) -> int:
+        return hash((self.parameters, self.power))
+
     def __bool__(self) -> bool:
         raise TypeError("A coefficient has no truth value.")
 
@@ -129,6 +137,11 @@ def parameter(index: int) -> Coefficient:
 
 def delay(tau: Any) -> Coefficient:
     """The coefficient `exp(-tau s)`: a delay by `tau >= 0` in time."""
+    if callable(tau):
+        raise TypeError(
+            "A delay `tau` must be a number. For one that depends on p, give `structured` the "
+            "coefficient `lambda s, p: jnp.exp(-p[0] * s)`."
+        )
     tau = _scalar(as_real(tau, "tau"), "tau")
     if not is_traced(tau) and tau < 0:
         raise ValueError(f"A delay `tau` cannot be negative, got {tau}.")

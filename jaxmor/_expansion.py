@@ -11,14 +11,14 @@ from jaxtyping import Array
 
 from ._checks import as_real, epsilon, is_eager, real_dtype, to_device
 from ._coefficients import Coefficient, parameter
-from ._functions import as_pytree, name_of
+from ._functions import name_of
 from ._jacobian import sparse_jacobian
 from ._matrices import SMALL
 from ._structures import first_order
 from ._sums import affine
 from ._system import System
 from ._terms import Term
-from ._terms.function import Slice, Taylor, along, call_shape
+from ._terms.function import Slice, Taylor, along, freeze
 from ._terms.monomials import read_degree
 
 _value = jax.jit(lambda f, part: part(f, part.x0))
@@ -52,6 +52,27 @@ def _is_curved(f: Any, at: list[Any], argument: int, degree: int) -> bool:
         return total
 
     return bool(jax.jit(orders)(np.zeros((), real_dtype())) != 0)
+
+
+def _has_kink(f: Any, x0: Any, u0: Any, p: Any, degree: int) -> bool:
+    """Whether a derivative up to `degree` jumps at the equilibrium, as those of `abs` do."""
+    random = np.random.RandomState(0)
+    dx, du = (
+        (np.where(z == 0, 1, np.abs(z)) * random.standard_normal(len(z))).astype(z.dtype)
+        for z in (x0, u0)
+    )
+
+    def derivatives(t: Array) -> Array:
+        functions = [lambda t: f(x0 + t * dx, u0 + t * du, p)]
+        for _ in range(degree):
+            functions.append(along(functions[-1], jnp.ones_like(t)))
+        return jnp.stack([function(t) for function in functions[1:]])
+
+    steps = epsilon() ** 0.6 * np.array([100, -100, 1, -1], x0.dtype)
+    values = np.asarray(jax.jit(jax.vmap(derivatives))(steps))
+    far, near = np.abs(values[::2] - values[1::2])
+    # A smooth function's change shrinks with the step.
+    return bool(np.any((near > far / 2) & (near > epsilon() ** 0.7 * np.abs(values).max())))
 
 
 def _finite(values: Any) -> np.ndarray:
@@ -94,7 +115,7 @@ def from_rhs(
     wherever that of `f` is.
 
     Args:
-        f: a JAX function that is affine in `u` and in `p`.
+        f: a JAX function that is smooth at the equilibrium, and affine in `u` and in `p`.
         p: any valid parameter vector. The result takes a `p` of that length, and `(x0, u0)` must
             be an equilibrium for every one. If it is left out, `f` receives `None`.
     """
@@ -102,8 +123,8 @@ def from_rhs(
         raise TypeError("`from_rhs` finds a sparsity pattern, so call it outside `jit` and `grad`.")
     degree, x0, u0 = read_degree(degree), _vector(x0, "x0"), _vector(u0, "u0")
     p, n, name = None if p is None else _vector(p, "p"), len(x0), name_of(f)
-    is_real = call_shape(f, (x0, u0, p), n, "`f(x, u, p)`").dtype.kind != "c"
-    function, inputs = as_pytree(f), np.eye(len(u0), dtype=u0.dtype)
+    function, inputs = freeze(f, (x0, u0, p), n, "`f(x, u, p)`"), np.eye(len(u0), dtype=u0.dtype)
+    is_real = function.result.dtype.kind != "c"
     probe = np.random.RandomState(0).uniform(1, 2, n).astype(x0.dtype)
 
     def form(part: Slice, k: int) -> Taylor:
@@ -134,8 +155,13 @@ def from_rhs(
             if terms(coefficient, d, range(1, min(degree, 2))):
                 entries.append(affine((coefficient, jacobian(d))))
             entries += terms(coefficient, d, range(2, degree))
+    if _has_kink(function, x0, u0, p, degree):
+        raise ValueError(
+            f"`f` is not smooth at (`x0`, `u0`): a derivative up to order {degree} jumps there, as "
+            "for `abs` or `maximum`, so it has no such expansion. Use a smooth or polynomial fit."
+        )
     for argument, letter in [(1, "u")] + [(2, "p")] * (p is not None):
-        if _is_curved(f, [x0, u0, p], argument, degree):
+        if _is_curved(function, [x0, u0, p], argument, degree):
             raise ValueError(
                 f"`f` must be affine in `{letter}`. Make each nonlinear expression in `{letter}` "
                 f"an entry of `{letter}` of its own."

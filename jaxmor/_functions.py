@@ -10,24 +10,41 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 from ._checks import complex_dtype, epsilon, is_traced, real_dtype
+from ._snapshot import Snapshot
 
 _MOST_PARAMETERS = 1024
 
 
-def as_pytree(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The function as a pytree of arrays only, so that plain `jax.jit` accepts its owner."""
+def as_pytree(function: Callable[..., Any], key: Any = None) -> Callable[..., Any]:
+    """The function as a pytree of arrays only, so that plain `jax.jit` accepts its owner.
+
+    It is traced again whenever `key` changes.
+    """
     arrays, rest = eqx.partition(function, eqx.is_array)
     leaves, structure = jax.tree.flatten(rest)
-    return _Callable(arrays, tuple(leaves), structure)
+    return _Callable(arrays, tuple(leaves), structure, key)
 
 
 class _Callable(eqx.Module):
     arrays: Any
     leaves: tuple[Any, ...] = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
+    key: Any = eqx.field(static=True)
 
     def __call__(self, *args: Any) -> Any:
         return eqx.combine(self.arrays, jax.tree.unflatten(self.structure, self.leaves))(*args)
+
+
+class _Frozen(eqx.Module):
+    """A snapshot of a coefficient, which is given only the arguments that it reads."""
+
+    snapshot: Snapshot
+    uses_s: bool = eqx.field(static=True)
+    needs: int = eqx.field(static=True)
+
+    def __call__(self, *arguments: Any) -> Any:
+        p = arguments[-1][: self.needs] if self.needs else np.zeros(0)
+        return self.snapshot(arguments[0] if self.uses_s else None, p)
 
 
 def name_of(function: Callable[..., Any]) -> str:
@@ -95,12 +112,14 @@ def inspect_function(function: Callable[..., Any], name: str, takes_s: bool) -> 
         mirrored = np.conj(np.asarray(call(point.conjugate(), p)))
         is_real = bool(np.allclose(mirrored, value, 100 * epsilon(), 0, equal_nan=True))
         open_ended = longer is not None and not np.array_equal(longer, value, equal_nan=True)
-    return UserFunction(
-        as_pytree(function),
-        name_of(function),
-        takes_s,
-        uses_s,
-        is_real,
-        max(needs, int(open_ended and not is_traced(value))),
-        open_ended,
-    )
+    try:
+        snapshot = Snapshot(function, *[point if uses_s else None] * takes_s, p)
+    except (TypeError, ValueError) as error:
+        raise TypeError(
+            f"`{name}` must be written with `jax.numpy`, and with `jnp.where` in place of `if`: "
+            f"{str(error).splitlines()[0]}"
+        ) from error
+    # A snapshot has one length of p, so a function that takes any length stays live.
+    kept = as_pytree(function, snapshot.key()) if open_ended else _Frozen(snapshot, uses_s, needs)
+    least = max(needs, int(open_ended and not is_traced(value)))
+    return UserFunction(kept, name_of(function), takes_s, uses_s, is_real, least, open_ended)

@@ -124,11 +124,14 @@ def parameter_box(p: Any, name: str = "p") -> tuple[Any, Any]:
     """The corners of a user's `(lower, upper)`, as vectors."""
     if not hasattr(p, "__len__") or np.isscalar(p) or len(p) != 2:
         raise ValueError(f"`{name}` must be a box (lower, upper), got {p!r}.")
+    hint = "Write several parameters as ([lower_0, lower_1], [upper_0, upper_1])."
+    if isinstance(p, list) and all(isinstance(item, tuple) and len(item) == 2 for item in p):
+        raise ValueError(f"`{name}` looks like one range per parameter. {hint}")
     lower, upper = (_vector(as_real(corner, name), name) for corner in p)
     if lower.shape != upper.shape or (not is_traced(lower, upper) and (lower > upper).any()):
         raise ValueError(
             f"`{name}` must be a box (lower, upper) with lower <= upper, got {lower} and {upper}. "
-            "Write several parameters as ([lower_0, lower_1], [upper_0, upper_1])."
+            + hint
         )
     return lower, upper
 

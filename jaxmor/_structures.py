@@ -39,7 +39,7 @@ def second_order(
     """
     M = _square(M, "M")
     total = M.times(S * S)
-    if D is not None:
+    if D is not None and not (isinstance(D, int | float) and D == 0):
         total = total.plus(_square(D, "D", M).times(S))
     total = total.plus(_square(K, "K", M))
     if Cv is not None:

@@ -42,6 +42,12 @@ class MatrixSum(eqx.Module):
         parts = [c(s, p) * matrix.dense() for c, matrix in zip(self.coefficients, self.matrices)]
         return sum(parts[1:], parts[0])
 
+    def __mul__(self, other: Any) -> Any:
+        raise TypeError("To scale or add sums, nest them: `affine((0.5, first), (1, second))`.")
+
+    __rmul__ = __add__ = __radd__ = __sub__ = __rsub__ = __matmul__ = __mul__
+    __array_ufunc__ = None
+
     def apply(self, s: Any, p: Any, x: Array, transpose: bool = False) -> Array:
         return combine(self.matrices, evaluate(self.coefficients, s, p), x, transpose)
 

@@ -153,7 +153,8 @@ class System(eqx.Module):
             raise ValueError(f"`{name}` is missing: the system has {needed} parameter(s).")
         if given < needed or (given > needed and not open_ended):
             raise ValueError(
-                f"`{name}` has {given} value(s), but the system has {needed} parameter(s)."
+                f"`{name}` has {given} value(s), but the system has {needed} parameter(s). "
+                "Where several samples are allowed, each is a row."
             )
 
     def _parameters(self, p: Any) -> Float[Array, " d"]:

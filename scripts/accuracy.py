@@ -10,9 +10,9 @@ import warnings
 
 import numpy as np
 import scipy.linalg
-from experiments import EXPERIMENTS, Experiment
 
 import jaxmor as jm
+from experiments import EXPERIMENTS, Experiment
 
 SLICOT = {"building": 10, "cdplayer": 12, "heat": 6, "iss": 20}
 

@@ -8,6 +8,7 @@ import argparse
 import sys
 
 import jax
+
 from benchmarks import against_pymor, growth, harness, reduction, simulation
 
 CASES = {**against_pymor.CASES, **reduction.CASES, **simulation.CASES, **growth.CASES}

@@ -6,6 +6,7 @@ import time
 
 import matplotlib.pyplot as plt
 import numpy as np
+
 from experiments import EXPERIMENTS, Experiment
 
 

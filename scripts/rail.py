@@ -84,7 +84,7 @@ def bilinear_figures(path: str | os.PathLike[str]) -> dict[str, Any]:
         "stable": jm.is_stable(reduction.rom),
         "error over the peak, in time": float(result.e_max),
         "the same for the full model without N": float(
-            jm.TimeError(result.ts, result.y, without).e_max
+            jm.TimeError(result.ts, result.y, without, result.p).e_max
         ),
     }
 

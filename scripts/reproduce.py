@@ -10,9 +10,9 @@ import warnings
 import matplotlib.pyplot as plt
 import numpy as np
 import scipy.linalg
-from experiments import CHAFEE, CHAIN, ROD, ROD_RADAU, Experiment
 
 import jaxmor as jm
+from experiments import CHAFEE, CHAIN, ROD, ROD_RADAU, Experiment
 from jaxmor._bases.rows import as_rows, complete
 from jaxmor._bases.vectors import Recipe
 from jaxmor._reduction.projection import project

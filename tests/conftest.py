@@ -4,7 +4,7 @@ import jax
 import pytest
 from threadpoolctl import threadpool_limits
 
-import jaxmor  # noqa: F401  (turns on 64-bit floats before any test makes an array)
+import jaxmor
 
 # Tests run side by side, and idle BLAS threads spin.
 threadpool_limits(1, "blas")
@@ -32,3 +32,4 @@ def _compilation(request):
     yield
     # Thousands of live executables exhaust the kernel's limit on memory maps.
     jax.clear_caches()
+    jaxmor.configure(progress="auto")

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from reference import random_model
 
 import jaxmor as jm
 from jaxmor._tuning import descent, losses, space
+from reference import random_model
 
 
 def show(name, function, *arguments, platform="cuda"):

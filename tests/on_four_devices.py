@@ -2,9 +2,9 @@
 
 import jax
 import numpy as np
-from reference import random_model, relative
 
 import jaxmor as jm
+from reference import random_model, relative
 
 line = jax.sharding.Mesh(jax.devices(), ("points",))
 square = jax.make_mesh((2, 2), ("a", "b"))

@@ -101,9 +101,7 @@ class Model:
 
     def projected(self, V, W):
         def shrink(tensors):
-            return {
-                k: lambda p, k=k, f=f: W.T @ f(p) @ kron(*[V] * k) for k, f in tensors.items()
-            }
+            return {k: lambda p, k=k, f=f: W.T @ f(p) @ kron(*[V] * k) for k, f in tensors.items()}
 
         r = V.shape[1]
         return Model(

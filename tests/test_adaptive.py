@@ -2,13 +2,13 @@
 
 import numpy as np
 import pytest
-from accuracy import adaptive_errors
-from experiments import EXPERIMENTS
-from reference import random_model
 
 import jaxmor as jm
+from accuracy import adaptive_errors
+from experiments import EXPERIMENTS
 from jaxmor._adaptive.reduce import _first
 from jaxmor._solvers import superlu
+from reference import random_model
 
 
 @pytest.mark.parametrize("name", EXPERIMENTS)

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
-from reference import random_model, relative
 from scipy.special import lambertw
 
 import jaxmor as jm
+from reference import random_model, relative
 
 
 def distance(found, exact):

@@ -136,3 +136,22 @@ def test_an_order_that_the_points_cannot_support_is_lowered():
 def test_a_pole_is_an_error_under_jit_too():
     with pytest.raises(Exception, match="lies on a pole"):
         jax.block_until_ready(jax.jit(lambda s: PLAIN.transfer(s))(-2.0))
+
+
+LAG = jm.first_order(-1, 1, 1)
+
+
+@pytest.mark.parametrize(
+    ("slip", "message"),
+    [
+        (lambda: jm.frequency_error(LAG, LAG, [1.0, 2.0]), r"Pass `1j \* omega`"),
+        (lambda: jm.log_points(1, 2, 3, p=[(0.8, 1.2), (2, 5)]), "one range per parameter"),
+        (lambda: jm.time_delay(-1, 1, 1, delays={jm.parameter(0): 1}), "depends on p, give"),
+        (lambda: 1 + jm.parameter(0), "Write a function"),
+        (lambda: np.float64(2) * jm.affine((1, np.eye(2))), "nest them"),
+        (lambda: jm.affine((lambda p: 1 if p[0] else 2, 1)), "`jnp.where` in place of `if`"),
+    ],
+)
+def test_a_newcomers_slip_names_the_remedy(slip, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        slip()

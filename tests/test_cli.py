@@ -6,16 +6,16 @@ import sys
 
 import numpy as np
 import pytest
-import rail
 import scipy.io
 import scipy.sparse as sp
-from reference import relative, slicot
-from test_real_models import rlc
 
 import jaxmor as jm
+import rail
 from jaxmor._cli import main
 from jaxmor._cli.band import pick_band
 from jaxmor._files import load, save
+from reference import relative, slicot
+from test_real_models import rlc
 
 ONES = np.ones((4, 1))
 SMALL = {"A": -np.diag([1.0, 3, 10, 30]), "B": ONES, "C": ONES.T}

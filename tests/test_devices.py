@@ -8,9 +8,9 @@ import subprocess
 import sys
 
 import pytest
-from reference import relative
 
 import jaxmor as jm
+from reference import relative
 
 TESTS = pathlib.Path(__file__).parent
 

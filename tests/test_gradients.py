@@ -5,9 +5,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import random_model, relative
 
 import jaxmor as jm
+from reference import random_model, relative
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmor.StabilityWarning")
 P = np.array([0.9, 1.1])

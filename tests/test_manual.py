@@ -1,4 +1,4 @@
-"""The README and the manual: their code runs, their links lead somewhere, the reference is whole."""
+"""The README and the manual: their code runs, their links work, the reference is whole."""
 
 import inspect
 import pathlib

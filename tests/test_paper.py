@@ -1,6 +1,7 @@
 """The paper's three experiments, at full size."""
 
 import pytest
+
 from experiments import EXPERIMENTS
 
 

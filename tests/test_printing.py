@@ -2,9 +2,9 @@
 
 import jax
 import numpy as np
-from reference import random_model
 
 import jaxmor as jm
+from reference import random_model
 
 
 def test_the_examples_print_as_their_equations():

@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import rail
 import scipy.sparse as sp
-from reference import relative
 from scipy.sparse.linalg import splu
 
 import jaxmor as jm
+import rail
+from reference import relative
 
 
 def rlc(side=16):

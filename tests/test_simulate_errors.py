@@ -81,7 +81,7 @@ def S(s, p):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"system": np.eye(2)}, "`system` must be a `System`"),
+        ({"system": np.eye(2)}, "`system` must be a jaxmor System"),
         ({"ts": [0, 2, 1, 3, 4]}, r"ts\[2\] = 1 follows ts\[1\] = 2"),
         ({"ts": [0, 1, np.nan]}, "`ts` contains NaN"),
         ({"ts": [0.0]}, "at least two times"),

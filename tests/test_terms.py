@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from reference import kron, relative, symmetrized
 from scipy.integrate import solve_ivp
 
 import jaxmor as jm
 from jaxmor._jacobian import sparse_jacobian
+from reference import kron, relative, symmetrized
 
 
 def diffusion(n):
@@ -142,9 +142,52 @@ def test_from_rhs_converges_with_the_degree_about_a_nonzero_equilibrium():
         (lambda x, u, p: u - x + x * u**2, "affine in `u`"),
         (lambda x, u, p: u - x + p**2 * x**3, "affine in `p`"),
         (lambda x, u, p: u - jnp.sqrt(x), "NaN or Inf"),
+        (lambda x, u, p: u - x - x * jnp.abs(x), "not smooth"),
+        (lambda x, u, p: u - 1e6 * x - jnp.maximum(x, 0), "not smooth"),
         (lambda x, u, p: u, r"shape \(2,\)"),
     ],
 )
 def test_from_rhs_refuses_what_it_cannot_represent(f, message):
     with pytest.raises(ValueError, match=message):
         jm.from_rhs(f, [0, 0], 0, [1, 1], degree=3, p=1.0)
+
+
+@pytest.mark.parametrize("kind", ["rhs", "polynomial", "affine", "structured", "any length"])
+def test_a_changed_constant_reaches_new_systems_and_not_old_ones(kind):
+    state = {"number": 1.0, "array": np.ones(1)}
+
+    def k():
+        return state["number"] * jnp.sum(state["array"])
+
+    def rhs(x, u, p):
+        return u - x + k() * x**2
+
+    def square(x):
+        return k() * x**2
+
+    def gain(p):
+        return k() * jnp.cos(p.sum() if kind == "any length" else p[0])
+
+    def kappa(s, p):
+        return k() * jnp.cos(s * p[0])
+
+    def build():
+        if kind == "rhs":
+            return jm.from_rhs(rhs, 0, 0, 1, degree=2)
+        if kind == "polynomial":
+            return jm.first_order(-1, 1, 1, H=[jm.polynomial(square, 2)])
+        C = jm.structured((kappa, 1)) if kind == "structured" else jm.affine((gain, 1))
+        return jm.first_order(-1, 1, C, H=[jm.hadamard(1, 1)])
+
+    def value(system):
+        return system.transfer_H((0, 0, 0), np.zeros(system.n_parameters)).item()
+
+    first = build()
+    assert value(first) == 1
+    state["number"] = 2.0
+    assert value(build()) == 2
+    state["array"] += 2
+    assert value(build()) == 6
+    if kind != "any length":
+        jax.clear_caches()
+        assert value(first) == 1

@@ -4,9 +4,9 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
-from reference import random_model, relative
 
 import jaxmor as jm
+from reference import random_model, relative
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmor.StabilityWarning")
 

@@ -4,9 +4,9 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from reference import STRUCTURES, kron, random_model, relative, slicot, symmetrized
 
 import jaxmor as jm
+from reference import STRUCTURES, kron, random_model, relative, slicot, symmetrized
 
 S = (0.3 + 1j, 2j, 0.5 - 0.4j, 1.5 + 0.1j, 0.2 + 3j)
 

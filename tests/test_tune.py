@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+
+import jaxmor as jm
 from accuracy import h2_error, h2_errors, tuned, unseen_errors
 from experiments import CHAFEE
 from reference import relative
-
-import jaxmor as jm
 
 RATES = np.geomspace(1, 100, 12)
 LAGS = jm.first_order(-np.diag(RATES), np.ones(12), np.sqrt(RATES))

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import scipy.linalg
-from reference import relative, slicot
 
 import jaxmor as jm
 from jaxmor._bases.weights import quadrature
+from reference import relative, slicot
 
 
 @pytest.mark.parametrize(("name", "count"), [("building", 10), ("heat", 6)])

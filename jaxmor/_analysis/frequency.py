@@ -59,6 +59,8 @@ def read_grid(s: Any, p: Any, *systems: System) -> tuple[Any, Any, tuple[int, ..
     s = as_numbers(s, "s")
     if s.ndim > 1 or not s.size:
         raise ValueError(f"`s` must be a non-empty vector, got shape {s.shape}.")
+    if s.dtype.kind != "c" and (is_traced(s) or s.any()):
+        raise TypeError("`s` is real. Pass `1j * omega`, or `s + 0j` for points on the real axis.")
     samples, several = read_samples(p, *systems)
     xp, shape = namespace(s, samples), (len(samples), s.size) if several else (s.size,)
     return xp.tile(s.ravel(), len(samples)), xp.repeat(samples, s.size, axis=0), shape

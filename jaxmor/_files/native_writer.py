@@ -55,7 +55,9 @@ class _Writer:
 
     def function(self, function: Any, name: str, signature: str, samples: Any) -> int:
         for index, (other, entry) in enumerate(self.functions):
-            if entry["arguments"] == signature and eqx.tree_equal(function, other):
+            if (entry["name"], entry["arguments"]) == (name, signature) and eqx.tree_equal(
+                function, other
+            ):
                 return index
         values = functions.evaluate(function, signature, samples)
         entry = {

@@ -64,8 +64,10 @@ class Reduction(eqx.Module):
     def error_estimate(self) -> float | None:
         """The largest error of a transfer function at the sampled points, relative to its peak.
 
-        It says nothing about frequencies or parameters that the points do not cover. It is `None`
-        where there is nothing to go by: after `interpolate`, and under `jit`.
+        It is measured along the points' input directions, so with tangential ones the error for
+        the worst input can be a few times larger. It says nothing about frequencies or parameters
+        that the points do not cover. It is `None` where there is nothing to go by: after
+        `interpolate`, and under `jit`.
         """
         if self._estimate is not None or self._source is None or is_traced(self):
             return self._estimate
@@ -82,11 +84,11 @@ class Reduction(eqx.Module):
             return head
         error = self.error_estimate
         facts = {
-            "points": f"{len(self.points)}, with {self.factorizations} factorizations",
+            "points": f"{len(self.points)}, with {self.factorizations} factorization(s)",
             "numerical rank": str(self.rank),
             "error estimate": "none"
             if error is None
-            else f"{error:.1e} of the peak, at the samples",
+            else f"{error:.1e} of the peak, at the sampled points and directions",
             "stability": {True: "stable", False: "NOT stable", None: "not checked"}[self.stable],
         }
         if self.converged is not None:

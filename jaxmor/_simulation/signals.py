@@ -7,62 +7,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from jaxtyping import Array, Float, Inexact
 
 from .._checks import as_numbers, real_dtype
-
-
-def _fingerprint(value: Any) -> Any:
-    """A hashable value that is equal for programs that compute the same thing."""
-    if isinstance(value, ClosedJaxpr):
-        return _fingerprint(value.jaxpr), _fingerprint(value.consts)
-    if isinstance(value, Jaxpr):
-        numbers: dict[Any, int] = {}
-
-        def name(v: Any) -> Any:
-            if isinstance(v, Literal):
-                return v.aval, np.asarray(v.val).tobytes()
-            return v.aval, numbers.setdefault(v, len(numbers))
-
-        lines: list[Any] = [tuple(map(name, [*value.constvars, *value.invars]))]
-        for line in value.eqns:
-            # The rule of a custom derivative is wrapped anew at each trace.
-            params = [item for item in line.params.items() if item[0] != "jvp_jaxpr_fun"]
-            lines += [line.primitive, _fingerprint(params), *map(name, line.invars + line.outvars)]
-        return *lines, *map(name, value.outvars)
-    if isinstance(value, list | tuple):
-        return tuple(map(_fingerprint, value))
-    if isinstance(value, np.ndarray):
-        return value.shape, value.dtype, value.tobytes()
-    try:
-        hash(value)
-    except TypeError:
-        return id(value)
-    return value
-
-
-class _Program:
-    """A traced function, compared by content: a lambda written anew compiles nothing."""
-
-    def __init__(self, jaxpr: Jaxpr):
-        self.jaxpr, self.key = jaxpr, _fingerprint(jaxpr)
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self.key == other.key
+from .._snapshot import Snapshot
 
 
 class Function(eqx.Module):
-    """A user's function of time. The arrays that it closes over are leaves."""
+    """A user's function of time."""
 
-    program: _Program = eqx.field(static=True)
-    constants: list[Any]
+    snapshot: Snapshot
 
     def __call__(self, t: Float[Array, ""]) -> Inexact[Array, " width"]:
-        (value,) = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, t)
+        value = self.snapshot(t)
         return jnp.asarray(value, jnp.result_type(value, real_dtype())).reshape(-1)
 
 
@@ -107,18 +64,18 @@ def derivatives(signal: Signal, t: Array, count: int) -> Inexact[Array, "count w
 
 def read_function(function: Callable[..., Any], name: str, width: int, what: str) -> Function:
     try:
-        traced = jax.make_jaxpr(lambda t: jnp.asarray(function(t)))(np.zeros((), real_dtype()))
+        traced = Snapshot(function, np.zeros((), real_dtype()))
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"`{name}` must be a JAX function of one scalar t, written with `jax.numpy` and with "
             f"`jnp.where` in place of `if`. Calling it failed: {str(error).splitlines()[0]}"
         ) from error
-    shape = traced.out_avals[0].shape
+    shape = traced.result.shape
     if shape != (width,) and not (width == 1 and shape == ()):
         raise ValueError(
             f"`{name}(t)` must have shape {(width,)}, one value per {what}, got {shape}."
         )
-    return Function(_Program(traced.jaxpr), list(traced.consts))
+    return Function(traced)
 
 
 def read_input(u: Any, ts: Any, m: int) -> Signal:

@@ -150,7 +150,7 @@ def solve(
             lambda v: inverse(operator(v) - b, transpose),
             lambda step, v: (peak(step), peak(v)),
             jnp.zeros_like(b),
-            epsilon() ** 0.6,
+            epsilon() ** 0.5,
             200,
             jnp.inf,
         )

@@ -1,5 +1,6 @@
 """Terms that are Taylor coefficients of a user's JAX function."""
 
+import dataclasses
 import itertools
 import math
 from collections.abc import Callable
@@ -11,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._checks import epsilon, fail_if, is_traced, real_dtype
+from .._checks import epsilon, fail_if, real_dtype
 from .._coefficients import as_coefficient
 from .._functions import as_pytree, name_of
+from .._snapshot import Snapshot
 from .base import Form, Term, Vectors
 from .monomials import read_degree, tabulate
 
@@ -95,38 +97,34 @@ class Taylor(Form):
 
     def fit(self, n: int, name: str) -> Form:
         what = f"The function `{self.name}` in `{name}`"
-        if self.about is not None:
-            if len(self.about.x0) != n:
-                raise ValueError(f"{what} has {len(self.about.x0)} states, but K has {n}.")
-            return self
+        if (about := self.about) is not None:
+            if len(about.x0) != n:
+                raise ValueError(f"{what} has {len(about.x0)} states, but K has {n}.")
+            frozen = freeze(self.function, (about.x0, about.u, about.p), n, what)
+            return dataclasses.replace(self, function=frozen)
         x = np.random.RandomState(0).standard_normal((3, 3, n)).astype(real_dtype())
         x *= np.array([1e-3, 1, 1e3])[:, None, None]
-        result = call_shape(self.function, (x[0, 0],), n, what)
-        form = Taylor(self.function, self.name, self.degree, result.dtype.kind != "c")
+        frozen = freeze(self.function, (x[0, 0],), n, what)
+        form = Taylor(frozen, self.name, self.degree, frozen.result.dtype.kind != "c")
         with jax.ensure_compile_time_eval():
             bad = _is_inhomogeneous(form, x)
-        if is_traced(bad):
-            # Traced values in a closure must become leaves, or derivative rules cannot see them.
-            converted = eqx.filter_closure_convert(self.function, jnp.asarray(x[0, 0]))
-            form = Taylor(as_pytree(converted), self.name, self.degree, form.is_real)
         return fail_if(
             form,
             bad,
             f"{what} is not a homogeneous polynomial of degree {self.degree}. Give each degree "
-            "its own term, or expand the function with `from_rhs`.",
+            "its own term, or expand a smooth function with `from_rhs`.",
         )
 
 
-def call_shape(function: Callable[..., Any], arguments: tuple[Any, ...], n: int, what: str) -> Any:
-    """The shape and dtype of a call that must give a vector of length `n`."""
+def freeze(function: Callable[..., Any], example: tuple[Any, ...], n: int, what: str) -> Snapshot:
+    """The snapshot of a function that must give a vector of length `n`."""
     try:
-        result = jax.eval_shape(lambda *given: function(*given), *arguments)
+        frozen = function if isinstance(function, Snapshot) else Snapshot(function, *example)
     except Exception as error:
         raise TypeError(f"{what} must be a JAX function of {n} states: {error}") from error
-    if getattr(result, "shape", None) != (n,):
-        got = getattr(result, "shape", type(result).__name__)
-        raise ValueError(f"{what} must return an array of shape ({n},), got {got}.")
-    return result
+    if frozen.result.shape != (n,):
+        raise ValueError(f"{what} must return an array of shape ({n},), got {frozen.result.shape}.")
+    return frozen
 
 
 @jax.jit

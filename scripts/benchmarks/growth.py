@@ -7,9 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from experiments import CHAFEE, CHAIN, ROD
 
 import jaxmor as jm
+from experiments import CHAFEE, CHAIN, ROD
 
 from .harness import Case, Job
 

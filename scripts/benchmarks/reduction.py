@@ -4,9 +4,9 @@ import functools
 
 import jax
 import numpy as np
-from experiments import CHAIN, ROD, Experiment, matrices
 
 import jaxmor as jm
+from experiments import CHAIN, ROD, Experiment, matrices
 
 from . import scipy_reduce
 from .harness import Case, Job

@@ -1,0 +1,84 @@
+"""A user's function, frozen as it is now.
+
+JAX caches by a function's identity, so it would miss a change in a constant that it reads.
+A snapshot is compared by content, and the arrays that the function closes over become leaves.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jaxtyping import Array
+
+
+def _fingerprint(value: Any) -> Any:
+    """A hashable value that is equal for programs that compute the same thing."""
+    if isinstance(value, ClosedJaxpr):
+        return _fingerprint(value.jaxpr), _fingerprint(value.consts)
+    if isinstance(value, Jaxpr):
+        numbers: dict[Any, int] = {}
+
+        def name(v: Any) -> Any:
+            if isinstance(v, Literal):
+                return v.aval, np.asarray(v.val).tobytes()
+            return v.aval, numbers.setdefault(v, len(numbers))
+
+        lines: list[Any] = [tuple(map(name, [*value.constvars, *value.invars]))]
+        for line in value.eqns:
+            # The rule of a custom derivative is wrapped anew at each trace.
+            params = [item for item in line.params.items() if item[0] != "jvp_jaxpr_fun"]
+            lines += [line.primitive, _fingerprint(params), *map(name, line.invars + line.outvars)]
+        return *lines, *map(name, value.outvars)
+    if isinstance(value, list | tuple):
+        return tuple(map(_fingerprint, value))
+    if isinstance(value, np.ndarray):
+        return value.shape, value.dtype, value.tobytes()
+    try:
+        hash(value)
+    except TypeError:
+        return id(value)
+    return value
+
+
+class _Program:
+    """A traced function, compared by content: a lambda written anew compiles nothing."""
+
+    def __init__(self, jaxpr: Jaxpr):
+        self.jaxpr, self.key = jaxpr, _fingerprint(jaxpr)
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and self.key == other.key
+
+
+class Snapshot(eqx.Module):
+    """Call it with arguments of the shapes that it was taken with."""
+
+    program: _Program = eqx.field(static=True)
+    constants: list[Any]
+
+    def __init__(self, function: Callable[..., Any], *example: Any):
+        traced = jax.make_jaxpr(lambda *given: jnp.asarray(function(*given)))(*example)
+        self.program = _Program(traced.jaxpr)
+        # A NumPy array could still be changed in place.
+        self.constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in traced.consts]
+
+    @property
+    def result(self) -> Any:
+        """The shape and dtype of the value."""
+        return self.program.jaxpr.outvars[0].aval
+
+    def key(self) -> Any:
+        """A hashable value that also changes with the constants."""
+        return self.program, _fingerprint(self.constants)
+
+    def __call__(self, *arguments: Any) -> Array:
+        jaxpr, given = self.program.jaxpr, [x for x in arguments if x is not None]
+        given = [jnp.asarray(x, v.aval.dtype) for x, v in zip(given, jaxpr.invars)]  # type: ignore[attr-defined]
+        return jax.core.eval_jaxpr(jaxpr, self.constants, *given)[0]
