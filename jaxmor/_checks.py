@@ -31,15 +31,10 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-@jax.jit
-def _successor(x: Any) -> Any:
-    return x + 1
-
-
 def is_eager(*trees: Any) -> bool:
     """Whether results computed from these values can be read in Python."""
     # Inside `jit`, even concrete arguments give traced results.
-    return not is_traced(trees) and not is_traced(_successor(0))
+    return not is_traced(trees) and not is_traced(jax.device_put(0))
 
 
 def namespace(*trees: Any) -> Any:

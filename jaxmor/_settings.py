@@ -1,5 +1,6 @@
 """Process-wide choices that change how work is run, never its result."""
 
+import contextlib
 import dataclasses
 import numbers
 import os
@@ -41,16 +42,21 @@ def core_count() -> int:
     return os.cpu_count() or 1
 
 
-def progress_bar(total: int | None, description: str, unit: str) -> Any:
-    from tqdm import tqdm
+class _NoBar(contextlib.AbstractContextManager):
+    def __exit__(self, *_: Any) -> None:
+        return None
 
+    def update(self, *_: Any, **__: Any) -> None:
+        return None
+
+    set_postfix = update
+
+
+def progress_bar(total: int | None, description: str, unit: str) -> Any:
     automatic = settings.progress == "auto"
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return tqdm(
-        total=total,
-        desc=description,
-        unit=unit,
-        leave=False,
-        delay=2.0 if automatic else 0.0,
-        disable=not (watched if automatic else settings.progress),
-    )
+    if not (watched if automatic else settings.progress):
+        return _NoBar()  # Even a disabled bar starts a thread and makes a process lock.
+    from tqdm import tqdm
+
+    return tqdm(total=total, desc=description, unit=unit, leave=False, delay=2.0 * automatic)

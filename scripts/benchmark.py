@@ -29,13 +29,11 @@ def report(name: str, literal: bool) -> bool:
     if case.needs is not None and not case.needs.exists():
         print(f"Skipping {name}: {case.needs} is missing. Set JAXMOR_DATA.", file=sys.stderr)
         return True
-    for side in case.sides:
-        if side.startswith("literal") and not literal:
-            continue
-        timing = harness.measure([__file__, "--worker", name, side])
+    sides = {k: v for k, v in case.sides.items() if literal or not k.startswith("literal")}
+    for side, timing in zip(sides, harness.measure(list(sides.values()))):
         ratios, gap = ["", ""], ""
         if first is not None:
-            ratios = [f"{timing[i] / first[i]:.3g}x" for i in (0, 1)]
+            ratios = [f"{float(f'{timing[i] / first[i]:.3g}'):g}x" for i in (0, 1)]
             value = case.compare(first.answer, timing.answer)
             agree &= value <= case.limit
             gap = f"{value:.2g}" + ("" if value <= case.limit else " (too large)")
@@ -49,11 +47,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"some of {', '.join(CASES)}; all by default")
     parser.add_argument("--literal", action="store_true", help="add the literal Algorithm 1 (slow)")
-    parser.add_argument("--worker", nargs=3, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
-    if arguments.worker:
-        name, side, path = arguments.worker
-        return harness.work(CASES[name].sides[side], path)
     for name in set(arguments.cases) - set(CASES):
         parser.error(f"there is no case {name!r}")
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}\n")

@@ -19,7 +19,12 @@ def start(script, *arguments, devices=1, **environment):
     environment["XLA_FLAGS"] = f"--xla_force_host_platform_device_count={devices}"
     return subprocess.Popen(
         [sys.executable, script, *map(str, arguments)],
-        env={**os.environ, "JAX_PLATFORMS": "cpu", **environment},
+        env={
+            **os.environ,
+            "JAX_PLATFORMS": "cpu",
+            "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
+            **environment,
+        },
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,

@@ -130,14 +130,14 @@ def test_expired_sparse_factors_are_rebuilt():
 
 @pytest.mark.parametrize("solver", ["dense", "block"])
 def test_many_batches_of_lapack_calls_at_once_do_not_deadlock(solver, tmp_path):
-    program = tmp_path / "batches.py"
+    program, repeats = tmp_path / "batches.py", 20 if solver == "dense" else 2
     program.write_text(f"""
 import jax, numpy as np, jaxmor as jm
 A = np.random.default_rng(0).normal(size=(40, 40))
 system = jm.first_order(A, np.ones(40), np.ones(40)).with_solver("{solver}")
 solve = jax.vmap(lambda s: system._factor(s, None).solve(A))
 run = jax.jit(lambda s: [solve(s + k).sum() for k in range(4)])
-print(all(np.isfinite(run(1j * np.arange(100))).all() for _ in range({20 if solver == "dense" else 2})))
+print(all(np.isfinite(run(1j * np.arange(100))).all() for _ in range({repeats})))
 """)
     result = subprocess.run([sys.executable, program], capture_output=True, timeout=300, text=True)
     assert result.stdout.strip() == "True", result.stderr

@@ -47,7 +47,7 @@ class Reduction(eqx.Module):
     """The numerical rank of the blocks: the highest order that these points fully determine."""
     galerkin: bool = eqx.field(static=True)
     factorizations: int = eqx.field(static=True)
-    """How many times the full K was factored."""
+    """How many times the full K was factored for bases; `tune` counts its start and its steps."""
     stable: bool | None = eqx.field(static=True, default=None)
     """Whether `rom` is stable at a spread of the parameter samples; `None` if not checked."""
     converged: bool | None = eqx.field(static=True, default=None)

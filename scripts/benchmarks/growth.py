@@ -35,13 +35,16 @@ def through_time() -> tuple[Callable[[Any], Any], Any]:
     return (lambda p: jnp.sum(jm.simulate(rom, u, CHAFEE.ts, p).y ** 2)), 1.0
 
 
-def gradient_case(title: str, problem: Callable[[], tuple[Callable[[Any], Any], Any]]) -> Case:
-    def side(gradient: bool) -> Job:
-        loss, at = problem()
-        run = jax.jit(jax.value_and_grad(loss) if gradient else lambda x: (loss(x),))
-        return Job(lambda: jax.block_until_ready(run(at)), lambda result: np.asarray(result[0]))
+def differentiate(problem: Callable[..., Any], gradient: bool, *arguments: Any) -> Job:
+    loss, at = problem(*arguments)
+    run = jax.jit(jax.value_and_grad(loss) if gradient else lambda x: (loss(x),))
+    return Job(lambda: jax.block_until_ready(run(at)), lambda result: np.asarray(result[0]))
 
-    return Case(title, {"value": lambda: side(False), "with gradient": lambda: side(True)}, 1e-8)
+
+def gradient_case(title: str, problem: Callable[..., Any], *arguments: Any) -> Case:
+    sides = {"value": False, "with gradient": True}
+    bound = {k: functools.partial(differentiate, problem, v, *arguments) for k, v in sides.items()}
+    return Case(title, bound, limit=1e-8)
 
 
 def chain(n: int, count: int) -> Job:
@@ -59,13 +62,11 @@ def chain_case(title: str, *sizes: tuple[int, int]) -> Case:
 
 CASES = {
     "gradient-interpolate": gradient_case(
-        "`interpolate` under `jit`, rod, 3 points", lambda: through_points("interpolate")
+        "`interpolate` under `jit`, rod, 3 points", through_points, "interpolate"
     ),
-    "gradient-rod": gradient_case(
-        "`reduce` under `jit`, rod, 200 points", lambda: through_points("rod")
-    ),
+    "gradient-rod": gradient_case("`reduce` under `jit`, rod, 200 points", through_points, "rod"),
     "gradient-chain": gradient_case(
-        "`reduce` under `jit`, chain, 200 points", lambda: through_points("chain")
+        "`reduce` under `jit`, chain, 200 points", through_points, "chain"
     ),
     "gradient-simulate": gradient_case(
         "`simulate` under `jit`, Chafee-Infante, r = 5", through_time

@@ -1,15 +1,14 @@
-"""Timing one side of a comparison in a process of its own, so that cold means cold."""
+"""Timing each side of a comparison in a process of its own, so that cold means cold."""
 
 import dataclasses
+import multiprocessing
 import pathlib
-import pickle
 import resource
 import statistics
-import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Callable
+from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,25 +44,43 @@ class Case:
     """A data file without which the case is skipped."""
 
 
-def work(side: Callable[[], Job], path: str, budget: float = 6.0) -> None:
-    """Run once cold, then for the median of up to seven warm runs; a slow job gets only one."""
-    job, times = side(), []
-    while len(times) < 2 or (len(times) < 8 and sum(times[1:]) < budget):
+def _serve(side: Callable[[], Job], pipe: Connection) -> None:
+    job = side()
+    pipe.send("ready")
+    while pipe.recv():
         result = None  # Or the last result would count towards the peak memory.
         start = time.perf_counter()
         result = job.run()
-        times.append(time.perf_counter() - start)
-        if times[0] > 100:
-            break
+        pipe.send(time.perf_counter() - start)
     unit = 1 if sys.platform == "darwin" else 1024
-    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
-    timing = (times[0], statistics.median(times[1:] or times), memory, job.answer(result))
-    with open(path, "wb") as file:
-        pickle.dump(timing, file)
+    pipe.send((resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit, job.answer(result)))
 
 
-def measure(command: list[str]) -> Timing:
-    with tempfile.TemporaryDirectory() as folder:
-        subprocess.run([sys.executable, *command, f"{folder}/timing"], check=True)
-        with open(f"{folder}/timing", "rb") as file:
-            return Timing(*pickle.load(file))
+def measure(sides: list[Callable[[], Job]]) -> list[Timing]:
+    """One cold run of each side, then the median of up to nine warm runs.
+
+    The sides take turns, so that a change in the machine's speed hits all alike. A side stops
+    after 20 s of warm runs, and one whose cold run took over 100 s is not repeated.
+    """
+    context, pipes = multiprocessing.get_context("spawn"), []
+    for side in sides:
+        ours, theirs = context.Pipe()
+        context.Process(target=_serve, args=(side, theirs), daemon=True).start()
+        theirs.close()
+        ours.recv()
+        pipes.append(ours)
+
+    def ask(pipe: Connection, again: bool) -> Any:
+        time.sleep(0.2)  # Lets the last side's idle threads stop spinning.
+        pipe.send(again)
+        return pipe.recv()
+
+    times = [[ask(pipe, True)] for pipe in pipes]
+    for _ in range(9):
+        for pipe, taken in zip(pipes, times):
+            if taken[0] < 100 and sum(taken[1:]) < 20:
+                taken.append(ask(pipe, True))
+    return [
+        Timing(taken[0], statistics.median(taken[1:] or taken), *ask(pipe, False))
+        for pipe, taken in zip(pipes, times)
+    ]

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import jaxmor as jm
-from experiments import CHAIN, ROD, Experiment, matrices
+from experiments import EXPERIMENTS, Experiment, matrices
 
 from . import scipy_reduce
 from .harness import Case, Job
@@ -14,8 +14,8 @@ from .harness import Case, Job
 ORDER = 10
 PROBES = 1j * np.geomspace(0.03, 30, 25)
 KAPPA = {
-    ROD.title: lambda s, p: [s, -1, p, -p * np.exp(-s)],
-    CHAIN.title: lambda s, p: [s * s, s, 1],
+    "rod": lambda s, p: [s, -1, p, -p * np.exp(-s)],
+    "chain": lambda s, p: [s * s, s, 1],
 }
 
 
@@ -30,7 +30,8 @@ def sample(experiment: Experiment) -> dict:
     return {"sigma": np.asarray(points.sigma), "p": p, "b": b, "c": c}
 
 
-def ours(experiment: Experiment) -> Job:
+def ours(name: str) -> Job:
+    experiment = EXPERIMENTS[name]
     system, points = experiment.system, jm.Points(**sample(experiment))
     return Job(
         lambda: jax.block_until_ready(
@@ -40,12 +41,13 @@ def ours(experiment: Experiment) -> Job:
     )
 
 
-def theirs(experiment: Experiment, solver: object, literal: bool = False) -> Job:
+def theirs(name: str, solver: object, literal: bool = False) -> Job:
+    experiment = EXPERIMENTS[name]
     system, points = experiment.system, sample(experiment)
     if points["p"] is None:
         points["p"] = [None] * experiment.count
     model = scipy_reduce.Bilinear(
-        KAPPA[experiment.title],
+        KAPPA[name],
         matrices(system),
         [terms[0].forms[0].factors[0].to_host() for terms in system.N],
         *(total.matrices[0].to_host() for total in (system.B, system.C)),
@@ -56,10 +58,10 @@ def theirs(experiment: Experiment, solver: object, literal: bool = False) -> Job
     )
 
 
-def case(experiment: Experiment, title: str) -> Case:
-    peer = functools.partial(theirs, experiment)
+def case(name: str, title: str) -> Case:
+    peer = functools.partial(theirs, name)
     sides = {
-        "jaxmor": functools.partial(ours, experiment),
+        "jaxmor": functools.partial(ours, name),
         "SciPy, splu": functools.partial(peer, scipy_reduce.by_splu),
         "SciPy, LAPACK gttrf": functools.partial(peer, scipy_reduce.by_lapack),
         "literal Algorithm 1": functools.partial(peer, scipy_reduce.by_splu, literal=True),
@@ -68,6 +70,6 @@ def case(experiment: Experiment, title: str) -> Case:
 
 
 CASES = {
-    "reduce-rod": case(ROD, "`reduce`, rod: n = 5000, 1000 points, r = 10"),
-    "reduce-chain": case(CHAIN, "`reduce`, chain: n = 1000, 1000 points, r = 10"),
+    "reduce-rod": case("rod", "`reduce`, rod: n = 5000, 1000 points, r = 10"),
+    "reduce-chain": case("chain", "`reduce`, chain: n = 1000, 1000 points, r = 10"),
 }

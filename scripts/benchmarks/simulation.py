@@ -6,11 +6,12 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import jaxmor as jm
-from experiments import CHAFEE, CHAIN, ROD_RADAU, Experiment
+from experiments import CHAFEE, CHAIN, ROD_RADAU
 
 from .harness import Case, Job, difference
 
 PARAMETERS = np.linspace(0.25, 2, 100)
+SINGLE = {"chafee": CHAFEE, "chain": CHAIN, "rod": ROD_RADAU}
 
 
 def batch(rom: jm.System, rtol: float) -> np.ndarray:
@@ -57,15 +58,17 @@ def theirs(method: str, rtol: float) -> Job:
     return Job(lambda: np.stack([one(p) for p in PARAMETERS]), functools.partial(error_of, rom))
 
 
-def single(experiment: Experiment, reduced: bool) -> Job:
+def single(name: str, reduced: bool) -> Job:
+    experiment = SINGLE[name]
     model = experiment.reduce()[experiment.orders[0]].rom if reduced else experiment.system
     u, p = next(iter(experiment.inputs.values())), experiment.parameters[-1]
     return Job(lambda: experiment.stepper(model, u, experiment.ts, p))
 
 
-def speed_up(experiment: Experiment) -> Case:
+def speed_up(name: str) -> Case:
+    experiment = SINGLE[name]
     sides = {f"reduced, r = {experiment.orders[0]}": True, "full": False}
-    bound = {side: functools.partial(single, experiment, flag) for side, flag in sides.items()}
+    bound = {side: functools.partial(single, name, flag) for side, flag in sides.items()}
     return Case(f"`simulate`, {experiment.title}", bound, limit=1e-2)
 
 
@@ -79,7 +82,5 @@ CASES = {
         limit=1,
         compare=lambda ours, theirs: ours / theirs,
     ),
-    "simulate-chafee": speed_up(CHAFEE),
-    "simulate-chain": speed_up(CHAIN),
-    "simulate-rod": speed_up(ROD_RADAU),
+    **{f"simulate-{name}": speed_up(name) for name in SINGLE},
 }
