@@ -17,7 +17,8 @@ from jaxtyping import Array
 
 def _fingerprint(value: Any) -> Any:
     """A hashable value that is equal for programs that compute the same thing."""
-    if isinstance(value, ClosedJaxpr):
+    # Newer versions of JAX have one class for both.
+    if isinstance(value, ClosedJaxpr) and not isinstance(value, Jaxpr):
         return _fingerprint(value.jaxpr), _fingerprint(value.consts)
     if isinstance(value, Jaxpr):
         numbers: dict[Any, int] = {}
@@ -32,7 +33,7 @@ def _fingerprint(value: Any) -> Any:
             # The rule of a custom derivative is wrapped anew at each trace.
             params = [item for item in line.params.items() if item[0] != "jvp_jaxpr_fun"]
             lines += [line.primitive, _fingerprint(params), *map(name, line.invars + line.outvars)]
-        return *lines, *map(name, value.outvars)
+        return *lines, *map(name, value.outvars), _fingerprint(getattr(value, "consts", ()))
     if isinstance(value, list | tuple):
         return tuple(map(_fingerprint, value))
     if isinstance(value, np.ndarray):
@@ -65,7 +66,8 @@ class Snapshot(eqx.Module):
 
     def __init__(self, function: Callable[..., Any], *example: Any):
         traced = jax.make_jaxpr(lambda *given: jnp.asarray(function(*given)))(*example)
-        self.program = _Program(traced.jaxpr)
+        bare = getattr(traced.jaxpr, "with_consts", lambda _: traced.jaxpr)
+        self.program = _Program(bare([]))
         # A NumPy array could still be changed in place.
         self.constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in traced.consts]
 
@@ -80,5 +82,6 @@ class Snapshot(eqx.Module):
 
     def __call__(self, *arguments: Any) -> Array:
         jaxpr, given = self.program.jaxpr, [x for x in arguments if x is not None]
-        given = [jnp.asarray(x, v.aval.dtype) for x, v in zip(given, jaxpr.invars)]  # type: ignore[attr-defined]
+        slots: Any = jaxpr.invars[len(jaxpr.invars) - len(given) :]
+        given = [jnp.asarray(x, slot.aval.dtype) for x, slot in zip(given, slots)]
         return jax.core.eval_jaxpr(jaxpr, self.constants, *given)[0]

@@ -5,7 +5,6 @@ Every error is measured on frequencies and parameters that no method was given.
 
 import argparse
 import pathlib
-import time
 import warnings
 
 import numpy as np
@@ -45,7 +44,7 @@ def tuned(experiment: Experiment) -> jm.Reduction:
 
 
 def tuning() -> None:
-    header("model", "method", "max", "rms", "max of F_L", "in time", "took")
+    header("model", "method", "max", "rms", "max of F_L", "in time")
     for experiment in EXPERIMENTS.values():
         order = experiment.orders[0]
 
@@ -58,14 +57,12 @@ def tuning() -> None:
             "tuned": lambda e=experiment: tuned(e),
         }
         for method, run in methods.items():
-            start = time.perf_counter()
             reduction = run()
-            took = f"{time.perf_counter() - start:.0f} s"
             in_time = ", ".join(
                 f"{experiment.error(reduction.rom, u):.2e}" for u in experiment.inputs
             )
             errors = unseen_errors(experiment, reduction).values()
-            line(f"{experiment.title}, r = {order}", method, *errors, in_time, took)
+            line(f"{experiment.title}, r = {order}", method, *errors, in_time)
 
 
 def adaptive_errors(experiment: Experiment, tol: float) -> tuple[jm.Reduction, float, float]:
