@@ -22,7 +22,7 @@ def data():
 
 # These run large models or many steps. The rest spend their time compiling, so they skip LLVM's
 # optimizer.
-OPTIMIZED = ("paper", "real_models", "tune", "adaptive")
+OPTIMIZED = ("paper", "real_models", "tune", "adaptive", "cli")
 
 
 @pytest.fixture(autouse=True, scope="module")
