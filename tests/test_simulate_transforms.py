@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 import jaxmor as jm
 from jaxmor import simulate
+from jaxmor._snapshot import Snapshot
 
 TS = np.linspace(0, 2, 9)
 A, A1, H = np.random.default_rng(0).normal(size=(3, 2, 2)) / 3
@@ -100,12 +101,10 @@ def test_a_new_system_parameter_and_lambda_compile_nothing(caplog):
 
 
 def test_functions_that_differ_in_a_literal_are_told_apart():
-    from jaxmor._simulation.signals import read_function
-
     def program(a):
-        return read_function(lambda t: jax.lax.cond(t > 0, lambda: a * t, lambda: t), "u", 1, "")
+        return Snapshot(lambda t: jax.lax.cond(t > 0, lambda: a * t, lambda: t), 1.0).program
 
-    assert program(1.5).program == program(1.5).program != program(1.5 + 1e-15).program
+    assert program(1.5) == program(1.5) != program(1.5 + 1e-15)
 
 
 def test_reduced_simulations_lower_for_cuda_without_callbacks():
