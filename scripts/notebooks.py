@@ -15,7 +15,10 @@ NOTEBOOKS = sorted((pathlib.Path(__file__).parents[1] / "notebooks").glob("*.ipy
 
 def execute(path: pathlib.Path) -> nbformat.NotebookNode:
     notebook = nbformat.read(path, as_version=4)
-    NotebookClient(notebook, timeout=900, record_timing=False).execute()
+    client = NotebookClient(notebook, timeout=240, record_timing=False)
+    # Acting as the widgets' front end sends messages mid-cell, and the kernel can stall on them.
+    client.comm_open_handlers["jupyter.widget"] = lambda message: None
+    client.execute()
     notebook.metadata.pop("widgets", None)
     return notebook
 
