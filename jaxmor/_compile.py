@@ -9,13 +9,22 @@ import jax
 from ._checks import is_eager
 from ._settings import core_count
 
+_SKIPPED_PASSES = (
+    # Each core already has a chunk of its own, so splitting an operation only adds waiting.
+    "cpu-parallel-task-assigner",
+    # These two break a few fused kernels into many, and each takes milliseconds to compile.
+    "while-loop-invariant-code-motion",
+    "tree_reduction_rewriter",
+    # This one removes `optimization_barrier` before the fusions that it is there to stop.
+    "cse_barrier_expander",
+)
 _options: dict[str, Any] = {
+    "xla_disable_hlo_passes": ",".join(_SKIPPED_PASSES),
+    "xla_cpu_experimental_ynn_fusion_type": "",  # Its kernels split themselves over the cores.
     # A third off the compile time. A lower optimization level would save more, but runs slower.
     "xla_cpu_parallel_codegen_split_count": 2 * core_count(),
     "xla_cpu_use_fusion_emitters": False,
-    # Each core already has a chunk of its own, so splitting an operation only adds waiting.
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_prefer_vector_width": 512,
 }
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 @dataclasses.dataclass
 class _Settings:
-    memory: float = 2**30
+    memory: float = 2**31
     progress: bool | str = "auto"
 
 
@@ -21,7 +21,7 @@ def configure(*, memory: float | None = None, progress: bool | str | None = None
     """Set how sweeps over points are run. An argument left out keeps its value.
 
     Args:
-        memory: bytes of working memory for the points in flight; 1 GiB at first. At least one
+        memory: bytes of working memory for the points in flight; 2 GiB at first. At least one
             point is always in flight, and the model and the compressed bases come on top.
         progress: `True` or `False` turns progress bars on or off. `"auto"`, the initial value,
             shows them in terminals and notebooks once a task has run for two seconds.

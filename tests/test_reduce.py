@@ -75,7 +75,7 @@ def test_the_memory_budget_changes_the_chunks_and_not_the_result():
         jm.configure(memory=200_000)
         streamed = jm.reduce(model.system, points, 20)
     finally:
-        jm.configure(memory=2**30)
+        jm.configure(memory=2**31)
     assert relative(streamed.rom.transfer(1.3j), whole.rom.transfer(1.3j)) < 1e-9
 
 

@@ -22,12 +22,18 @@ class Dominant(NamedTuple):
     rank: Any
 
 
+def _blocks(matrices: tuple[Matrix, ...], right: Any, left: Any) -> list[Any]:
+    # SciPy would make this copy again for each matrix.
+    columns = right.T.copy()
+    return [left @ matrix.multiply(columns) for matrix in matrices]
+
+
 def dominant_directions(
     matrices: tuple[Matrix, ...], scales: Any, right: Any, left: Any, size: int | None = None
 ) -> Dominant:
     """`size` directions, cut at the rank; or if it is `None`, all that the bases can give."""
     xp = library(right)
-    blocks = [(right if left is None else left) @ matrix.multiply(right.T) for matrix in matrices]
+    blocks = _blocks(matrices, right, right if left is None else left)
     if scales is not None:
         blocks = [scales[i] * block for i, block in enumerate(blocks)]
     beside, stacked = Spectrum(xp.hstack(blocks)), Spectrum(xp.vstack(blocks).T)

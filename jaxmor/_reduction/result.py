@@ -142,8 +142,9 @@ def assemble(
     **details: Any,
 ) -> Reduction:
     """The reduction onto the spans of the rows, with its stability checked if it is concrete."""
-    V = orthonormalize(right).T
-    W = V if left is None else orthonormalize(left).T
+    # Sparse products would each make such a contiguous copy.
+    V = orthonormalize(right).T.copy()
+    W = V if left is None else orthonormalize(left).T.copy()
     rom = project(system, V, W, count)
     V, W = (to_device(V),) * 2 if left is None else (to_device(V), to_device(W))
     stable = None if is_traced(rom, points) else assess_stability(rom, points.p, quiet)

@@ -24,6 +24,8 @@ def peak(values: Array) -> Float[Array, ""]:
 
 
 def polynomial(system: System, X: Array, U: Array) -> Inexact[Array, "k n"]:
+    # Without the barrier, XLA computes a state again for each monomial that reads it.
+    X = jax.lax.optimization_barrier(X)
     return jax.vmap(lambda x, u: system._polynomial(x, u, None))(X, U)
 
 
@@ -84,7 +86,8 @@ def _iterate(
         return ~it.converged & (it.taken < limit) & (it.rate < slowest)
 
     def improve(it: _Iterate) -> _Iterate:
-        step = correction(it.W)
+        # Without the barrier, XLA computes the correction again for each of its uses.
+        step = jax.lax.optimization_barrier(correction(it.W))
         change, scale = size(step, it.W - step)
         rate = change / it.change
         left = jnp.where((it.taken > 0) & (rate < 0.5), 2 * rate, 1) * change

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._matrices import shift
-from .band import BandSolver, reciprocal, row_loop
+from .band import BandSolver, reciprocal
 from .base import magnitude
+from .loop import row_loop
 
 
 def _swap(rows: Array, pivot: Array) -> tuple[Array, Array]:
@@ -58,8 +59,8 @@ class BandedLU(BandSolver):
     name: ClassVar[str] = "banded"
     cpu_lanes: ClassVar[int] = 1
 
-    def eliminate(self, band: Array) -> Any:
-        rows = band.T
+    def eliminate(self, band: Any) -> Any:
+        rows = jnp.asarray(band).T
         held = jnp.stack([shift(rows[i], self.lower - i) for i in range(self.lower)])
         return row_loop(_eliminate, held, shift(rows, self.lower))[1]
 

@@ -56,10 +56,10 @@ class BlockLU(BandSolver):
         padded = jnp.pad(rows, ((0, -len(rows) % self.lower), (0, 0)))
         return padded.reshape(-1, self.lower, rows.shape[1])
 
-    def eliminate(self, band: Array) -> Any:
-        size, n = self.lower, band.shape[1]
+    def eliminate(self, band: Any) -> Any:
+        size, n = self.lower, len(band[0])
         # Unit rows fill the last block.
-        rows = self._blocks(band.T).at[-1, (n - 1) % size + 1 :, size].set(1)
+        rows = self._blocks(jnp.asarray(band).T).at[-1, (n - 1) % size + 1 :, size].set(1)
         # Reading rows of 3 size + 1 entries as rows of 3 size shifts each one further right.
         rows = jnp.pad(rows, ((0, 0), (0, 0), (0, size))).reshape(len(rows), -1)
         rows = rows[:, : 3 * size * size].reshape(-1, size, 3 * size)

@@ -70,7 +70,7 @@ def _on_workers(tickets: list[int], task: Callable[[dict[int, Any], int], Any]) 
 def _remember(tickets: list[int], size: int) -> None:
     _calls.append((tickets, size))
     while len(_calls) > _RECENT_CALLS and (
-        len(_calls) > 1024 or sum(size for _, size in _calls) > settings.memory / 4
+        len(_calls) > 1024 or sum(size for _, size in _calls) > settings.memory / 8
     ):
         _forget(_calls.popleft()[0])
 

@@ -1,71 +1,72 @@
 """Tridiagonal LU with partial pivoting, which keeps indefinite matrices stable.
 
-A row swap fills a second superdiagonal of U. Each row stores whether it swapped, its multiplier,
-its inverse pivot, and its two entries of U divided by the pivot.
+A row swap fills a second superdiagonal of U. A row is finished only once the next one has been
+seen, so slot `i` holds what belongs to row `i - 1`: whether it swapped, its multiplier, its inverse
+pivot, and its two entries of U divided by the pivot. Slot 0 holds a unit row, and the last pivot is
+kept apart. No array is then shifted, which would cost a pass and a compiled kernel each time.
 """
 
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
+import numpy as np
+from jax.lax import full_like, select
 from jaxtyping import Array
 
-from .._matrices import shift
-from .band import BandSolver, reciprocal, row_loop
+from .band import BandSolver, reciprocal
 from .base import magnitude
+from .loop import row_loop
 
 
 def _eliminate(carry: Any, row: Any) -> Any:
     (first, second), (left, middle, right) = carry, row
-    swap = magnitude(left) > magnitude(first)
-    inverse = reciprocal(jnp.where(swap, left, first))
-    multiplier = jnp.where(swap, first, left) * inverse
-    near, far = jnp.where(swap, middle, second), jnp.where(swap, right, 0)
+    swap, zero = magnitude(left) > magnitude(first), full_like(right, 0)
+    inverse = reciprocal(select(swap, left, first))
+    multiplier = select(swap, first, left) * inverse
+    near, far = select(swap, middle, second), select(swap, right, zero)
     carry = (
-        jnp.where(swap, second, middle) - multiplier * near,
-        jnp.where(swap, 0, right) - multiplier * far,
+        select(swap, second, middle) - multiplier * near,
+        select(swap, zero, right) - multiplier * far,
     )
     return carry, (swap, multiplier, inverse, near * inverse, far * inverse)
 
 
 def _lower(held: Array, row: Any) -> Any:
     swap, multiplier, incoming = row
-    y = jnp.where(swap, incoming, held)
-    return jnp.where(swap, held, incoming) - multiplier * y, y
+    y = select(swap, incoming, held)
+    return select(swap, held, incoming) - multiplier * y, y
 
 
 def _upper(carry: Any, row: Any) -> Any:
-    inverse, near, far, y = row
-    x = y * inverse - far * carry[1] - near * carry[0]
-    return (x, carry[0]), x
+    (x, after), (inverse, near, far, y) = carry, row
+    return (y * inverse - far * after - near * x, x), x
 
 
-def _upper_transposed(owed: Any, row: Any) -> Any:
-    inverse, near, far, b = row
-    z = b - owed[0]
-    return (owed[1] + near * z, far * z), z * inverse
+def _upper_transposed(carry: Any, row: Any) -> Any:
+    (z, owed), (inverse, near, far, b) = carry, row
+    return (b - owed - near * z, far * z), z * inverse
 
 
 def _lower_transposed(held: Array, row: Any) -> Any:
     swap, multiplier, y = row
     x = y - multiplier * held
-    return jnp.where(swap, held, x), jnp.where(swap, x, held)
+    return select(swap, held, x), select(swap, x, held)
 
 
 class TridiagonalLU(BandSolver):
     name: ClassVar[str] = "tridiagonal"
     cpu_lanes: ClassVar[int] = 8
 
-    def eliminate(self, band: Array) -> Any:
-        below = tuple(shift(diagonal, 1) for diagonal in band)
-        return row_loop(_eliminate, (band[1, 0], band[2, 0]), below)[1]
+    def eliminate(self, band: Any) -> Any:
+        unit = tuple(np.array([1, 0], band[0].dtype))
+        (last, _), slots = row_loop(_eliminate, unit, tuple(band))
+        return slots[:2], slots[2:], reciprocal(last)
 
     def substitute(self, factors: Any, rhs: Array) -> Array:
-        zero = jnp.zeros_like(rhs[0])
-        _, y = row_loop(_lower, rhs[0], (*factors[:2], shift(rhs, 1)))
-        return row_loop(_upper, (zero, zero), (*factors[2:], y), reverse=True)[1]
+        (lower, upper, last), zero = factors, np.zeros(rhs.shape[1], rhs.dtype)
+        held, y = row_loop(_lower, zero, (*lower, rhs))
+        return row_loop(_upper, (held * last, zero), (*upper, y), reverse=True)[1]
 
     def substitute_transposed(self, factors: Any, rhs: Array) -> Array:
-        zero = jnp.zeros_like(rhs[0])
-        _, y = row_loop(_upper_transposed, (zero, zero), (*factors[2:], rhs))
-        first, rest = row_loop(_lower_transposed, zero, (*factors[:2], y), reverse=True)
-        return jnp.concatenate([first[None], rest[:-1]])
+        (lower, upper, last), zero = factors, np.zeros(rhs.shape[1], rhs.dtype)
+        (z, _), y = row_loop(_upper_transposed, (zero, zero), (*upper, rhs))
+        return row_loop(_lower_transposed, z * last, (*lower, y), reverse=True)[1]
