@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ._arrays import complex_dtype, is_traced, namespace, real_dtype
+
 T = TypeVar("T")
 
 MAX_ENTRIES = 2**28
@@ -25,41 +27,6 @@ class AccuracyWarning(UserWarning):
 
 class StabilityWarning(UserWarning):
     """A reduced model has a pole in the right half-plane."""
-
-
-def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
-def is_eager(*trees: Any) -> bool:
-    """Whether results computed from these values can be read in Python."""
-    # Inside `jit`, even concrete arguments give traced results.
-    return not is_traced(trees) and not is_traced(jax.device_put(0))
-
-
-def namespace(*trees: Any) -> Any:
-    """NumPy for concrete values, where every JAX operation would cost a compilation."""
-    return jnp if is_traced(trees) else np
-
-
-def real_dtype() -> np.dtype:
-    return np.dtype(jax.dtypes.canonicalize_dtype(float))
-
-
-def complex_dtype() -> np.dtype:
-    return np.dtype(jax.dtypes.canonicalize_dtype(complex))
-
-
-def epsilon() -> float:
-    return float(np.finfo(real_dtype()).eps)
-
-
-def to_device(array: Any) -> jax.Array:
-    """A JAX copy of the array that stays concrete even while a caller is being traced."""
-    if isinstance(array, jax.Array):
-        return array
-    with jax.ensure_compile_time_eval():
-        return jax.device_put(np.array(array, order="C"))
 
 
 def as_numbers(value: Any, name: str) -> Any:

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from ._checks import as_count, as_numbers, as_real, is_traced
+from ._arrays import is_traced
+from ._checks import as_count, as_numbers, as_real
 from ._functions import UserFunction, inspect_function
 
 

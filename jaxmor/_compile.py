@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 
-from ._checks import is_eager
-from ._settings import core_count
+from ._arrays import is_eager
+from ._threads import core_count
 
 _SKIPPED_PASSES = (
     # Each core already has a chunk of its own, so splitting an operation only adds waiting.

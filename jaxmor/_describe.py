@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._checks import is_traced
+from ._arrays import is_traced
 from ._coefficients import Coefficient
 from ._sums import MatrixSum
 

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ._checks import as_real, epsilon, is_eager, real_dtype, to_device
+from ._arrays import epsilon, is_eager, real_dtype, to_device
+from ._checks import as_real
 from ._coefficients import Coefficient, parameter
+from ._derivatives import along
 from ._functions import name_of
 from ._jacobian import sparse_jacobian
 from ._matrices import SMALL
@@ -18,7 +20,7 @@ from ._structures import first_order
 from ._sums import affine
 from ._system import System
 from ._terms import Term
-from ._terms.function import Slice, Taylor, along, freeze
+from ._terms.function import Slice, Taylor, freeze
 from ._terms.monomials import read_degree
 
 _value = jax.jit(lambda f, part: part(f, part.x0))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from ._checks import complex_dtype, epsilon, is_traced, real_dtype
+from ._arrays import complex_dtype, epsilon, is_traced, real_dtype
 from ._snapshot import Snapshot
 
 _MOST_PARAMETERS = 1024

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from ._checks import epsilon, real_dtype
+from ._arrays import epsilon, real_dtype
 
 Product = Callable[[np.ndarray], np.ndarray]
 _PRIMES = (7, 31, 61, 127, 251, 509, 1021, 2039, 4093)

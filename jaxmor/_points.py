@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from ._checks import as_count, as_numbers, as_real, check_size, is_traced, namespace, to_device
+from ._arrays import is_traced, namespace, to_device
+from ._checks import as_count, as_numbers, as_real, check_size
 
 DIRECTIONS = ("tangential", "all")
 

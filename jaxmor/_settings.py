@@ -1,11 +1,7 @@
 """Process-wide choices that change how work is run, never its result."""
 
-import contextlib
 import dataclasses
 import numbers
-import os
-import sys
-from typing import Any
 
 
 @dataclasses.dataclass
@@ -34,29 +30,3 @@ def configure(*, memory: float | None = None, progress: bool | str | None = None
         settings.memory = memory
     if progress is not None:
         settings.progress = progress
-
-
-def core_count() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-class _NoBar(contextlib.AbstractContextManager):
-    def __exit__(self, *_: Any) -> None:
-        return None
-
-    def update(self, *_: Any, **__: Any) -> None:
-        return None
-
-    set_postfix = update
-
-
-def progress_bar(total: int | None, description: str, unit: str) -> Any:
-    automatic = settings.progress == "auto"
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not (watched if automatic else settings.progress):
-        return _NoBar()  # Even a disabled bar starts a thread and makes a process lock.
-    from tqdm import tqdm
-
-    return tqdm(total=total, desc=description, unit=unit, leave=False, delay=2.0 * automatic)

@@ -6,7 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from ._checks import as_numbers, to_device
+from ._arrays import to_device
+from ._checks import as_numbers
 from ._coefficients import Coefficient, as_coefficient, evaluate
 from ._matrices import Dense, Matrix, as_matrix
 

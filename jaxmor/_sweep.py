@@ -12,11 +12,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._checks import is_eager, to_device
+from ._arrays import is_eager, to_device
 from ._compile import quick_jit
-from ._settings import core_count, progress_bar, settings
+from ._progress import progress_bar
+from ._settings import settings
 from ._solvers import Solver
-from ._threads import serial_blas
+from ._threads import core_count, serial_blas
 
 
 @dataclasses.dataclass(frozen=True)

@@ -2,19 +2,21 @@
 
 import functools
 import types
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
-from ._checks import as_real, namespace, real_dtype
+from ._arrays import namespace, real_dtype
+from ._checks import as_real
 from ._coefficients import Coefficient, evaluate, parameter_count
 from ._describe import as_latex, as_text
 from ._solvers import Factorization, Solver, choose_solver, factorize
 from ._sums import MatrixSum, as_sum
-from ._terms import Term, linear_term
+from ._terms import Term
+from ._terms.reading import read_H, read_N
 from ._transfer import transfer
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -74,8 +76,8 @@ class System(eqx.Module):
         if self.C.shape[1] != n:
             raise ValueError(f"`C` must have {n} columns, one per state, got shape {self.C.shape}.")
         self.D = _read_feedthrough(D, q, m)
-        self.H = _read_state_terms(H, n)
-        self.N = _read_input_terms(N, n, m)
+        self.H = read_H(H, n)
+        self.N = read_N(N, n, m)
         self._solver = choose_solver(self.K.matrices, solver)
 
     @property
@@ -195,42 +197,3 @@ def _read_feedthrough(D: Any, q: int, m: int) -> MatrixSum | None:
     if total.shape != (q, m):
         raise ValueError(f"`D` must have shape {(q, m)} (outputs, inputs), got {total.shape}.")
     return total
-
-
-def _by_degree(terms: Sequence[Term], n: int, name: str) -> tuple[Term, ...]:
-    merged = []
-    for degree in sorted({term.degree for term in terms}):
-        alike = [term for term in terms if term.degree == degree]
-        coefficients = tuple(c for term in alike for c in term.coefficients)
-        forms = tuple(form.fit(n, name) for term in alike for form in term.forms)
-        merged.append(Term(coefficients, forms))
-    return tuple(merged)
-
-
-def _read_state_terms(H: Any, n: int) -> tuple[Term, ...]:
-    terms = [] if H is None else list(H) if isinstance(H, list | tuple) else [H]
-    for i, term in enumerate(terms):
-        if not isinstance(term, Term):
-            raise TypeError(
-                f"`H[{i}]` must come from `hadamard`, `kronecker` or `polynomial`, "
-                f"got {type(term).__name__}."
-            )
-        if term.degree < 2:
-            raise ValueError(f"`H[{i}]` has degree 1. A linear term belongs in K.")
-    return _by_degree(terms, n, "H")
-
-
-def _read_input_terms(N: Any, n: int, m: int) -> tuple[tuple[Term, ...], ...]:
-    if N is None or (isinstance(N, list | tuple) and not N):
-        return ((),) * m
-    if not isinstance(N, list | tuple) or len(N) != m:
-        given = f"{len(N)} entries" if isinstance(N, list | tuple) else type(N).__name__
-        raise ValueError(f"`N` must be a list with one entry per input ({m}), got {given}.")
-    groups = []
-    for j, entry in enumerate(N):
-        parts = [
-            e for e in (entry if isinstance(entry, list | tuple) else [entry]) if e is not None
-        ]
-        terms = [e if isinstance(e, Term) else linear_term(e, f"N[{j}]") for e in parts]
-        groups.append(_by_degree(terms, n, f"N[{j}]"))
-    return tuple(groups)

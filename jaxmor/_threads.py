@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -48,3 +49,9 @@ def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
         return (looped if jax.default_backend() == "cpu" else function)(*arrays)
 
     return call
+
+
+def core_count() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
-from ._checks import as_numbers, check_size, complex_dtype, fail_if, is_traced, namespace, to_device
+from ._arrays import complex_dtype, is_traced, namespace, to_device
+from ._checks import as_numbers, check_size, fail_if
 from ._sweep import Plan, plan_sweep, sweep
 from ._terms import Term
 

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._bases.errors import point_errors
+from .._bases.responses import point_errors
 from .._bases.rows import Rows, refuse_singular
 from .._bases.vectors import Recipe, plan_vectors, sweep_vectors
-from .._settings import progress_bar
+from .._progress import progress_bar
 from .._sweep import sweep, take_rows
 from .._system import System
 from .surrogate import extend, residuals, surrogate

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from .._arrays import is_eager
 from .._bases.rows import check_reducible, complete
-from .._checks import MAX_ENTRIES, as_count, as_fraction, is_eager, warn
+from .._checks import MAX_ENTRIES, as_count, as_fraction, warn
 from .._points import Points
 from .._reduction import Reduction
 from .._reduction.dominant import find_source, prepare

@@ -8,13 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from .._arrays import epsilon, norm, pad_rows, to_device
 from .._bases.compression import NEGLIGIBLE
 from .._bases.rows import Rows
-from .._bases.streaming import norm
 from .._bases.vectors import left_sources, right_sources, solve_point, term_groups
-from .._checks import epsilon, to_device
 from .._matrices import Dense, Matrix
-from .._reduction.subspaces import pad_rows
 from .._solvers import Solver
 from .._solvers.dense import DenseLU
 from .._system import System

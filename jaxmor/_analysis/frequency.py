@@ -5,11 +5,12 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from .._checks import as_numbers, complex_dtype, is_traced, namespace, to_device
+from .._arrays import complex_dtype, is_traced, namespace, ratio, to_device
+from .._checks import as_numbers
 from .._points import Points
 from .._system import System
 from .._transfer import sample_checked
-from .pairs import Function, functions_of, ratio, read_rom, read_samples, table
+from .pairs import Function, functions_of, read_rom, read_samples, table
 
 
 class FrequencyError(eqx.Module):

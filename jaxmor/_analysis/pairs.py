@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from .._arrays import namespace
 from .._bases.vectors import term_groups
-from .._checks import as_real, namespace
+from .._checks import as_real
 from .._system import System, check_system
 
 
@@ -49,11 +50,6 @@ def read_samples(p: Any, *systems: System) -> tuple[Any, bool]:
     for system in systems:
         system._check_parameter_count(rows.shape[1], "p")
     return rows, several
-
-
-def ratio(error: Any, scale: Any) -> Any:
-    """`error / scale`, or the error itself where there is no scale."""
-    return error / namespace(error, scale).where(scale > 0, scale, 1)
 
 
 def table(header: tuple[str, ...], rows: Sequence[tuple[str, ...]]) -> str:

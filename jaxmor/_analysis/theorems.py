@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._arrays import complex_dtype, is_traced, namespace, ratio, to_device
 from .._bases.rows import Rows, as_rows, complete, refuse_singular
-from .._checks import complex_dtype, is_traced, namespace, to_device
 from .._points import Points
 from .._reduction import Reduction
 from .._sweep import sweep
 from .._system import System
 from .._transfer import FUNCTIONS, plan_transfer
-from .pairs import Function, functions_of, ratio, read_rom, table
+from .pairs import Function, functions_of, read_rom, table
 
 
 class Verification(eqx.Module):

@@ -6,11 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._bases.streaming import norm
-from .._checks import is_traced
+from .._arrays import is_traced, norm, ratio
 from .._simulation import simulate
 from .._system import System
-from .pairs import ratio, read_rom, read_samples, table
+from .pairs import read_rom, read_samples, table
 
 
 class TimeError(eqx.Module):

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Inexact
 
-from .._checks import epsilon, real_dtype
+from .._arrays import epsilon, library, real_dtype
 from .._threads import one_at_a_time
 
 SPARE = 4
@@ -27,15 +27,6 @@ _BLOCK = 16
 """A pass over the vectors costs as much as some thirty more columns, so widen in big steps."""
 _SLAB = 8192
 _OVERFLOW = "The basis vectors are not finite: a polynomial term overflows or returns NaN."
-
-
-def library(array: Any) -> Any:
-    return np if isinstance(array, np.ndarray) else jnp
-
-
-def nearby(array: Array) -> Any:
-    """A concrete array in NumPy if it lives on the CPU, where ranks then cost no compilation."""
-    return np.asarray(array) if all(d.platform == "cpu" for d in array.devices()) else array
 
 
 def _negligible(sizes: Any) -> Any:

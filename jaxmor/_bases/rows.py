@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._checks import complex_dtype, fail_if, is_traced, namespace, real_dtype, warn
+from .._arrays import complex_dtype, is_traced, namespace, real_dtype
+from .._checks import fail_if, warn
 from .._points import Points
 from .._system import System, check_system
 from .._transfer import SINGULAR, describe_point, refuse_branch_point

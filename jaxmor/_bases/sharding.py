@@ -10,7 +10,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._settings import progress_bar
+from .._progress import progress_bar
 from .._sweep import take_rows
 from .._system import System
 from .._threads import serial_blas

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._arrays import library, nearby, norm
 from .._sweep import run_chunks, take_rows
 from .._system import System
-from .compression import Accumulator, Compressor, library, nearby
+from .compression import Accumulator, Compressor
 from .rows import Rows, refuse_singular
 from .vectors import Recipe, Vectors, plan_vectors, sweep_vectors
 
@@ -33,13 +34,6 @@ def flatten(vectors: Vectors, with_energy: bool) -> Bases:
         tuple(x.reshape(-1, x.shape[-1]) for x in side) for side in (vectors.right, vectors.left)
     )
     return Bases(right, left, vectors.samples, energy, vectors.singular)
-
-
-def norm(x: Any, axis: Any = None) -> Any:
-    """The Frobenius norm, with a derivative of zero at zero."""
-    xp = library(x)
-    square = (x * x.conj()).real.sum(axis=axis)
-    return xp.sqrt(xp.where(square > 0, square, 1)) * (square > 0)
 
 
 def compress_chunk(vectors: Vectors, valid: int, recipe: Recipe, compress: Compressor) -> Bases:

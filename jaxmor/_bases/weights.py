@@ -7,12 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._checks import as_real, complex_dtype, is_traced, namespace
+from .._arrays import complex_dtype, is_traced, library, namespace, norm
+from .._checks import as_real
 from .._coefficients import Coefficient, evaluate
 from .._points import Points
 from .._system import System
-from .compression import library
-from .streaming import norm
 
 
 def quadrature(s: Any, real: bool) -> Any:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import epsilon
+from .._arrays import epsilon
 from .._system import System
 from .._transfer import sample
 

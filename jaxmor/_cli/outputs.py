@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from .. import plot
-from .._convert.optional import require
 from .._files.market import is_market
 from .._files.paths import replacing
+from .._optional import require
 from .._points import Points
 from .._reduction import Reduction
 from .._system import System

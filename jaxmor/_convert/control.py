@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from .._optional import require
 from .._reduction import Reduction
 from .._system import System
 from .linear import refuse_discrete
-from .optional import require
 from .statespace import from_fractions, from_state_space, to_state_space
 
 

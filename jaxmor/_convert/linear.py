@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._checks import is_traced
+from .._arrays import is_traced
 from .._plain import concrete_system, sum_by_factor
 from .._sums import MatrixSum
 

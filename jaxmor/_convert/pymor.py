@@ -5,12 +5,12 @@ from typing import Any
 import scipy.sparse as sp
 
 from .._coefficients import parameter
+from .._optional import require
 from .._reduction import Reduction
 from .._structures import first_order, second_order, time_delay
 from .._sums import affine, as_sum
 from .._system import System
 from .linear import read_linear, refuse_discrete
-from .optional import require
 
 
 def to_pymor(system: System | Reduction, p: Any = None) -> Any:

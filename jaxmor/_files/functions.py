@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .._checks import complex_dtype, epsilon, real_dtype
+from .._arrays import complex_dtype, epsilon, real_dtype
 
 SIGNATURES = {"p": ("p",), "s,p": ("s", "p"), "x": ("x",), "x,u,p": ("x", "u", "p")}
 

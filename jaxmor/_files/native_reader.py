@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import MAX_ENTRIES, as_numbers, to_device
+from .._arrays import to_device
+from .._checks import MAX_ENTRIES, as_numbers
 from .._coefficients import Coefficient
 from .._functions import UserFunction, as_pytree, inspect_function
 from .._matrices import Dense, Diagonals, Matrix, coordinates

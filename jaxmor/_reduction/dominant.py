@@ -7,13 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from .._bases.compression import Compressor, nearby
+from .._arrays import is_eager, is_traced, nearby
+from .._bases.compression import Compressor
 from .._bases.rows import Rows, as_rows, check_reducible, complete
 from .._bases.sharding import shard_bases
 from .._bases.streaming import Bases, stream_bases
 from .._bases.vectors import Recipe
 from .._bases.weights import balanced, block_scales, point_scales, point_weights, read_balance
-from .._checks import is_eager, is_traced
 from .._points import Points
 from .._system import System
 from .._threads import serial_blas

@@ -7,10 +7,10 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 
-from .._bases.compression import compress_to_width, factor_rank, library
-from .._checks import epsilon
+from .._arrays import epsilon, library, pad_rows
+from .._bases.compression import compress_to_width, factor_rank
 from .._matrices import Matrix
-from .subspaces import Spectrum, pad_rows
+from .subspaces import Spectrum
 
 
 class Dominant(NamedTuple):

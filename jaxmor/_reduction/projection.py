@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 
-from .._checks import is_traced
+from .._arrays import is_traced
 from .._matrices import Dense
 from .._system import System
 from .._terms.monomials import check_tensor_size

@@ -7,10 +7,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from .._arrays import epsilon, is_traced, to_device
 from .._bases.compression import NEGLIGIBLE
-from .._bases.errors import relative_error, sampled_responses
+from .._bases.responses import relative_error, sampled_responses
 from .._bases.rows import as_rows
-from .._checks import as_count, as_fraction, epsilon, is_traced, to_device, warn
+from .._checks import as_count, as_fraction, warn
 from .._points import Points
 from .._stability import assess_stability
 from .._system import System
@@ -190,3 +191,8 @@ def from_source(source: Source, order: int | None, tol: Any, factorizations: int
             return wide
     warn(rank_message(order, rank))
     return cut(source, rank, factorizations)
+
+
+def check_reduction(reduction: Any) -> None:
+    if not isinstance(reduction, Reduction):
+        raise TypeError(f"`reduction` must be a Reduction, got {type(reduction).__name__}.")

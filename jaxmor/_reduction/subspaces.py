@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
-from .._bases.compression import library
-from .._checks import is_traced
+from .._arrays import is_traced, library, pad_rows
 from .._threads import one_at_a_time
 
 
@@ -45,14 +44,6 @@ def _whitening(rows: Any) -> Any:
     lower = xp.linalg.qr(rows.T, mode="r").T + xp.diag(~rows.any(axis=1))
     solve = (scipy.linalg if xp is np else jax.scipy.linalg).solve_triangular
     return solve(lower, xp.eye(len(rows), dtype=lower.dtype), lower=True, check_finite=False)
-
-
-def pad_rows(x: Any, size: int) -> Any:
-    """Exactly `size` rows: the first ones of `x`, then zeros."""
-    x = x[:size]
-    return (
-        x if len(x) == size else library(x).pad(x, [(0, size - len(x))] + [(0, 0)] * (x.ndim - 1))
-    )
 
 
 class Spectrum:

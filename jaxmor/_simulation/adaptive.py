@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from .._checks import epsilon
+from .._arrays import epsilon
 from . import outputs, radau
 from .problem import Problem, terms
 from .signals import Samples

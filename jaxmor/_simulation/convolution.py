@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._checks import epsilon
+from .._arrays import epsilon
 from .._coefficients import Coefficient
 from .problem import Problem
 from .radau import DIFFERENTIATE, FROM_MODES, POLES, TO_MODES

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._checks import epsilon
+from .._arrays import epsilon
 from . import outputs
 from .adaptive import Tolerance, arrivals
 from .problem import Problem, apply, terms

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
-from .._checks import epsilon
+from .._arrays import epsilon
 from .._coefficients import Coefficient
 from . import outputs, radau
 from .convolution import convolve, from_past, state_weights, weights

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._checks import complex_dtype, epsilon, real_dtype
+from .._arrays import complex_dtype, epsilon, real_dtype
 from .._coefficients import Coefficient
+from .._derivatives import derivatives
 from .._matrices import Dense, Matrix
 from .._sums import MatrixSum
 from .._system import System
-from .signals import Signal, derivatives, sample
+from .signals import Signal, sample
 
 
 def has_memory(coefficient: Coefficient) -> bool:

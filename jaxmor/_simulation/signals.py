@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._checks import as_numbers, real_dtype
+from .._arrays import real_dtype
+from .._checks import as_numbers
 from .._snapshot import Snapshot
 
 
@@ -48,18 +49,6 @@ Signal = Function | Samples | Constant
 def sample(signal: Callable[[Array], Array], times: Array) -> Inexact[Array, "*times width"]:
     values = jax.vmap(signal)(times.reshape(-1))
     return values.reshape(times.shape + values.shape[1:])
-
-
-def derivatives(signal: Signal, t: Array, count: int) -> Inexact[Array, "count width"]:
-    """The value and the first `count - 1` derivatives."""
-
-    def derivative(f: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        return lambda t: jax.jvp(f, (t,), (jnp.ones_like(t),))[1]
-
-    functions: list[Callable[[Array], Array]] = [signal]
-    while len(functions) < count:
-        functions.append(derivative(functions[-1]))
-    return jnp.stack([f(t) for f in functions])
 
 
 def read_function(function: Callable[..., Any], name: str, width: int, what: str) -> Function:

@@ -4,38 +4,23 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._checks import epsilon, fail_if, is_traced, namespace, real_dtype, to_device, warn_if
-from .._settings import core_count
+from .._arrays import epsilon, namespace, real_dtype, to_device
+from .._checks import fail_if, warn_if
 from .._sweep import Plan as SweepPlan
 from .._sweep import plan_sweep, sweep
 from .._system import System, check_system
+from .._threads import core_count
 from . import arguments
-from .arguments import Plan
-from .fixed import run_fixed
-from .problem import Problem, pose, survey
+from .job import Job, run_job
+from .plan import Plan, check_solver, make_plan
 from .signals import read_input
-from .solution import MESSAGES, Run, Solution, Status
+from .solution import Solution, check_run
 
 _RTOL = 1e-8
 _FIXED_RTOL = 1e-4
-
-
-class _Job(eqx.Module):
-    """All of a simulation but its parameters."""
-
-    system: System
-    u: Any
-    ts: Any
-    start: Any
-    accuracy: Any
-    solver_arrays: Any
-    solver_rest: Any = eqx.field(static=True)
-    plan: Plan = eqx.field(static=True)
-    states: bool = eqx.field(static=True)
 
 
 def simulate(
@@ -88,17 +73,19 @@ def simulate(
     dt, atol = arguments.read_positive(dt, "dt"), arguments.read_positive(atol, "atol")
     rtol = arguments.read_positive(rtol, "rtol", below=1)
     if solver is not None:
-        arguments.check_solver(system, solver, dt)
-    plan = arguments.make_plan(system, ts, dt, max_steps, rtol, bool(states), solver)
+        check_solver(system, solver, dt)
+    plan = make_plan(system, ts, dt, max_steps, rtol, bool(states), solver)
     rtol = _default_rtol(plan) if rtol is None else rtol
     for c in system._coefficients():
         if c.tau is not None:
             ts = fail_if(ts, c.tau < 0, "A delay `tau` cannot be negative.")
 
     arrays, rest = eqx.partition(solver, eqx.is_array)
-    job = _Job(system, u, ts, start, (dt, rtol, atol), arrays, rest, plan, bool(states))
-    run, error = _run(job, p) if p.ndim == 1 else sweep(_run, job, p, _plan_batch(system, len(p)))
-    y, x = _checked(run, ts)
+    job = Job(system, u, ts, start, (dt, rtol, atol), arrays, rest, plan, bool(states))
+    run, error = (
+        run_job(job, p) if p.ndim == 1 else sweep(run_job, job, p, _plan_batch(system, len(p)))
+    )
+    y, x = check_run(run, ts)
     if error is not None:
         warn_if(_exceeds(error, rtol), _coarse, error, run.reached, run.steps)
     return Solution(to_device(ts), y, x, run.steps, error)
@@ -107,9 +94,9 @@ def simulate(
 def outputs_or_nan(system: System, u: Any, ts: np.ndarray, p: Array, dt: Any) -> Array:
     """The outputs from rest, for a caller that treats a failed run as a result."""
     dt, start = arguments.read_positive(dt, "dt"), arguments.read_start(system, None, None, None)
-    plan = arguments.make_plan(system, ts, dt, None, None, False, None)._replace(estimate=False)
+    plan = make_plan(system, ts, dt, None, None, False, None)._replace(estimate=False)
     u, accuracy = read_input(u, ts, system.n_inputs), (dt, _default_rtol(plan), None)
-    return _run(_Job(system, u, ts, start, accuracy, None, None, plan, False), p)[0].y
+    return run_job(Job(system, u, ts, start, accuracy, None, None, plan, False), p)[0].y
 
 
 def _plan_batch(system: System, count: int) -> SweepPlan:
@@ -135,64 +122,3 @@ def _coarse(error: Any, span: Any, steps: Any) -> str:
         f"The time step {span / steps:.3g} may be too coarse: doubling it changes the "
         f"output by {error:.1e} of its peak. Pass a smaller `dt`, or a larger `rtol`."
     )
-
-
-def _checked(run: Run, ts: Any) -> tuple[Array, Array | None]:
-    if is_traced(run.status):
-        messages = [MESSAGES.get(status, "") for status in Status]
-        # As a factor, the check is needed for a gradient too, and cannot be pruned from it.
-        one = eqx.branched_error_if(jnp.ones(()), run.status.any(), run.status.max(), messages)
-        return jax.tree.map(lambda a: one * a, (run.y, run.x))
-    first = int(np.argmax(np.asarray(run.status) != 0))
-    status = Status(int(np.ravel(run.status)[first]))
-    if status is Status.DONE:
-        return run.y, run.x
-    where = f" This is row {first} of `p`." if np.ndim(run.status) else ""
-    if status in (Status.TOO_MANY_STEPS, Status.STALLED, Status.DIVERGED):
-        ts, reached = jax.lax.stop_gradient((ts, run.reached))
-        where += f" It stopped at t = {float(ts[0]) + np.ravel(reached)[first]:.6g}."
-    raise ValueError(MESSAGES[status] + where)
-
-
-def _with_estimate(problem: Problem, dt: Any, plan: Plan) -> tuple[Run, Array | None]:
-    h = problem.span / plan.steps if dt is None else dt
-    run = run_fixed(problem, h, plan.steps, plan.slots)
-    short = (run.status == 0) & (h * plan.steps < problem.span * (1 - epsilon() ** 0.6))
-    run = run._replace(status=jnp.where(short, Status.TOO_MANY_STEPS.value, run.status))
-    if not plan.estimate:
-        return run, None
-    problem, h, y = jax.lax.stop_gradient((problem, h, run.y))
-    coarse = run_fixed(problem, 2 * h, -(-plan.steps // 2), plan.slots)
-    change = jnp.abs(y - coarse.y).max()
-    error = jnp.where(change == 0, 0, change / jnp.abs(y).max())
-    return run, jnp.where(coarse.status == 0, error, jnp.inf)
-
-
-@jax.jit
-def _run(job: _Job, p: Array) -> tuple[Run, Array | None]:
-    (dt, rtol, atol), plan = job.accuracy, job.plan
-    problem, error = pose(job.system, p, job.u, job.ts, job.start, job.states), None
-    sizes, singular, bad_input = survey(problem)
-    if plan.fixed:
-        run, error = _with_estimate(problem, dt, plan)
-    else:
-        # diffrax is slow to import, and a reduction does not need it.
-        from .adaptive import Tolerance
-        from .adjoint import run_adaptive
-        from .explicit import run_explicit
-
-        tolerance = Tolerance(rtol, atol, sizes)
-        if job.solver_rest is None:
-            run = run_adaptive(problem, tolerance, plan.steps)
-        else:
-            solver = eqx.combine(job.solver_arrays, job.solver_rest)
-            run = run_explicit(problem, solver, tolerance, dt, plan.steps)
-    finite = jnp.isfinite(run.y).all() & (run.x is None or jnp.isfinite(run.x).all())
-    status = jnp.where((run.status == 0) & ~finite, Status.OVERFLOW.value, run.status)
-    status = jnp.where(singular, Status.SINGULAR.value, status)
-    status = jnp.where(bad_input, Status.BAD_INPUT.value, status)
-    # Where errors are switched off, as for export, a failure must still not look like a result.
-    y, x = jax.tree.map(lambda a: a * jnp.where(status == 0, 1, jnp.nan), (run.y, run.x))
-    if error is not None:
-        error = jnp.where(status == 0, error, jnp.nan)
-    return Run(y, x, run.steps, status, jax.lax.stop_gradient(run.reached)), error

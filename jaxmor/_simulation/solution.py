@@ -4,7 +4,12 @@ import enum
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
+
+from .._arrays import is_traced
 
 
 class Solution(eqx.Module):
@@ -70,3 +75,20 @@ class Run(NamedTuple):
     status: Any
     reached: Any
     """The time since the start at which the stepper stopped."""
+
+
+def check_run(run: Run, ts: Any) -> tuple[Array, Array | None]:
+    if is_traced(run.status):
+        messages = [MESSAGES.get(status, "") for status in Status]
+        # As a factor, the check is needed for a gradient too, and cannot be pruned from it.
+        one = eqx.branched_error_if(jnp.ones(()), run.status.any(), run.status.max(), messages)
+        return jax.tree.map(lambda a: one * a, (run.y, run.x))
+    first = int(np.argmax(np.asarray(run.status) != 0))
+    status = Status(int(np.ravel(run.status)[first]))
+    if status is Status.DONE:
+        return run.y, run.x
+    where = f" This is row {first} of `p`." if np.ndim(run.status) else ""
+    if status in (Status.TOO_MANY_STEPS, Status.STALLED, Status.DIVERGED):
+        ts, reached = jax.lax.stop_gradient((ts, run.reached))
+        where += f" It stopped at t = {float(ts[0]) + np.ravel(reached)[first]:.6g}."
+    raise ValueError(MESSAGES[status] + where)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._checks import epsilon
+from .._arrays import epsilon
 from .._solvers.base import magnitude
 from .._system import System
 from .preconditioner import Preconditioner, precondition

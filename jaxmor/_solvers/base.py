@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact
 
-from .._checks import epsilon
+from .._arrays import epsilon
 from .._matrices import Matrix
 from .._sums import combine
 

@@ -5,7 +5,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from .._checks import MAX_ENTRIES, check_size, to_device
+from .._arrays import to_device
+from .._checks import MAX_ENTRIES, check_size
 from .._matrices import NARROW_BAND, Dense, Diagonals, Matrix
 from .banded import BandedLU
 from .base import Solver

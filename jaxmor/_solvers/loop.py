@@ -22,6 +22,8 @@ def row_loop(step: Callable[[Any, Any], Any], carry: Any, rows: Any, reverse: bo
 
     @jax.custom_batching.custom_vmap
     def kernel(carry: Any, rows: Any) -> Any:
+        # XLA would copy a constant into the kernel, and then abort over the unused parameter.
+        carry, rows = jax.lax.optimization_barrier((carry, rows))
         with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
             return jax.jit(scan)(carry, rows)
 

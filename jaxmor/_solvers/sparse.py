@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Int
 
-from .._checks import to_device
+from .._arrays import to_device
 from .._matrices import Matrix
-from .._settings import core_count
+from .._threads import core_count
 from . import superlu
 from .base import Solver
 

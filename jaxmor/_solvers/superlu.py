@@ -15,8 +15,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from .._settings import core_count, settings
-from .._threads import serial_blas
+from .._settings import settings
+from .._threads import core_count, serial_blas
 
 # A diagonal pivot keeps the planned fill, so accept one within a factor 10 of the best.
 # Supernodes cost more than they save until the factors are fairly dense.

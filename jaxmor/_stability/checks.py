@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._checks import StabilityWarning, is_traced, warn
+from .._arrays import is_traced
+from .._checks import StabilityWarning, warn
 from .._system import System, check_system
 from .._threads import serial_blas
 from .delay import DelayEquation, Piece, blocks_of

@@ -12,17 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._checks import epsilon, fail_if, real_dtype
+from .._arrays import epsilon, real_dtype
+from .._checks import fail_if
 from .._coefficients import as_coefficient
+from .._derivatives import along
 from .._functions import as_pytree, name_of
 from .._snapshot import Snapshot
 from .base import Form, Term, Vectors
 from .monomials import read_degree, tabulate
-
-
-def along(function: Callable[[Array], Array], direction: Array) -> Callable[[Array], Array]:
-    """The directional derivative, as a function."""
-    return lambda x: jax.jvp(function, (x,), (direction,))[1]
 
 
 class Slice(eqx.Module):

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._checks import to_device
+from .._arrays import to_device
 from .._coefficients import as_coefficient
 from .._matrices import Dense, Matrix
 from .._sums import as_affine

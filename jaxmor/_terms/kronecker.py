@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import scipy.sparse as sp
 
-from .._checks import is_traced, to_device
+from .._arrays import is_traced, to_device
 from .._coefficients import as_coefficient
 from .._matrices import Dense, Matrix, coordinates
 from .._sums import as_affine

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._checks import as_count, as_numbers, check_size, namespace, to_device
+from .._arrays import namespace, to_device
+from .._checks import as_count, as_numbers, check_size
 from .._matrices import sparse_entries
 from .monomials import read_degree
 

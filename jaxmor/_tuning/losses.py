@@ -10,11 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._analysis.transient import outputs
-from .._bases.errors import point_errors, sampled_responses
+from .._arrays import namespace, norm
+from .._bases.responses import point_errors, sampled_responses
 from .._bases.rows import Rows, as_rows, complete, refuse_singular
-from .._bases.streaming import norm
 from .._bases.weights import quadrature
-from .._checks import namespace
 from .._points import Points, latin_hypercube, log_points
 from .._simulation import outputs_or_nan
 from .._system import System

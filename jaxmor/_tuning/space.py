@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._checks import namespace, real_dtype
+from .._arrays import namespace, real_dtype
 from .._points import Points
 
 Position = dict[str, Any]

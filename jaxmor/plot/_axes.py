@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import as_real
-from .._convert.optional import require
-from .._reduction import Reduction
+from .._optional import require
 
 FREQUENCY = r"angular frequency $\omega$"
 
@@ -50,11 +49,6 @@ def read_omega(omega: Any) -> np.ndarray:
     if omega.ndim != 1 or len(omega) < 2 or omega[0] <= 0 or (np.diff(omega) <= 0).any():
         raise ValueError("`omega` must be a vector of two or more positive, rising frequencies.")
     return omega
-
-
-def check_reduction(reduction: Any) -> None:
-    if not isinstance(reduction, Reduction):
-        raise TypeError(f"`reduction` must be a Reduction, got {type(reduction).__name__}.")
 
 
 def magnitude(values: Any) -> Any:

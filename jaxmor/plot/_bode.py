@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.pairs import ratio, read_rom
+from .._analysis.pairs import read_rom
+from .._arrays import ratio
 from .._reduction import Reduction
 from .._system import System, check_system
 from ._axes import FREQUENCY, legend, log_y, magnitude, panels, read_omega

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._analysis.frequency import on_diagonal, read_grid
-from .._analysis.pairs import Function, functions_of, ratio, read_rom, read_samples
+from .._analysis.pairs import Function, functions_of, read_rom, read_samples
+from .._arrays import ratio
 from .._reduction import Reduction
 from .._system import System, check_system
 from ._axes import FREQUENCY, magnitude, panels, read_omega

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._reduction import Reduction
-from ._axes import check_reduction, legend, log_y, panels
+from .._reduction.result import check_reduction
+from ._axes import legend, log_y, panels
 
 
 def singular_values(reduction: Reduction, *, ax: Any = None) -> Any:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from .._checks import namespace
+from .._arrays import namespace
 from .._sweep import sweep
 from .._system import System
 from .rows import Rows

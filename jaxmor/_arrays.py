@@ -1,0 +1,90 @@
+"""Working alike on NumPy arrays, JAX arrays and tracers."""
+
+import functools
+import operator
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Array
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_eager(*trees: Any) -> bool:
+    """Whether results computed from these values can be read in Python."""
+    # Inside `jit`, even concrete arguments give traced results.
+    return not is_traced(trees) and not is_traced(jax.device_put(0))
+
+
+def namespace(*trees: Any) -> Any:
+    """NumPy for concrete values, where every JAX operation would cost a compilation."""
+    return jnp if is_traced(trees) else np
+
+
+def library(array: Any) -> Any:
+    """The module of the array itself, so that a large concrete one stays on its device."""
+    return np if isinstance(array, np.ndarray) else jnp
+
+
+def nearby(array: Array) -> Any:
+    """A concrete array in NumPy if it lives on the CPU, where ranks then cost no compilation."""
+    return np.asarray(array) if all(d.platform == "cpu" for d in array.devices()) else array
+
+
+def real_dtype() -> np.dtype:
+    return np.dtype(jax.dtypes.canonicalize_dtype(float))
+
+
+def complex_dtype() -> np.dtype:
+    return np.dtype(jax.dtypes.canonicalize_dtype(complex))
+
+
+def epsilon() -> float:
+    return float(np.finfo(real_dtype()).eps)
+
+
+def to_device(array: Any) -> jax.Array:
+    """A JAX copy of the array that stays concrete even while a caller is being traced."""
+    if isinstance(array, jax.Array):
+        return array
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(np.array(array, order="C"))
+
+
+def norm(x: Any, axis: Any = None) -> Any:
+    """The Frobenius norm, with a derivative of zero at zero."""
+    xp = library(x)
+    square = (x * x.conj()).real.sum(axis=axis)
+    return xp.sqrt(xp.where(square > 0, square, 1)) * (square > 0)
+
+
+def ratio(error: Any, scale: Any) -> Any:
+    """`error / scale`, or the error itself where there is no scale."""
+    return error / namespace(error, scale).where(scale > 0, scale, 1)
+
+
+def pad_rows(x: Any, size: int) -> Any:
+    """Exactly `size` rows: the first ones of `x`, then zeros."""
+    x = x[:size]
+    return (
+        x if len(x) == size else library(x).pad(x, [(0, size - len(x))] + [(0, 0)] * (x.ndim - 1))
+    )
+
+
+def add_up(parts: Iterable[Any]) -> Any:
+    """`sum`, without the zero that would cost an operation and could change the dtype."""
+    return functools.reduce(operator.add, parts)
+
+
+def to_dense(matrix: Any) -> np.ndarray:
+    return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
+
+
+def stored_values(matrix: Any) -> np.ndarray:
+    return matrix.data if sp.issparse(matrix) else matrix

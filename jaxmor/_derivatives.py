@@ -1,0 +1,20 @@
+"""Repeated forward derivatives of a function."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+
+def along(function: Callable[[Array], Array], direction: Array) -> Callable[[Array], Array]:
+    """The directional derivative, as a function."""
+    return lambda x: jax.jvp(function, (x,), (direction,))[1]
+
+
+def derivatives(function: Callable[[Array], Array], t: Array, count: int) -> Array:
+    """At a scalar `t`, the value and the first `count - 1` derivatives, stacked."""
+    functions = [function]
+    while len(functions) < count:
+        functions.append(along(functions[-1], jnp.ones_like(t)))
+    return jnp.stack([f(t) for f in functions])

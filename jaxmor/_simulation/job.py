@@ -1,0 +1,73 @@
+"""One simulation as a compiled program, which reports a failure and does not raise."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._arrays import epsilon
+from .._system import System
+from .fixed import run_fixed
+from .plan import Plan
+from .problem import Problem, pose, survey
+from .solution import Run, Status
+
+
+class Job(eqx.Module):
+    """All of a simulation but its parameters."""
+
+    system: System
+    u: Any
+    ts: Any
+    start: Any
+    accuracy: Any
+    solver_arrays: Any
+    solver_rest: Any = eqx.field(static=True)
+    plan: Plan = eqx.field(static=True)
+    states: bool = eqx.field(static=True)
+
+
+def _with_estimate(problem: Problem, dt: Any, plan: Plan) -> tuple[Run, Array | None]:
+    h = problem.span / plan.steps if dt is None else dt
+    run = run_fixed(problem, h, plan.steps, plan.slots)
+    short = (run.status == 0) & (h * plan.steps < problem.span * (1 - epsilon() ** 0.6))
+    run = run._replace(status=jnp.where(short, Status.TOO_MANY_STEPS.value, run.status))
+    if not plan.estimate:
+        return run, None
+    problem, h, y = jax.lax.stop_gradient((problem, h, run.y))
+    coarse = run_fixed(problem, 2 * h, -(-plan.steps // 2), plan.slots)
+    change = jnp.abs(y - coarse.y).max()
+    error = jnp.where(change == 0, 0, change / jnp.abs(y).max())
+    return run, jnp.where(coarse.status == 0, error, jnp.inf)
+
+
+@jax.jit
+def run_job(job: Job, p: Array) -> tuple[Run, Array | None]:
+    (dt, rtol, atol), plan = job.accuracy, job.plan
+    problem, error = pose(job.system, p, job.u, job.ts, job.start, job.states), None
+    sizes, singular, bad_input = survey(problem)
+    if plan.fixed:
+        run, error = _with_estimate(problem, dt, plan)
+    else:
+        # diffrax is slow to import, and a reduction does not need it.
+        from .adaptive import Tolerance
+        from .adjoint import run_adaptive
+        from .explicit import run_explicit
+
+        tolerance = Tolerance(rtol, atol, sizes)
+        if job.solver_rest is None:
+            run = run_adaptive(problem, tolerance, plan.steps)
+        else:
+            solver = eqx.combine(job.solver_arrays, job.solver_rest)
+            run = run_explicit(problem, solver, tolerance, dt, plan.steps)
+    finite = jnp.isfinite(run.y).all() & (run.x is None or jnp.isfinite(run.x).all())
+    status = jnp.where((run.status == 0) & ~finite, Status.OVERFLOW.value, run.status)
+    status = jnp.where(singular, Status.SINGULAR.value, status)
+    status = jnp.where(bad_input, Status.BAD_INPUT.value, status)
+    # Where errors are switched off, as for export, a failure must still not look like a result.
+    y, x = jax.tree.map(lambda a: a * jnp.where(status == 0, 1, jnp.nan), (run.y, run.x))
+    if error is not None:
+        error = jnp.where(status == 0, error, jnp.nan)
+    return Run(y, x, run.steps, status, jax.lax.stop_gradient(run.reached)), error

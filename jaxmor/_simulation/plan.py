@@ -1,0 +1,102 @@
+"""The choice of a stepper, and the static sizes that it needs."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import epsilon, is_traced
+from .._checks import as_count, check_size
+from .._system import System
+from .problem import has_memory, is_delay
+
+_DEFAULT_STEPS = 1000
+_MAX_STEPS = 100_000
+_SMALL_RING = 2**12
+
+
+class Plan(NamedTuple):
+    """The static part of a simulation."""
+
+    steps: int
+    """The number of fixed steps, or the limit on adaptive ones."""
+    fixed: bool = False
+    slots: int = 0
+    """How many past steps the delays need."""
+    estimate: bool = False
+
+
+def _needs_fixed_step(system: System) -> bool:
+    others = [system.C] if system.D is None else [system.C, system.D]
+    return (
+        not all(c.is_monomial for c in system.K.coefficients)
+        or any(c.power or has_memory(c) for c in system.B.coefficients)
+        or any(has_memory(c) for total in others for c in total.coefficients)
+    )
+
+
+def check_solver(system: System, solver: Any, dt: Any) -> None:
+    import diffrax
+
+    if not isinstance(solver, diffrax.AbstractSolver):
+        raise TypeError(
+            f"`solver` must be a diffrax solver such as `diffrax.Tsit5()`, got {solver!r}."
+        )
+    if _needs_fixed_step(system):
+        raise ValueError(
+            "`solver` only serves ordinary differential equations, not state delays, fractional "
+            "or general coefficients, or derivatives of the input. Leave it out."
+        )
+    if system.solver != "dense":
+        raise ValueError(
+            "`solver` needs a dense model, and this one is sparse. Leave it out, or use "
+            "`system.with_solver('dense')`."
+        )
+    if dt is None and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        raise ValueError(f"`solver` {type(solver).__name__} has no error estimate, so give `dt`.")
+
+
+def _slots(system: System, h: Any, steps: int) -> int:
+    taus = [c.tau for c in system.K.coefficients if is_delay(c)]
+    if not taus:
+        return 0
+    if h is None or is_traced(h, taus):
+        return steps + 1
+    # Rounding up lets nearby delays share one compiled program.
+    needed = max(max(map(float, taus)) / float(h) + 3, _SMALL_RING / (4 * system.order))
+    return min(2 ** math.ceil(math.log2(needed)), steps + 1)
+
+
+def make_plan(
+    system: System, ts: Any, dt: Any, max_steps: Any, rtol: Any, states: bool, solver: Any
+) -> Plan:
+    limit = None if max_steps is None else as_count(max_steps, "max_steps")
+    span = None if is_traced(ts) else float(np.ptp(ts))
+    if dt is None and not _needs_fixed_step(system):
+        return Plan(limit or _MAX_STEPS + len(ts) * (1 + len(system.B.coefficients)))
+    if dt is None:
+        # Both this grid and the one twice as coarse contain evenly spaced `ts`.
+        pairs = 2 * (len(ts) - 1)
+        steps = pairs * -(-_DEFAULT_STEPS // pairs)
+    elif span is not None and not is_traced(dt):
+        steps = max(1, math.ceil(span / float(dt) * (1 - epsilon() ** 0.7)))
+    elif limit is None:
+        raise ValueError(
+            "`dt` with a traced `ts` or `dt` leaves the number of steps unknown. Give it as "
+            "`max_steps`, or make `ts` with NumPy or outside `jit`."
+        )
+    else:
+        steps = limit
+    if limit is not None and steps > limit:
+        raise ValueError(f"`max_steps` is {limit}, but the fixed step takes {steps}. See `dt`.")
+    if solver is not None:
+        return Plan(steps + 1)
+    slots = _slots(system, span / steps if dt is None and span else dt, steps)
+    remembers = states or any(map(has_memory, system.K.coefficients))
+    kept = 4 * (steps * (system.n_inputs + system.n_outputs + remembers * system.order))
+    check_size(
+        (kept + 4 * slots * system.order,),
+        f"The record of {steps:,} steps",
+        "Choose a larger `dt`, or reduce the model.",
+    )
+    return Plan(steps, True, slots, dt is None or rtol is not None)
