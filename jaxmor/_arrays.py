@@ -64,9 +64,9 @@ def norm(x: Any, axis: Any = None) -> Any:
     return xp.sqrt(xp.where(square > 0, square, 1)) * (square > 0)
 
 
-def ratio(error: Any, scale: Any) -> Any:
-    """`error / scale`, or the error itself where there is no scale."""
-    return error / namespace(error, scale).where(scale > 0, scale, 1)
+def ratio(value: Any, scale: Any) -> Any:
+    """`value / scale`, or the value itself where there is no scale."""
+    return value / namespace(value, scale).where(scale > 0, scale, 1)
 
 
 def pad_rows(x: Any, size: int) -> Any:

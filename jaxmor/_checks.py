@@ -53,6 +53,14 @@ def as_real(value: Any, name: str) -> Any:
     return array
 
 
+def as_vector(value: Any, name: str, real: bool = False) -> Any:
+    """A number stands for a vector of one."""
+    array = (as_real if real else as_numbers)(value, name)
+    if array.ndim > 1 or array.size == 0:
+        raise ValueError(f"`{name}` must be a non-empty vector, got shape {array.shape}.")
+    return array.reshape(-1)
+
+
 def as_count(value: Any, name: str, minimum: int = 1) -> int:
     if isinstance(value, jax.Array | np.ndarray) and value.ndim == 0 and not is_traced(value):
         value = value.item()

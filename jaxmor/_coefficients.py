@@ -36,9 +36,23 @@ class Coefficient(eqx.Module):
         return any(function.uses_s for function in self.functions)
 
     @property
+    def has_memory(self) -> bool:
+        """Whether it convolves with the whole past, and so may have a branch cut in `s`."""
+        return self.alpha is not None or self.is_opaque
+
+    @property
+    def is_delay(self) -> bool:
+        return self.tau is not None and not self.has_memory
+
+    @property
     def is_monomial(self) -> bool:
         """Whether `s` enters only through `s**power`."""
-        return self.alpha is None and self.tau is None and not self.is_opaque
+        return self.tau is None and not self.has_memory
+
+    @property
+    def exponent(self) -> float:
+        """The whole and the fractional power of `s` together, for concrete values."""
+        return self.power - (0 if self.alpha is None else float(self.alpha))
 
     @property
     def uses_s(self) -> bool:

@@ -15,6 +15,6 @@ def along(function: Callable[[Array], Array], direction: Array) -> Callable[[Arr
 def derivatives(function: Callable[[Array], Array], t: Array, count: int) -> Array:
     """At a scalar `t`, the value and the first `count - 1` derivatives, stacked."""
     functions = [function]
-    while len(functions) < count:
+    for _ in range(count - 1):
         functions.append(along(functions[-1], jnp.ones_like(t)))
     return jnp.stack([f(t) for f in functions])

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array
 
 from ._arrays import epsilon, is_eager, real_dtype, to_device
-from ._checks import as_real
+from ._checks import as_vector
 from ._coefficients import Coefficient, parameter
-from ._derivatives import along
+from ._derivatives import along, derivatives
 from ._functions import name_of
 from ._jacobian import sparse_jacobian
 from ._matrices import SMALL
@@ -36,6 +36,8 @@ def _pull(form: Taylor, w: Array) -> Array:
 
 def _is_curved(f: Any, at: list[Any], argument: int, degree: int) -> bool:
     """Whether a term up to `degree` in `(x, u)` is nonlinear in `at[argument]`."""
+    # Curvature in u is itself of degree 2.
+    count = degree + 1 - 2 * (argument == 1)
     random = np.random.RandomState(0)
     dx, du, step = (
         to_device(random.uniform(1, 2, len(z)).astype(z.dtype)) for z in (*at[:2], at[argument])
@@ -47,13 +49,9 @@ def _is_curved(f: Any, at: list[Any], argument: int, degree: int) -> bool:
         return bent(moved[argument])
 
     def orders(t: Array) -> Array:
-        function: Callable[[Array], Array] = curvature
-        total = jnp.zeros(())
-        for _ in range(degree + 1 - 2 * (argument == 1)):
-            total, function = total + jnp.abs(function(t)).sum(), along(function, jnp.ones_like(t))
-        return total
+        return jnp.abs(derivatives(curvature, t, count)).sum()
 
-    return bool(jax.jit(orders)(np.zeros((), real_dtype())) != 0)
+    return count > 0 and bool(jax.jit(orders)(np.zeros((), real_dtype())) != 0)
 
 
 def _has_kink(f: Any, x0: Any, u0: Any, p: Any, degree: int) -> bool:
@@ -64,14 +62,11 @@ def _has_kink(f: Any, x0: Any, u0: Any, p: Any, degree: int) -> bool:
         for z in (x0, u0)
     )
 
-    def derivatives(t: Array) -> Array:
-        functions = [lambda t: f(x0 + t * dx, u0 + t * du, p)]
-        for _ in range(degree):
-            functions.append(along(functions[-1], jnp.ones_like(t)))
-        return jnp.stack([function(t) for function in functions[1:]])
+    def slopes(t: Array) -> Array:
+        return derivatives(lambda t: f(x0 + t * dx, u0 + t * du, p), t, degree + 1)[1:]
 
     steps = epsilon() ** 0.6 * np.array([100, -100, 1, -1], x0.dtype)
-    values = np.asarray(jax.jit(jax.vmap(derivatives))(steps))
+    values = np.asarray(jax.jit(jax.vmap(slopes))(steps))
     far, near = np.abs(values[::2] - values[1::2])
     # A smooth function's change shrinks with the step.
     return bool(np.any((near > far / 2) & (near > epsilon() ** 0.7 * np.abs(values).max())))
@@ -81,13 +76,6 @@ def _finite(values: Any) -> np.ndarray:
     if not np.isfinite(values := np.asarray(values)).all():
         raise ValueError("`f` or one of its derivatives is NaN or Inf at (`x0`, `u0`).")
     return values
-
-
-def _vector(value: Any, name: str) -> np.ndarray:
-    array = np.atleast_1d(as_real(value, name))
-    if array.ndim != 1 or not array.size:
-        raise ValueError(f"`{name}` must be a non-empty vector, got shape {array.shape}.")
-    return array
 
 
 def _affine_parts(x0: Any, u0: Any, p: Any) -> list[tuple[Coefficient, Slice]]:
@@ -123,8 +111,9 @@ def from_rhs(
     """
     if not is_eager(x0, u0, p):
         raise TypeError("`from_rhs` finds a sparsity pattern, so call it outside `jit` and `grad`.")
-    degree, x0, u0 = read_degree(degree), _vector(x0, "x0"), _vector(u0, "u0")
-    p, n, name = None if p is None else _vector(p, "p"), len(x0), name_of(f)
+    degree = read_degree(degree)
+    x0, u0 = as_vector(x0, "x0", real=True), as_vector(u0, "u0", real=True)
+    p, n, name = None if p is None else as_vector(p, "p", real=True), len(x0), name_of(f)
     function, inputs = freeze(f, (x0, u0, p), n, "`f(x, u, p)`"), np.eye(len(u0), dtype=u0.dtype)
     is_real = function.result.dtype.kind != "c"
     probe = np.random.RandomState(0).uniform(1, 2, n).astype(x0.dtype)

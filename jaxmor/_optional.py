@@ -4,13 +4,13 @@ import importlib
 from typing import Any
 
 
-def require(module: str, extra: str) -> Any:
+def require(module: str, extra: str, user: str = "This") -> Any:
     package = module.partition(".")[0]
     try:
         importlib.import_module(package)
     except ImportError as error:
         raise ImportError(
-            f'This needs the package {package}: run `pip install ".[{extra}]"` in a clone of '
+            f'{user} needs the package {package}: run `pip install ".[{extra}]"` in a clone of '
             f"jaxmor, or `pip install {package}`.",
             name=package,
         ) from error

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from ._arrays import is_traced, namespace, to_device
-from ._checks import as_count, as_numbers, as_real, check_size
+from ._checks import as_count, as_numbers, as_real, as_vector, check_size
 
 DIRECTIONS = ("tangential", "all")
 
@@ -46,9 +46,9 @@ class Points(eqx.Module):
     ):
         if directions not in DIRECTIONS:
             raise ValueError(f"`directions` must be 'tangential' or 'all', got {directions!r}.")
-        self.sigma = to_device(_vector(sigma, "sigma"))
+        self.sigma = to_device(as_vector(sigma, "sigma"))
         count = len(self.sigma)
-        self._mu = None if mu is None else _rows(_vector(mu, "mu"), "mu", count, 1, 1)
+        self._mu = None if mu is None else _rows(as_vector(mu, "mu"), "mu", count, 1, 1)
         self.p = None if p is None else _rows(as_real(p, "p"), "p", count, 2, 2)
         self.b = None if b is None else _rows(as_numbers(b, "b"), "b", count, 2, 3)
         self.c = None if c is None else _rows(as_numbers(c, "c"), "c", count, 2, 3)
@@ -60,7 +60,7 @@ class Points(eqx.Module):
 
         A tuple `p` holds one array of values per parameter, and stands for their tensor grid.
         """
-        sigma = _vector(sigma, "sigma")
+        sigma = as_vector(sigma, "sigma")
         if isinstance(p, tuple) and p and all(np.ndim(axis) == 1 for axis in p):
             axes = [as_real(axis, "p") for axis in p]
             check_size((len(sigma), *map(len, axes)), "This grid", "Use `log_points`.")
@@ -106,13 +106,6 @@ class Points(eqx.Module):
         return Points(**{**given, "directions": self.directions, **changes})
 
 
-def _vector(value: Any, name: str) -> Any:
-    array = as_numbers(value, name)
-    if array.ndim > 1 or array.size == 0:
-        raise ValueError(f"`{name}` must be a non-empty vector, got shape {array.shape}.")
-    return array.reshape(-1)
-
-
 def _rows(array: Any, name: str, count: int, least: int, most: int) -> Array:
     shape = array.shape
     array = array.reshape(shape + (1,) * (least - array.ndim))
@@ -128,7 +121,7 @@ def parameter_box(p: Any, name: str = "p") -> tuple[Any, Any]:
     hint = "Write several parameters as ([lower_0, lower_1], [upper_0, upper_1])."
     if isinstance(p, list) and all(isinstance(item, tuple) and len(item) == 2 for item in p):
         raise ValueError(f"`{name}` looks like one range per parameter. {hint}")
-    lower, upper = (_vector(as_real(corner, name), name) for corner in p)
+    lower, upper = (as_vector(corner, name, real=True) for corner in p)
     if lower.shape != upper.shape or (not is_traced(lower, upper) and (lower > upper).any()):
         raise ValueError(
             f"`{name}` must be a box (lower, upper) with lower <= upper, got {lower} and {upper}. "
@@ -137,14 +130,15 @@ def parameter_box(p: Any, name: str = "p") -> tuple[Any, Any]:
     return lower, upper
 
 
-def latin_hypercube(count: int, dimension: int, key: Array | None = None, seed: int = 0) -> Any:
-    """Samples of the unit cube, with one in each of `count` slices of every axis."""
-    shape = (2, count, dimension)
+def sample_box(box: Any, count: int, key: Array | None = None, seed: int = 0) -> Any:
+    """Samples of a box `(lower, upper)`, with one in each of `count` slices of every axis."""
+    lower, upper = box
+    shape = (2, count, len(lower))
     # NumPy's legacy generator is frozen, and needs no compilation.
     rank, jitter = (
         np.random.RandomState(seed).rand(*shape) if key is None else jax.random.uniform(key, shape)
     )
-    return (rank.argsort(axis=0) + jitter) / count
+    return lower + (upper - lower) * ((rank.argsort(axis=0) + jitter) / count)
 
 
 def log_points(
@@ -171,7 +165,5 @@ def log_points(
         raise ValueError(f"`low` and `high` must satisfy 0 < low <= high, got {low} and {high}.")
     steps = np.linspace(0, 1, count) if count > 1 else np.array([0.5])
     sigma = 1j * low * (high / low) ** steps
-    if p is not None:
-        lower, upper = parameter_box(p)
-        p = lower + (upper - lower) * latin_hypercube(count, len(lower), key)
+    p = None if p is None else sample_box(parameter_box(p), count, key)
     return Points(sigma, p=p, directions=directions)

@@ -6,16 +6,16 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from ._arrays import to_device
+from ._arrays import add_up, to_device
 from ._checks import as_numbers
-from ._coefficients import Coefficient, as_coefficient, evaluate
+from ._coefficients import Coefficient, as_coefficient, evaluate, parameter_count
 from ._matrices import Dense, Matrix, as_matrix
 
 
 def combine(matrices: tuple[Matrix, ...], values: Array, x: Array, transpose: bool) -> Array:
     """`sum(values[i] * matrices[i]) @ x`, without forming the sum."""
     parts = [values[i] * matrix.apply(x, transpose) for i, matrix in enumerate(matrices)]
-    return sum(parts[1:], parts[0])
+    return add_up(parts)
 
 
 class MatrixSum(eqx.Module):
@@ -37,11 +37,11 @@ class MatrixSum(eqx.Module):
     def __call__(self, s: Any = 0.0, p: Any = None) -> Inexact[Array, "rows columns"]:
         """The value at `(s, p)` as a dense array; meant for reduced models."""
         p = None if p is None else jnp.atleast_1d(as_numbers(p, "p"))
-        needed = max((i for c in self.coefficients for i in c.parameters), default=-1) + 1
+        needed, _ = parameter_count(self.coefficients)
         if (0 if p is None else len(p)) < needed:
             raise ValueError(f"`p` must have at least {needed} entries for this matrix.")
         parts = [c(s, p) * matrix.dense() for c, matrix in zip(self.coefficients, self.matrices)]
-        return sum(parts[1:], parts[0])
+        return add_up(parts)
 
     def __mul__(self, other: Any) -> Any:
         raise TypeError("To scale or add sums, nest them: `affine((0.5, first), (1, second))`.")

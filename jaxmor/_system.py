@@ -143,6 +143,9 @@ class System(eqx.Module):
     def _terms(self) -> list[Term]:
         return [*self.H, *(term for terms in self.N for term in terms)]
 
+    def _degree(self) -> int:
+        return max((term.degree for term in self._terms()), default=1)
+
     def _parts(self) -> list[MatrixSum | Term]:
         return [self.K, self.B, self.C, *([] if self.D is None else [self.D]), *self._terms()]
 

@@ -1,4 +1,4 @@
-"""Sharing the CPU's cores between our threads and those of the BLAS library."""
+"""Sharing the CPU's cores between our threads and those of BLAS and LAPACK."""
 
 import contextlib
 import functools
@@ -13,6 +13,12 @@ from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
 _users: list[Any] = []
+
+
+def core_count() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 @functools.cache
@@ -35,23 +41,20 @@ def serial_blas() -> Iterator[None]:
                 limit.restore_original_limits()
 
 
+def batches_can_deadlock() -> bool:
+    """jaxlib 0.10 spreads a batch of LAPACK calls over XLA's own threads and waits, so two batches
+    at once can each hold a thread that the other needs."""
+    return jax.__version_info__ < (0, 12) and jax.default_backend() == "cpu"
+
+
 def one_at_a_time(function: Callable[..., Any]) -> Callable[..., Any]:
     """Make `vmap` loop over a function that calls LAPACK, where a batch could deadlock.
 
-    jaxlib 0.10 spreads a batch over XLA's own threads and waits, so two batches at once can each
-    hold a thread that the other needs. The arguments must be arrays that carry no derivative.
+    The arguments must be arrays that carry no derivative.
     """
-    if jax.__version_info__ >= (0, 12):
-        return function
     looped = jax.custom_batching.sequential_vmap(function)
 
     def call(*arrays: Any) -> Any:
-        return (looped if jax.default_backend() == "cpu" else function)(*arrays)
+        return (looped if batches_can_deadlock() else function)(*arrays)
 
     return call
-
-
-def core_count() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1

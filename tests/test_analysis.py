@@ -1,5 +1,6 @@
 """Poles, stability and error measures, against closed forms."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -97,6 +98,22 @@ def test_frequency_error_of_two_lags():
     assert result.max == pytest.approx(0.75) and "F_N1" in repr(result)
     paired = jm.frequency_error(lag(1), lag(2), jm.Points.grid(s, p))
     assert relative(paired.errors["F_L"], result.errors["F_L"].ravel()) < 1e-13
+
+
+def test_frequency_error_is_a_spectral_norm_under_jit_and_grad():
+    full, other = (random_model("first", m=2, q=3, seed=seed).system for seed in (0, 1))
+    s = 1j * np.linspace(0.1, 3, 5)
+
+    def worst(scale):
+        return jm.frequency_error(full, other, scale * s).max
+
+    def expected(scale):
+        a, b = (np.asarray(system.transfer(scale * s)) for system in (full, other))
+        return np.linalg.norm(a - b, 2, (1, 2)).max() / np.linalg.norm(a, 2, (1, 2)).max()
+
+    value, slope = jax.jit(jax.value_and_grad(worst))(1.0)
+    assert value == pytest.approx(expected(1.0), rel=1e-12)
+    assert slope == pytest.approx((expected(1 + 1e-5) - expected(1 - 1e-5)) / 2e-5, rel=1e-6)
 
 
 def test_time_error_of_two_lags():

@@ -49,6 +49,7 @@ def changed(system, x):
         ("second", "interpolate", {}),
         ("delay", "interpolate", {"q": 2}),
         ("fractional", "interpolate", {"N": (1,)}),
+        ("custom", "interpolate", {"m": 2}),
     ],
 )
 def test_gradients_reach_everything(structure, method, options):

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 
 import jaxmor as jm
 from reference import random_model
@@ -40,3 +41,12 @@ def test_a_reduction_prints_its_order_error_and_stability():
     assert "50 states to order 4" in text and "stable" in text and len(text) < 300
     assert f"{reduction.error_estimate:.1e}" in text
     assert repr(reduction.points) == "Points(9 with |sigma| from 0.1 to 1)"
+
+
+def test_a_reduction_points_to_its_rom_for_what_a_system_has():
+    reduction = jm.interpolate(jm.first_order(-1, 1, 1), jm.Points(1.0))
+    for name in ("transfer", "order", "K"):
+        with pytest.raises(AttributeError, match=rf"use `\.rom\.{name}`"):
+            getattr(reduction, name)
+    with pytest.raises(AttributeError, match=r"no attribute 'nothing'\.$"):
+        reduction.nothing  # noqa: B018

@@ -133,3 +133,16 @@ def test_rows_of_parameters_run_side_by_side_and_a_failure_names_its_row():
     p[3] = 9
     with pytest.raises(ValueError, match="row 3 of `p`. It stopped at t = 0.52"):
         jm.simulate(system, jnp.ones_like, ts, p)
+
+
+def test_rows_of_parameters_with_an_implicit_diffrax_solver_do_not_deadlock():
+    script = """
+import diffrax, jax.numpy as jnp, numpy as np, jaxmor as jm
+n, ts, p = 100, np.linspace(0, 1, 3), np.linspace(1, 2, 16)[:, None]
+rank_one = np.full((n, n), -1 / n)
+system = jm.first_order(jm.affine((jm.parameter(0), rank_one)), np.ones(n), np.ones(n) / n)
+for _ in range(3):
+    y = jm.simulate(system, jnp.ones_like, ts, p, solver=diffrax.Kvaerno3(), rtol=1e-4).y[..., 0]
+    assert np.abs(y - (1 - np.exp(-p * ts)) / p).max() < 1e-4
+"""
+    subprocess.run([sys.executable, "-c", script], timeout=120, check=True)

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -61,6 +62,22 @@ def test_solves_need_pivoting_and_scaling(solver, lower, upper):
         np.testing.assert_allclose(x, expected, atol=1e-10 * abs(expected).max())
         expected = np.linalg.solve(K.T, rhs)
         np.testing.assert_allclose(y * rows[:, None], expected, atol=1e-10 * abs(expected).max())
+
+
+@pytest.mark.parametrize("width", [1, 2])
+@pytest.mark.parametrize("n", [3, 4, 17])
+def test_short_bands_ignore_what_is_stored_outside_the_matrix(width, n):
+    """The ends of a stored diagonal lie outside, and a step of an optimizer can fill them."""
+    rng, s = np.random.default_rng(n), np.array([0.3j, 1 - 2j])
+    A, rhs = band(rng, n, width, width), rng.normal(size=(n, 2))
+    system = model(A)
+    data = system.K.matrices[1].data
+    system = eqx.tree_at(lambda x: x.K.matrices[1].data, system, jnp.where(data, data, 9))
+    assert (data == 0).any() and system.solver == ("tridiagonal", "banded")[width - 1]
+    for z, x, y in zip(s, *solve_both_ways(system, s, rhs)):
+        K = z * np.eye(n) - A.toarray()
+        np.testing.assert_allclose(K @ x, rhs, atol=1e-12)
+        np.testing.assert_allclose(K.T @ y, rhs, atol=1e-12)
 
 
 @pytest.mark.parametrize(("solver", "lower", "upper"), PATHS)

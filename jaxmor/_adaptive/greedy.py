@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._arrays import ratio
 from .._bases.responses import point_errors
 from .._bases.rows import Rows, refuse_singular
 from .._bases.vectors import Recipe, plan_vectors, sweep_vectors
 from .._progress import progress_bar
 from .._sweep import sweep, take_rows
 from .._system import System
-from .surrogate import extend, residuals, surrogate
+from .surrogate import RESIDUALS, extend, surrogate
 
 _POOL = 128
 """How many candidates are watched between two looks at all of them."""
@@ -30,13 +31,13 @@ class Search(NamedTuple):
 def _survey(model: System, rows: Rows, indices: np.ndarray, galerkin: bool) -> tuple[Any, Any]:
     """At these candidates, the indicator and the responses."""
     plan = plan_vectors(model, rows, galerkin, len(indices))
-    shared = (model, None if galerkin else ())
-    sizes, responses = jax.device_get(sweep(residuals, shared, take_rows(rows, indices), plan))
+    found = sweep(RESIDUALS[galerkin], model, take_rows(rows, indices), plan)
+    sizes, responses = jax.device_get(found)
     misfit, size = np.moveaxis(np.nan_to_num(sizes, nan=np.inf), 1, 0)
     peak = np.where(np.isfinite(size), size, 0).max(axis=0)
     # A vector that is small in the span may be large outside it, so a large misfit always counts.
     with np.errstate(invalid="ignore"):
-        weight = np.maximum(size / np.where(peak > 0, peak, 1), np.minimum(misfit, 1))
+        weight = np.maximum(ratio(size, peak), np.minimum(misfit, 1))
         return np.nan_to_num(misfit * weight, nan=np.inf).max(axis=1), responses
 
 

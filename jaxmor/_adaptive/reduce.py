@@ -5,8 +5,6 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from .._arrays import is_eager
 from .._bases.rows import check_reducible, complete
 from .._checks import MAX_ENTRIES, as_count, as_fraction, warn
@@ -81,8 +79,8 @@ def reduce_adaptive(
 
 
 def _lowest_order(source: Source, tol: float) -> int:
-    degree = max((term.degree for term in source.system._terms()), default=1)
-    highest = min(int(source.dominant.rank), int(MAX_ENTRIES ** (1 / (degree + 1))))
+    fitting = int(MAX_ENTRIES ** (1 / (source.system._degree() + 1)))
+    highest = min(int(source.dominant.rank), fitting)
     if highest == 0:
         raise ValueError(NO_RESPONSE)
     scores: dict[int, tuple[bool, Any]] = {}
@@ -93,8 +91,7 @@ def _lowest_order(source: Source, tol: float) -> int:
         scores[order] = (trial.stable is False, trial.error_estimate)
         return scores[order] <= (False, tol)
 
-    values = np.asarray(source.dominant.singular_values)
-    guess = int(np.clip((values > tol * values[:, :1]).sum(axis=1).max(), 1, highest))
+    guess = min(max(source.dominant.count_above(tol), 1), highest)
     return _first(suffices, guess, highest) or min(scores, key=scores.__getitem__)
 
 

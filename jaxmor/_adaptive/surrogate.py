@@ -1,5 +1,6 @@
 """A stand-in for the full solver that works within the span of the vectors found so far."""
 
+import functools
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -8,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._arrays import epsilon, norm, pad_rows, to_device
+from .._arrays import epsilon, norm, pad_rows, ratio, to_device
 from .._bases.compression import NEGLIGIBLE
 from .._bases.rows import Rows
-from .._bases.vectors import left_sources, right_sources, solve_point, term_groups
+from .._bases.vectors import left_sources, read_out, right_sources, solve_point, term_groups
 from .._matrices import Dense, Matrix
 from .._solvers import Solver
 from .._solvers.dense import DenseLU
@@ -66,12 +67,8 @@ def surrogate(system: System, basis: np.ndarray) -> System:
     return eqx.tree_at(lambda s: s._solver, system, ProjectedSolver(to_device(padded), matrices))
 
 
-def residuals(shared: tuple[System, Any], row: Rows) -> tuple[Float[Array, "2 groups"], Any]:
-    """For each group of a point's vectors, the relative residual and the norm; and the responses.
-
-    The second of `shared` is `None` for a Galerkin projection, which has no left vectors.
-    """
-    system, galerkin = shared[0], shared[1] is None
+def _residuals(galerkin: bool, system: System, row: Rows) -> tuple[Float[Array, "2 groups"], Any]:
+    """By group of a point's vectors, the relative residual and the norm; and the responses."""
     sigma, p, mu = row.sigma, row.p, row.sigma if row.mu is None else row.mu
     right, left, _ = solve_point(system, galerkin, row)
     equations = [(sigma, right[0], system.B.apply(sigma, p, row.b), False)]
@@ -86,5 +83,9 @@ def residuals(shared: tuple[System, Any], row: Rows) -> tuple[Float[Array, "2 gr
     sizes = []
     for s, x, rhs, transpose in equations:
         misfit, size = norm(system.K.apply(s, p, x, transpose) - rhs), norm(rhs)
-        sizes.append(jnp.stack([misfit / jnp.where(size > 0, size, 1), norm(x)]))
-    return jnp.stack(sizes, axis=1), tuple(system.C.apply(sigma, p, x) for x in right)
+        sizes.append(jnp.stack([ratio(misfit, size), norm(x)]))
+    return jnp.stack(sizes, axis=1), read_out(system, row, right)
+
+
+# For `sweep`, which compiles once per function: two-sided, and Galerkin.
+RESIDUALS = {galerkin: functools.partial(_residuals, galerkin) for galerkin in (False, True)}

@@ -3,11 +3,14 @@
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._arrays import complex_dtype, is_traced, namespace, ratio, to_device
-from .._checks import as_numbers
+from .._checks import as_vector
 from .._points import Points
+from .._reduction.subspaces import Spectrum
 from .._system import System
 from .._transfer import sample_checked
 from .pairs import Function, functions_of, read_rom, read_samples, table
@@ -41,12 +44,25 @@ class FrequencyError(eqx.Module):
         return table(("function", "max / peak", "rms / peak", "peak"), rows)
 
 
+def spectral_norm(values: Any) -> Any:
+    """Of each matrix along the last two axes."""
+    if not is_traced(values):
+        return np.linalg.matrix_norm(np.asarray(values), ord=2)
+    # `Spectrum` keeps LAPACK from being called on a batch.
+    return jnp.vectorize(lambda matrix: Spectrum(matrix).values[0], signature="(q,m)->()")(values)
+
+
+def error_over_peak(exact: Any, reduced: Any) -> tuple[Any, Any]:
+    """The error of each matrix over the peak of `exact`, and that peak."""
+    xp, peak = namespace(exact, reduced), spectral_norm(exact).max()
+    return ratio(spectral_norm(xp.asarray(exact) - xp.asarray(reduced)), peak), peak
+
+
 def on_diagonal(system: System, function: Function, s: Any, p: Any) -> Any:
     """The values at `(s, ..., s)` for paired rows of `s` and `p`."""
     xp = namespace(s)
     slots = xp.repeat(xp.asarray(s, complex_dtype())[:, None], function.slots, axis=1)
-    values = sample_checked(system, function.kind, slots, p)
-    return namespace(values).asarray(values)
+    return sample_checked(system, function.kind, slots, p)
 
 
 def read_grid(s: Any, p: Any, *systems: System) -> tuple[Any, Any, tuple[int, ...]]:
@@ -57,14 +73,12 @@ def read_grid(s: Any, p: Any, *systems: System) -> tuple[Any, Any, tuple[int, ..
         samples, _ = read_samples(s.p, *systems)
         rows = namespace(samples).broadcast_to(samples, (len(s), samples.shape[1]))
         return s.sigma, rows, (len(s),)
-    s = as_numbers(s, "s")
-    if s.ndim > 1 or not s.size:
-        raise ValueError(f"`s` must be a non-empty vector, got shape {s.shape}.")
+    s = as_vector(s, "s")
     if s.dtype.kind != "c" and (is_traced(s) or s.any()):
         raise TypeError("`s` is real. Pass `1j * omega`, or `s + 0j` for points on the real axis.")
     samples, several = read_samples(p, *systems)
     xp, shape = namespace(s, samples), (len(samples), s.size) if several else (s.size,)
-    return xp.tile(s.ravel(), len(samples)), xp.repeat(samples, s.size, axis=0), shape
+    return xp.tile(s, len(samples)), xp.repeat(samples, s.size, axis=0), shape
 
 
 def frequency_error(system: System, rom: Any, s: Any, p: Any = None) -> FrequencyError:
@@ -79,8 +93,7 @@ def frequency_error(system: System, rom: Any, s: Any, p: Any = None) -> Frequenc
     s, p, shape = read_grid(s, p, system, rom)
     errors, peaks = {}, {}
     for function in functions_of(system, rom):
-        exact, reduced = (on_diagonal(model, function, s, p) for model in (system, rom))
-        norm = namespace(exact, reduced).linalg.matrix_norm
-        peaks[function.name] = peak = norm(exact, ord=2).max()
-        errors[function.name] = to_device(ratio(norm(exact - reduced, ord=2), peak).reshape(shape))
+        values = (on_diagonal(model, function, s, p) for model in (system, rom))
+        error, peaks[function.name] = error_over_peak(*values)
+        errors[function.name] = to_device(error.reshape(shape))
     return FrequencyError(errors, peaks)

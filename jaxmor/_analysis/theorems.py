@@ -14,6 +14,7 @@ from .._arrays import complex_dtype, is_traced, namespace, ratio, to_device
 from .._bases.rows import Rows, as_rows, complete, refuse_singular
 from .._points import Points
 from .._reduction import Reduction
+from .._reduction.result import check_reduction
 from .._sweep import sweep
 from .._system import System
 from .._transfer import FUNCTIONS, plan_transfer
@@ -136,8 +137,7 @@ def verify(
         points: check at these points, and not at the reduction's own.
         galerkin: check the conditions of this kind of projection, and not of the one used.
     """
-    if not isinstance(reduction, Reduction):
-        raise TypeError(f"`reduction` must be a Reduction, got {type(reduction).__name__}.")
+    check_reduction(reduction)
     rom = read_rom(system, reduction, "reduction")
     rows = as_rows(system, complete(system, reduction.points if points is None else points))
     galerkin = reduction.galerkin if galerkin is None else galerkin

@@ -6,12 +6,12 @@ from .._arrays import namespace
 from .._sweep import sweep
 from .._system import System
 from .rows import Rows
-from .vectors import plan_vectors, solve_point
+from .vectors import plan_vectors, read_out, solve_point
 
 
 def _responses(system: System, row: Rows) -> Any:
     right, _, singular = solve_point(system, True, row)
-    return tuple(system.C.apply(row.sigma, row.p, columns) for columns in right), singular
+    return read_out(system, row, right), singular
 
 
 def sampled_responses(system: System, rows: Rows) -> tuple[tuple[Any, ...], Any]:

@@ -58,11 +58,15 @@ def complete(system: System, points: Any, name: str = "points") -> Points:
     )
 
 
-def check_reducible(system: System, points: Points) -> None:
-    """Refuse a system with nothing to reduce, and point out points that add nothing."""
+def check_connected(system: System) -> None:
     for name, total in (("B", system.B), ("C", system.C)):
         if not is_traced(total) and not any(np.asarray(m.data).any() for m in total.matrices):
             raise ValueError(f"`{name}` is zero, so the inputs never reach the outputs.")
+
+
+def check_reducible(system: System, points: Points) -> None:
+    """Refuse a system with nothing to reduce, and point out points that add nothing."""
+    check_connected(system)
     if is_traced(points):
         return
     columns = (points.sigma, points.mu, points.p, points.b, points.c)
@@ -82,7 +86,7 @@ def as_rows(system: System, points: Points, scale: Any = None) -> Rows:
     xp, count = namespace(points, scale), len(points)
     sigma, mu, b, c = (xp.asarray(x) for x in (points.sigma, points.mu, points.b, points.c))
     # Real arithmetic is cheaper and gives half the vectors, but cannot cross a branch cut.
-    entire = not any(k.alpha is not None or k.is_opaque for k in system._coefficients())
+    entire = not any(k.has_memory for k in system._coefficients())
     real = system.is_real and not any(x.dtype.kind == "c" for x in (sigma, mu, b, c))
     real = real and (entire or (xp is np and bool((sigma > 0).all() and (mu > 0).all())))
     dtype = real_dtype() if real else complex_dtype()

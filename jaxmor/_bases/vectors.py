@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Inexact
 
+from .._arrays import ratio
 from .._checks import check_size
 from .._compile import quick_jit
 from .._sweep import Plan, map_rows, plan_sweep
@@ -38,7 +39,7 @@ class Vectors(NamedTuple):
     right: tuple[Inexact[Array, "*count k n"], ...]
     left: tuple[Inexact[Array, "*count k n"], ...]
     samples: tuple[Inexact[Array, "*count q k"], ...]
-    """`C` times the right vectors: the transfer functions along the directions, by group."""
+    """See `read_out`."""
     singular: Bool[Array, "*count 2"]
 
 
@@ -118,12 +119,17 @@ def solve_point(system: System, galerkin: bool, row: Rows) -> tuple[list, list, 
     return right, left, jnp.stack(singular)
 
 
+def read_out(system: System, row: Rows, right: list[Array]) -> tuple[Array, ...]:
+    """`C` times the right vectors: the transfer functions along the directions, by group."""
+    return tuple(system.C.apply(row.sigma, row.p, columns) for columns in right)
+
+
 def _as_rows(groups: list[Array], scale: Array, recipe: Recipe, real: bool) -> tuple[Array, ...]:
     def convert(columns: Array) -> Array:
         rows = columns.T
         if recipe.unit:
             size = jnp.abs(jax.lax.stop_gradient(rows)).max(axis=1, keepdims=True)
-            rows = rows / jnp.where(size > 0, size, 1)
+            rows = ratio(rows, size)
         if real and jnp.iscomplexobj(rows):
             rows = jnp.vstack([rows.real, rows.imag])
         return scale * rows
@@ -137,7 +143,7 @@ def point_vectors(system: System, recipe: Recipe, row: Rows) -> Vectors:
     return Vectors(
         _as_rows(right, row.scale[0], recipe, system.is_real),
         _as_rows(left, row.scale[1], recipe, system.is_real),
-        tuple(system.C.apply(row.sigma, row.p, columns) for columns in right),
+        read_out(system, row, right),
         singular,
     )
 

@@ -23,7 +23,7 @@ def _fastest_rate(system: System, p: Any) -> float:
     """The largest `|s|` at which the lowest and highest powers of s balance in a row of K."""
     sums: dict[float, Any] = {}
     for kappa, matrix in zip(system.K.coefficients, system.K.matrices):
-        power = kappa.power - (0 if kappa.alpha is None else float(kappa.alpha))
+        power = kappa.exponent
         rows = abs(complex(kappa.gain(p))) * np.ravel(abs(matrix.to_host()).sum(axis=1))
         if rows.any():
             sums[power] = sums.get(power, 0) + rows

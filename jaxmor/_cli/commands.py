@@ -10,9 +10,8 @@ import numpy as np
 
 from .._analysis import frequency_error
 from .._analysis.pairs import functions_of
-from .._bases.rows import check_reducible
+from .._bases.rows import check_connected
 from .._files import load, save
-from .._points import Points
 from .._reduction.result import read_order
 from .._settings import configure, settings
 from .._stability.checks import assess_stability
@@ -123,7 +122,7 @@ def _reduce(options: Namespace) -> int:
     if box is not None and Path(options.output).suffix.lower() in (".mat", ".npz"):
         raise ValueError(f"--output {options.output} cannot hold parameters; use a .jaxmor file.")
     order, tol = read_order(system, options.order, options.tol)
-    check_reducible(system, Points(1j))
+    check_connected(system)
     configure(progress=not options.quiet)
 
     band = options.band or pick_band(system, samples)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._points import Points, latin_hypercube, log_points
+from .._points import Points, log_points, sample_box
 from .._stability import poles
 from .._system import System
 
@@ -66,8 +66,4 @@ def unseen_points(points: Points, band: Any, box: Any, roots: np.ndarray) -> Poi
     peaks = peaks * (1 + _LEAST_DAMPING / 10)
     peaks = peaks[(band[0] < peaks) & (peaks < band[1])]
     unseen = np.setdiff1d(np.concatenate([between, grid, peaks]), omega)
-    if box is None:
-        return Points(1j * unseen)
-    lower, upper = box
-    unit = latin_hypercube(len(unseen), len(lower), seed=1)
-    return Points(1j * unseen, p=lower + (upper - lower) * unit)
+    return Points(1j * unseen, p=None if box is None else sample_box(box, len(unseen), seed=1))

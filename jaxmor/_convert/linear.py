@@ -2,9 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
-import scipy.sparse as sp
-
 from .._arrays import is_traced
 from .._plain import concrete_system, sum_by_factor
 from .._sums import MatrixSum
@@ -23,14 +20,10 @@ class Linear(NamedTuple):
     D: Any
 
 
-def dense(matrix: Any) -> np.ndarray:
-    return matrix.toarray() if sp.issparse(matrix) else np.asarray(matrix)
-
-
 def _collect(total: MatrixSum, p: Any, name: str, target: str) -> dict[tuple[int, float], Any]:
     """The matrix that multiplies `s**power * exp(-tau s)`, by `(power, tau)`."""
     for kappa in total.coefficients:
-        if kappa.is_opaque or kappa.alpha is not None:
+        if kappa.has_memory:
             kind = "a user's function" if kappa.is_opaque else "a fractional power"
             raise ValueError(f"`system` has {kind} of s in {name}, which {target} cannot hold.")
     parts: dict[tuple[int, float], Any] = {}

@@ -6,11 +6,12 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
+from .._arrays import to_dense
 from .._checks import as_numbers
 from .._stability.polynomial import equilibrate
 from .._structures import first_order
 from .._system import System
-from .linear import LARGEST_DENSE, dense, read_linear
+from .linear import LARGEST_DENSE, read_linear
 
 # Past this, inverting E leaves fewer than four digits.
 _WORST_CONDITION = 1e12
@@ -28,7 +29,7 @@ def to_state_space(system: Any, p: Any, target: str) -> tuple[np.ndarray, ...]:
             f"`system` is sparse with {size:,} states, and {target} would make it dense (the limit "
             f"is {LARGEST_DENSE:,}). Reduce it first, or use `to_pymor`."
         )
-    *lower, leading = map(dense, K)
+    *lower, leading = map(to_dense, K)
     if not leading.any() or np.linalg.cond(equilibrate([leading])[0], 1) > _WORST_CONDITION:
         raise ValueError(
             f"`system` has a singular {'E' if size == n else 'M'}, which {target} cannot hold. "
@@ -36,10 +37,10 @@ def to_state_space(system: Any, p: Any, target: str) -> tuple[np.ndarray, ...]:
         )
     # Pivoting compares rows, so they must be of one scale.
     scale = 1 / np.abs(leading).max(axis=1, keepdims=True)
-    last = np.linalg.solve(scale * leading, scale * np.hstack([*(-k for k in lower), dense(B)]))
+    last = np.linalg.solve(scale * leading, scale * np.hstack([*(-k for k in lower), to_dense(B)]))
     top = np.vstack([np.eye(size - n, size + m, k=n), last])
-    outputs = np.pad(np.hstack([dense(c) for c in C]), ((0, 0), (0, size - n * len(C))))
-    feedthrough = np.zeros((len(outputs), m)) if D is None else dense(D)
+    outputs = np.pad(np.hstack([to_dense(c) for c in C]), ((0, 0), (0, size - n * len(C))))
+    feedthrough = np.zeros((len(outputs), m)) if D is None else to_dense(D)
     return top[:, :size], top[:, size:], outputs, feedthrough
 
 

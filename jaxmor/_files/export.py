@@ -6,6 +6,7 @@ from typing import IO, Any
 import scipy.io
 import scipy.sparse as sp
 
+from .._arrays import to_dense
 from .._plain import USE_NATIVE, check_explicit
 from .archive import write_array
 from .variables import MAX_DIMENSION
@@ -41,4 +42,4 @@ def write_npz(file: IO[bytes], matrices: dict[str, Any]) -> None:
             check_explicit(value.shape[0] * value.shape[1], key)
     with zipfile.ZipFile(file, "w") as archive:
         for key, value in _renamed(matrices).items():
-            write_array(archive, f"{key}.npy", value.toarray() if sp.issparse(value) else value)
+            write_array(archive, f"{key}.npy", to_dense(value))

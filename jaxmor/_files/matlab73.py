@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._optional import require
 from .variables import (
     MAX_DEPTH,
     FileError,
@@ -105,13 +106,7 @@ def _variables(node: Any, name: str, depth: int) -> Iterator[Variable]:
 
 @contextlib.contextmanager
 def open_matlab73(path: Path) -> Iterator[list[Variable]]:
-    try:
-        import h5py
-    except ImportError:
-        raise ImportError(
-            f'{path} is a MATLAB v7.3 file, which needs h5py: run `pip install ".[hdf5]"` in a '
-            "clone of jaxmor, or `pip install h5py`."
-        ) from None
+    h5py = require("h5py", "hdf5", f"The MATLAB v7.3 file {path}")
     with _reading():
         file = h5py.File(path, "r")
     with file:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .._arrays import stored_values
 from .lookup import Lookup
 from .variables import MAX_DIMENSION, FileError, Variable, check_declared, format_shape
 
@@ -42,7 +43,7 @@ class Model:
         if variable.read is None or not (variable.shape == shape or is_vector):
             raise self.misfit(role, variable, f"a {format_shape(shape)} matrix")
         value = variable.read()
-        if not np.isfinite(value.data if sp.issparse(value) else value).all():
+        if not np.isfinite(stored_values(value)).all():
             raise FileError(f"`{variable.label}` contains NaN or Inf.")
         if sp.issparse(value) and dense:
             check_declared(variable.label, shape)
@@ -80,7 +81,7 @@ class Model:
         if variable is None or (variable.size == 1 and variable.read and not variable.read().sum()):
             return None
         value = self.read(role, variable, shape)
-        return value if np.any(value.data if sp.issparse(value) else value) else None
+        return value if np.any(stored_values(value)) else None
 
     def expand(self, found: Any) -> list[Any]:
         """A list of variables, with a cell array's cells in its place and `None` for empty ones."""

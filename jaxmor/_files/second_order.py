@@ -2,9 +2,9 @@
 
 from typing import Any
 
-import numpy as np
 import scipy.sparse as sp
 
+from .._arrays import stored_values
 from .._structures import second_order
 from .model import Model
 from .variables import Variable
@@ -95,4 +95,4 @@ def read_second_order(model: Model, anchor: Variable) -> tuple[Any, ...]:
 
 
 def _is_zero(matrix: Any) -> bool:
-    return matrix is None or not np.any(matrix.data if sp.issparse(matrix) else matrix)
+    return matrix is None or not stored_values(matrix).any()

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Inexact, Int
 
-from .._arrays import is_traced, namespace, to_device
+from .._arrays import add_up, is_traced, namespace, to_device
 from .._checks import check_size
 
 NARROW_BAND = 12
@@ -120,7 +120,7 @@ class Diagonals(Matrix):
             else _scale_rows(self.data[k], shift(x, offset))
             for k, offset in enumerate(self.offsets)
         ]
-        return sum(parts[1:], parts[0])
+        return add_up(parts)
 
     def to_host(self) -> Any:
         # SciPy indexes a diagonal by its column, which is the row of the transpose.

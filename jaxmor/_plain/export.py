@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._arrays import is_traced
+from .._arrays import is_traced, stored_values
 from .._matrices import SMALL
 from .._system import System, check_system
 from .linear import linear_part
@@ -50,7 +50,7 @@ def to_numpy(system: System, p: Any = None) -> dict[str, Any]:
         key = "N" if degree == 1 else f"N_deg{degree}"
         result[key] = input_matrix(system, degree, p, key)
     for key, value in result.items():
-        if not np.isfinite(value.data if sp.issparse(value) else value).all():
+        if not np.isfinite(stored_values(value)).all():
             raise ValueError(
                 f"`{key}` contains NaN or Inf" + (f" at `p` = {p}." if len(p) else ".")
             )

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._arrays import real_dtype
+from .._arrays import real_dtype, to_dense
 from .._matrices import Dense
 from .._system import System
 from .._terms import Term
 from .._terms.base import Form
 from .._terms.hadamard import Hadamard
-from .._terms.monomials import Monomials, monomials
+from .._terms.monomials import Monomials, monomial_index, monomials
 from .limits import MAX_EXPLICIT, check_columns, check_explicit
 
 
@@ -28,7 +28,7 @@ def input_matrix(system: System, degree: int, p: Any, key: str) -> Any:
     if all(map(sp.issparse, blocks)):
         return sp.hstack([block.tocoo() for block in blocks], format="csr")
     check_explicit(m * n ** (degree + 1), key)
-    return np.hstack([block.toarray() if sp.issparse(block) else block for block in blocks])
+    return np.hstack([to_dense(block) for block in blocks])
 
 
 def term_matrix(term: Term, p: Any, n: int, key: str) -> Any:
@@ -53,13 +53,8 @@ def _form_matrix(form: Form, n: int, key: str) -> Any:
     if not isinstance(form, Monomials):
         identity = np.eye(n, dtype=real_dtype())
         return _form_matrix(form.project(identity, identity), n, key)  # type: ignore[arg-type]
-    indices, orderings = monomials(n, degree)
-    shape = (n,) * degree
-    ordered = np.sort(np.unravel_index(np.arange(n**degree), shape), axis=0)
-    which = np.searchsorted(
-        np.ravel_multi_index(tuple(indices.T), shape), np.ravel_multi_index(tuple(ordered), shape)
-    )
-    return (np.asarray(form.tensor) / orderings)[:, which]
+    which = monomial_index(np.indices((n,) * degree).reshape(degree, -1), n)
+    return (np.asarray(form.tensor) / monomials(n, degree)[1])[:, which]
 
 
 def _hadamard_matrix(form: Hadamard, n: int, key: str) -> Any:

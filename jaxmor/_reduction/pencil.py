@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._arrays import epsilon, library, pad_rows
 from .._bases.compression import compress_to_width, factor_rank
@@ -20,6 +21,11 @@ class Dominant(NamedTuple):
     left: Any
     singular_values: Any
     rank: Any
+
+    def count_above(self, tol: float) -> int:
+        """How many singular values exceed `tol` times the largest, in the longer of the sets."""
+        values = np.asarray(self.singular_values)
+        return int((values > tol * values[:, :1]).sum(axis=1).max())
 
 
 def _blocks(matrices: tuple[Matrix, ...], right: Any, left: Any) -> list[Any]:

@@ -13,7 +13,7 @@ from .._terms.monomials import check_tensor_size
 
 def check_order(system: System, order: int) -> None:
     """Refuse an order whose tensors would not fit, before any work is done."""
-    check_tensor_size(order, max((term.degree for term in system._terms()), default=1))
+    check_tensor_size(order, system._degree())
 
 
 def project(system: System, V: Any, W: Any, count: Any = None) -> System:

@@ -1,7 +1,7 @@
-"""What every reduction method returns."""
+"""What every reduction method returns, and how it is cut to an order."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -77,6 +77,13 @@ class Reduction(eqx.Module):
         if np.any(singular):
             return np.inf
         return float(relative_error(source.samples, values) + source.error)
+
+    if not TYPE_CHECKING:  # A type checker would take any name to exist.
+
+        def __getattr__(self, name: str) -> Any:
+            of_rom = not name.startswith("_") and name in (*dir(System), *System.__annotations__)
+            hint = f" The reduced model has it: use `.rom.{name}`." if of_rom else ""
+            raise AttributeError(f"A Reduction has no attribute {name!r}.{hint}")
 
     def __repr__(self) -> str:
         kind = "Galerkin" if self.galerkin else "two-sided"
@@ -170,11 +177,11 @@ def cut(source: Source, order: int, factorizations: int, quiet: bool = False) ->
 
 
 def from_source(source: Source, order: int | None, tol: Any, factorizations: int) -> Reduction:
-    values, rank = np.asarray(source.dominant.singular_values), int(source.dominant.rank)
+    rank = int(source.dominant.rank)
     if rank == 0:
         raise ValueError(NO_RESPONSE)
     if order is None:
-        order = int((values > tol * values[:, :1]).sum(axis=1).max())
+        order = source.dominant.count_above(tol)
         if tol < epsilon():
             warn(f"`tol` = {tol:g} is out of reach: the numerical rank {rank} limits the order.")
         return cut(source, min(order, rank), factorizations)

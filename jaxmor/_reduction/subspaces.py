@@ -25,7 +25,7 @@ def _variation(x: Any) -> Any:
 
 @_variation.defjvp
 def _variation_jvp(primals: Any, tangents: Any) -> Any:
-    message = "`reduce` and `interpolate` have first derivatives only."
+    message = "`reduce`, `interpolate` and `frequency_error` have first derivatives only."
     return 0 * eqxi.nondifferentiable(primals[0], msg=message), tangents[0]
 
 

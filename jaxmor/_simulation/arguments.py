@@ -6,7 +6,7 @@ from typing import Any
 from .._arrays import namespace
 from .._checks import as_numbers, as_real, fail_if
 from .._system import System
-from .problem import has_memory, is_delay, time_order
+from .problem import time_order
 from .signals import Constant, read_function
 
 
@@ -67,9 +67,9 @@ def read_start(system: System, x0: Any, v0: Any, history: Any) -> tuple[Any, Any
         raise ValueError("`v0` needs a second-order system, but K has no s^2 term.")
     if history is not None:
         coefficients = (*K, *system.C.coefficients)
-        if any(map(has_memory, coefficients)):
+        if any(c.has_memory for c in coefficients):
             raise ValueError("`history` cannot be given for a fractional or general K or C.")
-        if not any(map(is_delay, coefficients)):
+        if not any(c.is_delay for c in coefficients):
             raise ValueError("`history` needs a delay in K or C. Give the initial state as `x0`.")
         if callable(history):
             history = read_function(history, "history", n, "state")
@@ -81,20 +81,20 @@ def read_start(system: System, x0: Any, v0: Any, history: Any) -> tuple[Any, Any
 def check_proper(system: System) -> None:
     """Refuse a system whose output would need derivatives of the input, or its future."""
     d = time_order(system)
-    if any(is_delay(c) and c.power > d for c in system.K.coefficients):
+    if any(c.is_delay and c.power > d for c in system.K.coefficients):
         raise ValueError(
             "`system` cannot be simulated: a delayed term of K has a higher power of s than all "
             "the others, so the equation is of advanced type."
         )
     b, c, feedthrough = (
-        max((c.power for c in coefficients if not has_memory(c)), default=0)
+        max((c.power for c in coefficients if not c.has_memory), default=0)
         for coefficients in (
             system.B.coefficients,
             system.C.coefficients,
             () if system.D is None else system.D.coefficients,
         )
     )
-    if feedthrough or c > d or (b + c > d and not any(map(has_memory, system.K.coefficients))):
+    if feedthrough or c > d or (b + c > d and not any(c.has_memory for c in system.K.coefficients)):
         raise ValueError(
             f"`system` is improper and cannot be simulated: B, C and D have degrees {b}, {c} and "
             f"{feedthrough} in s against {d} for K, so the output would differentiate the input."

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._arrays import epsilon
+from .._matrices import Dense
+from .._solvers import factorize
+from .._solvers.dense import DenseLU
 from . import outputs
 from .adaptive import Tolerance, arrivals
 from .problem import Problem, apply, terms
@@ -47,8 +49,9 @@ def run_explicit(
     d, n = problem.z0.shape
     leading = (c.scale * m.dense() for c, m in terms(problem.system.K) if c.power == d)
     mass = sum(leading, jnp.zeros((n, n)))
-    inverse = jnp.linalg.inv(mass)
-    regular = (jnp.abs(inverse) @ jnp.abs(mass)).sum() < 0.02 / epsilon()
+    factors, eye = factorize(DenseLU(), (Dense(mass),), jnp.ones(1)), jnp.eye(n)
+    inverse = factors.solve(eye)
+    regular = ~factors.is_singular(eye, inverse)
     times = outputs.reading_times(problem)
 
     def record(t: Array, z: Array, args: Any) -> Array:

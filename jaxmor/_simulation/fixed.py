@@ -14,7 +14,7 @@ from . import outputs, radau
 from .convolution import convolve, from_past, state_weights, weights
 from .delays import Shift, delay_all, shift
 from .preconditioner import precondition
-from .problem import Problem, apply, has_memory, is_delay, terms
+from .problem import Problem, apply, terms
 from .solution import Run, Status
 from .stages import Stages, peak, predict, solve
 
@@ -34,7 +34,7 @@ def _ends_before(nodes: Inexact[Array, "steps 3 m"]) -> Inexact[Array, "steps 1 
 
 def _filtered(problem: Problem, c: Coefficient, u: Array, h: Any) -> Inexact[Array, "steps 3 m"]:
     """`c(d/dt) u` at the nodes, from `u` at the knots."""
-    if has_memory(c):
+    if c.has_memory:
         return convolve(weights(lambda s: c(s, problem.p), h, len(u), problem.z0.dtype), u[:, 1:])
     nodes = u[:, 1:] if c.tau is None else delay_all(u, shift(c.tau, h))
     # Differencing, unlike differentiating `u`, keeps the impulse of a jump.
@@ -61,10 +61,10 @@ class _Stepper:
         shares = radau.pieces(jnp.zeros((d, 3)), jnp.eye(3), h)
         couplings = []
         for k, c in enumerate(system.K.coefficients):
-            if has_memory(c):
+            if c.has_memory:
                 self.kernels[k] = state_weights(problem, c, h, count)
                 couplings.append(self.kernels[k][0][0])
-            elif is_delay(c):
+            elif c.is_delay:
                 by = self.shifts[k] = shift(c.tau, h)
                 couplings.append(c.scale * (by.lag == 0) * by.near @ shares[c.power])
             else:
@@ -122,7 +122,7 @@ class _Stepper:
         status = jnp.where(live & ~converged, failure, carry.status)
         guess = jax.lax.stop_gradient(predict(W, piece[0], 1.0))
         carry = _Carry(piece[:-1, -1], guess, ring, status, carry.done + (live & converged))
-        tails = [apply(matrix, W) for c, matrix in terms(system.C) if has_memory(c)]
+        tails = [apply(matrix, W) for c, matrix in terms(system.C) if c.has_memory]
         return carry, (W, (outputs.record(problem, piece), tails))
 
     def run(self, rows: Any) -> tuple[_Carry, Any]:
@@ -178,8 +178,8 @@ def run_fixed(problem: Problem, h: Any, count: int, slots: int) -> Run:
     y, x = outputs.assemble(
         problem, [_read(channels, t, h) for t in outputs.reading_times(problem)]
     )
-    rest = [apply(m, _filtered(problem, c, u, h)) for c, m in terms(system.D) if has_memory(c)]
-    for tail, (c, matrix) in zip(tails, [pair for pair in terms(system.C) if has_memory(pair[0])]):
+    rest = [apply(m, _filtered(problem, c, u, h)) for c, m in terms(system.D) if c.has_memory]
+    for tail, (c, matrix) in zip(tails, [pair for pair in terms(system.C) if pair[0].has_memory]):
         kernel, start = state_weights(problem, c, h, count)
         rest.append(convolve(kernel, tail) + start @ apply(matrix, problem.z0))
     for nodes in rest:

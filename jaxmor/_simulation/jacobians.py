@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
+from .._arrays import add_up
 from .._matrices import Coordinates, Diagonals, Matrix
 from .._system import System
 from .._terms.base import Form
-from .._terms.monomials import Monomials, monomials
+from .._terms.monomials import Monomials, monomial_index, monomials
 
 
 def _products(f: Callable[[Array], Array], x: Array, directions: Array) -> Inexact[Array, "k n"]:
@@ -21,12 +22,10 @@ def _products(f: Callable[[Array], Array], x: Array, directions: Array) -> Inexa
 @functools.lru_cache(maxsize=32)
 def _raised(n: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """For `x_j` times each monomial of one degree less: its column, and its power of `x_j`."""
-    lower, shape = monomials(n, degree - 1)[0], (n,) * degree
+    lower = monomials(n, degree - 1)[0]
     states = np.broadcast_to(np.arange(n)[:, None, None], (n, len(lower), 1))
     joined = np.concatenate([np.broadcast_to(lower, (n, *lower.shape)), states], axis=2)
-    keys = np.ravel_multi_index(tuple(np.moveaxis(np.sort(joined), 2, 0)), shape)
-    known = np.ravel_multi_index(tuple(monomials(n, degree)[0].T), shape)
-    return np.searchsorted(known, keys), (joined == states).sum(axis=2)
+    return monomial_index(np.moveaxis(joined, 2, 0), n), (joined == states).sum(axis=2)
 
 
 def _form_jacobian(form: Form, x: Array) -> Inexact[Array, "n n"]:
@@ -46,7 +45,7 @@ def dense_jacobian(system: System, x: Array, u: Array) -> Inexact[Array, "n n"]:
         for term in terms
         for c, form in zip(term.coefficients, term.forms)
     ]
-    return sum(parts[1:], parts[0])
+    return add_up(parts)
 
 
 def room(matrix: Matrix) -> tuple[int, int]:

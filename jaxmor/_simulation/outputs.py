@@ -12,11 +12,11 @@ from jaxtyping import Array, Float, Inexact
 
 from .._coefficients import Coefficient
 from .._matrices import Matrix
-from .problem import Problem, apply, has_memory, is_delay, terms
+from .problem import Problem, apply, terms
 
 
 def delayed_terms(problem: Problem) -> list[tuple[Coefficient, Matrix]]:
-    return [(c, matrix) for c, matrix in terms(problem.system.C) if is_delay(c)]
+    return [(c, matrix) for c, matrix in terms(problem.system.C) if c.is_delay]
 
 
 def record(problem: Problem, levels: Inexact[Array, "levels *k n"]) -> Inexact[Array, "*k width"]:
@@ -43,6 +43,6 @@ def assemble(problem: Problem, readings: Sequence[Array] | Array) -> tuple[Array
         started = times - c.tau >= -problem.resolution(times)
         y += jnp.where(started[:, None], readings[i][:, i * q : (i + 1) * q], early)
     for c, matrix in terms(problem.system.D):
-        if not has_memory(c):
+        if not c.has_memory:
             y += c.scale * apply(matrix, problem.delayed_input(times, c.tau))
     return y, readings[0][:, -problem.system.order :] if problem.states else None

@@ -8,7 +8,6 @@ import numpy as np
 from .._arrays import epsilon, is_traced
 from .._checks import as_count, check_size
 from .._system import System
-from .problem import has_memory, is_delay
 
 _DEFAULT_STEPS = 1000
 _MAX_STEPS = 100_000
@@ -30,8 +29,8 @@ def _needs_fixed_step(system: System) -> bool:
     others = [system.C] if system.D is None else [system.C, system.D]
     return (
         not all(c.is_monomial for c in system.K.coefficients)
-        or any(c.power or has_memory(c) for c in system.B.coefficients)
-        or any(has_memory(c) for total in others for c in total.coefficients)
+        or any(c.power or c.has_memory for c in system.B.coefficients)
+        or any(c.has_memory for total in others for c in total.coefficients)
     )
 
 
@@ -57,7 +56,7 @@ def check_solver(system: System, solver: Any, dt: Any) -> None:
 
 
 def _slots(system: System, h: Any, steps: int) -> int:
-    taus = [c.tau for c in system.K.coefficients if is_delay(c)]
+    taus = [c.tau for c in system.K.coefficients if c.is_delay]
     if not taus:
         return 0
     if h is None or is_traced(h, taus):
@@ -92,7 +91,7 @@ def make_plan(
     if solver is not None:
         return Plan(steps + 1)
     slots = _slots(system, span / steps if dt is None and span else dt, steps)
-    remembers = states or any(map(has_memory, system.K.coefficients))
+    remembers = states or any(c.has_memory for c in system.K.coefficients)
     kept = 4 * (steps * (system.n_inputs + system.n_outputs + remembers * system.order))
     check_size(
         (kept + 4 * slots * system.order,),

@@ -4,7 +4,6 @@ In the eigenvectors of the Radau matrix the three stages decouple into matrices 
 K, provided that one Jacobian of the polynomial terms stands for all three.
 """
 
-import functools
 from typing import Any
 
 import equinox as eqx
@@ -13,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact
 
+from .._arrays import add_up
 from .._matrices import Dense
 from .._solvers import Solver
 from .._solvers.base import magnitude
@@ -43,7 +43,7 @@ def _invert(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
         return table, jnp.where(chosen, k, step_of_row), jnp.where(index == k, best, row_of_step)
 
     # Pivoting compares rows, so they must be of one scale.
-    scale = 1 / functools.reduce(jnp.add, magnitude(matrix).T)
+    scale = 1 / add_up(magnitude(matrix).T)
     start = scale[:, None] * matrix, jnp.full(n, -1), jnp.full(n, -1)
     table, step_of_row, row_of_step = jax.lax.fori_loop(0, n, eliminate, start)
     return table.at[row_of_step[:, None], step_of_row].get(wrap_negative_indices=False) * scale
@@ -94,7 +94,7 @@ def precondition(
 
     if isinstance(solver, DenseLU):
         parts = [values[:, i, None, None] * m.dense() for i, m in enumerate(matrices)]
-        total = sum(parts[1:], parts[0])
+        total = add_up(parts)
         if point is not None:
             total -= weights[:, None, None] * dense_jacobian(system, *point)
         if n <= _EXPLICIT:

@@ -17,15 +17,6 @@ from .._system import System
 from .signals import Signal, sample
 
 
-def has_memory(coefficient: Coefficient) -> bool:
-    """Whether the coefficient stands for a convolution with the whole past."""
-    return coefficient.alpha is not None or coefficient.is_opaque
-
-
-def is_delay(coefficient: Coefficient) -> bool:
-    return coefficient.tau is not None and not has_memory(coefficient)
-
-
 def time_order(system: System) -> int:
     """The number `d` of derivatives, `x` included, that make up the state."""
     return max([1, *(c.power for c in system.K.coefficients if c.tau is None)])

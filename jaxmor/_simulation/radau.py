@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from .._arrays import add_up
+
 NODES = np.array([0.4 - math.sqrt(0.06), 0.4 + math.sqrt(0.06), 1.0])
 KNOTS = np.concatenate([[0.0], NODES])
 """A signal is a cubic on each step, held as its values at these fractions of the step."""
@@ -44,7 +46,7 @@ def lagrange(points: np.ndarray, theta: Any) -> Any:
 def mix(weights: Any, rows: Any) -> Inexact[Array, "i n"]:
     """`weights @ rows` for a few rows, in a form that XLA fuses with its neighbours."""
     parts = [weights[:, j, None] * rows[j] for j in range(len(rows))]
-    return sum(parts[1:], parts[0])
+    return add_up(parts)
 
 
 def stages(z: Inexact[Array, "d n"], W: Inexact[Array, "3 n"], h: Any) -> list[Array]:
@@ -71,4 +73,4 @@ def evaluate(piece: Inexact[Array, "*batch knots n"], theta: Array) -> Inexact[A
     knots = KNOTS if piece.shape[-2] == len(KNOTS) else FINE_KNOTS
     weights = lagrange(knots, theta)
     parts = [weights[..., j, None] * piece[..., j, :] for j in range(len(knots))]
-    return sum(parts[1:], parts[0])
+    return add_up(parts)

@@ -12,7 +12,7 @@ from .._checks import fail_if, warn_if
 from .._sweep import Plan as SweepPlan
 from .._sweep import plan_sweep, sweep
 from .._system import System, check_system
-from .._threads import core_count
+from .._threads import batches_can_deadlock, core_count
 from . import arguments
 from .job import Job, run_job
 from .plan import Plan, check_solver, make_plan
@@ -82,9 +82,10 @@ def simulate(
 
     arrays, rest = eqx.partition(solver, eqx.is_array)
     job = Job(system, u, ts, start, (dt, rtol, atol), arrays, rest, plan, bool(states))
-    run, error = (
-        run_job(job, p) if p.ndim == 1 else sweep(run_job, job, p, _plan_batch(system, len(p)))
-    )
+    if p.ndim == 1:
+        run, error = run_job(job, p)
+    else:
+        run, error = sweep(run_job, job, p, _plan_batch(system, len(p), solver))
     y, x = check_run(run, ts)
     if error is not None:
         warn_if(_exceeds(error, rtol), _coarse, error, run.reached, run.steps)
@@ -99,8 +100,11 @@ def outputs_or_nan(system: System, u: Any, ts: np.ndarray, p: Array, dt: Any) ->
     return run_job(Job(system, u, ts, start, accuracy, None, None, plan, False), p)[0].y
 
 
-def _plan_batch(system: System, count: int) -> SweepPlan:
+def _plan_batch(system: System, count: int, solver: Any) -> SweepPlan:
     threads = 1 if jax.default_backend() != "cpu" or system.solver == "sparse" else core_count()
+    if hasattr(solver, "root_finder") and batches_can_deadlock():
+        # An implicit diffrax solver calls LAPACK itself.
+        return SweepPlan(1, -(-count // threads), threads)
     # A step keeps some forty vectors, and the runs in one chunk wait for the slowest.
     fitting = plan_sweep(system._solver, system.order, count, 40).lanes
     rounds = -(-count // (threads * (min(fitting, 64) if threads > 1 else fitting)))

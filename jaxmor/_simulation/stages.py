@@ -14,7 +14,7 @@ from .._arrays import epsilon
 from .._solvers.base import magnitude
 from .._system import System
 from .preconditioner import Preconditioner, precondition
-from .problem import apply, is_delay
+from .problem import apply
 from .radau import NODES, lagrange, mix
 
 
@@ -46,7 +46,7 @@ class Stages(eqx.Module):
     @property
     def is_direct(self) -> bool:
         """Whether the preconditioner is exact. It is not for a delay shorter than the step."""
-        return self.is_linear and not any(map(is_delay, self.system.K.coefficients))
+        return self.is_linear and not any(c.is_delay for c in self.system.K.coefficients)
 
     def state(self, W: Array) -> Inexact[Array, "3 n"]:
         return self.base + mix(self.reach, W)

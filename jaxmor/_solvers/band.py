@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact, Int
 
+from .._arrays import add_up
 from .._matrices import Diagonals, Matrix
 from .base import Solver, magnitude
 
@@ -59,9 +60,9 @@ class BandSolver(Solver):
         # Pivoting compares rows, so they must be of one scale.
         if self.position is None and all(isinstance(matrix, Diagonals) for matrix in matrices):
             diagonals = self._diagonals(matrices, values)
-            scale = 1 / sum(map(magnitude, diagonals))
+            scale = 1 / add_up(map(magnitude, diagonals))
             return self.eliminate([x * scale for x in diagonals]), scale[:, None]
-        band = jnp.asarray(sum(values[i] * self._band(m) for i, m in enumerate(matrices)))
+        band = add_up(values[i] * self._band(m) for i, m in enumerate(matrices))
         scale = 1 / magnitude(band).sum(axis=0)
         return self.eliminate(band * scale), scale[:, None]
 

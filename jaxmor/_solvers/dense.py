@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.lax.linalg import triangular_solve
 from jaxtyping import Array
 
+from .._arrays import add_up
 from .._matrices import Matrix
 from .._threads import one_at_a_time
 from .base import Solver, magnitude
@@ -34,7 +35,7 @@ class DenseLU(Solver):
     uses_all_cores: ClassVar[bool] = True
 
     def init(self, matrices: tuple[Matrix, ...], values: Array) -> Any:
-        matrix = jnp.asarray(sum(values[i] * m.dense() for i, m in enumerate(matrices)))
+        matrix = add_up(values[i] * m.dense() for i, m in enumerate(matrices))
         # Pivoting compares rows, so they must be of one scale.
         scale = 1 / magnitude(matrix).sum(axis=1, keepdims=True)
         lu, pivots = _lu(scale * matrix)

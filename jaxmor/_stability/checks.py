@@ -3,9 +3,8 @@
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from .._arrays import is_traced
+from .._arrays import is_traced, to_dense
 from .._checks import StabilityWarning, warn
 from .._system import System, check_system
 from .._threads import serial_blas
@@ -35,11 +34,9 @@ def _pieces(system: System, p: np.ndarray, largest: int) -> list[Piece]:
     for kappa, matrix in zip(system.K.coefficients, system.K.matrices):
         if kappa.is_opaque:
             raise _Undecided("The poles of `system` are unknown: K holds a user's function of s.")
-        host = matrix.to_host()
-        host = np.asarray(kappa.gain(p)) * (host.toarray() if sp.issparse(host) else host)
-        power = kappa.power - (0 if kappa.alpha is None else float(kappa.alpha))
+        host = np.asarray(kappa.gain(p)) * to_dense(matrix.to_host())
         tau = 0.0 if kappa.tau is None else float(kappa.tau)
-        pieces.append(Piece(power, tau, host.astype(np.result_type(host, np.float64))))
+        pieces.append(Piece(kappa.exponent, tau, host.astype(np.result_type(host, np.float64))))
     pieces = [piece for piece in pieces if piece.matrix.any()] or pieces[:1]
     lowest = min(piece.power for piece in pieces)
     shift = lowest if lowest < 0 or lowest % 1 else 0

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
+from .._arrays import add_up
 from .._coefficients import Coefficient
 
 Vectors = Sequence[Inexact[Array, " n"]]
@@ -57,7 +58,7 @@ class Term(eqx.Module):
 
     def apply(self, xs: Vectors, p: Any) -> Inexact[Array, " n"]:
         parts = [c.gain(p) * form.apply(xs) for c, form in zip(self.coefficients, self.forms)]
-        return sum(parts[1:], parts[0])
+        return add_up(parts)
 
     def mode2(self, xs: Vectors, w: Inexact[Array, " n"], p: Any) -> Inexact[Array, " n"]:
         """The vector `z` with `z @ x == w @ apply([x, *xs])` for every `x`."""

@@ -19,7 +19,7 @@ from .._derivatives import along
 from .._functions import as_pytree, name_of
 from .._snapshot import Snapshot
 from .base import Form, Term, Vectors
-from .monomials import read_degree, tabulate
+from .monomials import count_objects, read_degree, tabulate
 
 
 class Slice(eqx.Module):
@@ -69,8 +69,7 @@ class Taylor(Form):
         if not any(map(jnp.iscomplexobj, xs)):
             return self._on_real(*xs)
         # The function sees only real vectors: it may conjugate complex ones, or drop a part.
-        distinct = list({id(x): x for x in xs}.values())
-        counts = [sum(x is y for y in xs) for x in distinct]
+        distinct, counts = count_objects(xs)
         choices = [range(k + 1 if jnp.iscomplexobj(x) else 1) for x, k in zip(distinct, counts)]
         imaginary = np.array(list(itertools.product(*choices)))
         weights = [

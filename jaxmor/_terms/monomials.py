@@ -37,6 +37,19 @@ def monomials(n: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     return indices, math.factorial(degree) / repeats
 
 
+def monomial_index(factors: Any, n: int) -> np.ndarray:
+    """The row in `monomials` of each product, whose factors lie along the first axis."""
+    shape = (n,) * len(factors)
+    known = np.ravel_multi_index(tuple(monomials(n, len(factors))[0].T), shape)
+    return np.searchsorted(known, np.ravel_multi_index(tuple(np.sort(factors, axis=0)), shape))
+
+
+def count_objects(xs: Sequence[Any]) -> tuple[list[Any], tuple[int, ...]]:
+    """The distinct objects, and how often each one occurs."""
+    distinct = list({id(x): x for x in xs}.values())
+    return distinct, tuple(sum(x is y for y in xs) for x in distinct)
+
+
 def check_tensor_size(order: int, degree: int) -> None:
     check_size(
         (order,) * (degree + 1),
@@ -51,8 +64,7 @@ def symmetric_product(factor: Callable[[int, Any], Array], xs: Sequence[Any]) ->
     Partial products are shared between orderings, and repeated objects are counted, so this costs
     at most `k 2^k` products and `k` for equal arguments.
     """
-    distinct = list({id(x): x for x in xs}.values())
-    counts = tuple(sum(x is y for y in xs) for x in distinct)
+    distinct, counts = count_objects(xs)
     partial: dict[tuple[int, ...], Any] = {counts: None}
     for slot in range(len(xs)):
         values = [factor(slot, x) for x in distinct]

@@ -27,6 +27,18 @@ def _adapted(optimizer: Any) -> Any:
     return optax.with_extra_args_support(optimizer)
 
 
+def read_optimizer(optimizer: Any, steps: int) -> Any:
+    """The same object for the same arguments, since it is a key of the compilation cache."""
+    return _default_optimizer(steps) if optimizer is None else _adapted(optimizer)
+
+
+def check_loss(loss: Any, *timing: Any) -> None:
+    if not callable(loss) and loss not in ("l2", "h2", "worst", "time"):
+        raise ValueError(f"`loss` must be 'l2', 'h2', 'worst', 'time' or a function, got {loss!r}.")
+    if loss != "time" and any(x is not None for x in timing):
+        raise ValueError("`u`, `ts` and `dt` are only used with `loss='time'`.")
+
+
 def read_band(band: Any, points: Points, training: Points | None) -> tuple[float, float]:
     sizes = np.abs(np.concatenate([points.sigma, points.mu]))
     sizes = sizes[sizes > 0]
@@ -47,15 +59,11 @@ def read_band(band: Any, points: Points, training: Points | None) -> tuple[float
 
 
 def read_box(system: System, p: Any, points: Points) -> Any:
+    samples = np.asarray(points.p)
     if p is None:
-        return (
-            None
-            if points.p is None
-            else (np.min(np.asarray(points.p), 0), np.max(np.asarray(points.p), 0))
-        )
+        return None if points.p is None else (samples.min(axis=0), samples.max(axis=0))
     lower, upper = parameter_box(p)
     system._check_parameter_count(len(lower), "p")
-    samples = np.asarray(points.p)
     if ((samples < lower) | (samples > upper)).any():
         raise ValueError("`points.p` must lie in the box `p`.")
     return lower, upper

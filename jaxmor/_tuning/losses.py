@@ -10,15 +10,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._analysis.transient import outputs
-from .._arrays import namespace, norm
+from .._arrays import norm, ratio
 from .._bases.responses import point_errors, sampled_responses
 from .._bases.rows import Rows, as_rows, complete, refuse_singular
 from .._bases.weights import quadrature
-from .._points import Points, latin_hypercube, log_points
+from .._points import Points, log_points, sample_box
 from .._simulation import outputs_or_nan
 from .._system import System
 
-FREQUENCY_LOSSES = ("l2", "h2", "worst")
 _SHARPNESS = 16
 """The worst case is a mean of squared errors to this power, which unlike a maximum is smooth."""
 
@@ -28,6 +27,8 @@ class FrequencyLoss(eqx.Module):
     rows: Rows
     reference: tuple[Array, ...]
     weights: Float[Array, " count"]
+    sizes: Float[Array, " groups"]
+    """The weighted squared error of a model whose response is zero."""
     worst: bool = eqx.field(static=True)
 
     def __init__(self, system: System, training: Points, kind: str):
@@ -38,19 +39,18 @@ class FrequencyLoss(eqx.Module):
         refuse_singular(None, singular, rows)
         equal: Any = np.ones(len(training))
         self.weights = quadrature(rows.sigma, system.is_real) if kind == "h2" else equal
+        self.sizes = point_errors(self.reference, (0.0,) * len(self.reference)) @ self.weights
         self.worst = kind == "worst"
 
-    def of_responses(self, values: tuple[Any, ...], weights: Any) -> Any:
-        errors = point_errors(self.reference, values)
-        xp = namespace(errors)
+    def errors(self, rom: System) -> Float[Array, "groups count"]:
+        return point_errors(self.reference, sampled_responses(rom, self.rows)[0])
+
+    def __call__(self, rom: System) -> Float[Array, ""]:
+        errors = self.errors(rom)
         if self.worst:
             top = jax.lax.stop_gradient(errors.max()) + np.finfo(errors.dtype).tiny
             return (top * ((errors / top) ** _SHARPNESS).mean() ** (1 / _SHARPNESS)) ** 0.5
-        sizes = point_errors(self.reference, tuple(0 * np.ones(x.shape) for x in values)) @ weights
-        return ((errors @ weights) / xp.where(sizes > 0, sizes, 1)).sum() ** 0.5
-
-    def __call__(self, rom: System) -> Float[Array, ""]:
-        return self.of_responses(sampled_responses(rom, self.rows)[0], self.weights)
+        return ratio(errors @ self.weights, self.sizes).sum() ** 0.5
 
 
 def frequency_loss(system: System, kind: str, band: Any, box: Any, rom: System) -> FrequencyLoss:
@@ -58,8 +58,7 @@ def frequency_loss(system: System, kind: str, band: Any, box: Any, rom: System) 
     for count in (256, 1024, 4096, 12288):
         training = log_points(band[0], band[1], count)
         if box is not None:
-            unit = latin_hypercube(count, len(box[0]), seed=3)
-            training = training._replace(p=box[0] + (box[1] - box[0]) * unit)
+            training = training._replace(p=sample_box(box, count, seed=3))
         if not system.is_real:
             sides = np.where(np.arange(count) // 2 % 2, -1, 1)
             training = training._replace(sigma=sides * np.asarray(training.sigma))
@@ -67,7 +66,7 @@ def frequency_loss(system: System, kind: str, band: Any, box: Any, rom: System) 
         # Scattered parameters make the two halves of the grid differ at any fineness.
         if box is not None and (box[0] < box[1]).any():
             break
-        errors = point_errors(loss.reference, sampled_responses(rom, loss.rows)[0]) * loss.weights
+        errors = np.asarray(loss.errors(rom) * loss.weights)
         even, odd = errors[:, ::2].sum(), errors[:, 1::2].sum()
         if abs(even - odd) <= 0.01 * (even + odd) and _is_smooth(errors.sum(axis=0)):
             break
@@ -108,9 +107,9 @@ def time_samples(box: Any) -> np.ndarray:
     """The parameters at which to simulate: two corners, the centre, and more for a larger box."""
     if box is None:
         return np.zeros((1, 0))
-    d = len(box[0])
-    unit = np.vstack([np.outer([0, 0.5, 1], np.ones(d)), latin_hypercube(2 * (d - 1), d)])
-    return np.unique(box[0] + (box[1] - box[0]) * unit, axis=0)
+    lower, upper = box
+    diagonal = lower + np.outer([0, 0.5, 1], upper - lower)
+    return np.unique(np.vstack([diagonal, sample_box(box, 2 * (len(lower) - 1))]), axis=0)
 
 
 Loss = Callable[[System], Array]

@@ -21,7 +21,7 @@ from .._stability import assess_stability
 from .._system import System
 from .._threads import serial_blas
 from . import losses, mirror
-from .arguments import _adapted, _default_optimizer, read_band, read_box
+from .arguments import check_loss, read_band, read_box, read_optimizer
 from .descent import Objective, Visit, descend
 from .space import Space
 
@@ -73,18 +73,15 @@ def tune(
             built-in loss, and coordinates of order one.
         steps: how many models each start may try.
         start: `"poles"` first iterates on the mirrored poles of several reduced models, and then
-            tunes the best few points found. It needs a linear first-order system without `p`.
+            tunes the best set of points found. It needs a linear first-order system without `p`.
         starts: how many descents to run; those after the first begin at scattered points.
     """
     points = complete(system, points)
     if not is_eager(system, points):
         raise TypeError("`tune` checks stability on the host, so it cannot run under `jit`.")
     steps, starts = as_count(steps, "steps"), as_count(starts, "starts")
-    optimizer = _default_optimizer(steps) if optimizer is None else _adapted(optimizer)
-    if not callable(loss) and loss not in (*losses.FREQUENCY_LOSSES, "time"):
-        raise ValueError(f"`loss` must be 'l2', 'h2', 'worst', 'time' or a function, got {loss!r}.")
-    if loss != "time" and any(x is not None for x in (u, ts, dt)):
-        raise ValueError("`u`, `ts` and `dt` are only used with `loss='time'`.")
+    optimizer = read_optimizer(optimizer, steps)
+    check_loss(loss, u, ts, dt)
     if order is None and (weights is not None or balance is not None):
         raise ValueError("`weights` and `balance` need an `order`: interpolation ignores them.")
     if start not in ("points", "poles"):
@@ -139,7 +136,8 @@ def tune(
         visits = _explore(objective, optimizer, samples, steps, starts)
         best = min(visits, key=lambda visit: _score(visit.loss, visit.stable))
         # Scored afresh, so that the promise holds for the very model that is returned.
-        result = min([first, origin, build(space.points(best.position), order)], key=score)
+        beginnings = [first] if origin is first else [first, origin]
+        result = min([*beginnings, build(space.points(best.position), order)], key=score)
     path = [space.points(visit.position) for visit in visits]
     return dataclasses.replace(
         result,

@@ -49,7 +49,3 @@ def read_omega(omega: Any) -> np.ndarray:
     if omega.ndim != 1 or len(omega) < 2 or omega[0] <= 0 or (np.diff(omega) <= 0).any():
         raise ValueError("`omega` must be a vector of two or more positive, rising frequencies.")
     return omega
-
-
-def magnitude(values: Any) -> Any:
-    return np.linalg.matrix_norm(np.asarray(values), ord=2)

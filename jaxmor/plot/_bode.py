@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from .._analysis.frequency import error_over_peak, spectral_norm
 from .._analysis.pairs import read_rom
-from .._arrays import ratio
 from .._reduction import Reduction
 from .._system import System, check_system
-from ._axes import FREQUENCY, legend, log_y, magnitude, panels, read_omega
+from ._axes import FREQUENCY, legend, log_y, panels, read_omega
 
 
 def _point_frequencies(rom: Any) -> np.ndarray:
@@ -47,13 +47,13 @@ def bode(
     p = system._parameters(p)
     axes = panels(axes, 1 if reduced is None else 2)
     top, exact = axes[0], np.asarray(system.transfer(1j * omega, p))
-    sizes = magnitude(exact)
+    sizes = spectral_norm(exact)
     top.plot(omega, sizes, label=f"{'order' if reduced is None else 'full, order'} {system.order}")
     log_y(top, sizes)
     if reduced is not None:
         values = np.asarray(reduced.transfer(1j * omega, p))
-        top.plot(omega, magnitude(values), "--", label=f"reduced, order {reduced.order}")
-        error = ratio(magnitude(exact - values), sizes.max())
+        top.plot(omega, spectral_norm(values), "--", label=f"reduced, order {reduced.order}")
+        error, _ = error_over_peak(exact, values)
         axes[1].plot(omega, error, color="C3")
         log_y(axes[1], error)
         axes[1].set_ylabel("error / peak")

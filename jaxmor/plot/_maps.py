@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.frequency import on_diagonal, read_grid
+from .._analysis.frequency import error_over_peak, on_diagonal, read_grid, spectral_norm
 from .._analysis.pairs import Function, functions_of, read_rom, read_samples
-from .._arrays import ratio
 from .._reduction import Reduction
 from .._system import System, check_system
-from ._axes import FREQUENCY, magnitude, panels, read_omega
+from ._axes import FREQUENCY, panels, read_omega
 
 
 def _pick(name: str | None, functions: list[Function]) -> Function:
@@ -36,10 +35,6 @@ def _draw(ax: Any, x: Any, y: Any, values: np.ndarray, label: str, log_y: bool) 
     ax.figure.colorbar(mesh, ax=ax, label=label)
 
 
-def _error(exact: Any, reduced: Any) -> np.ndarray:
-    return ratio(magnitude(np.asarray(exact) - np.asarray(reduced)), magnitude(exact).max())
-
-
 def error_map(
     system: System,
     rom: System | Reduction,
@@ -64,7 +59,9 @@ def error_map(
         raise ValueError("`p` must hold rising values of one parameter, with any others fixed.")
     (ax,) = panels(ax, 1)
     s, rows, shape = read_grid(1j * omega, samples, system, reduced)
-    errors = _error(*(on_diagonal(model, chosen, s, rows) for model in (system, reduced)))
+    errors, _ = error_over_peak(
+        *(on_diagonal(model, chosen, s, rows) for model in (system, reduced))
+    )
     values = samples[:, varying[0]]
     geometric = len(values) > 2 and values[0] > 0 and np.ptp(np.diff(np.log(values))) < 1e-6
     _draw(ax, omega, values, errors.reshape(shape), f"error of {chosen.name} / peak", geometric)
@@ -100,8 +97,9 @@ def nonlinear_transfer(
     s = (*[first] * chosen.degree, last)
     values = [(m.transfer_H if chosen.kind == "H" else m.transfer_N)(s, p) for m in models]
     if rom is None:
-        _draw(ax, omega, omega, magnitude(values[0]), f"norm of {chosen.name}", True)
+        _draw(ax, omega, omega, spectral_norm(values[0]), f"norm of {chosen.name}", True)
     else:
-        _draw(ax, omega, omega, _error(*values), f"error of {chosen.name} / peak", True)
+        errors, _ = error_over_peak(*values)
+        _draw(ax, omega, omega, errors, f"error of {chosen.name} / peak", True)
     ax.set(xlabel=r"$\omega_1$, input slots", ylabel=r"$\omega_2$, last slot")
     return ax
