@@ -46,7 +46,8 @@ def table(title: str, orders: tuple[int, ...], rows: dict[str, tuple[float, ...]
     print(f"\n| {title} | " + " | ".join(f"r = {r}" for r in orders) + " |")
     print("| --- " * (len(orders) + 1) + "|")
     for name, values in rows.items():
-        print(f"| {name} | " + " | ".join(f"{value:.2e}" for value in values) + " |", flush=True)
+        cells = (f"{value:.2e}" if value < 1 else "blows up" for value in values)
+        print(f"| {name} | " + " | ".join(cells) + " |", flush=True)
 
 
 def beside_paper(paper: dict, orders: tuple[int, ...], ours: dict[str, dict]) -> dict:
@@ -125,7 +126,9 @@ def rod(folder: pathlib.Path) -> None:
     reductions, errors = decay(ROD, folder, "rod"), {}
     for label, experiment in (("jaxmor, Radau", ROD_RADAU), ("jaxmor, Euler", ROD)):
         outputs, full = compare(experiment, reductions, baseline), experiment.reference["input"]
-        errors[label] = {key: experiment.measure(full, y).max() for key, y in outputs.items()}
+        # Past its numerical rank the baseline can be unstable, which the table then says.
+        with np.errstate(over="ignore"):
+            errors[label] = {key: experiment.measure(full, y).max() for key, y in outputs.items()}
     table(
         "Rod: E_max",
         ROD.orders,
