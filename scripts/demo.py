@@ -25,7 +25,7 @@ def draw(experiment: Experiment, reductions: dict, outputs: dict, path: pathlib.
         label = f"r = {order}" + (f", {name}" if len(experiment.inputs) > 1 else "")
         axes[2].semilogy(ts[1:], error[1:], label=label, linewidth=1)
     axes[2].set(xlabel="time", ylabel=experiment.measure_name)
-    axes[1].legend()
+    axes[1].legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     axes[2].legend()
     figure.suptitle(experiment.title)
     figure.savefig(path, dpi=120)
