@@ -41,10 +41,11 @@ def plan_sweep(solver: Solver, n: int, count: int, vectors: int, most: int = 64)
     working = 16 * n * solver.entries_per_row(n) + 2 * kept
     fitting = max(1, int(settings.memory // (working + kept)))
     threads = min(core_count(), fitting) if on_cpu and not solver.uses_all_cores else 1
-    lanes = min(count, fitting // threads)
     if on_cpu:
         # Each call touches its working memory afresh, so leave half the budget to long chunks.
         lanes = max(1, min(count, solver.cpu_lanes, fitting // (2 * threads)))
+    else:
+        lanes = min(count, fitting)
     room = (settings.memory / threads - lanes * working) // (kept * lanes)
     groups = -(-count // lanes)
     per_chunk = int(max(1, min(room, most // lanes, -(-groups // threads))))

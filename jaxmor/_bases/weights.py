@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._arrays import complex_dtype, is_traced, library, namespace, norm
+from .._arrays import complex_dtype, is_traced, namespace, norm, ratio
 from .._checks import as_real
 from .._coefficients import Coefficient, evaluate
 from .._points import Points
@@ -66,9 +66,8 @@ def read_balance(balance: Any, weighted: bool) -> Any:
 
 def balanced(groups: tuple[Any, ...], balance: Any) -> list[Any]:
     """The groups, each nonlinear one scaled to `balance` times the norm of the linear one."""
-    xp, target = library(groups[0]), balance * norm(groups[0])
-    sizes = [norm(group) for group in groups[1:]]
-    return [groups[0], *(g * (target / xp.where(s > 0, s, 1)) for g, s in zip(groups[1:], sizes))]
+    target = balance * norm(groups[0])
+    return [groups[0], *(group * ratio(target, norm(group)) for group in groups[1:])]
 
 
 @jax.jit
@@ -87,5 +86,4 @@ def block_scales(
 
     reach = jnp.abs(sigma).max()
     reach = jnp.where(reach > 0, reach, 1)
-    total = energy.sum()
-    return energy @ jax.vmap(sizes)(sigma.astype(complex_dtype()), p) / jnp.where(total, total, 1)
+    return ratio(energy @ jax.vmap(sizes)(sigma.astype(complex_dtype()), p), energy.sum())

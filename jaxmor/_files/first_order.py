@@ -25,8 +25,6 @@ def read_first_order(model: Model, anchor: Variable) -> tuple[Any, ...]:
     if mass is not None and mass.size == 1 and mass.read and mass.read().sum() == 1:
         mass = None
     B = model.inputs()
-    if "Cp" in lookup.given:
-        lookup.given.setdefault("C", lookup.given["Cp"])
     C = model.outputs("C", lookup.find("C", model.has_state_axis))
     shape = (C.shape[0], B.shape[1])
     direct = lookup.find("D", lambda v: v.size == shape[0] * shape[1], "D|feedthrough")

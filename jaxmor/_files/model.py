@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from .._arrays import stored_values
 from .lookup import Lookup
-from .variables import MAX_DIMENSION, FileError, Variable, check_declared, format_shape
+from .variables import MAX_DIMENSION, FileError, Variable, check_declared, format_shape, is_zero
 
 
 class Model:
@@ -81,7 +81,7 @@ class Model:
         if variable is None or (variable.size == 1 and variable.read and not variable.read().sum()):
             return None
         value = self.read(role, variable, shape)
-        return value if np.any(stored_values(value)) else None
+        return None if is_zero(value) else value
 
     def expand(self, found: Any) -> list[Any]:
         """A list of variables, with a cell array's cells in its place and `None` for empty ones."""

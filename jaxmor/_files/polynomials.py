@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._arrays import stored_values
 from .._terms import Term, kronecker
 from .._terms.monomials import MAX_DEGREE
 from .lookup import own_name
 from .model import Model
-from .variables import Variable
+from .variables import Variable, is_zero
 
 _DEGREES = range(2, MAX_DEGREE + 1)
 
@@ -51,7 +50,7 @@ def read_input_terms(model: Model, m: int) -> list[list[Any]]:
     terms: list[list[Any]] = [[] for _ in range(m)]
     for degree, blocks in groups:
         for entry, block in zip(terms, blocks):
-            if block is not None and np.any(stored_values(block)):
+            if not is_zero(block):
                 entry.append(kronecker(block, degree))
     return terms
 

@@ -33,6 +33,8 @@ def build_system(variables: list[Variable], names: dict[str, Any], column_major:
         if lookup.given.get(other) is not None:
             order = "first" if role == "A" else "second"
             raise ValueError(f"`names` has {other!r}, which a {order}-order model does not have.")
+    if "Cp" in lookup.given:
+        lookup.given.setdefault("C", lookup.given["Cp"])
     model = Model(lookup, n)
     K, B, C, D = (read_first_order if role == "A" else read_second_order)(model, anchor)
     m = B.shape[1]

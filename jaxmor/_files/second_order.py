@@ -4,10 +4,9 @@ from typing import Any
 
 import scipy.sparse as sp
 
-from .._arrays import stored_values
 from .._structures import second_order
 from .model import Model
-from .variables import Variable
+from .variables import Variable, is_zero
 
 
 def read_second_order(model: Model, anchor: Variable) -> tuple[Any, ...]:
@@ -19,8 +18,6 @@ def read_second_order(model: Model, anchor: Variable) -> tuple[Any, ...]:
                 f"{found.label} is read only for a first-order model.",
                 f'Pass names={{"{role}": None}} if it is unrelated, or build K with `structured`.',
             )
-    if "Cp" in given:
-        given.setdefault("C", given["Cp"])
     if "E" in given:  # pyMOR's letters.
         if "D" in given:
             given.setdefault("feedthrough", given["D"])
@@ -85,14 +82,10 @@ def read_second_order(model: Model, anchor: Variable) -> tuple[Any, ...]:
         )
     damping = model.square("D", dampings[0] if dampings else None)
     # A zero that an export wrote for a missing part should not become a term.
-    damping, Cv = (None if _is_zero(matrix) else matrix for matrix in (damping, Cv))
+    damping, Cv = (None if is_zero(matrix) else matrix for matrix in (damping, Cv))
     if Cp is None and Cv is None:
         Cp = sp.coo_array((shape[0], n))
-    elif Cv is not None and _is_zero(Cp):
+    elif Cv is not None and is_zero(Cp):
         Cp = None
     linear = second_order(M, damping, model.square("K", anchor), B, Cp, Cv=Cv)
     return linear.K, B, linear.C, model.feedthrough("feedthrough", direct, shape)
-
-
-def _is_zero(matrix: Any) -> bool:
-    return matrix is None or not stored_values(matrix).any()

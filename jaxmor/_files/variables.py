@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .._arrays import stored_values
 from .._checks import MAX_ENTRIES
 
 MAX_DIMENSION = 2**24
@@ -53,6 +54,11 @@ def check_declared(name: str, shape: Sequence[int], stored: int | None = None) -
 def as_float(array: Any) -> Any:
     """Integers wrap round when they are negated or added, so convert before anything else."""
     return np.asarray(array, complex if array.dtype.kind == "c" else float)
+
+
+def is_zero(matrix: Any) -> bool:
+    """Whether a matrix is missing, or holds only zeros."""
+    return matrix is None or not stored_values(matrix).any()
 
 
 def compressed_columns(

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Inexact
 
 from .._arrays import add_up
+from .._derivatives import along
 from .._matrices import Coordinates, Diagonals, Matrix
 from .._system import System
 from .._terms.base import Form
@@ -16,7 +17,7 @@ from .._terms.monomials import Monomials, monomial_index, monomials
 
 
 def _products(f: Callable[[Array], Array], x: Array, directions: Array) -> Inexact[Array, "k n"]:
-    return jax.vmap(lambda v: jax.jvp(f, (x,), (v,))[1])(jnp.asarray(directions, x.dtype))
+    return jax.vmap(lambda v: along(f, v)(x))(jnp.asarray(directions, x.dtype))
 
 
 @functools.lru_cache(maxsize=32)
