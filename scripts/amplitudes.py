@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import jaxmor as jm
-from jaxmor._reduction.projection import project
+from jaxmor import project
 
 DEIM_ROWS = 40
 """As many as jaxmor keeps at order 10."""

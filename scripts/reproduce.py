@@ -13,10 +13,10 @@ import scipy.linalg
 
 import jaxmor as jm
 from experiments import CHAFEE, CHAIN, ROD, ROD_RADAU, Experiment
-from jaxmor._reduction.bases.rows import as_rows, complete
-from jaxmor._reduction.bases.vectors import Recipe
-from jaxmor._reduction.projection import project
-from jaxmor._reduction.traced import whole_bases
+from jaxmor import project
+from jaxmor._reduction.interpolatory import whole_bases
+from jaxmor._reduction.interpolatory.batch import as_rows, complete
+from jaxmor._reduction.interpolatory.vectors import VectorOptions
 
 METHODS = ("StrInt", "StrDsp")
 PAPER_CHAIN_L2 = {"StrInt": (4.68e-4, 1.06e-5, 8.59e-8), "StrDsp": (1.01e-4, 6.31e-6, 3.83e-8)}
@@ -28,7 +28,7 @@ def strint(experiment: Experiment, points: jm.Points) -> dict[int, jm.System]:
     """The baseline: interpolate at a few points, and cut the bases by pivoted QR."""
     system = experiment.system
     rows = as_rows(system, complete(system, points))
-    bases = whole_bases(system, rows, Recipe(experiment.galerkin))
+    bases = whole_bases(system, rows, VectorOptions(experiment.galerkin))
     Q = [
         scipy.linalg.qr(np.asarray(side).T, mode="economic", pivoting=True)[0]
         for side in (*bases.right, *bases.left)

@@ -13,15 +13,14 @@ import numpy as np
 
 import jaxmor as jm
 from experiments import ROD
+from jaxmor import project
 from jaxmor._linalg.sweep import take_rows
 from jaxmor._model.stability.checks import assess_stability
-from jaxmor._reduction.bases.compression import Compressor
-from jaxmor._reduction.bases.rows import complete
-from jaxmor._reduction.bases.streaming import compress_chunk, merge
-from jaxmor._reduction.bases.vectors import plan_vectors, sweep_vectors
-from jaxmor._reduction.dominant import prepare
-from jaxmor._reduction.pencil import dominant_directions
-from jaxmor._reduction.projection import project
+from jaxmor._reduction.interpolatory import dominant_directions, weigh_points
+from jaxmor._reduction.interpolatory.batch import complete
+from jaxmor._reduction.interpolatory.compression import SketchCompressor
+from jaxmor._reduction.interpolatory.streaming import compress_chunk, merge
+from jaxmor._reduction.interpolatory.vectors import plan_vectors, sweep_vectors
 from jaxmor._reduction.subspaces import orthonormalize
 from jaxmor._support.threads import serial_blas
 
@@ -42,7 +41,7 @@ def timed(work: Callable[[], Any]) -> tuple[Any, float]:
 
 def stages() -> dict[str, float]:
     system, points, seconds = ROD.system, complete(ROD.system, ROD.points), {}
-    task, compress = prepare(system, points, False, None, None), Compressor(system.order)
+    task, compress = weigh_points(system, points, False, None, None), SketchCompressor(system.order)
     plan, chunks = plan_vectors(system, task.rows, False), []
 
     def stage(name: str, work: Callable[..., Any], *arguments: Any) -> Any:
@@ -52,9 +51,9 @@ def stages() -> dict[str, float]:
 
     for start in range(0, ROD.count, plan.chunk):
         rows = take_rows(task.rows, np.arange(start, start + plan.chunk))
-        vectors = stage("solves", sweep_vectors, system, rows, task.recipe, plan.lanes)
+        vectors = stage("solves", sweep_vectors, system, rows, task.options, plan.lanes)
         valid = min(plan.chunk, ROD.count - start)
-        chunks.append(stage("compression", compress_chunk, vectors, valid, task.recipe, compress))
+        chunks.append(stage("compression", compress_chunk, vectors, valid, task.options, compress))
     bases = stage("merging the chunks", merge, chunks, compress)
     found = stage(
         "the two SVDs", dominant_directions, system.K.matrices, None, *bases.right, *bases.left

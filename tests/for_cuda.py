@@ -8,7 +8,7 @@ import numpy as np
 import optax
 
 import jaxmor as jm
-from jaxmor._reduction.tuning import descent, losses, space
+from jaxmor._reduction.tuning import coordinates, descent, losses
 from reference import random_model
 
 
@@ -35,7 +35,7 @@ show("partitioned reduce", lambda s: jm.reduce(parted, jm.Points(s, p=points.p),
 
 start = jm.reduce(rod, points[::10], 4)
 box, optimizer = (np.array([1.0]), np.array([10.0])), optax.adam(0.1)
-area = space.Space(start.points, (0.1, 10), box, True, True)
+area = coordinates.PointCoordinates(start.points, (0.1, 10), box, True, True)
 loss = losses.FrequencyLoss(rod, points, "l2")
 objective = descent.Objective(rod, area, loss, None, None, 4, False, 32, None)
 

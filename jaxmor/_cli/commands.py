@@ -117,7 +117,7 @@ def _reduce(options: Namespace) -> int:
     configure(memory=options.memory, progress=False if options.quiet else None)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        reduction, findings = reduce_automatically(request._replace(points=options.points))
+        reduction, findings, _ = reduce_automatically(request._replace(points=options.points))
     for category, text in dict.fromkeys((x.category, str(x.message)) for x in caught):
         if category in (AccuracyWarning, StabilityWarning):
             complain("warning" if category is AccuracyWarning else "UNSTABLE", text)

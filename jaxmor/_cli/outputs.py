@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import plot
 from .._io import is_part_of_a_model, replacing
-from .._reduction import Findings, Reduction
+from .._reduction import CheckReport, Reduction
 from .._support import require
 
 
@@ -46,7 +46,7 @@ def check_targets(model: str, output: str, figure: str | None) -> None:
         raise ValueError(f"--plot {figure} must end in an image suffix such as .png, .pdf or .svg.")
 
 
-def write_figure(path: str, reduction: Reduction, findings: Findings, p: Any) -> None:
+def write_figure(path: str, reduction: Reduction, findings: CheckReport, p: Any) -> None:
     # A figure made without pyplot needs no display.
     figure = require("matplotlib.figure", "plot").Figure(figsize=(11, 5.5), layout="constrained")
     axes = figure.subplot_mosaic("rs;es", width_ratios=(3, 2))

@@ -37,7 +37,7 @@ from .stability import (
 )
 from .structures import first_order, fractional, second_order, time_delay
 from .sums import MatrixSum, affine, as_sum, structured
-from .system import System, check_system
+from .system import System, check_system, rebuild
 from .terms import (
     MAX_DEGREE,
     Form,
@@ -49,7 +49,6 @@ from .terms import (
     Term,
     check_tensor_size,
     hadamard,
-    is_pointwise,
     kronecker,
     make_pointwise,
     matricize,
@@ -58,7 +57,7 @@ from .terms import (
     pointwise,
     polynomial,
     polynomials,
-    radius,
+    submatrix,
     symmetrize,
 )
 from .transfer import FUNCTIONS, describe_point, plan_transfer, refuse_branch_point, sample_checked
@@ -110,7 +109,6 @@ __all__ = [
     "has_loss_factor",
     "inspect_function",
     "is_passive",
-    "is_pointwise",
     "is_stable",
     "judge",
     "kronecker",
@@ -130,7 +128,8 @@ __all__ = [
     "polynomial_at",
     "polynomial_eigenvalues",
     "polynomials",
-    "radius",
+    "rebuild",
+    "submatrix",
     "read_parameters",
     "refuse_branch_point",
     "refuse_empty_rows",

@@ -10,7 +10,6 @@ from .._support import is_traced
 from .coefficients import Coefficient
 from .equations import Equations
 from .sums import MatrixSum
-from .terms import is_pointwise
 
 _MOST_TERMS = 8
 
@@ -98,7 +97,7 @@ def equations(system: Equations, latex: bool) -> tuple[str, str]:
     write = _Notation(latex)
     right = write.applied(system.B, "B", "u")
     for term in system.H:
-        if is_pointwise(term):
+        if not term.is_polynomial:
             right += map(write.function, term.coefficients, term.forms)
         else:
             right.append(write.polynomial(term, "H", str(term.degree)))

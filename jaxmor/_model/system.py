@@ -13,7 +13,7 @@ from .._support import Numbers
 from .describe import as_latex, as_text
 from .equations import Equations
 from .sums import MatrixSum, SumLike, as_sum
-from .terms import InputTerms, StateTerms, is_pointwise, read_H, read_N, slopes
+from .terms import Form, InputTerms, StateTerms, Term, read_H, read_N, slopes
 from .transfer import transfer
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -66,7 +66,7 @@ class System(Equations):
         self.H = read_H(H, n)
         self.N = read_N(N, n, m)
         self.K = functools.reduce(MatrixSum.plus, slopes(H), self.K)
-        if any(map(is_pointwise, self.H)) and not self.is_real:
+        if not all(term.is_polynomial for term in self.H) and not self.is_real:
             raise ValueError("A `pointwise` term in `H` needs a real model, but this is complex.")
         self._solver = choose_solver(self.K.matrices, solver)
 
@@ -105,6 +105,17 @@ class System(Equations):
 
     def _repr_latex_(self) -> str:
         return as_latex(self)
+
+
+def rebuild(system: System, form: Callable[[Form], Form] | None = None, **parts: Any) -> System:
+    """The system with these of K, B, C, D, H and N replaced, and `form` applied to its terms."""
+    given = {name: getattr(system, name) for name in "KBCDHN"} | parts
+    if form is not None:
+        given["H"], *given["N"] = (
+            [Term(term.coefficients, tuple(map(form, term.forms))) for term in terms]
+            for terms in (given["H"], *given["N"])
+        )
+    return System(**given)
 
 
 def check_system(system: object, name: str = "system") -> None:

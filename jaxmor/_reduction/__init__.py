@@ -1,17 +1,17 @@
 """A full and a reduced system: making the one from the other, and comparing them."""
 
 from .automatic import (
-    Findings,
+    CheckReport,
     find_band,
     read_box,
     read_request,
     reduce_adaptive,
     reduce_automatically,
 )
-from .errors import (
+from .comparison import (
     FrequencyError,
-    Function,
     TimeError,
+    TransferFunction,
     Verification,
     error_over_peak,
     frequency_error,
@@ -24,16 +24,17 @@ from .errors import (
     time_error,
     verify,
 )
-from .front import reduce
 from .interpolation import interpolate
 from .points import Points, log_points
+from .projection import project
+from .reduce import reduce
 from .result import Reduction, check_reduction
 from .tuning import tune
 
 __all__ = [
-    "Findings",
+    "CheckReport",
     "FrequencyError",
-    "Function",
+    "TransferFunction",
     "Points",
     "Reduction",
     "TimeError",
@@ -46,6 +47,7 @@ __all__ = [
     "interpolate",
     "log_points",
     "on_diagonal",
+    "project",
     "read_box",
     "read_grid",
     "read_request",

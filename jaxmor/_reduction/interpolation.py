@@ -7,22 +7,25 @@ import jax
 import jax.numpy as jnp
 
 from .._model import System, resident
-from .._support import epsilon, is_eager, is_traced, library, pad_rows, to_device
-from .bases import (
+from .._support import epsilon, is_eager, is_traced, library, pad_rows
+from .at_points import Diagnostics, report
+from .interpolatory import (
     NEGLIGIBLE,
-    Bases,
-    Compressor,
-    Recipe,
-    Rows,
+    CompressedBases,
+    DominantSubspaces,
+    PointBatch,
+    SketchCompressor,
+    VectorOptions,
     as_rows,
     check_reducible,
     complete,
+    factorization_count,
     stream_bases,
+    whole_bases,
 )
 from .points import Points
-from .result import NO_RESPONSE, Reduction, assemble
-from .subspaces import Spectrum, orthonormalize
-from .traced import Health, factorization_count, report, whole_bases
+from .result import NO_RESPONSE, Reduction, reduce_onto
+from .subspaces import DifferentiableSVD, orthonormalize
 
 
 def interpolate(system: System, points: Points, *, galerkin: bool = False) -> Reduction:
@@ -40,32 +43,34 @@ def interpolate(system: System, points: Points, *, galerkin: bool = False) -> Re
     """
     points = complete(system, points)
     check_reducible(system, points)
-    rows, recipe = as_rows(system, points), Recipe(bool(galerkin), unit=True)
+    rows, options = as_rows(system, points), VectorOptions(bool(galerkin), unit=True)
     if not is_eager(system, rows):
-        result, health = interpolate_traced(resident(system), points, rows, recipe)
-        return report(result, health, rows, warn_rank=False)
-    bases = stream_bases(resident(system), rows, recipe, Compressor(system.order))
-    return _project_onto(system, points, bases, factorization_count(rows, recipe))
+        result, diagnostics = interpolate_traced(resident(system), points, rows, options)
+        return report(result, diagnostics, rows, truncated=False)
+    bases = stream_bases(resident(system), rows, options, SketchCompressor(system.order))
+    return _project_onto(system, points, bases, factorization_count(rows, options))
 
 
 @functools.partial(jax.jit, static_argnums=3)
 def interpolate_traced(
-    system: System, points: Points, rows: Rows, recipe: Recipe
-) -> tuple[Reduction, Health]:
-    bases = whole_bases(system, rows, recipe)
-    result = _project_onto(system, points, bases, factorization_count(rows, recipe))
-    return result, Health(bases.singular)
+    system: System, points: Points, rows: PointBatch, options: VectorOptions
+) -> tuple[Reduction, Diagnostics]:
+    bases = whole_bases(system, rows, options)
+    result = _project_onto(system, points, bases, factorization_count(rows, options))
+    return result, Diagnostics(bases.singular)
 
 
 def _fill(own: Any, other: Any, count: Any) -> Any:
     """Complete the smaller of two orthonormal bases by what it lacks most of the larger one."""
     stack = library(own).vstack([own, (other - (other @ own.conj().T) @ own) / 2])
-    return Spectrum(stack @ stack.conj().T).leading(count, len(own)) @ stack
+    return DifferentiableSVD(stack @ stack.conj().T).leading(count, len(own)) @ stack
 
 
-def _project_onto(system: System, points: Points, bases: Bases, factorizations: int) -> Reduction:
+def _project_onto(
+    system: System, points: Points, bases: CompressedBases, factorizations: int
+) -> Reduction:
     sides = [*bases.right, *bases.left]
-    spectra = list(map(Spectrum, sides))
+    spectra = list(map(DifferentiableSVD, sides))
     ranks = [spectrum.rank(NEGLIGIBLE * epsilon()) for spectrum in spectra]
     count: Any
     if is_traced(sides):
@@ -80,13 +85,6 @@ def _project_onto(system: System, points: Points, bases: Bases, factorizations: 
         spans = [_fill(right, left, count), _fill(left, right, count)]
     length = max(len(spectrum.values) for spectrum in spectra)
     values = [pad_rows(spectra[i].values, length) for i in (-1, 0)]
-    return assemble(
-        system,
-        points,
-        spans[0],
-        spans[1] if bases.left else None,
-        count,
-        singular_values=to_device(library(values[0]).stack(values)),
-        rank=count,
-        factorizations=factorizations,
-    )
+    left = spans[1] if bases.left else None
+    subspaces = DominantSubspaces(spans[0], left, library(values[0]).stack(values), count)
+    return reduce_onto(system, points, subspaces, count, factorizations=factorizations)

@@ -125,6 +125,13 @@ def _rows(array: Any, name: str, count: int, least: int, most: int) -> Array:
     return to_device(namespace(array).broadcast_to(array, (count, *array.shape[1:])))
 
 
+def read_band(band: object) -> tuple[float, float]:
+    ends = as_real(band, "band")
+    if ends.shape != (2,) or not 0 < ends[0] < ends[1]:
+        raise ValueError(f"`band` must be (low, high) with 0 < low < high, got {band!r}.")
+    return float(ends[0]), float(ends[1])
+
+
 def parameter_box(p: Any, name: str = "p") -> tuple[Any, Any]:
     """The corners of a user's `(lower, upper)`, as vectors."""
     if not hasattr(p, "__len__") or np.isscalar(p) or len(p) != 2:

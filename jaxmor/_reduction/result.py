@@ -1,6 +1,7 @@
-"""What every reduction method returns, and how it is cut to an order."""
+"""What every reduction method returns, and the one way to make it."""
 
 import dataclasses
+import functools
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
@@ -9,6 +10,7 @@ from jaxtyping import Array, Float, Inexact
 
 from .._model import System, assess_stability, terms_of
 from .._support import (
+    AnyArray,
     Numbers,
     as_count,
     as_fraction,
@@ -18,24 +20,33 @@ from .._support import (
     to_device,
     warn,
 )
-from .bases import NEGLIGIBLE, as_rows, relative_error, sampled_responses
-from .pencil import Dominant
+from .hyperreduction import RowSampling
+from .interpolatory import (
+    NEGLIGIBLE,
+    DominantSubspaces,
+    as_rows,
+    relative_error,
+    sampled_responses,
+)
 from .points import Points
-from .projection import Inertia, check_order, inertia, project, project_states
+from .projection import MassMatrix, Realization, check_order, mass_matrix, project_states, realize
 from .subspaces import orthonormalize
-from .thinning import thinned_at
 
+_DRIFT = 1e-4
+"""Points cannot tell a pole so far below the lowest of them from one at zero."""
+HARMLESS = 10
+"""States past the numerical rank stay if they raise the error by less than this factor."""
 SMALL_SIGNALS = "the estimate covers small signals only; see `amplitude`"
 
 
-class Source(NamedTuple):
+class StoredSweep(NamedTuple):
     """What is kept of a sweep, so that another order needs no solves."""
 
     system: System
     points: Points
-    weights: Any
-    dominant: Dominant
-    samples: tuple[Any, ...]
+    weights: Float[AnyArray, "count 2"] | None
+    dominant: DominantSubspaces
+    samples: tuple[Inexact[AnyArray, "count q k"], ...]
     error: float = 0.0
     """The estimated error of the samples themselves."""
 
@@ -72,8 +83,8 @@ class Reduction(eqx.Module):
     _estimate: Any = None
     _facts: tuple[tuple[str, str], ...] = eqx.field(static=True, default=())
     _scope: str = eqx.field(static=True, default="at the sampled points and directions")
-    _source: Source | None = None
-    _inertia: Inertia | None = None
+    _source: StoredSweep | None = None
+    _mass: MassMatrix | None = None
 
     @property
     def error_estimate(self) -> float | None:
@@ -108,7 +119,7 @@ class Reduction(eqx.Module):
     def __repr__(self) -> str:
         kind = "Galerkin" if self.galerkin else "two-sided"
         head = f"Reduction from {self.V.shape[-2]} states to order {self.rom.order} ({kind})"
-        if is_traced(self) or self.V.ndim > 2:
+        if is_traced(self.V, self.rank) or self.V.ndim > 2:
             return head
         error = self.error_estimate
         facts = {
@@ -144,7 +155,7 @@ class Reduction(eqx.Module):
                 f"`x0` must have {n} values, one per state of the full model, or be rows of "
                 f"those. Got shape {x0.shape}."
             )
-        return to_device(project_states(self._inertia, self.V, self.W, x0))
+        return to_device(project_states(self._mass, self.V, self.W, x0))
 
     def truncate(self, order: int | None = None, *, tol: float | None = None) -> "Reduction":
         """The reduction at another `order` (lower or higher) or `tol`, without any new solve."""
@@ -154,11 +165,11 @@ class Reduction(eqx.Module):
                 "it keeps no part exactly and was not checked in time. Call `reduce` again."
             )
         order, tol = read_order(self._source.system, order, tol)
-        result = from_source(self._source, order, tol, self.factorizations)
+        result = truncate_sweep(self._source, order, tol, self.factorizations)
         return dataclasses.replace(result, points=self.points, band=self.band)
 
 
-def read_order(system: System, order: Any, tol: Any) -> tuple[int | None, float | None]:
+def read_order(system: System, order: object, tol: object) -> tuple[int | None, float | None]:
     if (order is None) == (tol is None):
         raise ValueError("Give exactly one of `order` and `tol`.")
     if order is None:
@@ -183,57 +194,59 @@ def rank_message(order: int, rank: Any, kept: int | None = None) -> str:
 NO_RESPONSE = "The bases have rank 0: no input reaches an output at these points and directions."
 
 
-def _assess(
-    system: System, rom: System, V: Any, W: Any, points: Points, quiet: bool
-) -> bool | None:
+def assemble(system: System, points: Points, realization: Realization, **details: Any) -> Reduction:
+    """The result, for a `realize`d projection of the system. `details` are its further fields."""
+    rom, V, W = realization
+    right = to_device(V)
+    details = {
+        "points": points,
+        "galerkin": W is V,
+        "_mass": mass_matrix(system, points.p),
+    } | details
+    return Reduction(rom, right, right if W is V else to_device(W), **details)
+
+
+def _assess(system: System, realization: Realization, points: Points, quiet: bool) -> bool | None:
     sizes = None
     if all(kappa.is_monomial for kappa in system.K.coefficients):
         # A pole at zero drifts by the rounding errors of the full matrices, not the reduced ones.
-        V, W = np.abs(np.asarray(V)), np.abs(np.asarray(W))
+        V, W = (np.abs(np.asarray(x)) for x in realization[1:])
         sizes = [W.T @ (abs(matrix.to_host()) @ V) for matrix in system.K.matrices]
-    # The points cannot tell a pole so far below them from one at zero.
-    drift = 1e-4 * float(np.abs(np.asarray(points.sigma)).min())
-    return assess_stability(rom, points.p, quiet, system, sizes, drift)
+    drift = _DRIFT * float(np.abs(np.asarray(points.sigma)).min())
+    return assess_stability(realization.system, points.p, quiet, system, sizes, drift)
 
 
-def assemble(
+def reduce_onto(
     system: System,
     points: Points,
-    right: Any,
-    left: Any,
+    subspaces: DominantSubspaces,
     count: Any,
     quiet: bool = False,
     **details: Any,
 ) -> Reduction:
     """The reduction onto the spans of the rows, with its stability checked if it is concrete."""
+    right, left, values, rank = subspaces
     # Sparse products would each make such a contiguous copy.
     V = orthonormalize(right).T.copy()
     W = V if left is None else orthonormalize(left).T.copy()
-    rom = thinned_at(project(system, V, W, count), points.sigma, points.p)
-    V, W = (to_device(V),) * 2 if left is None else (to_device(V), to_device(W))
-    stable = None if is_traced(rom, points) else _assess(system, rom, V, W, points, quiet)
-    details |= {"stable": stable, "_inertia": inertia(system, points.p)}
-    return Reduction(rom, V, W, points=points, galerkin=left is None, **details)
+    sampling = RowSampling(points.sigma, points.p, subspaces.discarded(len(right)))
+    found = realize(system, V, W, sampling, count=count)
+    stable = None if is_traced(found, points) else _assess(system, found, points, quiet)
+    details |= {"singular_values": to_device(values), "rank": rank, "stable": stable}
+    return assemble(system, points, found, **details)
 
 
-def cut(source: Source, order: int, factorizations: int, quiet: bool = False) -> Reduction:
-    right, left, values, rank = source.dominant
-    return assemble(
-        source.system,
-        source.points,
-        right[:order],
-        None if left is None else left[:order],
-        order,
-        quiet,
-        singular_values=to_device(values),
-        rank=int(rank),
-        weights=source.weights,
-        factorizations=factorizations,
-        _source=source,
-    )
+def _at_order(source: StoredSweep, order: int, factorizations: int, quiet: bool) -> Reduction:
+    leading = source.dominant.leading(order)._replace(rank=int(source.dominant.rank))
+    details = {"weights": source.weights, "factorizations": factorizations, "_source": source}
+    return reduce_onto(source.system, source.points, leading, order, quiet, **details)
 
 
-def from_source(source: Source, order: int | None, tol: Any, factorizations: int) -> Reduction:
+def truncate_sweep(
+    source: StoredSweep, order: int | None, tol: Any, factorizations: int
+) -> Reduction:
+    """The reduction of this order, or on the singular values above `tol`."""
+    cut = functools.partial(_at_order, source, factorizations=factorizations, quiet=False)
     rank = int(source.dominant.rank)
     if rank == 0:
         raise ValueError(NO_RESPONSE)
@@ -241,20 +254,20 @@ def from_source(source: Source, order: int | None, tol: Any, factorizations: int
         order = source.dominant.count_above(tol)
         if tol < epsilon():
             warn(f"`tol` = {tol:g} is out of reach: the numerical rank {rank} limits the order.")
-        return cut(source, min(order, rank), factorizations)
+        return cut(min(order, rank))
     if order <= rank:
-        return cut(source, order, factorizations)
+        return cut(order)
     # The blocks square the decay of the bases, so directions past their rank often still help.
     # But rounding errors pair them up, so they are kept only if they are seen to do no harm.
     kept = min(order, len(source.dominant.right))
     if kept > rank:
-        safe, wide = (cut(source, r, factorizations, quiet=True) for r in (rank, kept))
+        safe, wide = (cut(r, quiet=True) for r in (rank, kept))
         errors: Any = (wide.error_estimate, safe.error_estimate) if wide.stable else (1, 0)
-        if errors[0] <= 10 * errors[1] + NEGLIGIBLE * epsilon():
+        if errors[0] <= HARMLESS * errors[1] + NEGLIGIBLE * epsilon():
             warn(rank_message(order, rank, kept))
             return wide
     warn(rank_message(order, rank))
-    return cut(source, rank, factorizations)
+    return cut(rank)
 
 
 def check_reduction(reduction: object) -> None:

@@ -1,31 +1,44 @@
-"""Dominant subspaces, with derivatives that stay finite when singular values cluster.
+"""DominantSubspaces subspaces, with derivatives that stay finite when singular values cluster.
 
 Everything here takes NumPy or JAX arrays. Under `jit` a rank cannot be a shape, so a subspace has
 `size` rows of which all but the first `count` are zero.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+from jaxtyping import Array, Bool, Float, Inexact
 
-from .._support import is_traced, library, one_at_a_time, pad_rows
+from .._support import AnyArray, epsilon, is_traced, library, one_at_a_time, pad_rows
+
+T = TypeVar("T")
+
+
+def stopped(tree: T) -> T:
+    """Without derivatives. Outside `jit` and `vmap`, that leaves concrete values."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
 @jax.custom_jvp
-def _variation(x: Any) -> Any:
+def variation(x: Array) -> Array:
     """Zero, with the first derivative of `x`."""
     return jnp.zeros_like(x)
 
 
-@_variation.defjvp
-def _variation_jvp(primals: Any, tangents: Any) -> Any:
+@variation.defjvp
+def _variation_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     message = "`reduce`, `interpolate` and `frequency_error` have first derivatives only."
     return 0 * eqxi.nondifferentiable(primals[0], msg=message), tangents[0]
+
+
+def are_tied(larger: Float[AnyArray, "..."], smaller: Float[AnyArray, "..."]) -> Bool[Array, "..."]:
+    """Whether two singular values are so close that their vectors turn at the slightest change."""
+    return larger - smaller <= epsilon() ** 0.4 * larger  # type: ignore[return-value]
 
 
 def _frozen(function: Callable[[Any], Any], x: Any) -> Any:
@@ -37,7 +50,7 @@ def _svd(x: Any) -> Any:
     return tuple(library(x).linalg.svd(x, full_matrices=False))
 
 
-def _whitening(rows: Any) -> Any:
+def whitening(rows: Any) -> Any:
     """The lower triangular matrix that makes the nonzero rows orthonormal."""
     xp = library(rows)
     lower = xp.linalg.qr(rows.T, mode="r").T + xp.diag(~rows.any(axis=1))
@@ -45,13 +58,13 @@ def _whitening(rows: Any) -> Any:
     return solve(lower, xp.eye(len(rows), dtype=lower.dtype), lower=True, check_finite=False)
 
 
-class Spectrum:
+class DifferentiableSVD:
     """The SVD `matrix = U S Vh`, for its singular values and leading left subspaces."""
 
     def __init__(self, matrix: Any):
         self._xp = library(matrix)
         self._u, self._s, self._vh = _frozen(_svd, matrix)
-        self._change = _variation(matrix) @ self._vh.conj().T if is_traced(matrix) else None
+        self._change = variation(matrix) @ self._vh.conj().T if is_traced(matrix) else None
 
     @property
     def values(self) -> Any:
@@ -66,7 +79,8 @@ class Spectrum:
         """The first `count` rows of `U^H`.
 
         The derivative is that of the subspace. It divides only by gaps across the cut, and leaves
-        out the rotations within the subspace, which change no reduced model.
+        out the rotations within the subspace, which change no reduced model. Where the cut
+        splits equal singular values there is no derivative, and their vectors are held fixed.
         """
         u, s, kept = self._u, self._s, self._xp.arange(len(self._s)) < count
         if self._change is not None:
@@ -74,12 +88,36 @@ class Spectrum:
             unit = jnp.where(s[0] > 0, s[0], 1)
             t = s / unit
             gap = (t - t[:, None]) * (t + t[:, None])
-            across = kept & ~kept[:, None] & (gap > 0)
+            across = kept & ~kept[:, None] & ~are_tied(t, t[:, None])
             turn = (inside * t + inside.conj().T * t[:, None]) / jnp.where(across, gap, 1)
             if len(u) > len(s):
                 u = u + (self._change - u @ inside) / jnp.where(kept, s, 1)
             u = u + self._u @ jnp.where(across, turn, 0) / unit
         return pad_rows((u * kept).conj().T, size)
+
+
+def new_directions(
+    basis: Inexact[np.ndarray, "size n"], rows: Inexact[np.ndarray, "k n"], floor: float
+) -> Inexact[np.ndarray, "new n"]:
+    """Orthonormal rows that span what `rows` hold beyond the orthonormal `basis`, above `floor`.
+
+    This is block Gram-Schmidt, repeated until a pass changes nothing, with the Gram matrix's
+    eigenvectors within the block (Stathopoulos and Wu, "A Block Orthogonalization Procedure with
+    Constant Synchronization Requirements", 2002). As in `orthonormalize`, tiny states keep their
+    digits.
+    """
+    first = True
+    while len(rows):
+        rows = rows - (rows @ basis.T.conj()) @ basis
+        squares, mix = np.linalg.eigh(rows @ rows.T.conj())
+        sizes = np.sqrt(np.maximum(squares[::-1], 0))
+        # The Gram matrix has half the digits. A unit row that shrinks was rounding error.
+        keep = sizes > max(floor if first else 0.1, 1e-7 * sizes[0])
+        rows = (mix[:, ::-1][:, keep] / sizes[keep]).T.conj() @ rows
+        if not first and sizes[keep].min(initial=1) > 0.9:
+            break
+        first = False
+    return rows
 
 
 def orthonormalize(rows: Any) -> Any:
@@ -89,6 +127,6 @@ def orthonormalize(rows: Any) -> Any:
     is tiny because of its unit keeps its relative accuracy.
     """
     for _ in range(2):
-        rows = _frozen(_whitening, rows) @ rows
+        rows = _frozen(whitening, rows) @ rows
     # This changes nothing but the derivative, which then keeps the rows orthonormal.
     return 1.5 * rows - 0.5 * (rows @ rows.conj().T) @ rows if is_traced(rows) else rows

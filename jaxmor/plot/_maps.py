@@ -6,8 +6,8 @@ import numpy as np
 
 from .._model import System, check_system, read_parameters
 from .._reduction import (
-    Function,
     Reduction,
+    TransferFunction,
     error_over_peak,
     functions_of,
     on_diagonal,
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _pick(name: str | None, functions: list[Function]) -> Function:
+def _pick(name: str | None, functions: list[TransferFunction]) -> TransferFunction:
     for function in functions:
         if name in (None, function.name):
             return function

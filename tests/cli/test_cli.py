@@ -16,7 +16,7 @@ import rail
 from jaxmor._cli import main
 from jaxmor._io.loading import load
 from jaxmor._io.saving import save
-from jaxmor._reduction.automatic.mode import find_band
+from jaxmor._reduction.automatic.pipeline import find_band
 from reference import relative, rlc, slicot
 
 ONES = np.ones((4, 1))
@@ -141,7 +141,7 @@ def test_an_error_and_a_memory_budget(run, monkeypatch):
     A, B, C, E = meshes.silicon_die(4)
     scipy.io.savemat("die.mat", {"A": A, "B": B, "C": C, "E": E})
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    monkeypatch.setattr("jaxmor._reduction.automatic.mode.LONG", 0)
+    monkeypatch.setattr("jaxmor._reduction.automatic.pipeline.LONG", 0)
     status, out, err = run("reduce die.mat -o rom.mat --error 1e-3 --memory 0.5GiB")
     assert status == 0 and 1e-4 < printed_error(out) <= 1e-3 and "Galerkin" in out
     assert all(stage in err for stage in ("factoring K", "growing", "true solves"))

@@ -6,6 +6,7 @@ import pytest
 import scipy.sparse as sp
 
 import jaxmor as jm
+from jaxmor._model import Term
 from reference import STRUCTURES, kron, random_model, relative, slicot, symmetrized
 
 S = (0.3 + 1j, 2j, 0.5 - 0.4j, 1.5 + 0.1j, 0.2 + 3j)
@@ -49,7 +50,13 @@ def test_hadamard_and_sparse_kronecker_terms_equal_their_dense_tensor():
         assert relative(term.mode2(xs[1:], w, None), pulled) < 1e-12
         zs = [x[:3] for x in xs]
         expected = W.T @ H @ kron(V, V, V) @ kron(*zs)
-        assert relative(term.project(V, W).apply(zs, None), expected) < 1e-12
+        assert (
+            relative(
+                Term(term.coefficients, tuple(x.project(V, W) for x in term.forms)).apply(zs, None),
+                expected,
+            )
+            < 1e-12
+        )
 
 
 def test_arrays_of_points_lead_the_result_also_under_jit_and_vmap():

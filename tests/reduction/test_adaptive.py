@@ -8,7 +8,7 @@ import jaxmor as jm
 import meshes
 from accuracy import adaptive_errors
 from experiments import EXPERIMENTS
-from jaxmor._reduction.automatic.orders import lowest
+from jaxmor._reduction.truncation import lowest
 from reference import random_model
 
 

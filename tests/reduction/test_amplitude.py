@@ -10,9 +10,8 @@ from scipy.integrate import solve_ivp
 
 import jaxmor as jm
 from jaxmor._cli import main
-from jaxmor._reduction.automatic import mixed
-from jaxmor._reduction.automatic.surrogate import Surrogate
-from jaxmor._reduction.engine import respond
+from jaxmor._reduction.automatic import DomainCoverage
+from jaxmor._reduction.sampling.intermodulation import _all_forces, intermodulation
 from reference import relative
 
 TS, BAND = np.linspace(0, 3, 151), (0.3, 100)
@@ -35,7 +34,7 @@ def worst(rom, inputs=INPUTS):
 
 
 def test_the_error_at_an_amplitude_is_true_and_no_full_model_is_run(monkeypatch):
-    from jaxmor._reduction.automatic.timed import runs
+    from jaxmor._reduction.errors import reference as runs
 
     orders, original = set(), runs.trajectory
     monkeypatch.setattr(runs, "trajectory", lambda *x: orders.add(x[0].order) or original(*x))
@@ -75,16 +74,16 @@ def test_the_mixed_vectors_are_the_harmonics_of_three_tones():
     system = jm.first_order(
         -one, one, one, H=H, N=[[2 * one, jm.hadamard(one, one, coefficient=4)]]
     )
-    model = Surrogate(system, (0.1, 10), np.zeros((2, 0)), True, print).engine.model
+    model = DomainCoverage(system, (0.1, 10), np.zeros((2, 0)), True, print).surrogate.model
     s, u = np.array([1j, -2.5j, 4j]), np.array([1.0, 0.5, -2])
     v = u / (s + 1)
     others = [(1, 2), (0, 2), (0, 1)]
     pairs = np.array([2 * v[j] * v[k] + 2 * (u[j] * v[k] + u[k] * v[j]) for j, k in others])
     x = pairs / (s.sum() - s + 1)
     triple = (2 * (v + u) * x).sum() + v.prod() * (18 + 8 * (u / v).sum())
-    given = [y[:, None] / model.frames[0].scale for y in (v, x)]
+    given = [y[:, None] / model.bases[0].scale for y in (v, x)]
     for states, expected in (([given[0], None], pairs), (given, [triple])):
-        found = mixed._all_forces(model, system, u[None, :, None], states, np.zeros((1, 0)))
+        found = _all_forces(model, u[None, :, None], states, np.zeros((1, 0)))
         assert relative(found[0], np.array(expected)) < 1e-13
 
 
@@ -107,11 +106,11 @@ def test_mixed_frequencies_bring_the_products_of_different_modes():
     paper = jm.reduce(beam, ours.points, 20, galerkin=True, weights=ours.weights)
     errors = [relative(third_order(x.rom, tones), third_order(beam, tones)) for x in (ours, paper)]
     assert errors[0] < min(1e-2, errors[1] / 10)
-    surrogate = Surrogate(beam, (30, 3000), np.zeros((2, 0)), True, print)
-    model, region = surrogate.engine.model, surrogate.region
-    quiet, loud = (mixed.mixed_kernels(model, region, np.array([a])) for a in (1e-3, 1e-2))
+    coverage = DomainCoverage(beam, (30, 3000), np.zeros((2, 0)), True, print)
+    model, domain = coverage.surrogate.model, coverage.domain
+    quiet, loud = (intermodulation(model, domain, np.array([a])) for a in (1e-3, 1e-2))
     np.testing.assert_allclose(loud.shares / quiet.shares, [10, 100])
-    assert np.linalg.norm(respond(model, loud.loads[0]), axis=1).max() == pytest.approx(1)
+    assert np.linalg.norm(loud.loads[0].respond(model), axis=1).max() == pytest.approx(1)
 
 
 def test_the_beam_has_the_frequency_and_the_stiffening_of_the_textbook():

@@ -10,8 +10,7 @@ from scipy.sparse.linalg import splu
 
 import jaxmor as jm
 import meshes
-from jaxmor._reduction.engine import subspace
-from jaxmor._reduction.engine.search import Engine
+from jaxmor._reduction.surrogate import Surrogate, basis
 from jaxmor._support.settings import settings
 from reference import STRUCTURES, random_model, relative
 
@@ -131,7 +130,7 @@ def test_a_long_line_whose_ends_do_not_see_each_other_at_first():
 @pytest.mark.filterwarnings("ignore::jaxmor.StabilityWarning")
 @pytest.mark.parametrize("structure", STRUCTURES)
 def test_every_structure(structure, monkeypatch):
-    monkeypatch.setattr("jaxmor._reduction.automatic.surrogate._SMALL", 0)
+    monkeypatch.setattr("jaxmor._reduction.automatic.coverage._OWN_PROJECTION", 0)
     model = random_model(structure, n=120, m=2, q=3, band=2, parametric=True, H=(), N=())
     reduction = jm.reduce(model.system, error=1e-3, band=(0.1, 10), p=([0.5, 0.5], [1, 1]))
     rng = np.random.default_rng(0)
@@ -183,8 +182,8 @@ def test_an_undamped_structure_says_how_it_was_checked():
 
 
 def test_true_solves_catch_a_search_that_stops_too_early(monkeypatch):
-    refine = Engine.refine
-    monkeypatch.setattr(Engine, "refine", lambda self, rows, *_: 0 * refine(self, rows, 0.2))
+    refine = Surrogate.refine
+    monkeypatch.setattr(Surrogate, "refine", lambda self, loads, *_: 0 * refine(self, loads, 0.2))
     A, B, C, E = meshes.silicon_die(5)
     with pytest.warns(jm.AccuracyWarning, match="`error` = 1e-09 was not met"):
         reduction = jm.reduce(die(5), error=1e-9, band=(1, 1e6))
@@ -193,7 +192,7 @@ def test_true_solves_catch_a_search_that_stops_too_early(monkeypatch):
 
 
 def test_a_basis_that_runs_out_is_reported(monkeypatch):
-    monkeypatch.setattr(subspace, "MOST", 16)
+    monkeypatch.setattr(basis, "MOST", 16)
     A, B, C, E = meshes.silicon_die(4)
     with pytest.warns(jm.AccuracyWarning, match="`error` = 1e-06 was not met"):
         reduction = jm.reduce(die(), error=1e-6)
@@ -243,5 +242,5 @@ def test_bad_arguments_are_named(options, message):
 def test_it_needs_a_box_and_concrete_values():
     with pytest.raises(ValueError, match="`p` is missing"):
         jm.reduce(jm.examples.heated_rod(9), order=2)
-    with pytest.raises(TypeError, match="cannot run under `jit`"):
+    with pytest.raises(TypeError, match="cannot run under `jit`.*`project"):
         jax.jit(lambda system: jm.reduce(system, order=2).V)(die(2))

@@ -127,7 +127,7 @@ def test_a_nonlinear_model_is_made_stable_too():
 
 
 def test_the_band_widens_where_the_models_differ_beyond_it(monkeypatch):
-    monkeypatch.setattr("jaxmor._reduction.automatic.surrogate.scan_band", lambda *_: (1e3, 1e5))
+    monkeypatch.setattr("jaxmor._reduction.automatic.coverage.scan_band", lambda *_: (1e3, 1e5))
     rates = np.geomspace(1, 1e4, 30)
     system = jm.first_order(-np.diag(rates), rates**0.5, rates**0.5)
     reduction = jm.reduce(system, error=1e-3)

@@ -7,15 +7,15 @@ from scipy.sparse.linalg import spsolve
 
 import jaxmor as jm
 import meshes
-from jaxmor._reduction import locality
-from jaxmor._reduction.tuning import descent, standin
+from jaxmor._reduction.automatic import locality
+from jaxmor._reduction.tuning import descent, projected
 from reference import relative
 
 
 def test_tuning_a_sparse_model_factors_rarely_and_lowers_the_true_error(
     monkeypatch, factorizations
 ):
-    monkeypatch.setattr(standin, "LARGE", 100)
+    monkeypatch.setattr(projected, "LARGE", 100)
     M, D, K, B, C = meshes.steel_block(3)
     system, points = jm.second_order(M, D, K, B, C), jm.log_points(1e2, 1e5, 8)
     result = jm.tune(system, points, 6, galerkin=True, steps=60)
@@ -27,8 +27,8 @@ def test_tuning_a_sparse_model_factors_rarely_and_lowers_the_true_error(
     before, after = (np.linalg.norm(rom.transfer(s) - exact) for rom in (start, result.rom))
     assert after < 0.7 * before
     # The bases belong to the full model, and the points give the same model there.
-    projected = C @ V @ np.linalg.solve(V.T @ ((K + 3e3j * D - 9e6 * M) @ V), V.T @ B)
-    assert relative(result.rom.transfer(3e3j), projected) < 1e-8
+    small = C @ V @ np.linalg.solve(V.T @ ((K + 3e3j * D - 9e6 * M) @ V), V.T @ B)
+    assert relative(result.rom.transfer(3e3j), small) < 1e-8
     again = jm.reduce(system, result.points, 6, galerkin=True).rom
     assert np.linalg.norm(again.transfer(s) - exact) == pytest.approx(after, rel=0.1)
 
@@ -52,7 +52,7 @@ def parts(monkeypatch):
     monkeypatch.setattr(locality, "LONG_MODEL", N)
     monkeypatch.setattr(locality, "_FIRST", 1024)
     monkeypatch.setattr(
-        "jaxmor._reduction.automatic.mode.for_the_whole",
+        "jaxmor._reduction.automatic.pipeline.for_the_whole",
         lambda *given: served.append(len(given[2])) or original(*given),
     )
     return served
@@ -72,8 +72,8 @@ def test_only_a_response_that_dies_out_is_reduced_on_a_part(parts, loss, local):
     errors = np.abs(result.rom.transfer(s).ravel() - exact.ravel())
     assert errors.max() <= 1e-6 * np.abs(exact).max()
     V, W = np.asarray(result.V), np.asarray(result.W)
-    projected = C @ V @ np.linalg.solve(W.T @ (1j * V - A @ V), W.T @ B)
-    assert relative(result.rom.transfer(1j), projected) < 1e-10
+    small = C @ V @ np.linalg.solve(W.T @ (1j * V - A @ V), W.T @ B)
+    assert relative(result.rom.transfer(1j), small) < 1e-10
     assert result.truncate(2).V.shape == (N, 2)
 
 

@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 import jaxmor as jm
-from jaxmor._reduction.bases.compression import Compressor
+from jaxmor._reduction.interpolatory.compression import SketchCompressor
 from reference import STRUCTURES, Model, random_model, relative
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmor.StabilityWarning")
@@ -111,7 +111,7 @@ def test_tol_keeps_the_singular_values_above_it(rod):
 def test_truncate_equals_a_fresh_reduction_without_solving(rod, monkeypatch):
     system, points, first = rod
     fresh = jm.reduce(system, points, 7)
-    monkeypatch.setattr("jaxmor._reduction.bases.streaming.sweep_vectors", None)
+    monkeypatch.setattr("jaxmor._reduction.interpolatory.streaming.sweep_vectors", None)
     assert relative(first.truncate(7).V, fresh.V) < 1e-12
 
 
@@ -159,7 +159,7 @@ def test_compression_keeps_the_gram_matrix_of_long_vectors(rank):
     columns = (np.arange(rank) // 2 + 8192 * (np.arange(rank) % 2)).tolist()
     X = np.zeros((200, n))
     X[:, columns] = rng.normal(size=(200, rank)) * np.geomspace(1, 1e-9, rank)
-    F = Compressor(n)(X[:70], X[70:])
+    F = SketchCompressor(n)(X[:70], X[70:])
     assert len(F) <= rank + 4
     exact, kept = (np.linalg.svd(x[:, columns], compute_uv=False) for x in (X, F))
     assert kept == pytest.approx(exact, rel=1e-6)

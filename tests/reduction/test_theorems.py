@@ -112,7 +112,7 @@ def test_a_basis_without_its_nonlinear_part_fails_the_nonlinear_conditions(mimo)
     model, points = mimo
     system = model.system
     linear = jm.interpolate(jm.System(system.K, system.B, system.C, D=system.D), points)
-    from jaxmor._reduction.projection import project
+    from jaxmor import project
 
     reduction = eqx.tree_at(lambda r: r.rom, linear, project(system, linear.V, linear.W))
     for name, residual in jm.verify(system, reduction).residuals.items():

@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 
 import jaxmor as jm
-from jaxmor._reduction.bases.weights import quadrature
+from jaxmor._reduction.interpolatory.weights import quadrature
 from reference import relative, slicot
 
 

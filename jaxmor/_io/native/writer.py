@@ -18,7 +18,6 @@ from ..._model import (
     System,
     Taylor,
     Term,
-    is_pointwise,
 )
 from ..._support import check_size
 from ..formats import MAX_DIMENSION, member_info, write_array
@@ -163,7 +162,9 @@ def write_native(file: IO[bytes], system: System) -> None:
         manifest = {
             "format": "jaxmor",
             # The lowest version that holds the system, so that more releases can open it.
-            "version": 2 if any(map(is_pointwise, system.H)) or solver == "partitioned" else 1,
+            "version": 1
+            if all(x.is_polynomial for x in system.H) and solver != "partitioned"
+            else 2,
             **sizes,
             "solver": solver,
             **{name: writer.total(getattr(system, name), name) for name in "KBCD"},

@@ -7,7 +7,6 @@ from ..._linalg import SMALL
 from ..._support import HostMatrix, Numbers, is_traced, stored_values
 from ..equations import read_parameters
 from ..system import System, check_system
-from ..terms import is_pointwise
 from .linear import linear_part
 from .polynomial import input_matrix, term_matrix
 
@@ -45,7 +44,7 @@ def to_numpy(system: System, p: Numbers | None = None) -> dict[str, HostMatrix]:
     result = linear_part(system, p)
     n = system.order
     for term in system.H:
-        if is_pointwise(term):
+        if not term.is_polynomial:
             raise ValueError(
                 "`system` has a `pointwise` term, which no plain matrices can hold. Save it as a "
                 ".jaxmor file, or `export` it."

@@ -2,10 +2,10 @@
 any other function offers its Taylor polynomials."""
 
 from .base import Form, Term
-from .elementwise import radius
 from .function import Slice, Taylor, freeze, polynomial
 from .hadamard import Hadamard, hadamard
 from .kronecker import kronecker
+from .local import submatrix
 from .monomials import (
     MAX_DEGREE,
     Monomials,
@@ -15,7 +15,7 @@ from .monomials import (
     read_degree,
 )
 from .pointwise import Pointwise, make_pointwise, pointwise
-from .reading import InputTerms, StateTerms, is_pointwise, polynomials, read_H, read_N, slopes
+from .reading import InputTerms, StateTerms, polynomials, read_H, read_N, slopes
 from .tensors import matricize, symmetrize
 
 __all__ = [
@@ -32,7 +32,6 @@ __all__ = [
     "check_tensor_size",
     "freeze",
     "hadamard",
-    "is_pointwise",
     "kronecker",
     "make_pointwise",
     "matricize",
@@ -41,7 +40,7 @@ __all__ = [
     "pointwise",
     "polynomial",
     "polynomials",
-    "radius",
+    "submatrix",
     "read_H",
     "read_N",
     "read_degree",

@@ -1,26 +1,34 @@
-"""Homogeneous polynomial terms: a symmetric multilinear form, its transpose, its projection."""
+"""The one interface of nonlinear terms: a force, its tangent, Taylor terms and projection."""
 
 import abc
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, Int
 
 from ..._linalg import LONGEST_ROW, sparse_jacobian
 from ..._support import AnyArray, add_up, is_traced, real_dtype
 from ..coefficients import Coefficient
+from ..sums import MatrixSum
 
 Vectors = Sequence[Inexact[Array, " n"]]
+Basis = Inexact[Array, "n r"]
 
 
 class Form(eqx.Module):
-    """A symmetric multilinear map from `degree` state vectors to one."""
+    """A nonlinear force. Its tangent is the derivative of `apply`, with the entries of `pattern`.
+
+    A polynomial one is a symmetric multilinear map from `degree` state vectors to one. Any other
+    takes a single vector, and so has the degree 1.
+    """
+
+    is_polynomial: ClassVar[bool] = True
 
     if TYPE_CHECKING:  # Fields in some subclasses, and properties in others.
 
@@ -38,8 +46,29 @@ class Form(eqx.Module):
         """
 
     @abc.abstractmethod
-    def project(self, V: Inexact[Array, "n r"], W: Inexact[Array, "n r"]) -> "Form":
-        """The form `W.T @ apply([V @ x for x in xs])`, holding nothing of size n."""
+    def project(self, V: Basis, W: Basis) -> "Form":
+        """The form `W.T @ apply([V @ x for x in xs])`, exactly.
+
+        A polynomial becomes a tensor, which holds nothing of size n.
+        """
+
+    def project_cheaply(self, V: Basis, W: Basis) -> "Form":
+        """As `project`, in whichever storage is quickest to evaluate."""
+        return self.project(V, W)
+
+    def restrict(
+        self, states: Int[np.ndarray, " k"], inner: Int[np.ndarray, " j"]
+    ) -> "Form | None":
+        """The form on these states alone; `None` unless the `inner` ones drive no others."""
+        return None
+
+    def taylor(self, scale: Coefficient, degree: int | None = None) -> list["Term"]:
+        """Its leading Taylor terms about rest, times `scale`; `degree` asks for a certain one."""
+        return [Term((scale,), (self,))]
+
+    def slope(self, scale: Coefficient) -> list[MatrixSum]:
+        """What K still lacks of its Jacobian at rest, times `scale`."""
+        return []
 
     @abc.abstractmethod
     def fit(self, n: int, name: str) -> "Form":
@@ -79,6 +108,10 @@ class Term(eqx.Module):
         return self.forms[0].degree
 
     @property
+    def is_polynomial(self) -> bool:
+        return self.forms[0].is_polynomial
+
+    @property
     def is_real(self) -> bool:
         return all(c.is_real for c in self.coefficients) and all(f.is_real for f in self.forms)
 
@@ -94,7 +127,3 @@ class Term(eqx.Module):
         w = w.astype(dtype)
         # JAX's pullback of a complex-linear map is its plain transpose.
         return jax.vjp(lambda x: self.apply([x, *xs], p), jnp.zeros_like(w))[1](w)[0]
-
-    def project(self, V: AnyArray, W: AnyArray) -> "Term":
-        V, W = cast(Array, V), cast(Array, W)
-        return Term(self.coefficients, tuple(form.project(V, W) for form in self.forms))

@@ -2,35 +2,35 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import cast
+from typing import ClassVar, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Float
 
 from ..._linalg import Dense, Matrix, as_matrix
-from ..._support import Snapshot, is_traced, namespace, to_device
+from ..._support import Snapshot, is_traced, namespace, ratio
 from ..coefficients import Coefficient, CoefficientLike, as_coefficient, constant
 from ..functions import name_of
 from ..sums import MatrixSum, SumLike, as_affine
 from .base import Form, Term, Vectors
-from .elementwise import MOST_ARGUMENTS, check_constant, read_elementwise, series
-from .hadamard import Hadamard, sandwich_pattern
+from .elementwise import MOST_ARGUMENTS, check_constant, radius, read_elementwise, series
+from .hadamard import Hadamard
+from .local import LocalForm, read_left
 from .monomials import monomials
 
+_SAMPLED_SIZES = (0.03, 4.0)
+"""In units of the size at which `g` leaves its Taylor series: from nearly linear to far beyond."""
 
-class Pointwise(Form):
-    """What `g` holds beyond its value and its slope at rest, which belongs in K.
 
-    It is not multilinear. It has one slot for the state, and so the degree 1.
-    """
+class Pointwise(LocalForm):
+    """What `g` holds beyond its value and its slope at rest, which belongs in K."""
 
     function: Snapshot
     """`g`, for scalars."""
-    factors: tuple[Matrix, ...]
-    left: Matrix | None
     tangent: Float[Array, " 1+arguments"]
     """The value of `g` at rest, and its slopes."""
     name: str = eqx.field(static=True)
@@ -39,9 +39,9 @@ class Pointwise(Form):
     is_split: bool = eqx.field(static=True, default=False)
     """Whether a system's K has the slope already."""
     degree: int = eqx.field(static=True, default=1)
-    is_real: bool = eqx.field(static=True, default=True)
+    is_polynomial: ClassVar[bool] = False
 
-    def remainder(self, z: Float[Array, "arguments *rows"]) -> Float[Array, "*rows"]:
+    def local(self, z: Float[Array, "arguments *rows"]) -> Float[Array, "*rows"]:
         if jnp.iscomplexobj(z):
             raise TypeError(
                 f"The function `{self.name}` of `pointwise` takes real states, so the matrices, "
@@ -51,24 +51,30 @@ class Pointwise(Form):
         return values - self.tangent[0] - sum(c * x for c, x in zip(self.tangent[1:], z))
 
     def apply(self, xs: Vectors) -> Array:
-        values = self.remainder(jnp.stack([factor.apply(xs[0]) for factor in self.factors]))
-        return values if self.left is None else self.left.apply(values)
+        return self.scatter(self.local(self.gather(xs[0])))
+
+    def at_own_scale(self, z: Float[Array, "arguments rows samples"]) -> Array:
+        """Arguments of these shapes, with sizes that bring out the nonlinearity of `g`."""
+        peaks = jnp.abs(z).max(axis=1)
+        z = ratio(z, ratio(peaks, peaks.max(axis=1, keepdims=True)).max(axis=0))
+        z = ratio(z, jnp.abs(z).max())
+        frozen = jax.lax.stop_gradient((self.function, jnp.abs(z).max(axis=(1, 2))))
+        # In steps, so that it has no derivative to be missed.
+        unit = 2 ** jnp.round(jnp.log2(radius(*frozen)))
+        sizes = np.geomspace(*_SAMPLED_SIZES, z.shape[2])
+        return z * unit * np.random.RandomState(0).permutation(sizes)
 
     def project(self, V: Array, W: Array) -> Form:
-        """This keeps all rows of `g`; the reduction then thins them out."""
-        left = (W if self.left is None else self.left.multiply(W, transpose=True)).T
-        factors = tuple(Dense(to_device(factor.multiply(V))) for factor in self.factors)
-        return dataclasses.replace(self, factors=factors, left=Dense(to_device(left)))
-
-    def pattern(self, n: int) -> sp.csr_array | None:
-        return sandwich_pattern(self.left, self.factors)
+        return self.project_factors(V, W)
 
     def fit(self, n: int, name: str) -> Form:
-        Hadamard(self.factors, self.left).fit(n, name)
-        return dataclasses.replace(self, is_split=True)
+        return dataclasses.replace(cast(Pointwise, super().fit(n, name)), is_split=True)
 
-    def taylor(self, scale: Coefficient, degree: int) -> Term:
-        """The part of this degree in the expansion about rest, times `scale`."""
+    def taylor(self, scale: Coefficient, degree: int | None = None) -> list[Term]:
+        degrees = self.degrees if degree is None else [degree] * (degree > 1)
+        return [self._taylor_term(scale, k) for k in degrees]
+
+    def _taylor_term(self, scale: Coefficient, degree: int) -> Term:
         values = series(self.function, len(self.factors), degree)
         values = namespace(values).asarray(values)
         indices = monomials(len(self.factors), degree)[0]
@@ -79,12 +85,11 @@ class Pointwise(Form):
         )
 
     def slope(self, scale: Coefficient) -> list[MatrixSum]:
-        """The summands of the Jacobian at rest, times `scale`."""
         slopes = namespace(self.tangent).asarray(self.tangent)
         return [
             MatrixSum((scale * constant(slopes[i], self.name),), (_product(self.left, factor),))
             for i, factor in enumerate(self.factors, 1)
-            if is_traced(slopes) or slopes[i]
+            if not self.is_split and (is_traced(slopes) or slopes[i])
         ]
 
 
@@ -108,7 +113,7 @@ def make_pointwise(
     g: Callable[..., Array], name: str, factors: tuple[Matrix, ...], left: Matrix | None
 ) -> Pointwise:
     function, tangent, degrees = read_elementwise(g, name, len(factors))
-    return Pointwise(function, factors, left, tangent, name, degrees)
+    return Pointwise(factors, left, function, tangent, name, degrees)
 
 
 def pointwise(
@@ -135,12 +140,7 @@ def pointwise(
         raise ValueError(f"`pointwise` takes 1 to {MOST_ARGUMENTS} matrices, got {len(factors)}.")
     scale = as_coefficient(coefficient, "coefficient", takes_s=False)
     matrices = tuple(_fixed(factor, f"A{i}") for i, factor in enumerate(factors, 1))
-    shapes = [matrix.shape for matrix in matrices]
-    if len(set(shapes)) > 1:
-        raise ValueError(f"The factors of `pointwise` must have one shape, got {shapes}.")
-    outer = None if left is None else as_affine(left, "left", "column")
-    if outer is not None and outer.shape != shapes[0][::-1]:
-        raise ValueError(f"`left` must have shape {shapes[0][::-1]}, got {outer.shape}.")
+    outer = read_left(left, [matrix.shape for matrix in matrices], "pointwise")
     form = make_pointwise(g, name_of(g), matrices, None)
     pairs = [(Coefficient(), None)] if outer is None else zip(outer.coefficients, outer.matrices)
     parts, lefts = cast(tuple[tuple[Coefficient, ...], tuple[Matrix | None, ...]], zip(*pairs))

@@ -4,18 +4,13 @@ from collections.abc import Sequence
 from typing import TypeAlias
 
 from ..coefficients import Coefficient
-from ..sums import MatrixSum, SumLike
-from .base import Term
-from .hadamard import linear_term
-from .pointwise import Pointwise
+from ..sums import MatrixSum, SumLike, as_affine
+from .base import Form, Term
+from .hadamard import hadamard
 
 StateTerms: TypeAlias = Term | Sequence[Term] | None
 InputTerms: TypeAlias = Sequence[Term | SumLike | Sequence[Term | SumLike] | None] | None
 """One entry per input."""
-
-
-def is_pointwise(term: Term) -> bool:
-    return isinstance(term.forms[0], Pointwise)
 
 
 def _by_degree(terms: Sequence[Term]) -> tuple[Term, ...]:
@@ -35,9 +30,8 @@ def _listed(H: StateTerms) -> list[Term]:
     return [] if H is None else list(H) if isinstance(H, Sequence) else [H]
 
 
-def _functions(terms: Sequence[Term]) -> list[tuple[Coefficient, Pointwise]]:
-    pairs = (pair for term in terms for pair in zip(term.coefficients, term.forms))
-    return [(c, form) for c, form in pairs if isinstance(form, Pointwise)]
+def _pairs(terms: Sequence[Term]) -> list[tuple[Coefficient, Form]]:
+    return [pair for term in terms for pair in zip(term.coefficients, term.forms)]
 
 
 def read_H(H: StateTerms, n: int) -> tuple[Term, ...]:
@@ -47,24 +41,19 @@ def read_H(H: StateTerms, n: int) -> tuple[Term, ...]:
                 f"`H[{i}]` must come from `hadamard`, `kronecker`, `polynomial` or `pointwise`, "
                 f"got {type(term).__name__}."
             )
-        if term.degree < 2 and not is_pointwise(term):
+        if term.degree < 2 and term.is_polynomial:
             raise ValueError(f"`H[{i}]` has degree 1. A linear term belongs in K.")
     return _fitted(_listed(H), n, "H")
 
 
 def slopes(H: StateTerms) -> list[MatrixSum]:
     """What K still lacks of these terms. Those taken from a system have given theirs."""
-    return [x for c, form in _functions(_listed(H)) if not form.is_split for x in form.slope(-c)]
+    return [x for c, form in _pairs(_listed(H)) for x in form.slope(-c)]
 
 
 def polynomials(terms: Sequence[Term], degree: int | None = None) -> tuple[Term, ...]:
-    """The terms by degree. A pointwise one gives its leading Taylor terms, or that of `degree`."""
-    expanded = [
-        form.taylor(c, k)
-        for c, form in _functions(terms)
-        for k in (form.degrees if degree is None else [degree] * (degree > 1))
-    ]
-    return _by_degree([*(term for term in terms if not is_pointwise(term)), *expanded])
+    """The terms by degree. One that is no polynomial gives its `Form.taylor`."""
+    return _by_degree([term for c, form in _pairs(terms) for term in form.taylor(c, degree)])
 
 
 def read_N(N: InputTerms, n: int, m: int) -> tuple[tuple[Term, ...], ...]:
@@ -78,8 +67,8 @@ def read_N(N: InputTerms, n: int, m: int) -> tuple[tuple[Term, ...], ...]:
         parts = [
             e for e in (entry if isinstance(entry, list | tuple) else [entry]) if e is not None
         ]
-        terms = [e if isinstance(e, Term) else linear_term(e, f"N[{j}]") for e in parts]
-        if any(map(is_pointwise, terms)):
+        terms = [e if isinstance(e, Term) else hadamard(as_affine(e, f"N[{j}]")) for e in parts]
+        if not all(term.is_polynomial for term in terms):
             raise ValueError(f"`N[{j}]` must be polynomial. A `pointwise` term belongs in `H`.")
         groups.append(_fitted(terms, n, f"N[{j}]"))
     return tuple(groups)

@@ -1,21 +1,20 @@
-"""What stands on the engine: `reduce` without points, and `reduce_adaptive`."""
+"""`reduce` without points, and `reduce_adaptive`: the one loop, joined to its parts."""
 
 from .adaptive import reduce_adaptive
-from .mode import find_band, reduce_automatically
-from .region import Grid
-from .report import Findings
+from .coverage import DomainCoverage
+from .loop import Trial, refine_until_negligible
+from .pipeline import find_band, reduce_automatically
+from .report import CheckReport
 from .request import read_box, read_request
-from .surrogate import Surrogate
-from .timed import for_running
 
 __all__ = [
-    "Findings",
-    "Grid",
-    "Surrogate",
+    "CheckReport",
+    "DomainCoverage",
+    "Trial",
     "find_band",
-    "for_running",
     "read_box",
     "read_request",
     "reduce_adaptive",
     "reduce_automatically",
+    "refine_until_negligible",
 ]

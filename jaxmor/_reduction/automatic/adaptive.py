@@ -1,6 +1,7 @@
 """Algorithm 1 over the user's candidates, at the price of few factorizations."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -8,13 +9,29 @@ import numpy as np
 from ..._linalg import take_rows
 from ..._model import System
 from ..._support import Numbers, Scalar, as_count, as_fraction, is_eager, serial_blas, stages, warn
-from ..bases import Rows, check_reducible, complete, refuse_singular, relative_error
-from ..dominant import Task, prepare
-from ..engine import Engine, FullModel, Projected, Shifts, Solved, norms, peaks_of
+from ..interpolatory import (
+    WeightedPoints,
+    check_reducible,
+    complete,
+    refuse_singular,
+    relative_error,
+    weigh_points,
+)
 from ..points import Points
-from ..result import Reduction, from_source, read_order
-from .mode import LONG, MARGIN
-from .orders import Family, block_weights, families, lowest, sides_of
+from ..result import Reduction, read_order, truncate_sweep
+from ..surrogate import (
+    FactorizationCache,
+    FullModel,
+    PortLoads,
+    ProjectedModel,
+    Surrogate,
+    SweepSolution,
+    norms,
+    peaks_of,
+)
+from ..truncation import NestedBases, block_weights, families, lowest, sides_of
+from .coverage import LONG
+from .loop import FINEST, SURROGATE_MARGIN, Trial, refine_until_negligible
 
 _POOL = 128
 """How many candidates are watched at a time."""
@@ -33,7 +50,7 @@ def reduce_adaptive(
 ) -> Reduction:
     """Reduce to an error of `tol` at the candidates, factoring K as rarely as possible.
 
-    The engine of the automatic mode grows one subspace for the linear and nonlinear vectors of all
+    As in the automatic mode, one subspace grows for the linear and nonlinear vectors of all
     candidates. That subspace then replaces the solves in Algorithm 1, and the order is the lowest
     found that is stable and meets `tol`.
 
@@ -51,75 +68,79 @@ def reduce_adaptive(
     candidates, tol = complete(system, candidates, "candidates"), as_fraction(tol, "tol")
     order = None if order is None else read_order(system, order, None)[0]
     check_reducible(system, candidates)
-    task = prepare(system, candidates, galerkin, weights, balance)
+    task = weigh_points(system, candidates, galerkin, weights, balance)
     if not is_eager(system, task):
         raise TypeError("`reduce_adaptive` chooses shapes, so it cannot run under `jit` or `grad`.")
     most = as_count(max_factorizations, "max_factorizations")
-    rows = task.rows._replace(sigma=task.rows.sigma.astype(complex))
+    rows, goal = task.rows._replace(sigma=task.rows.sigma.astype(complex)), tol / SURROGATE_MARGIN
     with serial_blas(), stages(system.order >= LONG) as say:
-        full, by_frequency = FullModel(system), np.argsort(np.abs(rows.sigma), kind="stable")
+        by_frequency = np.argsort(np.abs(rows.sigma), kind="stable")
         middle = by_frequency[[len(by_frequency) // 2]]
-        engine = Engine(Shifts(full, most, False, say), take_rows(rows, middle), galerkin, say)
-        model, solved, doubt = _search(
-            engine, rows, by_frequency, tol / MARGIN, order or 0, not galerkin
+        factors = FactorizationCache(FullModel(system), most, False, say)
+        surrogate = Surrogate(factors, take_rows(rows, middle), galerkin, not galerkin)
+        pool = PortLoads(rows).take(by_frequency[:: -(-len(by_frequency) // _POOL)])
+        (model, solved), error = _search(
+            surrogate, PortLoads(rows), pool, goal, order or 0, galerkin
         )
-        (members,) = families(
-            model,
-            block_weights(model, task, solved),
-            sides_of(model, task, solved),
-            ["right" if galerkin else "two-sided"],
-        )
-        order = order or _lowest_order(members, task, solved, max(tol - doubt, doubt))
-        spent = engine.shifts.count
-        result = from_source(members.source(task, solved, doubt), order, None, spent)
+        scales, sides = block_weights(model, task, solved), sides_of(model, task, solved)
+        (family,) = families(model, scales, sides, ["right" if galerkin else "two-sided"])
+        order = order or _lowest_order(family, task, solved, max(tol - error, error))
+        result = truncate_sweep(family.sweep(task, solved, error), order, None, factors.count)
     estimate: Any = result.error_estimate
     if estimate > tol:
         remedy = (
             "Raise `max_factorizations`."
-            if spent == most and doubt > tol / MARGIN
+            if factors.count == most and error > goal
             else "Raise `tol` or the order, or try `galerkin` or `weights`."
         )
         warn(
-            f"`reduce_adaptive` could not reach tol = {tol:g}: after {spent} factorizations the "
-            f"estimated error at order {result.rom.order} is {estimate:.1e}. {remedy}"
+            f"`reduce_adaptive` could not reach tol = {tol:g}: after {factors.count} "
+            f"factorizations the estimated error at order {result.rom.order} is {estimate:.1e}. "
+            + remedy
         )
-    chosen = np.union1d(middle, np.flatnonzero(np.isin(rows.sigma, list(engine.sources))))
+    chosen = np.union1d(middle, np.flatnonzero(np.isin(rows.sigma, list(surrogate.sources))))
     return dataclasses.replace(
         result, points=candidates[chosen], converged=estimate <= tol, _estimate=estimate
     )
 
 
 def _search(
-    engine: Engine, rows: Rows, by_frequency: np.ndarray, goal: float, order: int, two_sided: bool
-) -> tuple[Projected, Solved, float]:
-    """The projected model, its vectors at all candidates, and the error of their responses."""
-    pool = take_rows(rows, by_frequency[:: -(-len(by_frequency) // _POOL)])
-    for stricter in goal / 10.0 ** np.arange(6):
-        engine.refine(pool, stricter)
-        changes = engine.refine(rows, stricter)
-        solved = engine.model.solve(rows, two_sided)
-        doubt = float((changes / peaks_of(solved.responses)).max())
-        sizes, size = norms(solved.responses[0]), engine.basis.size
+    surrogate: Surrogate, loads: PortLoads, pool: PortLoads, goal: float, order: int, galerkin: bool
+) -> tuple[tuple[ProjectedModel, SweepSolution], float]:
+    """The surrogate with its vectors at all candidates, and the error of their responses."""
+    basis, rows = surrogate.basis, loads.rows
+    changes: list[np.ndarray] = []
+
+    def refine(goal: float) -> bool:
+        changes[:] = [surrogate.refine(x, goal) for x in (pool, loads)]
+        if basis.size < min(1.5 * order, basis.most) and changes[1].any() and goal > FINEST:
+            return refine(goal / 10)
+        return basis.size < basis.most
+
+    def attempt() -> Trial[tuple[ProjectedModel, SweepSolution]]:
+        solved = surrogate.model.solve(rows, not galerkin)
+        sizes, peaks = norms(solved.responses[0]), peaks_of(solved.responses)
         singular = ~np.isfinite(sizes) | (solved.noise > sizes) & (sizes >= sizes.max())
         refuse_singular(None, np.column_stack([singular, 0 * singular]), rows)
-        points = np.union1d(engine.doubtful(rows)[[0, len(sizes) // 8]], sizes.argmax())
-        model = engine.model
-        measured = engine.confirm(take_rows(rows, points), peaks_of(solved.responses), goal)
-        if measured <= goal and (size >= min(1.5 * order, engine.basis.most) or not doubt):
-            break
-    return model, solved, max(doubt, measured)
+        samples = take_rows(rows, np.union1d(surrogate.suspects(rows), sizes.argmax()))
+        verify = functools.partial(surrogate.verify, samples, peaks, goal)
+        return Trial((surrogate.model, solved), float((changes[1] / peaks).max()), goal, verify)
+
+    return refine_until_negligible(refine, attempt, goal)
 
 
-def _lowest_order(members: Family, task: Task, solved: Solved, tol: float) -> int:
+def _lowest_order(
+    family: NestedBases, task: WeightedPoints, solved: SweepSolution, tol: float
+) -> int:
     scores: dict[int, tuple[bool, float]] = {}
 
     def suffices(order: int) -> bool:
-        rom = members.member(order)
+        rom = family.member(order)
         responses = rom.solve(task.rows, vectors=False).responses
         error = np.nan_to_num(relative_error(tuple(solved.responses), tuple(responses)), nan=np.inf)
         scores[order] = bool(len(rom.verdict(task.points.p).unstable)), float(error)
         return scores[order] <= (False, tol)
 
-    highest = min(members.highest, int(members.dominant.rank))
-    found = lowest(suffices, members.dominant.count_above(tol), highest)
+    highest = min(family.highest, int(family.dominant.rank))
+    found = lowest(suffices, family.dominant.count_above(tol), highest)
     return found or min(scores, key=scores.__getitem__)

@@ -16,9 +16,10 @@ from ..._model import (
 )
 from ..._simulation import check_simulable
 from ..._support import Box, Numbers, as_fraction, as_numbers, as_real, is_eager
-from ..bases import check_connected
-from ..points import parameter_box
+from ..interpolatory import check_connected
+from ..points import parameter_box, read_band
 from ..result import read_order
+from ..subspaces import stopped
 
 
 class Request(NamedTuple):
@@ -120,10 +121,15 @@ def read_request(
     x0: Numbers | None = None,
 ) -> Request:
     check_system(system)
+    # The result approximates the system's own response, which depends on none of these.
+    given, (system, error, band, p, amplitude, x0) = (
+        system,
+        stopped((system, error, band, p, amplitude, x0)),
+    )
     if not is_eager(system, error, band, p, amplitude, x0):
         raise TypeError(
-            "The automatic mode chooses shapes, so it cannot run under `jit`, `vmap` or `grad`. "
-            "Give `points`, such as the `.points` and `.weights` of an earlier result."
+            "The automatic mode chooses shapes, so it cannot run under `jit` or `vmap`; `grad` "
+            "alone works. Reduce outside, and call `project(system, result.V, result.W)` inside."
         )
     if sum(x is not None for x in (order, error, tol)) != 1:
         raise ValueError("Give exactly one of `order`, `error` and `tol`.")
@@ -131,18 +137,13 @@ def read_request(
         order, tol = read_order(system, order, tol)
     else:
         error = as_fraction(error, "error")
-    if band is not None:
-        ends = as_real(band, "band")
-        if ends.shape != (2,) or not 0 < ends[0] < ends[1]:
-            raise ValueError(f"`band` must be (low, high) with 0 < low < high, got {band!r}.")
-        band = float(ends[0]), float(ends[1])
     check_connected(system)
     return Request(
-        system,
+        given,
         order,
         error,
         tol,
-        band,
+        None if band is None else read_band(band),
         read_box(system, p),
         bool(galerkin),
         _read_keep(system, keep),

@@ -1,31 +1,15 @@
-"""Measuring a reduced system against the full one, in frequency and in time."""
+"""Estimating the error of a reduced model against a wider one, in frequency and in time."""
 
-from .frequency import (
-    FrequencyError,
-    error_over_peak,
-    frequency_error,
-    on_diagonal,
-    read_grid,
-    spectral_norm,
-)
-from .pairs import Function, functions_of, read_rom, read_samples
-from .theorems import Verification, verify
-from .transient import TimeError, outputs, time_error
+from .base import ErrorEstimator, Estimate
+from .frequency import ACCURATE, FrequencyErrorEstimator
+from .reference import TransientReference
+from .transient import TransientErrorEstimator
 
 __all__ = [
-    "FrequencyError",
-    "Function",
-    "TimeError",
-    "Verification",
-    "error_over_peak",
-    "frequency_error",
-    "functions_of",
-    "on_diagonal",
-    "outputs",
-    "read_grid",
-    "read_rom",
-    "read_samples",
-    "spectral_norm",
-    "time_error",
-    "verify",
+    "ACCURATE",
+    "ErrorEstimator",
+    "Estimate",
+    "FrequencyErrorEstimator",
+    "TransientErrorEstimator",
+    "TransientReference",
 ]

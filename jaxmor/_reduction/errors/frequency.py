@@ -1,109 +1,186 @@
-"""The error of each transfer function over frequency and parameter."""
+"""The error of the transfer functions against the surrogate, over a band and a box."""
 
-import equinox as eqx
-import jax.numpy as jnp
+import dataclasses
+import functools
+
+import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from ..._model import System, sample_checked
-from ..._support import (
-    AnyArray,
-    Numbers,
-    as_vector,
-    complex_dtype,
-    is_traced,
-    namespace,
-    ratio,
-    to_device,
-)
-from ..points import Points
-from ..result import Reduction
-from ..subspaces import Spectrum
-from .pairs import Function, functions_of, read_rom, read_samples, table
+from ..interpolatory import PointBatch
+from ..sampling import SampleGrid, SamplingDomain
+from ..surrogate import ProjectedModel, SweepSolution, gaps, norms
+from .base import Estimate
+
+_PER_DECADE = 17
+"""The points of the first grid. It is prime, so that they are not those of any other grid."""
+_MAXIMA = 6
+"""How many local maxima of the error are refined."""
+ACCURATE = 1e-4
+"""A response with this relative error counts as right, so that no sample outweighs the others."""
 
 
-class FrequencyError(eqx.Module):
-    """The result of `frequency_error`. The keys are `"F_L"`, `"F_H2"`, `"F_N1"` and so on."""
+class FrequencyErrorEstimator:
+    """For each transfer function, the largest `‖H_s - H_r‖` over the largest `‖H_s‖`.
 
-    errors: dict[str, Float[Array, "*samples points"]]
-    """The spectral norm of the difference, over the function's peak."""
-    peaks: dict[str, Float[AnyArray, ""]]
+    It starts from a grid that the reduction never saw, and keeps the points that a search adds.
+    The `exact` part of the model does not count towards the peak.
+    """
+
+    def __init__(
+        self, model: ProjectedModel, domain: SamplingDomain, most: int, exact: ProjectedModel | None
+    ):
+        self.model, self.domain = model, domain
+        self.grid = domain.resolved(model, _PER_DECADE, most, seed=101)
+        if domain.box.size:
+            self.grid = SampleGrid.join([self.grid, domain.corners()])
+        self.rows = domain.rows(self.grid, every_input=True)
+        self.values = model.solve(self.rows, vectors=False).responses
+        self.sizes = np.stack(list(map(norms, self.values)))
+        self._constant = None if exact is None else exact.constant
+        self._ceiling = np.full(len(self.sizes), np.inf)
+        self._rest = self.sizes[0]
+        if exact is not None:
+            rest = gaps(self.values, exact.solve(self.rows, vectors=False).responses)
+            self._rest = rest[0]
+            # A model that is all exact parts leaves only rounding errors.
+            self._ceiling = np.maximum(rest.max(axis=1), 1e-6 * np.median(self.sizes, axis=1))
 
     @property
-    def max(self) -> AnyArray:
-        """The largest of all `errors`."""
-        xp = namespace(self)
-        return xp.stack([xp.asarray(error).max() for error in self.errors.values()]).max()
+    def peaks(self) -> Float[np.ndarray, " groups"]:
+        sizes = np.minimum(np.nan_to_num(self.sizes, posinf=0).max(axis=1), self._ceiling)
+        return np.where(sizes > 0, sizes, np.inf)
 
-    def __repr__(self) -> str:
-        if is_traced(self):
-            return "FrequencyError(traced)"
-        rows = [
-            (
-                name,
-                f"{error.max():.2e}",
-                f"{(error**2).mean() ** 0.5:.2e}",
-                f"{self.peaks[name]:.3g}",
-            )
-            for name, error in self.errors.items()
-        ]
-        return table(("function", "max / peak", "rms / peak", "peak"), rows)
+    @functools.cached_property
+    def far(self) -> SampleGrid:
+        return self.domain.outside(self.model)
 
+    @functools.cached_property
+    def _outside(self) -> tuple[PointBatch, SweepSolution, np.ndarray]:
+        rows = self.domain.rows(self.far, every_input=True)
+        solved = self.model.solve(rows, two_sided=True, vectors=False)
+        linear = solved.responses[0] - (0 if self._constant is None else self._constant @ rows.b)
+        return rows, solved, np.stack(list(map(norms, [linear, *solved.responses[1:]])))
 
-def spectral_norm(values: AnyArray) -> AnyArray:
-    """Of each matrix along the last two axes."""
-    if not is_traced(values):
-        return np.asarray(np.linalg.matrix_norm(np.asarray(values), ord=2))
-    # `Spectrum` keeps LAPACK from being called on a batch.
-    return jnp.vectorize(lambda matrix: Spectrum(matrix).values[0], signature="(q,m)->()")(values)
+    def beyond(self, rom: ProjectedModel) -> Float[np.ndarray, "groups count"]:
+        """The errors outside the band, over the response itself where that is above the peak.
 
+        Near a pole at zero the full model is mostly rounding error, which does not count.
+        """
+        rows, solved, sizes = self._outside
+        errors = gaps(rom.solve(rows, vectors=False).responses, solved.responses)
+        with np.errstate(all="ignore"):
+            noise = solved.noise / np.maximum(sizes[0], self.peaks[0])
+            errors = errors / np.maximum(sizes, self.peaks[:, None])
+        return np.where((noise < 1e-3) & (errors > 10 * noise), errors, 0)
 
-def error_over_peak(exact: AnyArray, reduced: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """The error of each matrix over the peak of `exact`, and that peak."""
-    xp, peak = namespace(exact, reduced), spectral_norm(exact).max()
-    return ratio(spectral_norm(xp.asarray(exact) - xp.asarray(reduced)), peak), peak
+    def is_unbounded(self, points: np.ndarray) -> bool:
+        """Whether these far points hold an end towards which no wider band would help."""
+        sizes, omega = self._outside[2][0], np.abs(self.far.omega)
+        below = omega < self.domain.low
+        grows = sizes[points & below].max(initial=0) > 30 * self.sizes[0].max()
+        top = (omega > omega.max() / 3) & ~below
+        stays = (points & top).any() and sizes[top].max() > 0.5 * sizes[~below].max()
+        return bool(grows or stays) and self._ceiling[0] == np.inf
 
+    def _relative(self, differences: np.ndarray) -> Float[np.ndarray, "groups count"]:
+        return np.nan_to_num(differences / self.peaks[:, None], nan=0, posinf=np.inf)
 
-def on_diagonal(system: System, function: Function, s: AnyArray, p: AnyArray) -> AnyArray:
-    """The values at `(s, ..., s)` for paired rows of `s` and `p`."""
-    xp = namespace(s)
-    slots = xp.repeat(xp.asarray(s, complex_dtype())[:, None], function.slots, axis=1)
-    return sample_checked(system, function.kind, slots, p)
+    def errors(self, rom: ProjectedModel) -> Float[np.ndarray, "groups count"]:
+        return self._relative(self._differences(rom))
 
+    def rounding(self) -> float:
+        """How far the last digits of K move the highest resonances, over the peak.
 
-def read_grid(
-    s: Numbers | Points, p: Numbers | None, *systems: System
-) -> tuple[AnyArray, AnyArray, tuple[int, ...]]:
-    """Paired rows of frequency and parameter, and the shape that results should take."""
-    if isinstance(s, Points):
-        if p is not None:
-            raise ValueError("`p` must be left out when `s` is a `Points`, which has its own.")
-        samples, _ = read_samples(s.p, *systems)
-        rows = namespace(samples).broadcast_to(samples, (len(s), samples.shape[1]))
-        return s.sigma, rows, (len(s),)
-    s = as_vector(s, "s")
-    if s.dtype.kind != "c" and (is_traced(s) or s.any()):
-        raise TypeError("`s` is real. Pass `1j * omega`, or `s + 0j` for points on the real axis.")
-    samples, several = read_samples(p, *systems)
-    xp, shape = namespace(s, samples), (len(samples), s.size) if several else (s.size,)
-    return xp.tile(s, len(samples)), xp.repeat(samples, s.size, axis=0), shape
+        No true solve checks a model that is its own projection, and its solves are off by this.
+        """
+        model, domain, p = self.model.linear(), self.domain, self.domain.anchors[0]
+        tops = domain.tops(self.model, p)
+        if not len(tops.omega):
+            return 0.0
+        nearest = np.abs(self.grid.omega - tops.omega[:, None]).argmin(axis=1)
+        rows = domain.rows(tops.take(np.argsort(-self.sizes[0][nearest])[:12]), every_input=True)
+        # A factorization errs by several units in the last place, and one draw can be lucky.
+        random, values = np.random.default_rng(0), model.solve(rows, vectors=False).responses
+        moves = np.zeros(1)
+        for _ in range(2):
+            digits = 4 * np.finfo(float).eps * random.uniform(-1, 1, model.K.shape)
+            shaken = dataclasses.replace(model, K=model.K + digits * model.K)
+            moves = np.maximum(moves, gaps(shaken.solve(rows, vectors=False).responses, values))
+        return float(moves.max() / self.peaks[0])
 
+    def _pointwise(self, differences: np.ndarray) -> Float[np.ndarray, " count"]:
+        """The error of the linear response over its own size, at each point."""
+        return np.nan_to_num(differences[0] / (self.sizes[0] + 1e-300), nan=np.inf)
 
-def frequency_error(
-    system: System, rom: System | Reduction, s: Numbers | Points, p: Numbers | None = None
-) -> FrequencyError:
-    """Compare every transfer function of two systems; the nonlinear ones at `(s, ..., s)`.
+    def _differences(self, rom: ProjectedModel) -> Float[np.ndarray, "groups count"]:
+        return gaps(rom.solve(self.rows, vectors=False).responses, self.values)
 
-    Args:
-        rom: a `System` or a `Reduction`.
-        s: complex frequencies such as `1j * omega`, or a `Points` with its paired parameters.
-        p: a parameter vector, or several as rows, which add a leading axis to the errors.
-    """
-    rom = read_rom(system, rom)
-    s, p, shape = read_grid(s, p, system, rom)
-    errors, peaks = {}, {}
-    for function in functions_of(system, rom):
-        values = (on_diagonal(model, function, s, p) for model in (system, rom))
-        error, peaks[function.name] = error_over_peak(*values)
-        errors[function.name] = to_device(error.reshape(shape))
-    return FrequencyError(errors, peaks)
+    def estimate(self, model: ProjectedModel, bound: float = np.inf) -> Estimate:
+        """The mean is over the logarithm of the frequency. It leaves out the ends of the band,
+        where the response fades below the error, or is that of the exact parts."""
+        differences = self._differences(model)
+        logs = np.log(np.clip(self._pointwise(differences), ACCURATE, 1 / np.finfo(float).eps))
+        count, omega = len(self._rest), np.abs(self.grid.omega)
+        shown = omega[:count][self._rest > np.median(differences[0, :count])]
+        inner = (shown.min(initial=np.inf) <= omega) & (omega <= shown.max(initial=0))
+        weights = self.grid.weights / omega * inner
+        typical = np.exp(logs @ weights / (weights.sum() or 1))
+        return Estimate(float(self._relative(differences).max()), float(typical))
+
+    def reach(self, rom: ProjectedModel) -> float:
+        """The frequency up to which the linear response is right to 1% everywhere."""
+        wrong = np.abs(self.grid.omega[~(self._pointwise(self._differences(rom)) < 0.01)])
+        return float(wrong.min(initial=self.domain.high))
+
+    def _add(self, rom: ProjectedModel, grid: SampleGrid) -> Float[np.ndarray, "groups count"]:
+        rows = self.domain.rows(grid, every_input=True)
+        values, reduced = (x.solve(rows, vectors=False).responses for x in (self.model, rom))
+        self.grid = SampleGrid.join([self.grid, grid])
+        self.rows = jax.tree.map(lambda *xs: np.concatenate(xs), self.rows, rows)
+        self.values = [np.concatenate(pair) for pair in zip(self.values, values)]
+        self.sizes = np.hstack([self.sizes, list(map(norms, values))])
+        return gaps(reduced, values)
+
+    def search(self, model: ProjectedModel) -> float:
+        """It adds the tops of both models' resonances, and then the error's own local maxima, by a
+        random search around each that narrows step by step."""
+        domain, random = self.domain, np.random.default_rng(len(self.grid.omega))
+        found = self._differences(model)
+        worst = self.grid.p[self._relative(found).max(axis=0).argmax()]
+        for p in np.unique(np.vstack([domain.anchors, worst]), axis=0):
+            for tops in (domain.tops(x, p) for x in (self.model, model)):
+                if len(tops.omega):
+                    found = np.hstack([found, self._add(model, tops)])
+        d = domain.box.shape[1]
+        best = self._local_maxima(self._relative(found).max(axis=0))
+        reach = self._spacing(best)
+        tries = 4 + 2 * min(d, 4)
+        for step in range(8 if d else 4):
+            start = self.grid.take(np.repeat(best, tries))
+            moves = np.resize(np.linspace(-1, 1, tries + 2)[1:-1], len(start.omega))
+            size = np.abs(start.omega) * np.exp(moves * np.repeat(reach, tries))
+            omega = np.copysign(np.clip(size, domain.low, domain.high), start.omega)
+            leaps = 0.4 * 0.75**step * random.standard_normal(start.p.shape)
+            leaps *= random.random(start.p.shape) < 0.6
+            first = len(self.grid.omega)
+            trial = SampleGrid(omega, domain.parameters(domain.unit(start.p) + leaps), 0 * omega)
+            found = np.hstack([found, self._add(model, trial)])
+            rivals = np.column_stack([best, first + np.arange(len(omega)).reshape(-1, tries)])
+            winners = self._relative(found).max(axis=0)[rivals].argmax(axis=1)
+            best, reach = rivals[np.arange(len(best)), winners], reach * (0.8 if d else 0.35)
+        return float(self._relative(found).max())
+
+    def _local_maxima(self, errors: np.ndarray) -> np.ndarray:
+        """The highest of the points whose error is no lower than at the frequencies beside them."""
+        order = np.argsort(self.grid.omega, kind="stable")
+        heights = np.pad(errors[order], 1, constant_values=-1)
+        tops = order[(heights[1:-1] >= heights[:-2]) & (heights[1:-1] >= heights[2:])]
+        return tops[np.argsort(-errors[tops])[:_MAXIMA]]
+
+    def _spacing(self, points: np.ndarray) -> np.ndarray:
+        """How far, in the logarithm of the frequency, a higher point could lie from each."""
+        if self.domain.box.size and not (self.grid.weights[points] == 0).all():
+            return np.full(len(points), min(1.0, self.domain.decades / 4))
+        logs = np.log(np.abs(self.grid.omega))
+        return np.sort(np.abs(logs[points, None] - np.unique(logs)), axis=1)[:, 3]

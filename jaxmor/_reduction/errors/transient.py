@@ -1,83 +1,61 @@
-"""The error of the outputs in time."""
+"""The error of the outputs in time, for large inputs and for initial states."""
 
-from typing import Any
+import numpy as np
 
-import equinox as eqx
-import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact
+from ..._support import core_count
+from ..projection import Realization
+from ..surrogate import ProjectedModel
+from .base import ErrorEstimator, Estimate
+from .reference import TransientReference
 
-from ..._model import System
-from ..._simulation import SignalLike, simulate
-from ..._support import AnyArray, Numbers, Scalar, is_traced, norm, ratio
-from ..result import Reduction
-from .pairs import read_rom, read_samples, table
-
-
-class TimeError(eqx.Module):
-    """The result of `time_error`. Each measure is the worst over the parameter samples."""
-
-    ts: Float[Array, " times"]
-    y: Inexact[Array, "*samples times q"]
-    y_rom: Inexact[Array, "*samples times q"]
-    p: Float[Array, "*samples d"]
-
-    @property
-    def error(self) -> Float[Array, "*samples times"]:
-        """The Euclidean norm of `y - y_rom`."""
-        return norm(self.y - self.y_rom, axis=-1)
-
-    @property
-    def l2(self) -> Float[Array, ""]:
-        """The root of the integral of `error**2`, by the trapezoidal rule."""
-        steps = jnp.diff(self.ts)
-        return norm(
-            self.error * jnp.sqrt((jnp.append(steps, 0) + jnp.append(0, steps)) / 2), -1
-        ).max()
-
-    @property
-    def linf(self) -> Float[Array, ""]:
-        return self.error.max()
-
-    @property
-    def e_max(self) -> Float[Array, ""]:
-        """`linf` over the largest norm of `y` at any time and parameter."""
-        return ratio(self.linf, norm(self.y, axis=-1).max())
-
-    def __repr__(self) -> str:
-        if is_traced(self):
-            return "TimeError(traced)"
-        values = tuple(f"{value:.2e}" for value in (self.l2, self.linf, self.e_max))
-        return table(("l2", "linf", "e_max"), [values])
+_MORE_STEPS = 8
+"""A model that needs so many times the steps of the reference is taken to blow up."""
 
 
-def outputs(system: System, u: SignalLike, ts: Numbers, samples: AnyArray, **options: Any) -> Array:
-    """The outputs for each row of `samples`."""
-    if len(samples) == 1:
-        return simulate(system, u, ts, samples[0], **options).y[None]
-    return simulate(system, u, ts, samples, **options).y
+class TransientErrorEstimator:
+    """The largest `|y_reference - y|` on the probes, over their peak outputs.
 
-
-def time_error(
-    system: System,
-    rom: System | Reduction,
-    u: SignalLike,
-    ts: Numbers,
-    p: Numbers | None = None,
-    *,
-    dt: Scalar | None = None,
-    rtol: Scalar | None = None,
-    max_steps: int | None = None,
-) -> TimeError:
-    """Simulate two systems from rest, with one stepper, and compare their outputs.
-
-    Args:
-        rom: a `System` or a `Reduction`.
-        p: a parameter vector, or several as rows, which add a leading axis to the outputs.
-        u, ts, dt, rtol, max_steps: as in `simulate`.
+    The error by a `further` estimator counts too.
     """
-    rom = read_rom(system, rom)
-    samples, several = read_samples(p, system, rom)
-    ys = [outputs(x, u, ts, samples, dt=dt, rtol=rtol, max_steps=max_steps) for x in (system, rom)]
-    return TimeError(
-        jnp.asarray(ts, float), *(y if several else y[0] for y in (*ys, jnp.asarray(samples)))
-    )
+
+    def __init__(self, reference: TransientReference, further: ErrorEstimator | None):
+        if not reference.usable:
+            raise ValueError(
+                "No probe could be simulated: the model seems to blow up. Lower `amplitude` or "
+                "`x0`, or check the signs of its terms."
+            )
+        self.reference, self._further = reference, further
+        self._worst_first = reference.usable
+        # A power of two, so that few programs are compiled.
+        steps = _MORE_STEPS * max(run.steps for run in reference.runs) + 2000
+        self._steps = 2 ** int(np.log2(steps))
+        self.last: dict[int, float] = {}
+        """The errors of the last model, on each probe that it was run on."""
+
+    def on_probes(self, small: Realization, bound: float = np.inf) -> dict[int, float]:
+        """The error on each probe, up to the first that is above `bound`."""
+        reference, peaks, order = self.reference, self.reference.peaks, self._worst_first
+        size, self.last = 2 * core_count(), {}
+        # The first is alone, since two threads would each compile the program.
+        for batch in (order[:1], *(order[k : k + size] for k in range(1, len(order), size))):
+            for k, run in zip(batch, reference.run(small, batch, self._steps)):
+                self.last[k] = run.distance(reference.runs[k], peaks[k])
+                # The rest of a batch must not count, since its size is the machine's.
+                if self.last[k] > bound:
+                    return self.last
+        self._worst_first = sorted(self.last, key=self.last.__getitem__, reverse=True)
+        return self.last
+
+    def estimate(self, model: ProjectedModel, bound: float = np.inf) -> Estimate:
+        errors = [self._further.estimate(model).worst] if self._further else []
+        self.last = {}
+        if not max(errors, default=0) > bound:
+            errors += self.on_probes(
+                model.realize(self.reference.row_sampling(model)), bound
+            ).values()
+        logs = np.log(np.maximum([max(errors), *self.last.values()], 1e-16))
+        return Estimate(max(errors), float(np.exp(logs.mean())))
+
+    def search(self, model: ProjectedModel) -> float:
+        """The probes are all there is, so only the further estimator can find more."""
+        return self._further.search(model) if self._further else 0.0

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._model import System, check_parameter_count
-from ..._support import as_real
-from ..points import Points, parameter_box
+from ..points import Points, parameter_box, read_band
 
 
 @functools.cache
@@ -39,7 +38,7 @@ def check_loss(loss: Any, *timing: Any) -> None:
         raise ValueError("`u`, `ts` and `dt` are only used with `loss='time'`.")
 
 
-def read_band(band: Any, points: Points, training: Points | None) -> tuple[float, float]:
+def band_around(band: Any, points: Points, training: Points | None) -> tuple[float, float]:
     sizes = np.abs(np.concatenate([points.sigma, points.mu]))
     sizes = sizes[sizes > 0]
     if band is None:
@@ -48,17 +47,15 @@ def read_band(band: Any, points: Points, training: Points | None) -> tuple[float
             raise ValueError("`band` is needed, since all the points are at zero.")
         low, high = known[known > 0].min(), known.max()
         return (low, high) if high > 10 * low else (low / 10, high * 10)
-    values = as_real(band, "band")
-    if values.shape != (2,) or not 0 < values[0] < values[1]:
-        raise ValueError(f"`band` must be (low, high) with 0 < low < high, got {band!r}.")
+    values = read_band(band)
     if ((sizes < values[0] * (1 - 1e-9)) | (sizes > values[1] * (1 + 1e-9))).any():
         raise ValueError(
             f"`points` must lie in `band`, but span {sizes.min():g} to {sizes.max():g}."
         )
-    return float(values[0]), float(values[1])
+    return values
 
 
-def read_box(system: System, p: Any, points: Points) -> Any:
+def box_around(system: System, p: Any, points: Points) -> Any:
     samples = np.asarray(points.p)
     if p is None:
         return None if points.p is None else (samples.min(axis=0), samples.max(axis=0))

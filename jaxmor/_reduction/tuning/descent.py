@@ -12,18 +12,18 @@ import numpy as np
 
 from ..._model import MatrixSum, System, assess_stability
 from ..._support import quick_jit
-from ..bases import Recipe, as_rows
-from ..dominant import prepare, reduce_traced
+from ..at_points import reduce_traced
 from ..interpolation import interpolate_traced
+from ..interpolatory import VectorOptions, as_rows, weigh_points
+from .coordinates import PointCoordinates, Position
 from .losses import Loss
-from .space import Position, Space
 
 
 class Objective(eqx.Module):
     """The loss of the reduced model at a position."""
 
     system: System
-    space: Space
+    space: PointCoordinates
     loss: Loss
     weights: Any
     balance: Any
@@ -36,14 +36,16 @@ class Objective(eqx.Module):
     def __call__(self, position: Position) -> tuple[Any, Any]:
         system, points = self.system, self.space.points(position)
         if self.order is None:
-            recipe = Recipe(self.galerkin, unit=True)
-            result, health = interpolate_traced(system, points, as_rows(system, points), recipe)
+            options = VectorOptions(self.galerkin, unit=True)
+            result, diagnostics = interpolate_traced(
+                system, points, as_rows(system, points), options
+            )
         else:
-            task = prepare(system, points, self.galerkin, self.weights, self.balance)
-            result, health = reduce_traced(system, task, self.order, self.width)
-        loss = jnp.where(health.singular.any(), jnp.nan, self.loss(result.rom))
+            task = weigh_points(system, points, self.galerkin, self.weights, self.balance)
+            result, diagnostics = reduce_traced(system, task, self.order, self.width)
+        loss = jnp.where(diagnostics.singular.any(), jnp.nan, self.loss(result.rom))
         value = jnp.log(loss) if self.unit is None else loss / self.unit
-        return value, (loss, result.rom.K, result.rank, health.wide_enough)
+        return value, (loss, result.rom.K, result.rank, diagnostics.wide_enough)
 
 
 # This option alone takes a third off the compile time.
@@ -70,7 +72,7 @@ def propose(
     return optimizer.update(grad, state, position, value=value, grad=grad, value_fn=value_fn)
 
 
-class Visit(NamedTuple):
+class Iterate(NamedTuple):
     position: Position
     loss: float
     stable: bool
@@ -103,7 +105,7 @@ def _is_stable(K: MatrixSum, rank: int, samples: Any) -> bool:
 
 def descend(
     objective: Objective, optimizer: Any, position: Position, samples: Any
-) -> Iterator[Visit]:
+) -> Iterator[Iterate]:
     """Yield each position that is tried, for as long as there is anywhere to go."""
     space, state = objective.space, optimizer.init(position)
     anchor, update, was_stable, stride = None, None, False, 1.0
@@ -116,7 +118,7 @@ def descend(
             evaluate = evaluator(objective)
             continue
         stable = bool(np.isfinite(loss)) and rank > 0 and _is_stable(K, int(rank), samples)
-        yield Visit(position, float(loss), stable)
+        yield Iterate(position, float(loss), stable)
         if finite and (stable or not was_stable):
             # A gradient that pushes against a bound would only mislead the optimizer's memory.
             for key, x in position.items():

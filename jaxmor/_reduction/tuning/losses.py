@@ -12,8 +12,9 @@ from jaxtyping import Array, Float
 from ..._model import System
 from ..._simulation import outputs_or_nan
 from ..._support import AnyArray, is_traced, norm, ratio, to_device
-from ..bases import (
-    Rows,
+from ..comparison import outputs
+from ..interpolatory import (
+    PointBatch,
     as_rows,
     complete,
     point_errors,
@@ -21,7 +22,6 @@ from ..bases import (
     refuse_singular,
     sampled_responses,
 )
-from ..errors import outputs
 from ..points import Points, log_points, sample_box
 
 _SHARPNESS = 16
@@ -43,7 +43,7 @@ def sizes_of(reference: Sequence[AnyArray], weights: AnyArray) -> Any:
 
 class FrequencyLoss(eqx.Module):
     training: Points
-    rows: Rows
+    rows: PointBatch
     reference: tuple[Array, ...]
     weights: Float[Array, " count"]
     sizes: Float[Array, " groups"]
@@ -55,7 +55,7 @@ class FrequencyLoss(eqx.Module):
         training: Points,
         kind: str,
         weights: Any = None,
-        respond: Callable[[Rows], Sequence[AnyArray]] | None = None,
+        respond: Callable[[PointBatch], Sequence[AnyArray]] | None = None,
     ):
         training = training._replace(b=None, c=None, mu=None, directions="all")
         self.training = training = complete(system, training, "training")

@@ -1,9 +1,10 @@
 """From the checked arguments of `tune` to the best model seen."""
 
 import dataclasses
+import functools
 import itertools
 import warnings
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -18,14 +19,15 @@ from ..._support import (
     to_device,
     warn,
 )
-from ..front import reduce
+from ..automatic import Trial, refine_until_negligible
 from ..interpolation import interpolate
 from ..points import Points
+from ..reduce import reduce
 from ..result import Reduction
-from . import losses, mirror
-from .descent import Objective, Visit, descend
-from .space import Space
-from .standin import StandIn
+from . import irka, losses
+from .coordinates import PointCoordinates
+from .descent import Iterate, Objective, descend
+from .projected import TuningSurrogate
 
 _measure = eqx.filter_jit(lambda loss, rom: loss(rom))
 
@@ -35,7 +37,7 @@ def _score(loss: Any, stable: Any) -> tuple[bool, float]:
     return (stable is False, float(loss)) if np.isfinite(loss) else (True, np.inf)
 
 
-class Task(NamedTuple):
+class TuningTask(NamedTuple):
     """The checked arguments of `tune`."""
 
     points: Points
@@ -63,44 +65,50 @@ class Task(NamedTuple):
             return reduce(system, points, order, galerkin=self.galerkin, **options)
 
 
-def tune_on_a_projection(system: System, task: Task) -> Reduction:
-    """Tune on the engine's projected model, which true solves confirm before and after."""
+def tune_on_a_projection(system: System, task: TuningTask) -> Reduction:
+    """Tune on the surrogate, which true solves confirm before and after."""
     with stages(True) as say:
-        stand_in = StandIn(system, task.band, task.box, task.galerkin, say)
+        surrogate = TuningSurrogate(system, task.band, task.box, task.galerkin, say)
     # In the types that moved points have, so that one compiled program serves both.
-    space = Space(task.points, task.band, task.box, system.is_real, scaled=False)
+    space = PointCoordinates(task.points, task.band, task.box, system.is_real, scaled=False)
     task = task._replace(points=space.points(space.origin()))
-    order, result = task.order or 2 * len(task.points) * system.n_inputs, None
-    for chances in reversed(range(6)):
-        small = stand_in.prepare(order)
-        size = task.order and min(task.order, small.order)
+    refine = functools.partial(
+        surrogate.refine, task.order or 2 * len(task.points) * system.n_inputs
+    )
+
+    def attempt(tunes: bool) -> Trial[Reduction]:
+        small = surrogate.small.system
+        sized = task._replace(order=task.order and min(task.order, small.order))
+        if tunes:
+            return surrogate.trial(tune_directly(small, sized, surrogate))
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-            start = task.build(small, task.points if result is None else result.points, size)
-        if chances and not stand_in.confirms(start):
-            continue
-        result = tune_directly(small, task._replace(order=size), stand_in)
-        if stand_in.confirms(result):
-            break
-    else:
+            return surrogate.trial(sized.build(small, task.points, sized.order))
+
+    # The start is checked first, since that costs far less than a descent on a poor surrogate.
+    for tunes in (False, True):
+        trial = functools.partial(attempt, tunes)
+        result, error = refine_until_negligible(refine, trial, surrogate.goal)
+    if error > surrogate.allowed:
         warn(
-            f"The projected model that `tune` worked on is off by {stand_in.error:.1e} of the "
-            "peak, which may have misled it. Narrow `band`, and check with `frequency_error`."
+            f"The projected model that `tune` worked on is off by {error:.1e} of the peak, which "
+            "may have misled it. Narrow `band`, and check with `frequency_error`."
         )
-    result = cast(Reduction, result)
     if result._source is None:
-        whole, spent = task.build(system, result.points, None), stand_in.factorizations
+        whole, spent = task.build(system, result.points, None), surrogate.factorizations
         whole = dataclasses.replace(whole, factorizations=whole.factorizations + spent)
     else:
         with warnings.catch_warnings(action="ignore", category=StabilityWarning):
-            whole = stand_in.lifted(result)
+            whole = surrogate.lifted(result, error)
     histories = {"loss_history": result.loss_history, "point_history": result.point_history}
     return dataclasses.replace(whole, **histories)  # type: ignore[arg-type]
 
 
-def tune_directly(system: System, task: Task, stand_in: StandIn | None = None) -> Reduction:
+def tune_directly(
+    system: System, task: TuningTask, surrogate: TuningSurrogate | None = None
+) -> Reduction:
     def measure(candidate: Reduction) -> Any:
-        if stand_in is not None and isinstance(task.loss, str) and task.training is None:
-            return stand_in.measure(task.loss, candidate)
+        if surrogate is not None and isinstance(task.loss, str) and task.training is None:
+            return surrogate.measure(task.loss, candidate)
         return _measure(function, candidate.rom)
 
     def score(candidate: Reduction) -> tuple[bool, float]:
@@ -109,8 +117,8 @@ def tune_directly(system: System, task: Task, stand_in: StandIn | None = None) -
     first, function = task.build(system, task.points, task.order), task.loss
     if isinstance(function, str) and task.training is not None:
         function = losses.FrequencyLoss(system, task.training, function)
-    elif isinstance(function, str) and stand_in is not None:
-        function = stand_in.loss(function, first)
+    elif isinstance(function, str) and surrogate is not None:
+        function = surrogate.loss(function, first)
     elif isinstance(function, str):
         function = losses.frequency_loss(system, function, task.band, task.box, first.rom)
     value = measure(first)
@@ -120,10 +128,12 @@ def tune_directly(system: System, task: Task, stand_in: StandIn | None = None) -
     origin = first
     if task.start == "poles":
         grid = function.training if isinstance(function, losses.FrequencyLoss) else task.points
-        origin = min(mirror.candidates(system, first, task.band, grid), key=score, default=first)
+        origin = min(irka.candidates(system, first, task.band, grid), key=score, default=first)
     order = None if origin._source is None else task.order
     width = 0 if origin._source is None else 2 * len(origin._source.dominant.right) + 16
-    space = Space(origin.points, task.band, task.box, system.is_real, scaled=order is not None)
+    space = PointCoordinates(
+        origin.points, task.band, task.box, system.is_real, scaled=order is not None
+    )
     objective = Objective(
         resident(system),
         space,
@@ -151,7 +161,7 @@ def tune_directly(system: System, task: Task, stand_in: StandIn | None = None) -
 
 def _explore(
     objective: Objective, optimizer: Any, samples: Any, steps: int, starts: int
-) -> list[Visit]:
+) -> list[Iterate]:
     space, random, visits = objective.space, np.random.default_rng(0), []
     with progress_bar(steps * starts, "tuning", "step") as bar:
         for attempt in range(starts):

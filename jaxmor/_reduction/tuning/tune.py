@@ -16,13 +16,13 @@ from ..._support import (
     is_eager,
     serial_blas,
 )
-from ..bases import complete, point_weights
+from ..interpolatory import complete, point_weights
 from ..points import Points
 from ..result import Reduction
-from . import losses, mirror
-from .arguments import check_loss, read_band, read_box, read_optimizer
-from .search import Task, tune_directly, tune_on_a_projection
-from .standin import is_dear
+from . import irka, losses
+from .arguments import band_around, box_around, check_loss, read_optimizer
+from .projected import is_costly
+from .search import TuningTask, tune_directly, tune_on_a_projection
 
 if TYPE_CHECKING:
     import optax
@@ -83,10 +83,10 @@ def tune(
     if start not in ("points", "poles"):
         raise ValueError(f"`start` must be 'points' or 'poles', got {start!r}.")
     if start == "poles":
-        mirror.check_mirrorable(system, order)
+        irka.check_applicable(system, order)
     if training is not None:
         complete(system, training, "training")
-    band, box = read_band(band, points, training), read_box(system, p, points)
+    band, box = band_around(band, points, training), box_around(system, p, points)
     samples = None if box is None else np.vstack([*box, np.asarray(points.p)])
     # Held fixed, since quadrature weights would jump when two points pass each other.
     weights = point_weights(system, points, weights)
@@ -95,7 +95,7 @@ def tune(
     if loss == "time":
         at = losses.time_samples(box) if training is None or box is None else training.p
         function = losses.TimeLoss(system, u, ts, dt, np.unique(np.asarray(at), axis=0))
-    task = Task(
+    task = TuningTask(
         points,
         order,
         function,
@@ -113,5 +113,5 @@ def tune(
         starts,
     )
     with serial_blas():
-        result = (tune_on_a_projection if is_dear(system) else tune_directly)(system, task)
+        result = (tune_on_a_projection if is_costly(system) else tune_directly)(system, task)
     return dataclasses.replace(result, stable=assess_stability(result.rom, samples, full=system))

@@ -1,0 +1,119 @@
+"""Leaving out the far part of a long model, where the response has died out.
+
+Along a damped chain or line, the states fall exponentially with the distance from the ports. The
+part near the ports then has the same bases as the whole, to rounding, at a cost that does not
+depend on the length. That is verified on the bases, and never assumed.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Int
+from scipy.sparse.csgraph import breadth_first_order
+
+from ..._linalg import Matrix
+from ..._model import Form, MatrixSum, System, rebuild, submatrix, terms_of
+from ..._support import add_up, to_device
+from ..projection import mass_matrix
+from .report import Outcome
+
+LONG_MODEL = 100_000
+"""A shorter model is reduced whole in about the time that a failed try on a part would take."""
+_FIRST, _GROWTH, _LARGEST_SHARE = 4096, 8, 1 / 20
+"""The sizes of the parts. All failed tries together then cost a small share of the whole."""
+_GONE = 1e-30
+"""Even its square root is rounding error."""
+
+States = Int[np.ndarray, " count"]
+
+
+class NearPorts(NamedTuple):
+    system: System
+    states: States
+    """Its states in the whole model, in rising order."""
+    rim: States
+    """Those of its own states that lie furthest from the ports: half of all."""
+
+    def holds(self, rows: np.ndarray) -> bool:
+        """Whether all these vectors have died out before the rim."""
+        return bool(
+            (np.abs(rows[:, self.rim]).max(axis=1) <= _GONE * np.abs(rows).max(axis=1)).all()
+        )
+
+
+def _touched(matrix: Matrix, axis: int) -> States:
+    entries = matrix.entries()
+    return np.unique(entries[axis][entries[2] != 0])
+
+
+def _by_distance(system: System, seeds: States) -> States:
+    """The states that K connects to the seeds, the nearest first."""
+    n = system.order
+    graph = add_up(sp.csr_array(matrix.to_host() != 0) for matrix in system.K.matrices)
+    # One more node, joined to all the seeds, is the start.
+    indices, pointers = np.r_[graph.indices, seeds], np.r_[graph.indptr, graph.nnz + len(seeds)]
+    graph = sp.csr_array((np.ones(len(indices)), indices, pointers), shape=(n + 1, n + 1))
+    return breadth_first_order(graph, n, directed=False, return_predecessors=False)[1:]
+
+
+def _near(system: System, nearest: States) -> NearPorts | None:
+    states, inner, every = np.sort(nearest), nearest[: len(nearest) // 2], slice(None)
+
+    def total(like: MatrixSum, *where: Any) -> MatrixSum:
+        return MatrixSum(like.coefficients, tuple(submatrix(x, *where) for x in like.matrices))
+
+    forms = {id(x): x.restrict(states, inner) for term in terms_of(system) for x in term.forms}
+    if any(form is None for form in forms.values()):
+        return None
+    K = total(system.K, states, states)
+    B, C = total(system.B, states, every, "column"), total(system.C, every, states, "row")
+    part = rebuild(system, lambda form: cast(Form, forms[id(form)]), K=K, B=B, C=C)
+    return NearPorts(part, states, np.searchsorted(states, nearest[len(inner) :]))
+
+
+def neighbourhoods(system: System) -> Iterator[NearPorts]:
+    """Ever larger ones, while they are far smaller than the model."""
+    # In a mesh of two or three dimensions, few states lie that many steps away.
+    long = system.order >= LONG_MODEL and system.solver in ("tridiagonal", "banded", "partitioned")
+    if not long:
+        return
+    ports = [_touched(x, 0) for x in system.B.matrices] + [
+        _touched(x, 1) for x in system.C.matrices
+    ]
+    seeds = np.unique(np.concatenate(ports))
+    size = max(_FIRST, 16 * len(seeds))
+    order = _by_distance(system, seeds) if size <= _LARGEST_SHARE * system.order else seeds
+    while size <= min(len(order), _LARGEST_SHARE * system.order):
+        if (found := _near(system, order[:size])) is not None:
+            yield found
+        size *= _GROWTH
+
+
+def for_the_whole(outcome: Outcome, system: System, states: States) -> Outcome:
+    """With bases that are zero outside these states."""
+    reduction, findings, bases = outcome
+
+    def spread(rows: Any) -> Any:
+        if rows is None:
+            return None
+        # Pages of zeros that are never written take no memory.
+        whole = np.zeros((len(rows), system.order), rows.dtype)
+        whole[:, states] = rows
+        return whole
+
+    V = to_device(spread(reduction.V.T).T)
+    W = V if reduction.galerkin else to_device(spread(reduction.W.T).T)
+    if (source := reduction._source) is not None:
+        right, left = map(spread, source.dominant[:2])
+        source = source._replace(
+            system=system, dominant=source.dominant._replace(right=right, left=left)
+        )
+    if bases is not None:
+        bases = bases._replace(V=spread(bases.V.T).T, W=spread(bases.W.T).T)
+    mass = mass_matrix(system, reduction.points.p)
+    return Outcome(
+        dataclasses.replace(reduction, V=V, W=W, _source=source, _mass=mass), findings, bases
+    )

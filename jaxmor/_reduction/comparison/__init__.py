@@ -1,0 +1,31 @@
+"""Measuring a reduced system against the full one, in frequency and in time."""
+
+from .frequency import (
+    FrequencyError,
+    error_over_peak,
+    frequency_error,
+    on_diagonal,
+    read_grid,
+    spectral_norm,
+)
+from .pairs import TransferFunction, functions_of, read_rom, read_samples
+from .theorems import Verification, verify
+from .transient import TimeError, outputs, time_error
+
+__all__ = [
+    "FrequencyError",
+    "TransferFunction",
+    "TimeError",
+    "Verification",
+    "error_over_peak",
+    "frequency_error",
+    "functions_of",
+    "on_diagonal",
+    "outputs",
+    "read_grid",
+    "read_rom",
+    "read_samples",
+    "spectral_norm",
+    "time_error",
+    "verify",
+]

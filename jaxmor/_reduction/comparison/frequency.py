@@ -1,0 +1,111 @@
+"""The error of each transfer function over frequency and parameter."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._model import System, sample_checked
+from ..._support import (
+    AnyArray,
+    Numbers,
+    as_vector,
+    complex_dtype,
+    is_traced,
+    namespace,
+    ratio,
+    to_device,
+)
+from ..points import Points
+from ..result import Reduction
+from ..subspaces import DifferentiableSVD
+from .pairs import TransferFunction, functions_of, read_rom, read_samples, table
+
+
+class FrequencyError(eqx.Module):
+    """The result of `frequency_error`. The keys are `"F_L"`, `"F_H2"`, `"F_N1"` and so on."""
+
+    errors: dict[str, Float[Array, "*samples points"]]
+    """The spectral norm of the difference, over the function's peak."""
+    peaks: dict[str, Float[AnyArray, ""]]
+
+    @property
+    def max(self) -> AnyArray:
+        """The largest of all `errors`."""
+        xp = namespace(self)
+        return xp.stack([xp.asarray(error).max() for error in self.errors.values()]).max()
+
+    def __repr__(self) -> str:
+        if is_traced(self):
+            return "FrequencyError(traced)"
+        rows = [
+            (
+                name,
+                f"{error.max():.2e}",
+                f"{(error**2).mean() ** 0.5:.2e}",
+                f"{self.peaks[name]:.3g}",
+            )
+            for name, error in self.errors.items()
+        ]
+        return table(("function", "max / peak", "rms / peak", "peak"), rows)
+
+
+def spectral_norm(values: AnyArray) -> AnyArray:
+    """Of each matrix along the last two axes."""
+    if not is_traced(values):
+        return np.asarray(np.linalg.matrix_norm(np.asarray(values), ord=2))
+    # `DifferentiableSVD` keeps LAPACK from being called on a batch.
+    return jnp.vectorize(lambda matrix: DifferentiableSVD(matrix).values[0], signature="(q,m)->()")(
+        values
+    )
+
+
+def error_over_peak(exact: AnyArray, reduced: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The error of each matrix over the peak of `exact`, and that peak."""
+    xp, peak = namespace(exact, reduced), spectral_norm(exact).max()
+    return ratio(spectral_norm(xp.asarray(exact) - xp.asarray(reduced)), peak), peak
+
+
+def on_diagonal(system: System, function: TransferFunction, s: AnyArray, p: AnyArray) -> AnyArray:
+    """The values at `(s, ..., s)` for paired rows of `s` and `p`."""
+    xp = namespace(s)
+    slots = xp.repeat(xp.asarray(s, complex_dtype())[:, None], function.slots, axis=1)
+    return sample_checked(system, function.kind, slots, p)
+
+
+def read_grid(
+    s: Numbers | Points, p: Numbers | None, *systems: System
+) -> tuple[AnyArray, AnyArray, tuple[int, ...]]:
+    """Paired rows of frequency and parameter, and the shape that results should take."""
+    if isinstance(s, Points):
+        if p is not None:
+            raise ValueError("`p` must be left out when `s` is a `Points`, which has its own.")
+        samples, _ = read_samples(s.p, *systems)
+        rows = namespace(samples).broadcast_to(samples, (len(s), samples.shape[1]))
+        return s.sigma, rows, (len(s),)
+    s = as_vector(s, "s")
+    if s.dtype.kind != "c" and (is_traced(s) or s.any()):
+        raise TypeError("`s` is real. Pass `1j * omega`, or `s + 0j` for points on the real axis.")
+    samples, several = read_samples(p, *systems)
+    xp, shape = namespace(s, samples), (len(samples), s.size) if several else (s.size,)
+    return xp.tile(s, len(samples)), xp.repeat(samples, s.size, axis=0), shape
+
+
+def frequency_error(
+    system: System, rom: System | Reduction, s: Numbers | Points, p: Numbers | None = None
+) -> FrequencyError:
+    """Compare every transfer function of two systems; the nonlinear ones at `(s, ..., s)`.
+
+    Args:
+        rom: a `System` or a `Reduction`.
+        s: complex frequencies such as `1j * omega`, or a `Points` with its paired parameters.
+        p: a parameter vector, or several as rows, which add a leading axis to the errors.
+    """
+    rom = read_rom(system, rom)
+    s, p, shape = read_grid(s, p, system, rom)
+    errors, peaks = {}, {}
+    for function in functions_of(system, rom):
+        values = (on_diagonal(model, function, s, p) for model in (system, rom))
+        error, peaks[function.name] = error_over_peak(*values)
+        errors[function.name] = to_device(error.reshape(shape))
+    return FrequencyError(errors, peaks)

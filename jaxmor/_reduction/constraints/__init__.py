@@ -1,0 +1,21 @@
+"""What a reduced model must have exactly: the response at infinity, the poles at zero and on the
+right, the static gain, stability and passivity. Each acts on one small model.
+"""
+
+from .base import Constraint
+from .gain import include_static
+from .passivity import Passivity, refuse_active
+from .poles import can_split, find_parts
+from .preserved import PreservedModes
+from .stability import Stability
+
+__all__ = [
+    "Constraint",
+    "Passivity",
+    "PreservedModes",
+    "Stability",
+    "can_split",
+    "find_parts",
+    "include_static",
+    "refuse_active",
+]

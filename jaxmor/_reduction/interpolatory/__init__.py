@@ -1,0 +1,58 @@
+"""The paper's method: from points to interpolation vectors, and on to their dominant subspaces.
+
+See Goyal, Pontes Duff and Benner, "Dominant Subspaces of High-Fidelity Nonlinear Structured
+Parametric Dynamical Systems and Model Reduction". Throughout, basis vectors are stored as rows.
+"""
+
+from .batch import PointBatch, as_rows, check_connected, check_reducible, complete, refuse_singular
+from .compression import NEGLIGIBLE, SketchCompressor, factor_rank
+from .dominant import DominantSubspaces, dominant_directions, traced_directions
+from .responses import point_errors, relative_error, sampled_responses
+from .sharding import shard_bases
+from .streaming import CompressedBases, stream_bases, whole_bases
+from .vectors import VectorOptions, factorization_count, left_sources, right_sources, term_groups
+from .weights import (
+    WeightedPoints,
+    balanced,
+    block_scales,
+    join,
+    point_weights,
+    quadrature,
+    shares,
+    weigh_points,
+)
+
+__all__ = [
+    "NEGLIGIBLE",
+    "CompressedBases",
+    "DominantSubspaces",
+    "PointBatch",
+    "SketchCompressor",
+    "VectorOptions",
+    "WeightedPoints",
+    "as_rows",
+    "balanced",
+    "block_scales",
+    "check_connected",
+    "check_reducible",
+    "complete",
+    "dominant_directions",
+    "factor_rank",
+    "factorization_count",
+    "join",
+    "left_sources",
+    "point_errors",
+    "point_weights",
+    "quadrature",
+    "refuse_singular",
+    "relative_error",
+    "right_sources",
+    "sampled_responses",
+    "shard_bases",
+    "shares",
+    "stream_bases",
+    "term_groups",
+    "traced_directions",
+    "weigh_points",
+    "whole_bases",
+]

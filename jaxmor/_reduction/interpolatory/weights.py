@@ -1,0 +1,150 @@
+"""The scalings that turn Algorithm 1 into a balanced truncation.
+
+A Gramian is the integral of `v v^H / 2π` over frequency, so vectors scaled by the roots of
+quadrature weights are its factors (Gosea, Gugercin and Beattie, "Data-Driven Balancing of Linear
+Dynamical Systems", 2022).
+"""
+
+from collections.abc import Callable, Sequence
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..._model import Coefficient, System, evaluate
+from ..._support import (
+    AnyArray,
+    Numbers,
+    SameArray,
+    Scalar,
+    as_real,
+    complex_dtype,
+    is_traced,
+    library,
+    namespace,
+    norm,
+    ratio,
+)
+from ..points import Points
+from .batch import PointBatch, as_rows
+from .vectors import VectorOptions
+
+
+class WeightedPoints(eqx.Module):
+    """The checked arguments of Algorithm 1."""
+
+    points: Points
+    rows: PointBatch
+    weights: Float[Array, "count 2"] | None
+    balance: Scalar | None
+    options: VectorOptions = eqx.field(static=True)
+
+    def reweighted(self, factors: Float[np.ndarray, " count"]) -> "WeightedPoints":
+        """With each point's weight multiplied by its factor."""
+        return eqx.tree_at(lambda x: x.rows.scale, self, self.rows.scale * factors[:, None] ** 0.5)
+
+
+def weigh_points(
+    system: System,
+    points: Points,
+    galerkin: bool,
+    weights: str | Numbers | None,
+    balance: Scalar | None,
+) -> WeightedPoints:
+    intervals = point_weights(system, points, weights)
+    balance = _read_balance(balance, intervals is not None)
+    scale = None if intervals is None else _point_scales(intervals, system.is_real)
+    options = VectorOptions(bool(galerkin), grouped=balance is not None)
+    return WeightedPoints(points, as_rows(system, points, scale), intervals, balance, options)
+
+
+def quadrature(s: SameArray, real: bool) -> SameArray:
+    """The length of the frequency interval around each point; equal frequencies share theirs."""
+    xp = namespace(s)
+    s = xp.asarray(s)
+    # A real system's points stand for their conjugates too.
+    frequency = abs(s) if real else xp.where(s.imag < 0, -abs(s), abs(s))
+    ordered = xp.sort(frequency)
+    first, last = (xp.searchsorted(ordered, frequency, side=side) for side in ("left", "right"))
+    below = xp.where(first > 0, ordered[first - 1], -abs(frequency))
+    above = xp.where(last < len(s), ordered[xp.minimum(last, len(s) - 1)], abs(frequency))
+    return (above - below) / (2 * (last - first))
+
+
+def point_weights(
+    system: System, points: Points, weights: str | Numbers | None
+) -> Float[Array, "count 2"] | None:
+    """A user's `weights`, as the frequency interval of each right and left point."""
+    if weights is None:
+        return None
+    if isinstance(weights, str):
+        if weights != "quadrature":
+            raise ValueError(f"`weights` must be None, 'quadrature' or an array, got {weights!r}.")
+        sides = [quadrature(s, system.is_real) for s in (points.sigma, points.mu)]
+        both = namespace(sides).stack(sides, axis=1)
+    else:
+        given, count = as_real(weights, "weights"), len(points)
+        if given.shape not in ((count,), (count, 2)):
+            raise ValueError(
+                f"`weights` must have one entry per point ({count}), or a right and a left one, "
+                f"got shape {given.shape}."
+            )
+        both = namespace(given).broadcast_to(given.reshape(count, -1), (count, 2))
+    if not is_traced(both) and (both.min() < 0 or not both.any(axis=0).all()):
+        raise ValueError("`weights` must be non-negative, and not all zero.")
+    return both
+
+
+def _point_scales(weights: SameArray, real: bool) -> SameArray:
+    """The factors on each point's vectors that make their Gram matrices Gramians."""
+    xp, share = namespace(weights), weights / (np.pi if real else 2 * np.pi)
+    return xp.sqrt(xp.where(share != 0, share, 1)) * (share != 0)
+
+
+def _read_balance(balance: Scalar | None, weighted: bool) -> Scalar | None:
+    if balance is None:
+        return 1.0 if weighted else None
+    value = as_real(balance, "balance")
+    if value.ndim or isinstance(balance, bool) or (not is_traced(value) and value < 0):
+        raise ValueError(f"`balance` must be a non-negative number, got {balance!r}.")
+    return value
+
+
+def balanced(groups: Sequence[AnyArray], balance: Scalar) -> list[AnyArray]:
+    """The groups, each nonlinear one scaled to `balance` times the norm of the linear one."""
+    target = balance * norm(groups[0])
+    return [groups[0], *(group * ratio(target, norm(group)) for group in groups[1:])]
+
+
+def join(
+    groups: Sequence[AnyArray], balance: Scalar | None, stack: Callable[..., AnyArray]
+) -> AnyArray | None:
+    """The vectors of all groups on one side, or `None` if it has none."""
+    if len(groups) <= 1:
+        return groups[0] if groups else None
+    return stack(*(groups if balance is None else balanced(groups, balance)))
+
+
+@jax.jit
+def block_scales(
+    coefficients: tuple[Coefficient, ...], sigma: Array, p: Array, energy: Array
+) -> Float[AnyArray, " terms"]:
+    """The weight of each matrix of K in the SVDs: its share of dK/ds where the response is large.
+
+    For `sE - A` that leaves the E block, whose singular values are the Hankel singular values.
+    A trace of the other blocks stays, since a singular E cannot see the algebraic states.
+    """
+
+    def with_slope(s: Array, p: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda z: evaluate(coefficients, z, p), (s,), (jnp.ones_like(s),))
+
+    return shares(*jax.vmap(with_slope)(sigma.astype(complex_dtype()), p), sigma, energy)
+
+
+def shares(values: AnyArray, slopes: AnyArray, sigma: AnyArray, energy: AnyArray) -> AnyArray:
+    """`block_scales`, from the coefficients and their derivatives at the points."""
+    reach = library(sigma).abs(sigma).max()
+    sizes = norm(slopes, axis=()) + ratio(norm(values, axis=()) / 10, reach)
+    return ratio(energy @ sizes, energy.sum())

@@ -1,0 +1,101 @@
+"""`reduce`: Algorithm 1 at the user's points, or the automatic mode without them."""
+
+from collections.abc import Collection
+
+from jax.sharding import Mesh
+
+from .._model import System
+from .._support import Box, Numbers, Scalar
+from .at_points import reduce_at_points
+from .automatic import read_request, reduce_automatically
+from .points import Points
+from .result import Reduction
+
+
+def reduce(
+    system: System,
+    points: Points | None = None,
+    order: int | None = None,
+    *,
+    error: float | None = None,
+    band: tuple[float, float] | None = None,
+    p: Box | None = None,
+    keep: str | Collection[str] | None = None,
+    amplitude: Numbers | None = None,
+    x0: Numbers | None = None,
+    tol: float | None = None,
+    galerkin: bool = False,
+    weights: str | Numbers | None = None,
+    balance: Scalar | None = None,
+    mesh: Mesh | None = None,
+) -> Reduction:
+    """Reduce a system onto the dominant subspaces of its interpolation bases V and W.
+
+    With `K = sum(kappa_i A_i)`, the subspaces come from the SVDs of the blocks `W.T @ A_i @ V` side
+    by side and stacked. This is Algorithm 1 of Goyal, Pontes Duff and Benner, "Dominant Subspaces
+    of High-Fidelity Nonlinear Structured Parametric Dynamical Systems and Model Reduction".
+
+    Without `points`, this is the automatic mode. It chooses the band, the points, the weights and
+    the projection, factors K only a few times, and checks the result against the full model.
+    It works under `grad`, where the derivative of `.rom` approximates that of the full model. Under
+    `jit` and `vmap`, use `project` with the bases of an earlier result; or give `points` and a
+    fixed `order`, which works under all three.
+
+    Args:
+        order: the number of states to keep. An order above the numerical rank gives an
+            `AccuracyWarning`, and is lowered as far as is needed for an accurate model.
+        tol: instead of `order`, keep the singular values above `tol` times the largest.
+        galerkin: use `W = V`, which keeps symmetry and definiteness and skips the left solves.
+            The automatic mode does so by itself where K is symmetric and C is B transposed.
+
+    Args of the automatic mode:
+        error: instead of `order`, take the lowest order found at which the largest error of each
+            transfer function, over its peak, is below this.
+        band: `(low, high)`, the angular frequencies that matter; by default all at which the
+            model does something.
+        p: the parameter box `(lower, upper)`, as in `log_points`.
+        keep: `"gain"`, `"passivity"` or a list of both: what must hold exactly.
+        amplitude: the peak size of the inputs, a number or one for each. With it, `error` and
+            `.error_estimate` are the largest error in time over the peak output, for probe inputs
+            of that size within the band. Without it they cover small signals only.
+        x0: initial states, one in each row. The motion from each is checked in time too; start
+            the reduced model from `.project(x0)`.
+
+    Args with `points`:
+        weights: `"quadrature"`, or for each point the length of the frequency interval that it
+            stands for. Either makes this a balanced truncation, whatever the unit of time.
+        balance: the norm of each nonlinear term's vectors, relative to the linear ones. It is 1
+            with `weights`; without them the vectors keep their own sizes unless it is given.
+        mesh: a `jax.sharding.Mesh` to split the points over. With `jax.distributed`, every process
+            makes the same call and gets the same result.
+
+    Warns:
+        AccuracyWarning: if `error` was not met, or the checked error is above 10%; under `grad`
+            also if the derivative is inaccurate or does not exist.
+        StabilityWarning: if the reduced model is unstable. This is not checked under `jit`.
+    """
+    if points is None:
+        _refuse("needs `points`", weights=weights, balance=balance, mesh=mesh)
+        return reduce_automatically(
+            read_request(system, order, error, tol, band, p, galerkin, keep, amplitude, x0)
+        ).reduction
+    if isinstance(points, int):
+        raise TypeError(
+            f"`points` must come from `Points` or `log_points`. Write `order={points}`."
+        )
+    _refuse(
+        "belongs to the automatic mode, so leave out `points`",
+        error=error,
+        band=band,
+        p=p,
+        keep=keep,
+        amplitude=amplitude,
+        x0=x0,
+    )
+    return reduce_at_points(system, points, order, tol, galerkin, weights, balance, mesh)
+
+
+def _refuse(reason: str, **arguments: object) -> None:
+    for name, value in arguments.items():
+        if value is not None:
+            raise ValueError(f"`{name}` {reason}.")

@@ -1,0 +1,20 @@
+"""Where a model is looked at: bands, boxes, grids, tuples of tones, and probes in time."""
+
+from .band import row_rates, scan_band
+from .domain import OFFSET, UNDAMPED, SampleGrid, SamplingDomain
+from .intermodulation import IntermodulationLoads, intermodulation
+from .probes import SAMPLES, Probe, make_probes
+
+__all__ = [
+    "OFFSET",
+    "SAMPLES",
+    "UNDAMPED",
+    "IntermodulationLoads",
+    "Probe",
+    "SampleGrid",
+    "SamplingDomain",
+    "intermodulation",
+    "make_probes",
+    "row_rates",
+    "scan_band",
+]

@@ -1,0 +1,27 @@
+"""The surrogate: a wide projection that stands in for the full model, from few factorizations of K.
+
+It knows the full system and its factors, and no measure of a reduced model's error. All of it runs
+in NumPy, since its sizes change at every step and would each be compiled.
+"""
+
+from .factorizations import FactorizationCache
+from .full import FullModel, in_batches
+from .loads import ForceLoads, PortLoads, affordable_loads
+from .projected import ProjectedModel, SweepSolution, as_columns, gaps, norms, peaks_of
+from .surrogate import Surrogate
+
+__all__ = [
+    "FactorizationCache",
+    "ForceLoads",
+    "FullModel",
+    "PortLoads",
+    "ProjectedModel",
+    "Surrogate",
+    "SweepSolution",
+    "affordable_loads",
+    "as_columns",
+    "gaps",
+    "in_batches",
+    "norms",
+    "peaks_of",
+]

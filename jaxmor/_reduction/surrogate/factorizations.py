@@ -1,0 +1,88 @@
+"""The few factorizations of K, and which of them serves a point."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..._linalg import Cost, Factors
+from ..._model import describe_point
+from ..._support import check_fits, core_count, settings
+from .full import Columns, Frequencies, FullModel, Samples
+
+_NEAR = 1.0
+"""The distance within which a second real factorization would add nothing."""
+_ROOM = 2**32
+"""The bytes of factors that are held. It is fixed, so that no result depends on the machine."""
+
+
+class Shift(NamedTuple):
+    s: complex
+    p: Float[np.ndarray, " d"]
+    factors: Factors
+
+
+class FactorizationCache:
+    """With `strict`, a factorization above the user's `memory` budget is refused."""
+
+    def __init__(self, full: FullModel, most: int, strict: bool, say: Callable[[str], None]):
+        self.full, self.most, self._strict, self.say = full, most, strict, say
+        self.held: list[Shift] = []
+        self.count = 0
+
+    def _distances(self, s: Frequencies, p: Samples, shift: Shift) -> Float[np.ndarray, " count"]:
+        """Roughly the logarithm of K's condition, with the shift's K as the preconditioner."""
+        both = np.append(s, shift.s) + 1e-300
+        if self.full.system.is_real:
+            both = both.real + 1j * np.abs(both.imag)
+        turn = np.log(both[:-1]) - np.log(both[-1])
+        if not p.size:
+            return np.abs(turn)
+        here = np.full(len(p) + 1, abs(shift.s) + 0j)
+        sizes = np.log(np.abs(self.full.kappa(here, np.vstack([p, shift.p]))) + 1e-300)
+        return np.hypot(np.abs(turn), np.ptp(np.clip(sizes[:-1] - sizes[-1], -5, 5), axis=1))
+
+    def distances(self, s: Frequencies, p: Samples) -> Float[np.ndarray, "shifts count"]:
+        return np.reshape([self._distances(s, p, shift) for shift in self.held], (-1, len(s)))
+
+    def nearest(self, s: Frequencies, p: Samples) -> Int[np.ndarray, " count"]:
+        return self.distances(s, p).argmin(axis=0)
+
+    def distance(self, s: complex, p: np.ndarray) -> float:
+        return self.distances(np.array([s + 0j]), p[None]).min(initial=np.inf)
+
+    def _make_room(self, cost: Cost) -> None:
+        check_fits(cost.peak, settings.budget if self._strict else None)
+        room = settings.budget or _ROOM
+        while self.held[1:] and cost.peak + sum(x.factors.cost.held for x in self.held[:-1]) > room:
+            self.held.pop(0)
+
+    def add(self, s: complex, p: np.ndarray, exact: bool = False) -> bool:
+        """Factor near the point: at `abs(s)`, unless that has been tried or `exact` forbids it."""
+        real = not exact and self.distance(abs(s), p) > _NEAR
+        for point in (abs(s) + 0j, s) if real else (s,):
+            if (self.count >= self.most and s != 0) or self.distance(point, p) < 1e-12:
+                return False
+            kappa = self.full.kappa(np.array([point]), p[None])[0]
+            self.say(f"factoring K at {describe_point(point, p)}")
+            factors = self.full.factor(kappa, self._make_room)
+            self.held.append(Shift(point, p, factors))
+            self.count += 1
+            probe = np.random.default_rng(0).uniform(0.5, 1, (self.full.n, 1))
+            if np.isfinite(factors.solve(probe, False, core_count())).all():
+                return True
+            self.held.pop()
+        return False
+
+    def solve(self, left: bool, s: Frequencies, p: Samples, columns: Columns) -> Columns:
+        """For each column, the solve with the factors that are nearest to its point."""
+        nearest, result = self.nearest(s, p), np.empty(columns.shape, complex)
+        for index in np.unique(nearest):
+            shift, which = self.held[index], nearest == index
+            # A real system's factors at the mirror image are the conjugates.
+            flip = (s[which].imag * shift.s.imag < 0) & self.full.system.is_real
+            block = np.where(flip, columns[:, which].conj(), columns[:, which])
+            block = shift.factors.solve(block, left, core_count())
+            result[:, which] = np.where(flip, block.conj(), block)
+        return result

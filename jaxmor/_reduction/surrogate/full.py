@@ -1,0 +1,177 @@
+"""The full system on the host: products with its matrices, and the sources of its terms."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Complex, Float, Inexact
+
+from ..._linalg import Cost, Factors, Pattern, SparseLU, take_rows
+from ..._model import System, Term, has_loss_factor, refuse_empty_rows, solver_of, tabulate
+from ..._support import add_up, by_parts, complex_dtype, real_dtype, side_by_side, to_dense
+from ..interpolatory import left_sources, right_sources, term_groups
+
+T = TypeVar("T")
+
+Frequencies = Complex[np.ndarray, " count"]
+Samples = Float[np.ndarray, "count d"]
+Columns = Inexact[np.ndarray, "n k"]
+Blocks = Complex[np.ndarray, "count n k"]
+
+_BATCH_ENTRIES, _LONGEST_BATCH = 500_000, 16
+"""The nonlinear terms see so many entries at once; more points would only pad short sweeps."""
+_THREADED_FROM = 200_000
+"""With fewer entries in K, a product takes less time than waking a thread."""
+_ALIKE = 2
+"""Right and left scales that differ by fewer decades than this are merged."""
+
+
+def times(matrix: Any, columns: Columns) -> Columns:
+    return matrix @ columns if np.iscomplexobj(matrix) else by_parts(matrix.__matmul__, columns)
+
+
+@jax.jit
+def _sources(groups: list[list[Term]], v: Any, w: Any, p: Any) -> list[Any]:
+    def one(v: Any, w: Any, p: Any) -> list[Any]:
+        def of(term: Term) -> Any:
+            return right_sources(term, v, p) if w is None else left_sources(term, v, w, p)
+
+        return [jnp.hstack(list(map(of, terms))) for terms in groups]
+
+    return jax.vmap(one)(v, w, p)
+
+
+def in_batches(function: Callable[..., T], rows: tuple[Any, ...], size: int) -> T:
+    """A compiled function of rows, on batches of one size, so that it compiles once."""
+    count = len(rows[-1])
+    parts = [function(*take_rows(rows, k + np.arange(size))) for k in range(0, count, size)]
+    return jax.tree.map(lambda *xs: np.concatenate(xs)[:count], *jax.device_get(parts))
+
+
+def _is_multiple(a: np.ndarray, b: np.ndarray) -> bool:
+    factor = np.vdot(b, a) / (np.vdot(b, b) or 1)
+    return bool(np.linalg.norm(a - factor * b) <= 1e-13 * np.linalg.norm(a))
+
+
+class FullModel:
+    """`left` means the transposed equations throughout: `K^T w = C^T c` for `K v = B b`.
+
+    The nonlinear vectors of a point come from its first `width` directions, or from all.
+    """
+
+    def __init__(self, system: System, width: int | None = None):
+        refuse_empty_rows(system)
+        self.system, self.n, self.width = system, system.order, width
+        self.K = side_by_side(lambda matrix: matrix.to_host(), system.K.matrices)
+        self.ports = (
+            [matrix.to_host() for matrix in system.B.matrices],
+            [matrix.to_host().T for matrix in system.C.matrices],
+        )
+        self.groups = list(term_groups(system).values())
+        self.batch = int(np.clip(_BATCH_ENTRIES // self.n, 1, _LONGEST_BATCH))
+        """How many points' vectors of length n are handled at once."""
+        self.powers = np.array([kappa.exponent for kappa in system.K.coefficients])
+        """The power of s in each term of K."""
+        polynomial = all(kappa.is_monomial for kappa in system.K.coefficients)
+        self.degree = int(self.powers.max()) if polynomial else None
+        ones = np.ones(self.n)
+        self.sums = np.array([(size @ ones, ones @ size) for size in map(abs, self.K)])
+        """For each matrix of K, the magnitudes in each row and in each column."""
+        probe = np.random.default_rng(0).uniform(0.5, 1, self.n)
+        self.symmetric = [
+            bool((np.abs(matrix @ probe - probe @ matrix) <= 1e-14 * sums[0]).all())
+            for matrix, sums in zip(self.K, self.sums)
+        ]
+        """For each matrix of K, whether it is symmetric."""
+
+    @functools.cached_property
+    def is_collocated(self) -> bool:
+        """Whether K is symmetric and C is B transposed, so that W spans what V does."""
+        first, *rest = (matrix for side in self.ports for matrix in side)
+        return all(self.symmetric) and all(
+            other.shape == first.shape and _is_multiple(to_dense(other), to_dense(first))
+            for other in rest
+        )
+
+    @functools.cached_property
+    def has_loss_factor(self) -> bool:
+        return has_loss_factor(self.system)
+
+    @property
+    def oscillates(self) -> bool:
+        return bool(self.powers.max() > 1)
+
+    @functools.cached_property
+    def pattern(self) -> Pattern:
+        solver, matrices = solver_of(self.system), self.system.K.matrices
+        return solver.pattern(matrices) if isinstance(solver, SparseLU) else Pattern(matrices)
+
+    def kappa(self, s: Frequencies, p: Samples) -> Complex[np.ndarray, "count terms"]:
+        return tabulate(self.system.K.coefficients, s, p)
+
+    def gains(self, left: bool, s: Frequencies, p: Samples) -> Complex[np.ndarray, "count terms"]:
+        """The coefficients of B or of C."""
+        return tabulate((self.system.C if left else self.system.B).coefficients, s, p)
+
+    def factor(
+        self, kappa: Complex[np.ndarray, " terms"], make_room: Callable[[Cost], None]
+    ) -> Factors:
+        values = kappa if kappa.imag.any() else kappa.real
+        return Factors(
+            self.pattern, self.pattern.assemble(self.system.K.matrices, values), make_room
+        )
+
+    def each(self, function: Callable[[int], T]) -> list[T]:
+        """`function` of the index of each matrix of K, on all cores where that pays."""
+        indices = range(len(self.K))
+        large = sum(matrix.size for matrix in self.K) > _THREADED_FROM
+        return side_by_side(function, indices) if large else list(map(function, indices))
+
+    def apply(
+        self, left: bool, kappa: Complex[np.ndarray, "k terms"], x: Columns, real: bool = False
+    ) -> Columns:
+        """K at each point, times that point's column; or the `real` part, for half the work."""
+
+        def product(i: int) -> Columns:
+            matrix, columns = self.K[i].T if left else self.K[i], x * kappa[:, i]
+            if real and not np.iscomplexobj(matrix):
+                return matrix @ np.ascontiguousarray(columns.real)
+            return times(matrix, columns)
+
+        total = add_up(self.each(product))
+        return total.real if real else total
+
+    def drive(self, left: bool, s: Frequencies, p: Samples, directions: np.ndarray) -> Columns:
+        """B, or C transposed, at each point times that point's one direction."""
+        gains = self.gains(left, s, p).T
+        return add_up(times(x, directions.T * g) for x, g in zip(self.ports[left], gains))
+
+    def sources(self, v: Blocks, w: Blocks | None, p: Samples) -> list[Blocks]:
+        """By group of terms, the right-hand sides of the right vectors, or with `w` the left."""
+        arguments = (
+            *(None if x is None else x[..., : self.width].astype(complex_dtype()) for x in (v, w)),
+            p.astype(real_dtype()),
+        )
+        blocks = in_batches(functools.partial(_sources, self.groups), arguments, self.batch)
+        return [block.astype(complex, copy=False) for block in blocks]
+
+    def equilibrate(self, kappa: np.ndarray, alike: bool) -> Float[np.ndarray, "2 n"]:
+        """Scales of the states and of the equations that take the units out of K.
+
+        This is the iteration of Ruiz, "A Scaling Algorithm to Equilibrate Both Rows and Columns
+        Norms in Matrices" (2001).
+        """
+        right = left = np.einsum("t,tn->n", np.abs(kappa), self.sums.sum(axis=1)) ** -0.5
+        if all(self.symmetric) or alike:
+            return np.stack([right, right])
+        size = add_up(abs(value) * sp.csr_array(abs(x)) for value, x in zip(kappa, self.K))
+        for _ in range(20):
+            left, right = np.sqrt(left / (size @ right)), np.sqrt(right / (left @ size))
+        # One scale for both sides keeps a dissipative K so.
+        if np.ptp(np.log10(left / right)) < _ALIKE:
+            right = left = np.sqrt(left * right)
+        return np.stack([right, left])

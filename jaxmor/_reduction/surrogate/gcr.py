@@ -1,0 +1,68 @@
+"""True solves with the full K at points where it was not factored."""
+
+import numpy as np
+from jaxtyping import Bool
+
+from .factorizations import FactorizationCache
+from .full import Columns, Frequencies, Samples
+from .projected import ProjectedModel
+from .sweeps import solve_each
+
+_KEPT = 12
+"""How many earlier directions each new one is made orthogonal to."""
+
+
+def solve_iteratively(
+    model: ProjectedModel,
+    factors: FactorizationCache,
+    left: bool,
+    s: Frequencies,
+    p: Samples,
+    residuals: Columns,
+    goals: np.ndarray | float,
+    floors: np.ndarray | float,
+    steps: int,
+) -> tuple[Columns, Bool[np.ndarray, " k"]]:
+    """Solve `K e = residual` for each column at its own point, and say which ones converged.
+
+    This is the method of generalized conjugate residuals (Eisenstat, Elman and Schultz,
+    "Variational Iterative Methods for Nonsymmetric Systems of Linear Equations", 1983), with the
+    nearest factors as the preconditioner and the projected model to deflate it. A column is done
+    once its preconditioned residual, which comes from the full matrices alone, has shrunk by its
+    goal or to its floor.
+    SciPy's Krylov methods take one column at a time, and a solve with many costs little more.
+    """
+    full, trial, test = model.full, model.bases[left], model.bases[not left]
+    kappa, scale = full.kappa(s, p), trial.scale[:, None]
+    small = model.sweeps.matrices(kappa).mT if left else model.sweeps.matrices(kappa)
+
+    def coarse(which: np.ndarray | slice, columns: Columns) -> Columns:
+        return trial.lift(solve_each(small[which], test.test(columns).T[..., None])[..., 0].T)
+
+    # Deflated directions cannot remove what the projected model itself sees of the residual.
+    errors = coarse(slice(None), residuals)
+    rest = factors.solve(left, s, p, residuals - full.apply(left, kappa, errors)) / scale
+    targets = np.maximum(goals * np.linalg.norm(rest, axis=0), floors)
+    history: list[tuple[Columns, Columns]] = []
+    active = np.arange(len(s))
+    for taken in range(steps + 1):
+        going = ~(np.linalg.norm(rest, axis=0) <= targets[active])
+        if not going.all():
+            active, rest = active[going], rest[:, going]
+            history = [(z[:, going], image[:, going]) for z, image in history]
+        if not len(active) or taken == steps:
+            break
+        z = scale * rest
+        z -= coarse(active, full.apply(left, kappa[active], z))
+        image = (
+            factors.solve(left, s[active], p[active], full.apply(left, kappa[active], z)) / scale
+        )
+        for earlier, earlier_image in history:
+            overlap = np.vecdot(earlier_image.T, image.T)
+            z, image = z - overlap * earlier, image - overlap * earlier_image
+        size = np.linalg.norm(image, axis=0) + 1e-300
+        history = [*history[1 - _KEPT :], (z / size, image / size)]
+        step = np.vecdot(image.T, rest.T) / size**2
+        errors[:, active] += step * z
+        rest = rest - step * image
+    return errors, ~np.isin(np.arange(len(s)), active)

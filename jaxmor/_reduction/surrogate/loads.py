@@ -1,0 +1,166 @@
+"""What the surrogate must answer well. Each kind of load is a source of residuals."""
+
+import dataclasses
+from typing import ClassVar, NamedTuple, Protocol
+
+import numpy as np
+from jaxtyping import Complex, Float, Int
+
+from ..._linalg import take_rows
+from ..._support import ratio, side_by_side
+from ..interpolatory import PointBatch
+from .full import Blocks, Columns, Frequencies, Samples
+from .projected import CHUNK_ENTRIES, ProjectedModel, SweepSolution, gaps, norms
+
+Scores = Float[np.ndarray, "groups count"]
+
+_MOST_FORCE_ENTRIES = 3e7
+"""Half a gigabyte of complex forces."""
+_UNCONNECTED = 1e-4
+"""Above this product of the changes of the right and left vectors, the response may still jump."""
+
+
+class Equations(NamedTuple):
+    """`K x = rhs` at some points, or its transpose, with the projected model's solution."""
+
+    left: bool
+    s: Frequencies
+    p: Samples
+    solution: Blocks
+    rhs: Blocks
+    group: int = 0
+    """The row of the scores that tells how much each point needs."""
+    through_ports: bool = False
+    """Whether `rhs` holds only the directions that B, or C transposed, is applied to."""
+
+
+class Loads(Protocol):
+    """Right-hand sides, each at its own point `(s, p)`."""
+
+    through_ports: ClassVar[bool]
+
+    @property
+    def s(self) -> Frequencies: ...
+
+    @property
+    def p(self) -> Samples: ...
+
+    def take(self, points: Int[np.ndarray, " k"]) -> "Loads": ...
+
+    def solve(self, model: ProjectedModel, two_sided: bool) -> SweepSolution: ...
+
+    def equations(self, model: ProjectedModel, two_sided: bool) -> list[Equations]: ...
+
+    def changes(self, now: SweepSolution, before: SweepSolution) -> tuple[Scores, Scores]:
+        """From a smaller basis to a larger: in the responses' own units, and against the goal."""
+
+
+@dataclasses.dataclass(frozen=True)
+class PortLoads:
+    """Harmonic inputs, with the forces of the nonlinear terms on their responses."""
+
+    rows: PointBatch
+    strictness: Float[np.ndarray, " count"] | float = 1.0
+    """It multiplies the change at each point."""
+    inside: int | None = None
+    """Only the first so many points set the peak and count as changes. The others are measured
+    against their own size, where that is larger."""
+    through_ports: ClassVar[bool] = True
+
+    @property
+    def s(self) -> Frequencies:
+        return self.rows.sigma
+
+    @property
+    def p(self) -> Samples:
+        return self.rows.p
+
+    def take(self, points: Int[np.ndarray, " k"]) -> "PortLoads":
+        return PortLoads(take_rows(self.rows, points))
+
+    def solve(self, model: ProjectedModel, two_sided: bool) -> SweepSolution:
+        return model.solve(self.rows, two_sided)
+
+    def equations(self, model: ProjectedModel, two_sided: bool) -> list[Equations]:
+        rows, (s, p), solved = self.rows, (self.s, self.p), self.solve(model, two_sided)
+        found = [Equations(False, s, p, solved.right[0], rows.b, 0, True)]
+        if solved.left:
+            mu = s if rows.mu is None else rows.mu
+            found.append(Equations(True, mu, p, solved.left[0], rows.c, 0, True))
+        if model.nonlinear and model.full.groups:
+            v = model.lifted(False, solved.right[0])
+            for left, vectors in ((False, solved.right), (True, solved.left))[: len(found)]:
+                sources = model.full.sources(v, model.lifted(True, vectors[0]) if left else None, p)
+                found += [Equations(left, s, p, vectors[g], x, g) for g, x in enumerate(sources, 1)]
+        return found
+
+    def changes(self, now: SweepSolution, before: SweepSolution) -> tuple[Scores, Scores]:
+        inside = slice(self.inside)
+        sizes = np.nan_to_num(np.stack(list(map(norms, now.responses))), posinf=0)
+        scales = np.maximum(sizes[:, inside].max(axis=1, initial=1e-300)[:, None], sizes)
+        changes = np.minimum(gaps(now.responses, before.responses), scales)
+        scores, noise = changes / scales, 1e-14 + 3 * np.nan_to_num(now.noise / scales[0])
+        scores = np.minimum(np.where(scores > noise, scores * self.strictness, 0), 1)
+        # Until the right and left vectors meet, as along a long line, the response stays zero.
+        product = np.ones(len(self.s))[inside]
+        for new, old in zip(now[:2], before[:2]):
+            states = [np.nan_to_num(x[0][inside]) for x in (new or now.right, old or before.right)]
+            peak = np.linalg.norm(states[0], axis=(1, 2)).max(initial=0)
+            product *= np.minimum(_distances(*states) / (peak or 1), 1)
+        scores[0, inside] = np.maximum(scores[0, inside], product * (product > _UNCONNECTED))
+        return changes[:, inside], scores
+
+
+@dataclasses.dataclass(frozen=True)
+class ForceLoads:
+    """Forces that do not come through B: one column at each point. Whole states count."""
+
+    s: Frequencies
+    p: Samples
+    forces: Columns
+    weights: Float[np.ndarray, " count"] | float = 1.0
+    """They bring the responses to one scale."""
+    through_ports: ClassVar[bool] = False
+
+    def take(self, points: Int[np.ndarray, " k"]) -> "ForceLoads":
+        return ForceLoads(self.s[points], self.p[points], self.forces[:, points])
+
+    def respond(self, model: ProjectedModel) -> Complex[np.ndarray, "count r"]:
+        """The weighted states, in the coordinates of the model; zero where K is singular."""
+        kappa, rhs = model.full.kappa(self.s, self.p), model.bases[1].test(self.forces).T[..., None]
+        size = 1 + CHUNK_ENTRIES // model.order**2
+
+        def chunk(start: int) -> np.ndarray:
+            part = slice(start, start + size)
+            with np.errstate(all="ignore"):
+                return model.sweeps.factor(kappa[part])(False, rhs[part] + 0j)[..., 0]
+
+        states = np.vstack(side_by_side(chunk, range(0, len(kappa), size)))
+        return (np.where(np.isfinite(states).all(axis=1), states.T, 0) * self.weights).T
+
+    def normalized(self, model: ProjectedModel, least: np.ndarray | float) -> "ForceLoads":
+        """Weighted so that each response has the size 1, unless it is below `least`."""
+        sizes = np.maximum(np.linalg.norm(self.respond(model), axis=1), least)
+        return dataclasses.replace(self, weights=ratio(np.ones(len(sizes)), sizes))
+
+    def solve(self, model: ProjectedModel, two_sided: bool) -> SweepSolution:
+        return SweepSolution([self.respond(model)[..., None]], [], [], np.zeros(len(self.s)))
+
+    def equations(self, model: ProjectedModel, two_sided: bool) -> list[Equations]:
+        states = self.respond(model)[..., None]
+        return [Equations(False, self.s, self.p, states, self.forces.T[..., None])]
+
+    def changes(self, now: SweepSolution, before: SweepSolution) -> tuple[Scores, Scores]:
+        changes = _distances(now.right[0], before.right[0])[None]
+        return changes, changes
+
+
+def _distances(new: Blocks, old: Blocks) -> Float[np.ndarray, " count"]:
+    """Between states in a basis and in its leading part."""
+    padded = np.pad(old, ((0, 0), (0, new.shape[1] - old.shape[1]), (0, 0)))
+    return np.linalg.norm(new - padded, axis=(1, 2))
+
+
+def affordable_loads(n: int, wanted: int) -> int:
+    """How many forces may be held at once."""
+    return int(np.clip(_MOST_FORCE_ENTRIES // n, min(wanted, 8), wanted))

@@ -1,0 +1,246 @@
+"""A projection of the full model, solved at many points at once."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Complex, Float, Inexact
+
+from ..._linalg import Dense
+from ..._model import MatrixSum, Roots, System, Verdict, as_sum, judge, polynomial_eigenvalues
+from ..._support import AnyArray, by_parts, side_by_side, to_device
+from ..hyperreduction import RowSampling
+from ..interpolatory import PointBatch
+from ..projection import Realization, realize
+from .full import Blocks, Columns, FullModel, times
+from .sweeps import DenseSweeps, Solve
+
+CHUNK_ENTRIES = 300_000
+"""The matrices of so many entries fit into a core's cache."""
+
+Responses = list[Complex[np.ndarray, "count q columns"]]
+"""The transfer functions along the points' directions: the linear one, then one for each group."""
+
+
+class SweepSolution(NamedTuple):
+    right: list[Blocks]
+    left: list[Blocks]
+    """By group, the points' vectors in the coordinates of the projection."""
+    responses: Responses
+    noise: Float[np.ndarray, " count"]
+    """What rounding errors in K do to the linear response."""
+
+
+def norms(values: np.ndarray) -> Float[np.ndarray, " count"]:
+    """The spectral norm at each point; infinite where a solve failed."""
+    finite = np.isfinite(values).all(axis=(1, 2))
+    sizes = np.linalg.matrix_norm(np.where(finite[:, None, None], values, 0), ord=2)
+    return np.where(finite, sizes, np.inf)
+
+
+def gaps(first: Responses, second: Responses) -> Float[np.ndarray, "groups count"]:
+    return np.stack([norms(a - b) for a, b in zip(first, second)])
+
+
+def peaks_of(responses: Responses) -> Float[np.ndarray, " groups"]:
+    sizes = np.nan_to_num(np.stack(list(map(norms, responses))), posinf=0).max(axis=1)
+    # A transfer function that vanishes has no scale to measure against.
+    return np.where(sizes > 0, sizes, np.inf)
+
+
+def as_columns(blocks: Blocks) -> Columns:
+    return blocks.transpose(1, 0, 2).reshape(blocks.shape[1], -1)
+
+
+def as_blocks(columns: Columns, count: int) -> Blocks:
+    return columns.reshape(len(columns), count, -1).transpose(1, 0, 2)
+
+
+class ScaledBasis(NamedTuple):
+    """The basis whose vectors are the rows of `(mix @ rows) * scale`."""
+
+    rows: Inexact[np.ndarray, "size n"]
+    scale: Float[np.ndarray, " n"]
+    mix: Inexact[np.ndarray, "order size"] | None = None
+
+    def vectors(self, coordinates: np.ndarray) -> np.ndarray:
+        """`lift`, from rows to rows."""
+        coordinates = coordinates if self.mix is None else coordinates @ self.mix
+        result = coordinates @ self.rows
+        result *= self.scale
+        return result
+
+    def lift(self, y: Columns) -> Columns:
+        if any(x is not None and np.iscomplexobj(x) for x in (self.rows, self.mix)):
+            return self.vectors(y.T).T
+        return by_parts(lambda part: self.vectors(part.T).T, y)
+
+    def test(self, x: Columns) -> Columns:
+        y = times(self.rows, self.scale[:, None] * x)
+        return y if self.mix is None else times(self.mix, y)
+
+
+@dataclasses.dataclass(frozen=True)
+class ProjectedModel:
+    """`W^T K V x = W^T B u`, `y = C V x`, in NumPy.
+
+    No tensor is projected: the polynomial terms are evaluated in the full space.
+    """
+
+    full: FullModel
+    K: Inexact[np.ndarray, "terms r r"]
+    ports: tuple[np.ndarray, np.ndarray]
+    """The matrices of B and of C transposed, each of shape (terms, r, ports)."""
+    bases: tuple[ScaledBasis, ScaledBasis]
+    """V and W."""
+    magnitudes: Float[np.ndarray, "terms r r"] | None = None
+    """The size of what was summed into each entry of K, where `noise` is wanted."""
+    nonlinear: bool = True
+    constant: Inexact[np.ndarray, "q m"] | None = None
+    """A feedthrough that stands for algebraic states."""
+
+    def linear(self) -> "ProjectedModel":
+        return dataclasses.replace(self, nonlinear=False) if self.full.groups else self
+
+    @property
+    def order(self) -> int:
+        return self.K.shape[1]
+
+    def heights(self, rows: PointBatch) -> Float[np.ndarray, " count"]:
+        """The norm of the linear response at each point."""
+        return norms(self.linear().solve(rows, vectors=False).responses[0])
+
+    def restrict(self, right: np.ndarray, left: np.ndarray) -> "ProjectedModel":
+        """The further projection onto these rows of coordinates."""
+        V, W = (
+            frame._replace(mix=rows if frame.mix is None else rows @ frame.mix)
+            for frame, rows in zip(self.bases, (right, left))
+        )
+        ports = left @ self.ports[0], right @ self.ports[1]
+        sizes = (
+            None if self.magnitudes is None else np.abs(left) @ self.magnitudes @ np.abs(right.T)
+        )
+        K = left @ self.K @ right.T
+        return dataclasses.replace(self, K=K, ports=ports, bases=(V, W), magnitudes=sizes)
+
+    def verdict(self, samples: Float[AnyArray, "count d"] | None) -> Verdict:
+        # Without parameters the poles at zero are exact, so the entries can speak for themselves.
+        system = self.linear_system()
+        drifts = system.n_parameters or self.full.groups
+        return judge(system, samples, self.magnitudes if drifts else None)
+
+    @property
+    def degree(self) -> int | None:
+        """That of K, if it is a polynomial in s."""
+        return self.full.degree
+
+    def blocks(self, p: np.ndarray, magnitudes: bool = False) -> list[np.ndarray]:
+        """The matrix of each power of s, for a polynomial K."""
+        values = self.full.kappa(np.ones(1), p[None])[0]
+        values = np.abs(values) if magnitudes else values if values.imag.any() else values.real
+        stack = self.K
+        if magnitudes:
+            stack = np.abs(self.K) if self.magnitudes is None else self.magnitudes
+        powers = self.full.powers
+        return [
+            np.tensordot(values * (powers == k), stack, 1) for k in range(int(powers.max()) + 1)
+        ]
+
+    @functools.cached_property
+    def roots(self) -> Roots:
+        """For a polynomial K without parameters."""
+        blocks, sizes = (self.blocks(np.empty(0), x) for x in (False, True))
+        # The farthest poles of a true projection are its own, and not worth the work.
+        return polynomial_eigenvalues(blocks, sizes, 5 if self.order == self.full.n else 2)
+
+    def linear_system(self) -> System:
+        def total(like: MatrixSum, matrices: np.ndarray) -> MatrixSum:
+            return MatrixSum(like.coefficients, tuple(Dense(to_device(x)) for x in matrices))
+
+        system, (B, C) = self.full.system, self.ports
+        parts = total(system.K, self.K), total(system.B, B), total(system.C, C.mT)
+        if self.constant is None:
+            return System(*parts, D=system.D)
+        D = as_sum(self.constant, "D")
+        return System(*parts, D=D if system.D is None else system.D.plus(D))
+
+    def realize(self, sampling: RowSampling, cheaply: bool = False) -> Realization:
+        """This model as a `System`, with its nonlinear terms."""
+        V, W = (np.ascontiguousarray(x.vectors(np.eye(self.order)).T) for x in self.bases)
+        W, system = V if np.array_equal(V, W) else W, self.full.system
+        return realize(system, V, W, sampling, linear=self.linear_system(), cheaply=cheaply)
+
+    @functools.cached_property
+    def sweeps(self) -> DenseSweeps:
+        return DenseSweeps(self.K)
+
+    def port(self, left: bool, s: np.ndarray, p: np.ndarray) -> Blocks:
+        return np.tensordot(self.full.gains(left, s, p), self.ports[left], 1)
+
+    def lifted(self, left: bool, blocks: Blocks) -> Blocks:
+        wanted = blocks[..., : self.full.width]
+        return as_blocks(self.bases[left].lift(as_columns(wanted)), len(blocks))
+
+    def solve(
+        self, rows: PointBatch, two_sided: bool = False, vectors: bool = True
+    ) -> SweepSolution:
+        """As `solve_point`, at all the rows. Without `vectors`, only the responses are kept."""
+        count, work = len(rows.sigma), self.order * (self.sweeps.stored + rows.b.shape[-1] + 20)
+        lifts = self.nonlinear and self.full.groups
+        size = self.full.batch if lifts else max(1, CHUNK_ENTRIES // (work + 1))
+
+        def chunk(start: int) -> SweepSolution:
+            with np.errstate(all="ignore"):
+                part = self._solve(jax.tree.map(lambda x: x[start : start + size], rows), two_sided)
+            return part if vectors else part._replace(right=[], left=[])
+
+        parts = side_by_side(chunk, range(0, count, size))
+        return jax.tree.map(lambda *xs: np.concatenate(xs), *parts)
+
+    def inverse(self, left: bool, s: np.ndarray, columns: np.ndarray) -> Blocks:
+        """`K(s)^-1`, or its transpose, times the same columns at each point; without parameters."""
+        solve = self.sweeps.factor(self.full.kappa(s, np.zeros((len(s), 0))))
+        return solve(left, np.broadcast_to(columns, (len(s), *columns.shape)))
+
+    def _solve(self, rows: PointBatch, two_sided: bool) -> SweepSolution:
+        full, s, p = self.full, rows.sigma, rows.p
+        kappa, outputs = full.kappa(s, p), self.port(True, s, p)
+        solve, inputs = self.sweeps.factor(kappa), self.port(False, s, p) @ rows.b
+        left = []
+        if two_sided and rows.mu is not None:
+            rhs = self.port(True, rows.mu, p) @ rows.c
+            left = [self.sweeps.factor(full.kappa(rows.mu, p))(True, rhs)]
+        elif two_sided:
+            left = [solve(True, outputs @ rows.c)]
+        right = [solve(False, inputs)]
+        if self.nonlinear and full.groups:
+            v = self.lifted(False, right[0])
+            right += self._solve_groups(solve, False, full.sources(v, None, p))
+        if len(right) > 1 and two_sided:
+            w = self.lifted(True, left[0])
+            left += self._solve_groups(solve, True, full.sources(v, w, p))
+        responses = [outputs.mT @ x for x in right]
+        noise = self._noise(kappa, right[0], (left or right)[0])
+        if not left:
+            # Without left vectors, go by the share of the energy that is rounding error.
+            energy = np.linalg.norm(right[0].conj().mT @ inputs, axis=(1, 2)) + 1e-300
+            noise = np.linalg.norm(responses[0], axis=(1, 2)) * np.minimum(1, noise / energy)
+        if self.constant is not None:
+            responses[0] = responses[0] + self.constant @ rows.b
+        return SweepSolution(right, left, responses, noise)
+
+    def _solve_groups(self, solve: Solve, left: bool, groups: list[Blocks]) -> list[Blocks]:
+        tested = [as_blocks(self.bases[not left].test(as_columns(x)), len(x)) for x in groups]
+        ends = np.cumsum([x.shape[2] for x in groups])
+        return np.split(solve(left, np.concatenate(tested, axis=2)), ends[:-1], axis=2)
+
+    def _noise(self, kappa: np.ndarray, v: Blocks, w: Blocks) -> np.ndarray:
+        """The most that rounding the entries of K can change `w^T K v` by."""
+        if self.magnitudes is None:
+            return np.zeros(len(v))
+        x, z = (np.linalg.norm(vectors, axis=2) for vectors in (v, w))
+        return np.finfo(float).eps * (
+            ((z @ self.magnitudes) * x).sum(axis=2).T * np.abs(kappa)
+        ).sum(axis=1)

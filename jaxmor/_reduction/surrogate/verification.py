@@ -1,0 +1,78 @@
+"""The projected model's error at a few points, from true solves with the full K."""
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from ..interpolatory import PointBatch
+from .basis import SearchBasis
+from .factorizations import FactorizationCache
+from .full import Blocks, Columns, Frequencies, Samples
+from .gcr import solve_iteratively
+from .loads import PortLoads
+from .projected import ProjectedModel, as_columns, norms
+from .residuals import sketched
+
+_DIGITS, _STEPS = 1e-2, 60
+"""How far a true solve shrinks the projected model's residual, and in how many steps at most."""
+
+
+def _linear_residuals(basis: SearchBasis, rows: PointBatch) -> tuple[Blocks, Blocks]:
+    return sketched(basis, PortLoads(rows).equations(basis.model().linear(), False)[0])
+
+
+def by_residual(basis: SearchBasis, rows: PointBatch) -> Int[np.ndarray, " count"]:
+    """The points, those first where the linear residual is largest for its response."""
+    rhs, residuals = _linear_residuals(basis, rows)
+    with np.errstate(all="ignore"):
+        sizes = norms(residuals) / norms(rhs) * basis.model().heights(rows)
+    return np.argsort(-np.nan_to_num(sizes))
+
+
+def _remainder(
+    model: ProjectedModel,
+    factors: FactorizationCache,
+    s: Frequencies,
+    p: Samples,
+    rhs: Columns,
+    x: Columns,
+    floor: float,
+) -> tuple[Columns, bool]:
+    """What `x` lacks of the true solution, and whether that was found."""
+    residuals = rhs - model.full.apply(False, model.full.kappa(s, p), x)
+    floors = floor * np.linalg.norm(x / model.bases[0].scale[:, None], axis=0)
+    change, done = solve_iteratively(
+        model, factors, False, s, p, residuals, _DIGITS, floors, _STEPS
+    )
+    for i in np.flatnonzero(~done)[:, None]:
+        # With factors at the point itself, one step is a direct solve.
+        factors.add(complex(s[i][0]), p[i][0], exact=True)
+        change[:, i], done[i] = solve_iteratively(
+            model, factors, False, s[i], p[i], residuals[:, i], _DIGITS, floors[i], _STEPS
+        )
+    return change, bool(done.all())
+
+
+def true_errors(
+    basis: SearchBasis, factors: FactorizationCache, rows: PointBatch, goal: float
+) -> tuple[Float[np.ndarray, " groups"], list[Columns]]:
+    """By group, the largest error of a response, and what the vectors lack.
+
+    Each point takes the input direction with the largest residual. A solve that fails gives an
+    infinite error.
+    """
+    full, model, s, p = basis.full, basis.model(), rows.sigma, rows.p
+    residuals = _linear_residuals(basis, rows)[1]
+    worst = np.linalg.svd(np.nan_to_num(residuals), full_matrices=False)[2][:, :1].conj().mT
+    rows = rows._replace(b=rows.b @ worst)
+    sources, outputs = [full.drive(False, s, p, rows.b[..., 0])], full.gains(True, s, p).T
+    errors, changes = [], []
+    for group, y in enumerate(model.solve(rows).right):
+        at, x = np.repeat(np.arange(len(s)), y.shape[2]), model.bases[0].lift(as_columns(y))
+        floor = max(1e-12, 1e-4 * goal)
+        change, found = _remainder(model, factors, s[at], p[at], sources[group], x, floor)
+        seen = sum((C.T @ change) * gains[at] for C, gains in zip(full.ports[1], outputs))
+        errors.append(np.linalg.norm(seen, axis=0).max() if found else np.inf)
+        changes.append(change)
+        if group == 0 and full.groups:
+            sources += map(as_columns, full.sources((x + change).T[..., None], None, p))
+    return np.array(errors), changes
