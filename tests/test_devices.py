@@ -16,7 +16,8 @@ TESTS = pathlib.Path(__file__).parent
 
 
 def start(script, *arguments, devices=1, **environment):
-    environment["XLA_FLAGS"] = f"--xla_force_host_platform_device_count={devices}"
+    flags = os.environ.get("XLA_FLAGS", "")
+    environment["XLA_FLAGS"] = f"{flags} --xla_force_host_platform_device_count={devices}".strip()
     return subprocess.Popen(
         [sys.executable, script, *map(str, arguments)],
         env={

@@ -220,6 +220,7 @@ def test_the_module_runs_as_a_program():
     assert out.startswith("jaxmor ")
 
 
+@pytest.mark.usefixtures("no_shared_cache")
 def test_compiled_programs_are_kept_only_by_the_command(run, tmp_path, monkeypatch):
     def kept(order, *flags):
         I = np.eye(order + 4)
