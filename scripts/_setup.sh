@@ -1,7 +1,12 @@
 # Sourced by the other scripts: makes .venv if needed, installs jaxmor with the given extras into
 # it, and activates it. Set PYTHON to choose the interpreter.
-setup() {
-    local extras=$1 python
+
+# Python compiles only the modules that are imported, where pip would compile them all. It must be
+# allowed to keep the result, or each process compiles JAX and SciPy anew.
+unset PYTHONDONTWRITEBYTECODE
+
+make_venv() {
+    local python
     cd "$(dirname "${BASH_SOURCE[0]}")/.."
     if [ ! -x .venv/bin/python ] || ! .venv/bin/python -m pip --version >/dev/null 2>&1; then
         for python in ${PYTHON:-python3 python python3.14 python3.13 python3.12 python3.11} ""; do
@@ -14,9 +19,14 @@ setup() {
         "$python" -m venv --clear .venv
     fi
     export VIRTUAL_ENV="$PWD/.venv" PATH="$PWD/.venv/bin:$PATH"
+}
+
+setup() {
+    local extras=$1
+    make_venv
     if ! cmp -s pyproject.toml ".venv/installed-$extras"; then
         echo "Installing jaxmor[$extras] into .venv ..."
-        python -m pip install --quiet --disable-pip-version-check --editable ".[$extras]"
+        python -m pip install --quiet --no-compile --disable-pip-version-check --editable ".[$extras]"
         cp pyproject.toml ".venv/installed-$extras"
     fi
 }
