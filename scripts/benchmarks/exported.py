@@ -13,9 +13,10 @@ import subprocess
 import tempfile
 import timeit
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import jaxmor as jm
 import meshes
@@ -40,7 +41,9 @@ int run(int steps, const double *u, double *y) {
 class Compiled:
     """An exported system, built without a warning and loaded into this process."""
 
-    def __init__(self, system: jm.System, dt: float, p: Any = None, optimize: str = "-O3"):
+    def __init__(
+        self, system: jm.System, dt: float, p: ArrayLike | None = None, optimize: str = "-O3"
+    ):
         self.outputs = system.n_outputs
         with tempfile.TemporaryDirectory() as name:
             folder = pathlib.Path(name)
@@ -51,7 +54,7 @@ class Compiled:
             subprocess.run(command, cwd=folder, check=True)
             self.library = ctypes.CDLL(str(folder / "rom.so"))
 
-    def start(self, p: Any = None) -> int:
+    def start(self, p: ArrayLike | None = None) -> int:
         return self.library.start(None if p is None else np.array(p, float, ndmin=1).ctypes)
 
     def advance(self, u: np.ndarray) -> tuple[int, np.ndarray]:
@@ -59,7 +62,7 @@ class Compiled:
         u, y = np.ascontiguousarray(u, float), np.zeros((len(u) - 1, self.outputs))
         return self.library.run(len(y), u.ctypes, y.ctypes), y
 
-    def __call__(self, u: np.ndarray, p: Any = None) -> np.ndarray:
+    def __call__(self, u: np.ndarray, p: ArrayLike | None = None) -> np.ndarray:
         status, y = (failed, None) if (failed := self.start(p)) else self.advance(u)
         if status:
             raise RuntimeError(f"The exported model failed with status {status}.")
@@ -77,7 +80,7 @@ class Problem(NamedTuple):
     title: str
     full: Callable[[], jm.System]
     reduced: Callable[[], jm.System]
-    u: Callable[[Any], Any]
+    u: Callable[[np.ndarray], ArrayLike]
     ts: np.ndarray
     p: float | None
     rtol: float | None
@@ -132,7 +135,7 @@ def in_c(name: str) -> Job:
 def full(name: str, adaptive: bool) -> Job:
     problem = PROBLEMS[name]
     system, u, ts = problem.full(), problem.samples, problem.ts
-    options: Any = {"rtol": problem.rtol} if adaptive else {"dt": problem.dt}
+    options = {"rtol": problem.rtol} if adaptive else {"dt": problem.dt}
     if adaptive:
         u = problem.u  # The kinks between samples would only slow it down.
     return Job(lambda: np.asarray(jm.simulate(system, u, ts, problem.p, **options).y)[1:])

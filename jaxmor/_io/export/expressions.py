@@ -1,4 +1,4 @@
-"""A JAX function of a few numbers as C statements: the same formula, never a fit."""
+"""JAX functions of a few numbers as C statements: the same formula, never a fit."""
 
 import functools
 import math
@@ -9,6 +9,9 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
 from jaxtyping import Array, Shaped
+
+from ..._model import Coefficient
+from .text import literal
 
 Value: TypeAlias = Shaped[np.ndarray, "..."]
 """Numbers where they are known, and else C expressions, with the dtype `object`."""
@@ -57,20 +60,21 @@ class Statements:
 
     def __init__(self) -> None:
         self.assignments: list[str] = []
+        self.size = 0
 
     def lines(self) -> list[str]:
-        count = len(self.assignments)
-        return [f"double t[{count}];", *self.assignments] if count else []
+        return [f"double t[{self.size}];"] * bool(self.size) + self.assignments
 
-    def call(self, f: Callable[[Array], Array], arguments: Sequence[str]) -> str:
-        """The expression for the scalar `f(arguments)`.
-
-        Raises:
-            NotImplementedError: with the name of an operation that has no formula here.
-        """
+    def call(self, f: Callable[[Array], Array], arguments: Sequence[str], what: str) -> str:
+        """The expression for the scalar `f(arguments)`. An error calls the function `what`."""
         traced = jax.make_jaxpr(f)(np.zeros(len(arguments)))
-        (result,) = self._run(traced, [np.array(arguments, object)])
-        return _as_text(result).item()
+        try:
+            return _as_text(self._run(traced, [np.array(arguments, object)])[0]).item()
+        except NotImplementedError as error:
+            raise ValueError(
+                f"`system` cannot be exported: its function {what} uses `{error}`, which has no "
+                "formula in C. If it depends only on `p`, make its value a parameter of its own."
+            ) from None
 
     def _run(self, closed: ClosedJaxpr, arguments: list[Value]) -> list[Value]:
         jaxpr = closed.jaxpr
@@ -107,7 +111,7 @@ class Statements:
 
     def _each(self, operation: str, /, *values: Value, **options: object) -> Value:
         def assign(*operands: str) -> str:
-            target = f"t[{len(self.assignments)}]"
+            target, self.size = f"t[{self.size}]", self.size + 1
             formula = _FORMULAS[operation].format(*operands, **options)
             self.assignments.append(f"{target} = {formula};")
             return target
@@ -121,6 +125,26 @@ class Statements:
             parts = np.moveaxis(value, axis, 0)
             value = functools.reduce(functools.partial(self._each, operation), parts)
         return np.array(value, object)
+
+
+class Coefficients(Statements):
+    """The factors of the coefficients that do not depend on s, which `init` computes from `p`."""
+
+    def __init__(self, parameters: int):
+        super().__init__()
+        self.arguments, self.count = [f"p[{i}]" for i in range(parameters)], 0
+
+    def add(self, coefficient: Coefficient, what: str) -> str:
+        """The C expression that holds this coefficient's value after `init`."""
+        if not math.isfinite(scale := float(coefficient.scale)):
+            raise ValueError(f"`system` has NaN or Inf in a coefficient of {what}.")
+        factors = [literal(scale), *(self.arguments[i] for i in coefficient.parameters)]
+        for f in coefficient.functions:
+            of_p = functools.partial(f, None)
+            factors.append(self.call(of_p, self.arguments, f"`{f.name}` in {what}"))
+        target, self.count = f"s->coefficients[{self.count}]", self.count + 1
+        self.assignments.append(f"{target} = {' * '.join(factors)};")
+        return target
 
 
 def _bind(line: JaxprEqn, values: Sequence[Value]) -> list[Value]:

@@ -14,6 +14,9 @@ from ..paths import as_path, replacing
 from .fmu import build_fmu
 from .source import Simulator, write_c
 
+MIN_STEP, MAX_STEP = 1e-30, 1e30
+"""Beyond these, the powers of the step leave the range of a double."""
+
 
 def export(
     path: str | os.PathLike[str], system: System | Reduction, *, dt: float, p: Numbers | None = None
@@ -71,8 +74,7 @@ def _identifier(path: Path) -> str:
 
 def _read_step(dt: float) -> float:
     step = as_real(dt, "dt")
-    # Beyond these bounds the powers of the step leave the range of a double.
-    if isinstance(dt, bool) or step.ndim or not 1e-30 <= step <= 1e30:
+    if isinstance(dt, bool) or step.ndim or not MIN_STEP <= step <= MAX_STEP:
         raise ValueError(f"`dt` must be one positive number, from 1e-30 to 1e30, got {dt!r}.")
     return float(dt)
 

@@ -11,11 +11,9 @@ from pathlib import Path
 from types import ModuleType
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-import numpy as np
-
 from ..._support import require, warn
-from .listing import literal, template
 from .source import Simulator, write_c
+from .text import literal, template
 
 _SOURCES = ("model.c", "fmu.c")
 
@@ -24,25 +22,19 @@ def _fmpy(module: str = "fmpy") -> ModuleType:
     return require(module, "fmu", "Exporting an FMU")
 
 
-def _add_variables(root: Element, simulator: Simulator) -> None:
+def _add_variables(root: Element, simulator: Simulator, starts: list[float]) -> None:
+    """The inputs, the outputs and the parameters, in the order of their value references."""
     m, q = simulator.system.n_inputs, simulator.system.n_outputs
-    defaults = [] if simulator.defaults is None else simulator.defaults.tolist()
     variables, structure = SubElement(root, "ModelVariables"), SubElement(root, "ModelStructure")
-    kinds: list[tuple[str, str, list[float | None]]] = [
-        ("u", "input", [0.0] * m),
-        ("y", "output", [None] * q),
-        ("p", "parameter", defaults),
-    ]
-    for letter, causality, starts in kinds:
-        for i, start in enumerate(starts):
-            attributes = {
-                "name": f"{letter}{i}",
-                "valueReference": str(len(variables)),
-                "causality": causality,
-                "variability": "fixed" if letter == "p" else "continuous",
-            }
-            variable = SubElement(variables, "ScalarVariable", attributes)
-            SubElement(variable, "Real", {} if start is None else {"start": literal(start)})
+    kinds = [("u", "input", m), ("y", "output", q), ("p", "parameter", simulator.n_parameters)]
+    for letter, causality, count in kinds:
+        for i in range(count):
+            reference = len(variables)
+            variable = SubElement(variables, "ScalarVariable", name=f"{letter}{i}")
+            variable.attrib |= {"valueReference": str(reference), "causality": causality}
+            variable.set("variability", "fixed" if letter == "p" else "continuous")
+            start = {} if letter == "y" else {"start": literal(starts[reference])}
+            SubElement(variable, "Real", start)
     outputs, initial = SubElement(structure, "Outputs"), SubElement(structure, "InitialUnknowns")
     for index in map(str, range(m + 1, m + q + 1)):
         # An output changes only in a step, so a loop around the unit is not algebraic.
@@ -50,7 +42,7 @@ def _add_variables(root: Element, simulator: Simulator) -> None:
         SubElement(initial, "Unknown", index=index)
 
 
-def _description(simulator: Simulator, guid: str) -> bytes:
+def _description(simulator: Simulator, guid: str, starts: list[float]) -> bytes:
     root = Element(
         "fmiModelDescription",
         fmiVersion="2.0",
@@ -71,7 +63,7 @@ def _description(simulator: Simulator, guid: str) -> bytes:
         SubElement(files, "File", name=name)
     SubElement(SubElement(root, "LogCategories"), "Category", name="logStatusError")
     SubElement(root, "DefaultExperiment", startTime="0.0", stepSize=literal(simulator.dt))
-    _add_variables(root, simulator)
+    _add_variables(root, simulator, starts)
     indent(root)
     return tostring(root, encoding="UTF-8", xml_declaration=True)
 
@@ -105,7 +97,6 @@ def _add_binary(folder: Path, name: str) -> None:
 
 def build_fmu(simulator: Simulator) -> bytes:
     pack, validate = _fmpy("fmpy.util").create_zip_archive, _fmpy("fmpy.validation").validate_fmu
-    system = simulator.system
     if simulator.defaults is None and simulator.n_parameters:
         raise ValueError(
             f"`p` is missing: an FMU needs start values for the {simulator.n_parameters} "
@@ -113,15 +104,15 @@ def build_fmu(simulator: Simulator) -> bytes:
         )
     header, source = write_c(simulator)
     guid = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, source)}}}"
-    defaults = () if simulator.defaults is None else simulator.defaults
-    start = literal(np.append(np.zeros(system.n_inputs + system.n_outputs), defaults))
-    unit = template("fmu.c", name=simulator.name, dt=literal(simulator.dt), guid=guid, start=start)
+    starts = [0.0] * (simulator.system.n_inputs + simulator.system.n_outputs)
+    starts += [] if simulator.defaults is None else simulator.defaults.tolist()
+    unit = template("fmu.c", name=simulator.name, dt=simulator.dt, guid=guid, start=literal(starts))
     with tempfile.TemporaryDirectory() as name:
         folder, archive = Path(name), io.BytesIO()
         (folder / "sources").mkdir()
         for file, text in (("model.h", header), ("model.c", source), ("fmu.c", unit)):
             (folder / "sources" / file).write_bytes(text.encode("ascii"))
-        (folder / "modelDescription.xml").write_bytes(_description(simulator, guid))
+        (folder / "modelDescription.xml").write_bytes(_description(simulator, guid, starts))
         if problems := validate(name):
             raise ValueError(f"FMPy finds the FMU invalid: {' '.join(problems)}")
         _add_binary(folder, simulator.name)

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._model import Coefficient, System
-from .gains import Gains
-from .listing import Tables, literal
-from .scheme import RADAU, Weights, delay_weights
+from .expressions import Coefficients
+from .radau import RADAU, Weights, delay_weights
+from .text import Tables, literal
 
 MAX_LAG = 2**24
+"""The longest delay, in steps. Even one delayed number would then take 400 MB of history."""
 
 
 class Tap(NamedTuple):
@@ -50,9 +51,9 @@ def _check(coefficient: Coefficient, name: str, most: int, dt: float) -> None:
 class LinearPart:
     """The taps of the equation and of the output, and the C that assembles their matrices."""
 
-    def __init__(self, system: System, dt: float, tables: Tables, gains: Gains):
+    def __init__(self, system: System, dt: float, tables: Tables, coefficients: Coefficients):
         self.system, self.dt = system, dt
-        self.depth = max([1, *(c.power for c in system.K.coefficients if not _delay(c))])
+        self.order_in_time = max([1, *(c.power for c in system.K.coefficients if not _delay(c))])
         self.equation: list[Tap] = []
         self.output: list[Tap] = []
         self.assembly: list[str] = []
@@ -63,18 +64,18 @@ class LinearPart:
             if (total := getattr(system, name)) is None:
                 continue
             for coefficient, matrix in zip(total.coefficients, total.matrices):
-                _check(coefficient, name, self.depth if name in "KC" else 0, dt)
+                _check(coefficient, name, self.order_in_time if name in "KC" else 0, dt)
                 values = tables.dense(matrix, name)
                 place = self._place(name, coefficient.power, _delay(coefficient), values.size)
-                gain = ("-" if name == "K" else "") + gains.add(coefficient, name)
+                gain = ("-" if name == "K" else "") + coefficients.add(coefficient, name)
                 table = tables.add(values.T, name)
                 self.assembly.append(
                     f"add_scaled({values.size}, {gain}, {table}, s->matrices + {place});"
                 )
 
-    def reach(self, power: int) -> Weights:
-        """How the stages of this derivative of x move with those of the highest."""
-        return np.linalg.matrix_power(self.dt * RADAU, self.depth - power)
+    def sensitivity(self, power: int) -> Weights:
+        """(dt A)^(order - power): the stages of this derivative of x by those of the highest."""
+        return np.linalg.matrix_power(self.dt * RADAU, self.order_in_time - power)
 
     def _place(self, name: str, power: int, tau: float, size: int) -> int:
         if (name, power, tau) not in self.places:
@@ -85,9 +86,11 @@ class LinearPart:
 
     def _add_taps(self, name: str, power: int, tau: float) -> None:
         n, m, is_output = self.system.order, self.system.n_inputs, name in "CD"
-        first, columns = (power * n, n) if name in "KC" else ((self.depth + 1) * n, m)
+        first, columns = (power * n, n) if name in "KC" else ((self.order_in_time + 1) * n, m)
         for lag, weights in delay_weights(tau / self.dt, pointwise=is_output).items():
-            coupling = weights @ self.reach(power) if name == "K" and not lag else np.zeros((3, 3))
+            coupling = (
+                weights @ self.sensitivity(power) if name == "K" and not lag else np.zeros((3, 3))
+            )
             tap = Tap(lag, first, columns, self.size, weights, coupling)
             (self.output if is_output else self.equation).append(tap)
 

@@ -7,15 +7,16 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._model import System, terms_of
-from .gains import Gains
+from .expressions import Coefficients
 from .linear import LinearPart
-from .listing import Tables, function, literal, template
-from .scheme import NODES, RADAU, lagrange
+from .radau import NODES, RADAU, lagrange
 from .terms import term_functions
+from .text import Tables, function, literal, template
 
 MAX_STATES = 300
+"""A step factors a dense matrix of three times this size, which then takes 6.5 MB."""
 MAX_BYTES = 2**28
-"""Of the struct that holds the state."""
+"""Of the struct that holds the state: well within the 2 GB that linkers allow static data."""
 
 
 class Simulator(NamedTuple):
@@ -44,23 +45,23 @@ def _check_exportable(system: System) -> None:
 def _stepper(linear: LinearPart) -> tuple[list[str], dict[str, tuple[int, ...]]]:
     """The files in `c/` that take a step of this system, and the arrays that only they need."""
     system, n = linear.system, linear.system.order
-    carried = linear.depth * n
+    states = linear.order_in_time * n
     if terms_of(system):
-        arrays = {"peaks": (carried,), "unknowns": (3, n), "jacobian": (n * n,)}
+        arrays = {"peaks": (states,), "unknowns": (3, n), "jacobian": (n * n,)}
         return ["finish.c", "newton.c"], arrays
     if linear.history()[0]:
         return ["finish.c", "delayed.c"], {}
     # Compilers vectorize a loop more readily if it has no remainder.
-    rows = 4 * math.ceil((carried + system.n_outputs) / 4)
-    return ["mapped.c"], {"map": (carried + 2 * system.n_inputs, rows)}
+    rows = 4 * math.ceil((states + system.n_outputs) / 4)
+    return ["mapped.c"], {"map": (states + 2 * system.n_inputs, rows)}
 
 
-def _struct(linear: LinearPart, gains: int) -> dict[str, object]:
+def _struct(linear: LinearPart, coefficients: int) -> dict[str, object]:
     n, (lags, _, kept) = linear.system.order, linear.history()
     arrays = {
-        "z": (linear.depth * n,),
+        "z": (linear.order_in_time * n,),
         **_stepper(linear)[1],
-        "gains": (gains,),
+        "coefficients": (coefficients,),
         "matrices": (linear.size,),
         "lu": (3 * n, 3 * n),
         "row_scale": (3 * n,),
@@ -80,7 +81,10 @@ def _struct(linear: LinearPart, gains: int) -> dict[str, object]:
 def _constants(linear: LinearPart) -> str:
     arrays = {"NODES[3]": NODES, "RADAU[3][3]": linear.dt * RADAU}
     if terms_of(linear.system):
-        arrays |= {"REACH[3][3]": linear.reach(0), "ONWARD[3][3]": lagrange(1 + NODES)}
+        arrays |= {
+            "SENSITIVITY[3][3]": linear.sensitivity(0),
+            "EXTRAPOLATION[3][3]": lagrange(1 + NODES),
+        }
     lines = [f"static const double {key} = {literal(value)};" for key, value in arrays.items()]
     for key, taps in (("EQUATION", linear.equation), ("OUTPUT", linear.output)):
         lines += [f"static const tap {key}[] = {{", *(f"    {tap}," for tap in taps), "};"]
@@ -98,13 +102,13 @@ def _defaults(simulator: Simulator, tables: Tables) -> dict[str, object]:
 
 def write_c(simulator: Simulator) -> tuple[str, str]:
     """The header and the source. The source repeats the header, so it never names a file."""
-    system, tables, gains = simulator.system, Tables(), Gains(simulator.n_parameters)
+    system, tables = simulator.system, Tables()
+    coefficients = Coefficients(simulator.n_parameters)
     _check_exportable(system)
-    linear = LinearPart(system, simulator.dt, tables, gains)
-    functions = term_functions(system, tables, gains) if terms_of(system) else []
-    functions.append(
-        function("assemble(model *s, const double *p)", gains.lines() + linear.assembly)
-    )
+    linear = LinearPart(system, simulator.dt, tables, coefficients)
+    functions = term_functions(system, tables, coefficients) if terms_of(system) else []
+    assembly = ["(void)p;", *coefficients.lines(), *linear.assembly]
+    functions.append(function("assemble(model *s, const double *p)", assembly))
     lags, kept_from, kept = linear.history()
     values = {
         "name": simulator.name,
@@ -113,12 +117,12 @@ def write_c(simulator: Simulator) -> tuple[str, str]:
         "inputs": system.n_inputs,
         "outputs": system.n_outputs,
         "parameters": simulator.n_parameters,
-        "depth": linear.depth,
+        "depth": linear.order_in_time,
         "lags": max(lags, 1),
         "kept_from": kept_from,
         "kept": max(kept, 1),
         "feedthrough": linear.places.get(("D", 0, 0.0), -1),
-        **_struct(linear, len(gains.formulas)),
+        **_struct(linear, coefficients.count),
         **_defaults(simulator, tables),
     }
     files = ["interface.h", "prelude.c", "stages.c", *_stepper(linear)[0], "public.c"]

@@ -11,9 +11,8 @@ from jaxtyping import Array
 
 from ..._model import Form, Hadamard, Monomials, Pointwise, System, Taylor, monomials
 from ..._support import along, real_dtype, to_device
-from .expressions import Statements
-from .gains import Gains
-from .listing import Tables, function, template
+from .expressions import Coefficients, Statements
+from .text import Tables, function, template
 
 _ARGUMENTS = "const double *x, double weight, double *f, double *jacobian"
 
@@ -29,7 +28,7 @@ def kernel(form: Form, n: int, tables: Tables, what: str) -> str:
 
 
 @kernel.register
-def _by_monomial(form: Monomials, n: int, tables: Tables, what: str) -> str:
+def _monomials(form: Monomials, n: int, tables: Tables, what: str) -> str:
     tensor = np.asarray(form.tensor, float).T
     used = np.union1d(np.nonzero(tensor)[0], [0])  # C has no empty arrays.
     return template(
@@ -41,64 +40,57 @@ def _by_monomial(form: Monomials, n: int, tables: Tables, what: str) -> str:
     )
 
 
-@kernel.register
-def _product(form: Hadamard, n: int, tables: Tables, what: str) -> str:
+def _by_rows(
+    file: str, form: Hadamard | Pointwise, n: int, tables: Tables, what: str, **code: str
+) -> str:
+    """The kernel of L g(A_1 x, ..., A_k x), which goes through the rows of the A_i."""
     factors = np.stack([tables.dense(factor, what) for factor in form.factors], axis=1)
     left = np.eye(n) if form.left is None else tables.dense(form.left, what)
-    if form.degree == 1:
-        return kernel(Monomials(to_device(left @ factors[:, 0]), 1), n, tables, what)
     return template(
-        "hadamard.c",
+        file,
         count=len(factors),
-        degree=form.degree,
+        arguments=len(form.factors),
         factors=tables.add(factors, f"the factors of {what}"),
         left=tables.add(left.T, what),
+        **code,
     )
 
 
 @kernel.register
-def _expansion(form: Taylor, n: int, tables: Tables, what: str) -> str:
-    tables.check_room(n * math.comb(n + form.degree - 1, form.degree), what)
+def _hadamard(form: Hadamard, n: int, tables: Tables, what: str) -> str:
+    if form.degree > 1:
+        return _by_rows("hadamard.c", form, n, tables, what)
+    left = np.eye(n) if form.left is None else tables.dense(form.left, what)
+    matrix = left @ tables.dense(form.factors[0], what)
+    return kernel(Monomials(to_device(matrix), 1), n, tables, what)
+
+
+@kernel.register
+def _taylor(form: Taylor, n: int, tables: Tables, what: str) -> str:
+    tables.check_size(n * math.comb(n + form.degree - 1, form.degree), what)
     identity = to_device(np.eye(n, dtype=real_dtype()))
     return kernel(form.project(identity, identity), n, tables, what)
 
 
 @kernel.register
-def _elementwise(form: Pointwise, n: int, tables: Tables, what: str) -> str:
-    factors = np.stack([tables.dense(factor, what) for factor in form.factors], axis=1)
-    left = np.eye(n) if form.left is None else tables.dense(form.left, what)
+def _pointwise(form: Pointwise, n: int, tables: Tables, what: str) -> str:
     count, tangent = len(form.factors), np.asarray(form.tangent)
 
-    def value(z: Array) -> Array:
-        entries = [z[k] for k in range(count)]
-        return form.function(*entries) - tangent[0] - sum(map(operator.mul, tangent[1:], entries))
+    def remainder(z: Array) -> Array:
+        """g(z) - g(0) - g'(0) z, since K has the slope at rest."""
+        return form.function(*z) - tangent[0] - sum(map(operator.mul, tangent[1:], z))
 
     def block(formulas: dict[str, Callable[[Array], Array]]) -> str:
-        statements, arguments = Statements(), [f"z[{k}]" for k in range(count)]
-        try:
-            uses = [use.format(statements.call(f, arguments)) for use, f in formulas.items()]
-        except NotImplementedError as error:
-            raise ValueError(
-                f"`system` cannot be exported: its function `{form.name}` in {what} uses "
-                f"`{error}`, which has no formula in C."
-            ) from None
-        lines = ["{", *(f"    {line}" for line in [*statements.lines(), *uses]), "}"]
-        return "\n".join(f"    {line}" for line in lines)
+        code, z, name = Statements(), [f"z[{k}]" for k in range(count)], f"`{form.name}` in {what}"
+        uses = [use.format(code.call(f, z, name)) for use, f in formulas.items()]
+        return "\n        ".join(["    {", *code.lines(), *uses]) + "\n    }"
 
-    return template(
-        "pointwise.c",
-        count=len(factors),
-        arguments=count,
-        factors=tables.add(factors, f"the factors of {what}"),
-        left=tables.add(left.T, what),
-        value=block({"add_scaled(N, weight * {}, column, f);": value}),
-        slopes=block(
-            {f"slopes[{k}] = {{}};": along(value, e) for k, e in enumerate(jnp.eye(count))}
-        ),
-    )
+    value = block({"add_scaled(N, weight * {}, column, f);": remainder})
+    slopes = {f"slopes[{k}] = {{}};": along(remainder, e) for k, e in enumerate(jnp.eye(count))}
+    return _by_rows("pointwise.c", form, n, tables, what, value=value, slopes=block(slopes))
 
 
-def term_functions(system: System, tables: Tables, gains: Gains) -> list[str]:
+def term_functions(system: System, tables: Tables, coefficients: Coefficients) -> list[str]:
     """A C function for each form, and `add_terms`, which sums them as `kernel` describes."""
     groups = [("H", "", system.H)]
     groups += [(f"N[{j}]", f"u[{j}] * ", terms) for j, terms in enumerate(system.N)]
@@ -107,6 +99,6 @@ def term_functions(system: System, tables: Tables, gains: Gains) -> list[str]:
         for coefficient, form in (pair for t in terms for pair in zip(t.coefficients, t.forms)):
             name, body = f"term{len(calls)}", kernel(form, system.order, tables, what)
             functions.append(function(f"{name}({_ARGUMENTS})", body.splitlines()))
-            calls.append(f"{name}(x, {drive}{gains.add(coefficient, what)}, f, jacobian);")
+            calls.append(f"{name}(x, {drive}{coefficients.add(coefficient, what)}, f, jacobian);")
     arguments = "const model *s, const double *x, const double *u, double *f, double *jacobian"
     return [*functions, function(f"add_terms({arguments})", calls)]

@@ -6,7 +6,8 @@ static int finish(model *s, const double *now, double *y) {
     memcpy(y, output, sizeof output);
     memcpy(s->z, now + 2 * WIDTH, sizeof s->z);
     for (int i = 0; i < 3; i++)
-        memcpy(s->past[s->cursor] + i * KEPT, now + i * WIDTH + KEPT_FROM, KEPT * sizeof *now);
+        memcpy(s->past[s->cursor] + i * DELAYED, now + i * WIDTH + DELAYED_FROM,
+               DELAYED * sizeof *now);
     s->cursor = (s->cursor + 1) % LAGS;
     return 0;
 }

@@ -43,7 +43,7 @@ static fmi2Status fail(fmi2Component c, const char *message) {
 static snapshot *current(fmi2Component c) { return &((unit *)c)->now; }
 
 /* Brings the model and its outputs up to date with the parameters and inputs, before the run. */
-static fmi2Status settle(fmi2Component c) {
+static fmi2Status initialize(fmi2Component c) {
     snapshot *s = current(c);
     const int status = s->prepared ? 0 : ${name}_init(&s->model, s->values + PARAMETERS);
     if (status) return fail(c, FAILURES[status]);
@@ -93,7 +93,7 @@ fmi2Status fmi2SetupExperiment(fmi2Component c, fmi2Boolean has_tolerance, fmi2R
 }
 
 fmi2Status fmi2ExitInitializationMode(fmi2Component c) {
-    const fmi2Status status = settle(c);
+    const fmi2Status status = initialize(c);
     current(c)->running = status == fmi2OK;
     return status;
 }
@@ -102,7 +102,7 @@ fmi2Status fmi2GetReal(fmi2Component c, const fmi2ValueReference which[], size_t
                        fmi2Real values[]) {
     for (size_t i = 0; i < count; i++) {
         if (which[i] >= VARIABLES) return fail(c, "There is no such variable.");
-        if (which[i] >= OUTPUTS && which[i] < PARAMETERS && !current(c)->running && settle(c))
+        if (which[i] >= OUTPUTS && which[i] < PARAMETERS && !current(c)->running && initialize(c))
             return fmi2Error;
         values[i] = current(c)->values[which[i]];
     }

@@ -1,4 +1,4 @@
-enum { TOTAL = $count, DEGREE = $degree };
+enum { TOTAL = $count, DEGREE = $arguments };
 for (int h = 0; h < TOTAL; h++) {
     const double *rows = $factors + h * DEGREE * N, *column = $left + h * N;
     double images[DEGREE] = {0}, gradient[N] = {0}, product = weight;

@@ -1,3 +1,4 @@
+/* A batch of products stays in the cache, and bounds the stack. */
 enum { TOTAL = $count, DEGREE = $degree, BATCH = 64 };
 double sum[N] = {0}, products[BATCH];
 for (int first = 0; first < TOTAL; first += BATCH) {

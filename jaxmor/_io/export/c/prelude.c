@@ -2,20 +2,20 @@
 #include <math.h>
 #include <string.h>
 
-/* A step has three stages. The signal of a stage is x, its first DEPTH derivatives, and u.
- * The unknowns are the highest derivatives, and the lower ones are carried to the next step. */
+/* A step has three stages. The signal of a stage is x, its first ORDER derivatives, and u.
+ * The unknowns are the highest derivatives, and the lower ones are the states of the first-order form. */
 enum {
     N = $states,
     M = $inputs,
     Q = $outputs,
-    DEPTH = $depth,
-    CARRIED = DEPTH * N,
-    INPUT = CARRIED + N,
+    ORDER = $depth,
+    STATES = ORDER * N,
+    INPUT = STATES + N,
     WIDTH = INPUT + M,
     UNKNOWNS = 3 * N,
     LAGS = $lags, /* Of so many past steps, a part of each signal is kept for the delays. */
-    KEPT_FROM = $kept_from,
-    KEPT = $kept
+    DELAYED_FROM = $kept_from,
+    DELAYED = $kept
 };
 
 typedef ${name}_state model;

@@ -5,7 +5,8 @@ int ${name}_init(${name}_state *s, const double *p) {
     if (!p && $parameters) return ${name}_bad_parameters;
     if (!all_finite($parameters, p)) return ${name}_bad_parameters;
     assemble(s, p);
-    if (!all_finite(COUNT(s->gains), s->gains) || !all_finite(COUNT(s->matrices), s->matrices))
+    if (!all_finite(COUNT(s->coefficients), s->coefficients) ||
+        !all_finite(COUNT(s->matrices), s->matrices))
         return ${name}_bad_parameters;
     linear_matrix(s);
     status = factor(s);

@@ -1,4 +1,7 @@
-/* Factors s->lu in place. The rows are scaled first, so that units do not choose the pivots. */
+/* A pivot is zero if it is within a few rounding errors of what was subtracted from it. */
+static const double PIVOT_NOISE = 16 * DBL_EPSILON;
+
+/* LU with partial pivoting, in place. Rows are scaled first, so that units choose no pivots. */
 static int factor(model *s) {
     double(*lu)[UNKNOWNS] = s->lu;
     memset(s->row_scale, 0, sizeof s->row_scale);
@@ -19,9 +22,8 @@ static int factor(model *s) {
             lu[j][best] = lu[j][k];
             lu[j][k] = entry;
         }
-        /* A pivot counts as zero if it is only the rounding error of what was taken from it. */
         for (int j = 0; j < k; j++) cancelled += fabs(lu[j][k] * lu[k][j]);
-        if (!(fabs(lu[k][k]) > 16 * DBL_EPSILON * cancelled)) return ${name}_singular;
+        if (!(fabs(lu[k][k]) > PIVOT_NOISE * cancelled)) return ${name}_singular;
         lu[k][k] = 1 / lu[k][k];
         for (int i = k + 1; i < UNKNOWNS; i++) lu[k][i] *= lu[k][k];
         for (int j = k + 1; j < UNKNOWNS; j++)
@@ -64,8 +66,8 @@ static inline void add_tap(const model *s, const tap *t, int stage, const double
     const double *w = t->weights[stage], *x = now + t->first;
     int stride = WIDTH;
     if (t->lag) {
-        x = s->past[(s->cursor + LAGS - t->lag) % LAGS] + (t->first - KEPT_FROM);
-        stride = KEPT;
+        x = s->past[(s->cursor + LAGS - t->lag) % LAGS] + (t->first - DELAYED_FROM);
+        stride = DELAYED;
     }
     for (int k = 0; k < t->columns; k++) {
         const double mean = w[0] * x[k] + w[1] * x[stride + k] + w[2] * x[2 * stride + k];
@@ -89,7 +91,7 @@ static void read_output(const model *s, const double *now, double *y) {
 
 /* Fills in the lower derivatives from the highest, and from their values z before the step. */
 static void integrate(const double *z, double *now) {
-    for (int k = CARRIED - 1; k >= 0; k--) {
+    for (int k = STATES - 1; k >= 0; k--) {
         const double *slope = now + k + N, a = slope[0], b = slope[WIDTH], c = slope[2 * WIDTH];
         for (int i = 0; i < 3; i++)
             now[i * WIDTH + k] = z[k] + (RADAU[i][0] * a + RADAU[i][1] * b + RADAU[i][2] * c);
@@ -99,7 +101,7 @@ static void integrate(const double *z, double *now) {
 /* The signals in which every unknown is zero. */
 static void begin(const double *z, const double *u0, const double *u1, double *now) {
     for (int i = 0; i < 3; i++) {
-        memset(now + i * WIDTH + CARRIED, 0, N * sizeof *now);
+        memset(now + i * WIDTH + STATES, 0, N * sizeof *now);
         for (int k = 0; k < M; k++)
             now[i * WIDTH + INPUT + k] = (1 - NODES[i]) * u0[k] + NODES[i] * u1[k];
     }
@@ -109,6 +111,6 @@ static void begin(const double *z, const double *u0, const double *u1, double *n
 /* Moves the signals to where the factored matrix expects the residual r to vanish. */
 static void correct(const model *s, const double *z, double *r, double *now) {
     solve(s, r);
-    for (int i = 0; i < 3; i++) add_scaled(N, 1, r + i * N, now + i * WIDTH + CARRIED);
+    for (int i = 0; i < 3; i++) add_scaled(N, 1, r + i * N, now + i * WIDTH + STATES);
     integrate(z, now);
 }

@@ -1,4 +1,8 @@
-"""The constants of the three-stage Radau IIA method, and of its delays."""
+"""The constants of the three-stage Radau IIA method, and of its delays.
+
+It is collocation at the nodes c, so its matrix is A_ij = ∫ l_j from 0 to c_i, with the Lagrange
+polynomials l_j. See Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.5.
+"""
 
 import math
 from typing import TypeAlias
@@ -12,7 +16,7 @@ NODES = np.array([(4 - math.sqrt(6)) / 10, (4 + math.sqrt(6)) / 10, 1])
 
 
 def lagrange(times: Float[np.ndarray, " count"]) -> Float[np.ndarray, "count 3"]:
-    """What each stage adds to the parabola through all three, at times counted in steps."""
+    """The Lagrange polynomials l_j of the nodes, at times counted in steps."""
     return np.vander(times, 3) @ np.linalg.inv(np.vander(NODES))
 
 

@@ -20,7 +20,7 @@ def template(file: str, **values: object) -> str:
     return string.Template(text).substitute(values)
 
 
-def literal(values: Real[ArrayLike, "..."]) -> str:
+def literal(values: Real[ArrayLike, "..."] | list[float]) -> str:
     """A number that reads back exactly, or nested braces of them."""
 
     def write(item: object) -> str:
@@ -41,7 +41,7 @@ class Tables:
         self.definitions: list[str] = []
         self.size = 0
 
-    def check_room(self, count: int, what: str) -> None:
+    def check_size(self, count: int, what: str) -> None:
         if self.size + count > MAX_NUMBERS:
             raise ValueError(
                 f"`system` is too large to export: {what} takes {count:,} numbers, and all "
@@ -49,12 +49,12 @@ class Tables:
             )
 
     def dense(self, matrix: Matrix, what: str) -> Real[np.ndarray, "rows columns"]:
-        self.check_room(matrix.shape[0] * matrix.shape[1], what)
+        self.check_size(matrix.shape[0] * matrix.shape[1], what)
         return np.asarray(to_dense(matrix.to_host()), float)
 
     def add(self, values: Real[np.ndarray, "..."], what: str) -> str:
         """Define a flat array, last axis fastest, and return its name."""
-        self.check_room(values.size, what)
+        self.check_size(values.size, what)
         if not np.isfinite(values).all():
             raise ValueError(f"`system` has NaN or Inf in {what}.")
         self.size += values.size
