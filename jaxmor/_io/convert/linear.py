@@ -1,45 +1,51 @@
 """A linear system at one parameter, as matrices on the host."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from ..._model import MatrixSum, concrete_system, read_parameters, sum_by_factor, terms_of
-from ..._support import is_traced
+import numpy as np
+from jaxtyping import Array
+
+from ..._model import MatrixSum, System, concrete_system, read_parameters, sum_by_factor, terms_of
+from ..._reduction import Reduction
+from ..._support import HostMatrix, Numbers, is_traced
 
 LARGEST_DENSE = 2000
 """The most states of a sparse model that a conversion agrees to make dense."""
 
+_Parts = dict[tuple[int, float], HostMatrix]
 
-class Linear(NamedTuple):
+
+class LinearMatrices(NamedTuple):
     """`K = sum(s**k K[k]) + sum(exp(-tau s) delayed[tau])`, read by `sum(s**k C[k])`."""
 
-    K: list[Any]
-    delayed: dict[float, Any]
-    B: Any
-    C: list[Any]
-    D: Any
+    K: list[HostMatrix]
+    delayed: dict[float, HostMatrix]
+    B: HostMatrix
+    C: list[HostMatrix]
+    D: HostMatrix | None
 
 
-def _collect(total: MatrixSum, p: Any, name: str, target: str) -> dict[tuple[int, float], Any]:
+def _collect(total: MatrixSum, p: np.ndarray | Array, name: str, target: str) -> _Parts:
     """The matrix that multiplies `s**power * exp(-tau s)`, by `(power, tau)`."""
     for kappa in total.coefficients:
         if kappa.has_memory:
             kind = "a user's function" if kappa.is_opaque else "a fractional power"
             raise ValueError(f"`system` has {kind} of s in {name}, which {target} cannot hold.")
-    parts: dict[tuple[int, float], Any] = {}
+    parts: _Parts = {}
     for (power, _, tau), part in sum_by_factor(total, p).items():
         key = power, tau or 0.0
         parts[key] = parts[key] + part if key in parts else part
     return parts
 
 
-def _by_power(parts: dict[tuple[int, float], Any], degree: int) -> list[Any]:
+def _by_power(parts: _Parts, degree: int) -> list[HostMatrix]:
     zero = 0 * next(iter(parts.values()))
     return [parts.get((power, 0.0), zero) for power in range(degree + 1)]
 
 
-def read_linear(system: Any, p: Any, target: str) -> Linear:
+def read_linear(system: System | Reduction, p: Numbers | None, target: str) -> LinearMatrices:
     """Split a first-order, second-order or delay system, and refuse anything else."""
-    system = concrete_system(system)
+    system = concrete_system(system.rom if isinstance(system, Reduction) else system)
     if is_traced(p):
         raise TypeError(f"A conversion to {target} cannot run under `jit`, `vmap` or `grad`.")
     if terms_of(system):
@@ -47,8 +53,8 @@ def read_linear(system: Any, p: Any, target: str) -> Linear:
             f"`system` has nonlinear terms in {'H' if system.H else 'N'}, and only linear models "
             f"convert to {target}. Its linear part is `System(s.K, s.B, s.C, D=s.D)`."
         )
-    p = read_parameters(system, p)
-    K = _collect(system.K, p, "K", target)
+    values = read_parameters(system, p)
+    K = _collect(system.K, values, "K", target)
     degree = max(1, *(power for power, _ in K))
     delayed = {tau: matrix for (_, tau), matrix in K.items() if tau}
     if degree > 2:
@@ -59,15 +65,15 @@ def read_linear(system: Any, p: Any, target: str) -> Linear:
             "cannot hold."
         )
 
-    def polynomial(total: MatrixSum, name: str, most: int) -> list[Any]:
-        parts = _collect(total, p, name, target)
+    def polynomial(total: MatrixSum, name: str, most: int) -> list[HostMatrix]:
+        parts = _collect(total, values, name, target)
         for power, tau in parts:
             if tau or power > most:
                 kind = "a delay" if tau else f"s^{power}"
                 raise ValueError(f"`system` has {kind} in {name}, which {target} cannot hold.")
         return _by_power(parts, max(power for power, _ in parts))
 
-    return Linear(
+    return LinearMatrices(
         _by_power(K, degree),
         delayed,
         polynomial(system.B, "B", 0)[0],
@@ -76,7 +82,7 @@ def read_linear(system: Any, p: Any, target: str) -> Linear:
     )
 
 
-def refuse_discrete(step: Any) -> None:
+def refuse_discrete(step: float | None) -> None:
     if step:
         known = "" if step is True else f" with sampling time {step:g}"
         raise ValueError(f"`model` is discrete-time{known}. jaxmor holds continuous-time models.")

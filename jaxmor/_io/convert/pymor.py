@@ -1,17 +1,18 @@
 """To and from pyMOR's input-output models."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import scipy.sparse as sp
 
 from ..._model import System, affine, as_sum, first_order, parameter, second_order, time_delay
 from ..._reduction import Reduction
-from ..._support import Numbers, require
+from ..._support import HostMatrix, Numbers, require
 from .linear import read_linear, refuse_discrete
 
 if TYPE_CHECKING:
     from pymor.models.interface import Model
+    from pymor.operators.interface import Operator
 
 
 def to_pymor(system: System | Reduction, p: Numbers | None = None) -> "Model":
@@ -23,7 +24,7 @@ def to_pymor(system: System | Reduction, p: Numbers | None = None) -> "Model":
     wrap = require("pymor.operators.numpy", "pymor").NumpyMatrixOperator
     K, delayed, B, C, D = read_linear(system, p, "pyMOR")
 
-    def operator(matrix: Any) -> Any:
+    def operator(matrix: HostMatrix) -> "Operator":
         return wrap(sp.csc_array(matrix) if sp.issparse(matrix) else matrix)
 
     B, C, D = operator(B), [operator(c) for c in C], None if D is None else operator(D)
@@ -46,7 +47,7 @@ def from_pymor(model: "Model", mu: Mapping[str, Numbers] | Numbers | None = None
         mu: parameter values at which to fix the model, which works for any coefficients.
     """
     models = require("pymor.models.iosys", "pymor")
-    from .pymor_operators import Reader
+    from .pymor_operators import OperatorReader
 
     if not isinstance(model, models.LTIModel | models.SecondOrderModel | models.LinearDelayModel):
         raise TypeError(
@@ -54,7 +55,7 @@ def from_pymor(model: "Model", mu: Mapping[str, Numbers] | Numbers | None = None
             f"got {type(model).__name__}."
         )
     refuse_discrete(model.sampling_time)
-    reader = Reader(model, mu)
+    reader = OperatorReader(model, mu)
     B, D = reader.read("B"), reader.read_optional("D")
     if isinstance(model, models.SecondOrderModel):
         M, E, K, C = map(reader.read, ("M", "E", "K", "Cp"))

@@ -7,18 +7,21 @@ import numbers
 from typing import Any
 
 from pymor.algorithms.to_matrix import to_matrix
+from pymor.models.interface import Model
 from pymor.operators import constructions as operators
 from pymor.operators.block import BlockOperatorBase
+from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters import functionals
 
 from ..._model import Coefficient, MatrixSum, as_sum, constant, parameter
+from ..._support import HostMatrix
 from .linear import LARGEST_DENSE
 
 _FIX = "Fix the parameters with `from_pymor(model, mu)`, or write the sum with `affine`."
 
 
-def _stays_sparse(op: Any) -> bool:
+def _stays_sparse(op: Operator) -> bool:
     if isinstance(op, BlockOperatorBase):
         return all(map(_stays_sparse, op.blocks.flat))
     if isinstance(op, operators.AdjointOperator):
@@ -30,10 +33,10 @@ def _stays_sparse(op: Any) -> bool:
     )
 
 
-class Reader:
+class OperatorReader:
     """Reads the operators of one model, at `mu` if that is given."""
 
-    def __init__(self, model: Any, mu: Any):
+    def __init__(self, model: Model, mu: object):
         if "t" in model.parameters:
             raise ValueError("`model` depends on the time t, but a `System` is time-invariant.")
         self.model = model
@@ -49,13 +52,10 @@ class Reader:
         return self.convert(getattr(self.model, name), name)
 
     def read_optional(self, name: str) -> MatrixSum | None:
-        return (
-            None
-            if isinstance(getattr(self.model, name), operators.ZeroOperator)
-            else self.read(name)
-        )
+        is_zero = isinstance(getattr(self.model, name), operators.ZeroOperator)
+        return None if is_zero else self.read(name)
 
-    def convert(self, op: Any, name: str) -> MatrixSum:
+    def convert(self, op: Operator, name: str) -> MatrixSum:
         if not op.parametric or self.mu is not None:
             vector = {"B": "column", "C": "row", "D": "row"}.get(name[0])
             return as_sum(self._matrix(op, name), f"model.{name}", vector)
@@ -70,7 +70,7 @@ class Reader:
             parts += [matrix.times(monomial) for monomial in self._monomials(theta, name)]
         return functools.reduce(MatrixSum.plus, parts)
 
-    def _matrix(self, op: Any, name: str) -> Any:
+    def _matrix(self, op: Operator, name: str) -> HostMatrix:
         if min(op.source.dim, op.range.dim) > LARGEST_DENSE and not _stays_sparse(op):
             raise ValueError(
                 f"`model.{name}` is a {type(op).__name__} of size {op.source.dim:,}, whose matrix "
@@ -83,7 +83,7 @@ class Reader:
                 f"`model.{name}` is a {type(op).__name__}, which pyMOR cannot turn into a matrix."
             ) from None
 
-    def _monomials(self, theta: Any, name: str) -> list[Coefficient]:
+    def _monomials(self, theta: functionals.ParameterFunctional, name: str) -> list[Coefficient]:
         """A polynomial in the parameters, as the terms of a sum."""
         if isinstance(theta, numbers.Number) or not theta.parametric:
             value: Any = theta if isinstance(theta, numbers.Number) else theta()

@@ -11,20 +11,31 @@ from jaxtyping import Complex
 
 from ..._model import System
 from ..._support import Numbers, as_numbers
-from .statespace import from_state_space
+from .statespace import STATIC_GAIN, from_state_space
 
 Roots = Complex[np.ndarray, " count"]
-Section = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+StateSpace = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+
+_REAL, _CONJUGATE = 1e-13, 1e-11
+"""Relative rounding errors up to which a root counts as real, and two count as a pair."""
+
+_NEARLY_DOUBLE = 0.1
+"""A pair with a smaller share of imaginary part is scaled by its modulus instead."""
+
+_OFFSET = 1e-3
+"""The relative distance from a pole at which a section's gain is taken, so that it is finite."""
 
 
-def _grouped(roots: Roots) -> list[Roots] | None:
+def _conjugate_pairs(roots: Roots) -> list[Roots] | None:
     """Conjugate pairs, then the real ones two by two; `None` if one has no conjugate."""
-    real = np.abs(roots.imag) <= 1e-13 * np.abs(roots)
+    real = np.abs(roots.imag) <= _REAL * np.abs(roots)
     upper, lower = (list(roots[~real & (sign * roots.imag > 0)]) for sign in (1, -1))
     if len(upper) != len(lower):
         return None
     for z in upper:
-        if abs(lower.pop(int(np.abs(np.conj(lower) - z).argmin())) - np.conj(z)) > 1e-11 * abs(z):
+        if abs(lower.pop(int(np.abs(np.conj(lower) - z).argmin())) - np.conj(z)) > _CONJUGATE * abs(
+            z
+        ):
             return None
     line = np.array(sorted(roots[real].real, key=abs), complex)
     return [np.array([z, np.conj(z)]) for z in upper] + [
@@ -32,22 +43,22 @@ def _grouped(roots: Roots) -> list[Roots] | None:
     ]
 
 
-def _section(zeros: Roots, poles: Roots) -> Section:
+def _section(zeros: Roots, poles: Roots) -> StateSpace:
     """`A, B, C, D` with entries of the size of the poles, which they hold exactly."""
-    top = np.pad(np.atleast_1d(np.poly(zeros)), (len(poles) - len(zeros), 0))
-    rest = (top - top[0] * np.poly(poles))[1:]
+    numerator = np.pad(np.atleast_1d(np.poly(zeros)), (len(poles) - len(zeros), 0))
+    rest = (numerator - numerator[0] * np.poly(poles))[1:]
     if len(poles) == 1:
-        return poles[None], np.ones((1, 1)), rest[None], top[None, :1]
+        return poles[None], np.ones((1, 1)), rest[None], numerator[None, :1]
     a, b = poles
     # The coupling of a nearly double pole must not vanish with its imaginary part.
-    size = abs(a.imag) if abs(a.imag) > 0.1 * abs(a) else max(abs(a), abs(b)) or 1.0
+    size = abs(a.imag) if abs(a.imag) > _NEARLY_DOUBLE * abs(a) else max(abs(a), abs(b)) or 1.0
     A = np.array([[a.real, -(a.imag**2) / size], [size, b.real]])
     C = np.array([[rest[0], (rest[1] + rest[0] * b.real) / size]])
-    return A, np.eye(2, 1), C, top[None, :1]
+    return A, np.eye(2, 1), C, numerator[None, :1]
 
 
-def _paired(zeros: list[Roots], poles: list[Roots]) -> list[tuple[Roots, Roots]]:
-    """Each group of zeros goes with the nearest poles that have room; the larger choose first."""
+def _pair_zeros_with_poles(zeros: list[Roots], poles: list[Roots]) -> list[tuple[Roots, Roots]]:
+    """Each group of zeros goes with the nearest poles that lack zeros; the larger choose first."""
     found: dict[int, Roots] = {}
     # Zeros at the origin are spread over the sections, as a band-pass has them.
     singles = [z[k : k + 1] for z in zeros if not z.imag.any() for k in range(len(z))]
@@ -60,11 +71,12 @@ def _paired(zeros: list[Roots], poles: list[Roots]) -> list[tuple[Roots, Roots]]
 
 
 def from_roots(zeros: Numbers, poles: Numbers, gain: Numbers) -> System:
+    """`gain Π(s - zeros) / Π(s - poles)`, with one output for each row of `zeros`."""
     z, p, k = (np.asarray(as_numbers(x, "model"), complex) for x in (zeros, poles, gain))
     if z.shape[-1] > len(p):
         raise ValueError(f"`model` is improper: it has {z.shape[-1]} zeros over {len(p)} poles.")
     if not len(p):
-        raise ValueError("`model` is a static gain: it has no states.")
+        raise ValueError(STATIC_GAIN)
     rows = np.atleast_2d(z)
     outputs = [_cascade(x, p, c) for x, c in zip(rows, np.broadcast_to(k, len(rows)))]
     As, Bs, Cs, Ds = zip(*outputs)
@@ -72,17 +84,21 @@ def from_roots(zeros: Numbers, poles: Numbers, gain: Numbers) -> System:
     return from_state_space(*(x if np.imag(x).any() else np.real(x) for x in parts))
 
 
-def _cascade(zeros: Roots, poles: Roots, gain: complex) -> Section:
-    tops, bottoms = _grouped(zeros), _grouped(poles)
-    if tops is None or bottoms is None:
-        tops, bottoms = list(zeros[:, None]), list(poles[:, None])
+def _cascade(zeros: Roots, poles: Roots, gain: complex) -> StateSpace:
+    zero_groups, pole_groups = _conjugate_pairs(zeros), _conjugate_pairs(poles)
+    if zero_groups is None or pole_groups is None:
+        zero_groups, pole_groups = list(zeros[:, None]), list(poles[:, None])
     A, B, C, D = np.zeros((0, 0)), np.zeros((0, 1)), np.zeros((1, 0)), np.ones((1, 1))
     exponent = 0
-    for top, bottom in _paired(tops, bottoms):
-        a, b, c, d = _section(top, bottom)
+    for numerator, denominator in _pair_zeros_with_poles(zero_groups, pole_groups):
+        a, b, c, d = _section(numerator, denominator)
         # A gain of about 1 near its poles keeps the signals between the sections of one size.
-        s = abs(bottom[0].real) + 1j * bottom[0].imag + 1e-3 * (np.abs(bottom).max() or 1)
-        shift = math.frexp(abs(np.prod(s - top) / np.prod(s - bottom)))[1]
+        s = (
+            abs(denominator[0].real)
+            + 1j * denominator[0].imag
+            + _OFFSET * (np.abs(denominator).max() or 1)
+        )
+        shift = math.frexp(abs(np.prod(s - numerator) / np.prod(s - denominator)))[1]
         c, d, exponent = c * 2.0**-shift, d * 2.0**-shift, exponent + shift
         A = np.block([[A, np.zeros((len(A), len(a)))], [b @ C, a]])
         B, C, D = np.vstack([B, b @ D]), np.hstack([d @ C, c]), d @ D

@@ -1,20 +1,27 @@
 """The dense form `x' = A x + B u`, `y = C x + D u`, which control libraries hold."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
 from ..._model import System, equilibrate, first_order
-from ..._support import as_numbers, to_dense
+from ..._reduction import Reduction
+from ..._support import Numbers, as_numbers, to_dense
 from .linear import LARGEST_DENSE, read_linear
 
 # Past this, inverting E leaves fewer than four digits.
 _WORST_CONDITION = 1e12
 
+STATIC_GAIN = "`model` is a static gain: it has no states."
 
-def to_state_space(system: Any, p: Any, target: str) -> tuple[np.ndarray, ...]:
+_Polynomials = Sequence[Sequence[Numbers]] | np.ndarray
+
+
+def to_state_space(
+    system: System | Reduction, p: Numbers | None, target: str
+) -> tuple[np.ndarray, ...]:
     """A, B, C and D. A second-order system gets the states `(x, x')`."""
     K, delayed, B, C, D = read_linear(system, p, target)
     n, m = B.shape
@@ -35,15 +42,15 @@ def to_state_space(system: Any, p: Any, target: str) -> tuple[np.ndarray, ...]:
     # Pivoting compares rows, so they must be of one scale.
     scale = 1 / np.abs(leading).max(axis=1, keepdims=True)
     last = np.linalg.solve(scale * leading, scale * np.hstack([*(-k for k in lower), to_dense(B)]))
-    top = np.vstack([np.eye(size - n, size + m, k=n), last])
+    AB = np.vstack([np.eye(size - n, size + m, k=n), last])
     outputs = np.pad(np.hstack([to_dense(c) for c in C]), ((0, 0), (0, size - n * len(C))))
     feedthrough = np.zeros((len(outputs), m)) if D is None else to_dense(D)
-    return top[:, :size], top[:, size:], outputs, feedthrough
+    return AB[:, :size], AB[:, size:], outputs, feedthrough
 
 
-def from_state_space(A: Any, B: Any, C: Any, D: Any) -> System:
+def from_state_space(A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray) -> System:
     if not np.size(A):
-        raise ValueError("`model` is a static gain: it has no states.")
+        raise ValueError(STATIC_GAIN)
     return first_order(A, B, C, D=D if np.any(D) else None)
 
 
@@ -55,31 +62,36 @@ def _companion(denominator: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return balanced, scale
 
 
-def from_fractions(numerators: Any, denominators: Any) -> System:
+def from_fractions(numerators: _Polynomials, denominators: _Polynomials) -> System:
     """Realize a matrix of polynomial fractions, each given by falling powers of s.
 
     The entries of a column that have one denominator share their states.
     """
     q, m = len(numerators), len(numerators[0])
     D = np.zeros((q, m), complex)
-    readouts: dict[tuple[int, tuple[Any, ...]], np.ndarray] = {}
+    readouts: dict[tuple[int, tuple[complex, ...]], np.ndarray] = {}
     for i, j in np.ndindex(q, m):
-        top, bottom = (
+        numerator, denominator = (
             np.trim_zeros(np.atleast_1d(as_numbers(x[i][j], "model")), "f")
             for x in (numerators, denominators)
         )
-        if len(top) > len(bottom):
+        if len(numerator) > len(denominator):
             raise ValueError(
-                f"`model` is improper: entry [{i}, {j}] has degree {len(top) - 1} over degree "
-                f"{len(bottom) - 1}."
+                f"`model` is improper: entry [{i}, {j}] has degree {len(numerator) - 1} over "
+                f"degree {len(denominator) - 1}."
             )
-        top, bottom = np.pad(top, (len(bottom) - len(top), 0)) / bottom[0], bottom / bottom[0]
-        D[i, j] = top[0]
-        if len(bottom) > 1 and top.any():
-            rows = readouts.setdefault((j, tuple(bottom)), np.zeros((q, len(bottom) - 1), complex))
-            rows[i] = (top - top[0] * bottom)[1:]
+        numerator, denominator = (
+            np.pad(numerator, (len(denominator) - len(numerator), 0)) / denominator[0],
+            denominator / denominator[0],
+        )
+        D[i, j] = numerator[0]
+        if len(denominator) > 1 and numerator.any():
+            rows = readouts.setdefault(
+                (j, tuple(denominator)), np.zeros((q, len(denominator) - 1), complex)
+            )
+            rows[i] = (numerator - numerator[0] * denominator)[1:]
     if not readouts:
-        raise ValueError("`model` is a static gain: it has no states.")
+        raise ValueError(STATIC_GAIN)
     As, Bs, Cs = [], [], []
     for (j, coefficients), rows in readouts.items():
         A, scale = _companion(np.array(coefficients))

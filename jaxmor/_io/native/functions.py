@@ -6,6 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike
 
 from ..._support import complex_dtype, epsilon, real_dtype
 
@@ -13,6 +14,12 @@ SIGNATURES = {"p": ("p",), "s,p": ("s", "p"), "x": ("x",), "x,u,p": ("x", "u", "
 
 Samples = dict[str, np.ndarray]
 """For each argument an array with one row per call. A missing argument is passed as `None`."""
+
+_CANCELLATION = 1e3
+"""A small entry may be off by so many roundings of the largest one in its result."""
+
+_UNDERFLOW = 1e-30
+"""Values below this can vanish on the way in single precision."""
 
 
 def unique_names(names: list[str]) -> list[str]:
@@ -41,7 +48,7 @@ def elementwise_samples(arguments: int) -> Samples:
     return {"z": (scales * sizes).reshape(-1, arguments)}
 
 
-def samples_about(**centres: Any) -> Samples:
+def samples_about(**centres: ArrayLike | None) -> Samples:
     """One point near the centre, where the function is surely defined, and one further off."""
     random, steps = np.random.RandomState(0), np.array([[0.01], [0.7]])
     given = {key: np.asarray(value) for key, value in centres.items() if value is not None}
@@ -51,7 +58,7 @@ def samples_about(**centres: Any) -> Samples:
     }
 
 
-def evaluate(function: Callable[..., Any], signature: str, samples: Samples) -> np.ndarray:
+def evaluate(function: Callable[..., ArrayLike], signature: str, samples: Samples) -> np.ndarray:
     def argument(key: str, row: int) -> Any:
         if key not in samples:
             return None
@@ -69,8 +76,9 @@ def evaluate(function: Callable[..., Any], signature: str, samples: Samples) -> 
 
 
 def check_same(
-    function: Any, name: str, signature: str, samples: Samples, expected: np.ndarray
+    function: object, name: str, signature: str, samples: Samples, expected: np.ndarray
 ) -> None:
+    """Raise unless the function gives the `expected` values, to half the digits."""
     what = f"`functions[{name!r}]`"
     if not callable(function):
         raise TypeError(f"{what} must be a function, got {type(function).__name__}.")
@@ -87,7 +95,8 @@ def check_same(
     eps = max(epsilon(), float(np.finfo(expected.dtype).eps))
     known = np.isfinite(expected)
     size = np.abs(np.where(known, expected, 0))
-    allowed = eps**0.5 * size + 1e3 * eps * size.max(axis=1, keepdims=True) + 1e-30 * (eps > 1e-9)
+    allowed = eps**0.5 * size + _CANCELLATION * eps * size.max(axis=1, keepdims=True)
+    allowed += _UNDERFLOW * (eps > np.finfo(float).eps)
     if signature == "z":
         # Near rest, a formula such as exp(z) - 1 errs by the size of its parts.
         allowed = allowed + eps**0.5 * np.median(size)

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import math
+import sys
 import zipfile
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -22,7 +23,6 @@ from ..._model import (
     System,
     Taylor,
     Term,
-    UserFunction,
     as_pytree,
     inspect_function,
     make_pointwise,
@@ -34,8 +34,10 @@ from .functions import SIGNATURES, check_same
 MANIFEST = "jaxmor.json"
 VERSION = 2
 
+# Limits of the format, which bound the work that a damaged file can cause.
 _MAX_MANIFEST = 2**26
 _MAX_POWER = 1024
+_MAX_SAMPLES = 64
 
 
 class _Node:
@@ -72,16 +74,15 @@ class _Node:
         return self.value
 
     def real(self, low: float = -math.inf) -> float:
-        if (
-            type(self.value) not in (int, float)
-            or not low <= self.value
-            or abs(self.value) >= 2**1024
-        ):
+        is_number = type(self.value) in (int, float)
+        if not (is_number and low <= self.value and abs(self.value) <= sys.float_info.max):
             raise self.invalid("a finite number" + (" that is not negative" if low == 0 else ""))
         return float(self.value)
 
 
 class _Reader:
+    """Builds the parts of a system with n states and m inputs. Each array is read only once."""
+
     def __init__(self, archive: zipfile.ZipFile, n: int, m: int):
         self.archive, self.n, self.m = archive, n, m
         self.arrays: dict[str, np.ndarray] = {}
@@ -121,7 +122,7 @@ class _Reader:
         for name, signature, entry in zip(names, signatures, entries):
             expected = self.array(entry["values"], (None, self.n if "x" in signature else 1), "fc")
             count, given = len(expected), entry["samples"]
-            if not 1 <= count <= 64:
+            if not 1 <= count <= _MAX_SAMPLES:
                 raise damaged(f"`{entry.where}` has {count} samples")
             samples = {
                 key: self.array(given[key], (count,) if key == "s" else (count, None), "fc")
@@ -148,9 +149,7 @@ class _Reader:
         scale, alpha, tau = node["scale"], node["alpha"], node["tau"]
         pair = isinstance(scale.value, list)
         number = complex(*(part.real() for part in scale.items(2))) if pair else scale.real()
-        factors: list[UserFunction] = [
-            self.function(f, "p", "s,p")[1] for f in node["functions"].items()
-        ]
+        factors = [self.function(f, "p", "s,p")[1] for f in node["functions"].items()]
         return Coefficient(
             as_numbers(number, scale.where),
             tuple(sorted(i.integer(0, MAX_DIMENSION) for i in node["parameters"].items())),
@@ -179,7 +178,7 @@ class _Reader:
             raise damaged(f"`{node.where}` has an index outside its shape")
         return coordinates(values, indices[0], indices[1], shape)
 
-    def total(self, node: _Node, rows: int, columns: int) -> MatrixSum:
+    def matrix_sum(self, node: _Node, rows: int, columns: int) -> MatrixSum:
         if not (entries := node.items()):
             raise node.invalid("a list that is not empty")
         return MatrixSum(
@@ -187,7 +186,7 @@ class _Reader:
             tuple(self.matrix(entry["matrix"], rows, columns) for entry in entries),
         )
 
-    def sandwich(self, node: _Node, count: int) -> tuple[tuple[Matrix, ...], Matrix | None]:
+    def factors_and_left(self, node: _Node, count: int) -> tuple[tuple[Matrix, ...], Matrix | None]:
         n, (first, *others) = self.n, node["factors"].items(count)
         factor = self.matrix(first, n if node["left"].is_null else None, n)
         h = factor.shape[0]
@@ -199,20 +198,19 @@ class _Reader:
         if not 1 <= count <= MAX_DEGREE:
             raise node["factors"].invalid("a short list that is not empty")
         name, function, _ = self.function(node["function"], "z")
-        form = make_pointwise(function, name, *self.sandwich(node, count))
+        form = make_pointwise(function, name, *self.factors_and_left(node, count))
         return dataclasses.replace(form, is_split=True)
 
     def form(self, node: _Node, degree: int) -> Form:
         kinds = "product", "monomials", "function", "expansion"
         n, kind = self.n, node["kind"].text(*kinds)
         if kind == "product":
-            return Hadamard(*self.sandwich(node, degree))
+            return Hadamard(*self.factors_and_left(node, degree))
         if kind == "monomials":
             shape = (n, math.comb(n + degree - 1, degree))
             return Monomials(self.values(node["values"], shape), degree)
-        name, function, real = self.function(
-            node["function"], "x" if kind == "function" else "x,u,p"
-        )
+        signature = "x" if kind == "function" else "x,u,p"
+        name, function, real = self.function(node["function"], signature)
         if kind == "function":
             return Taylor(function, name, degree, real)  # type: ignore[arg-type]
         x, u = self.values(node["x"], (n,), "f"), self.values(node["u"], (self.m,), "f")
@@ -256,10 +254,10 @@ def read_native(
     reader = _Reader(archive, n, m)
     reader.bind(root["functions"].items(), functions)
     return System(
-        reader.total(root["K"], n, n),
-        reader.total(root["B"], n, m),
-        reader.total(root["C"], q, n),
-        D=reader.total(root["D"], q, m) if root["D"].items() else None,
+        reader.matrix_sum(root["K"], n, n),
+        reader.matrix_sum(root["B"], n, m),
+        reader.matrix_sum(root["C"], q, n),
+        D=reader.matrix_sum(root["D"], q, m) if root["D"].items() else None,
         H=reader.terms(root["H"], 2),
         N=[reader.terms(node, 1) for node in root["N"].items(m)],
         solver=None if root["solver"].is_null else root["solver"].text(),
