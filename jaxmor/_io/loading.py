@@ -6,7 +6,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path, PurePosixPath
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxtyping import ArrayLike
 
@@ -14,13 +14,10 @@ from .._model import System
 from .formats import (
     FileError,
     Folders,
-    Member,
+    SourceFile,
     Variable,
     damaged,
-    is_full,
     is_matrix,
-    is_op4,
-    is_punch,
     is_tar,
     open_matlab73,
     read_full,
@@ -34,7 +31,7 @@ from .formats import (
 )
 from .native import MANIFEST, read_native
 from .paths import as_path
-from .recognize import Found, Ports, RowsLike, build_system, check_names, read_ports
+from .recognize import Found, Names, Ports, RowsLike, build_system, check_names, read_ports
 
 _HINTS = {
     b"\x1f\x8b": "Only text files and tar archives are read gzipped; unpack this one first.",
@@ -80,18 +77,18 @@ def load(
     return find_model(path, names, read_ports(drive, sense, rayleigh), functions).system
 
 
-class _Wishes(NamedTuple):
-    names: dict[str, Any]
+class _LoadOptions(NamedTuple):
+    """The arguments of `load`, checked."""
+
+    names: Names
     ports: Ports
-    functions: Mapping[str, Any]
+    functions: Mapping[str, Callable[..., ArrayLike]]
 
     def build(self, variables: list[Variable], column_major: bool = True) -> Found:
         return build_system(variables, self.names, self.ports, column_major)
 
-    def read_set(self, files: list[Member], name: str | None, where: object) -> list[Variable]:
-        lists = (
-            x if isinstance(x, list | tuple) else (x or "").split(",") for x in self.names.values()
-        )
+    def read_set(self, files: list[SourceFile], name: str | None, where: object) -> list[Variable]:
+        lists = (x.split(",") if isinstance(x, str) else x or [] for x in self.names.values())
         wanted = {x.removeprefix("-").removesuffix(".T") for part in lists for x in part if x}
         return read_set(files, name, str(where), wanted)
 
@@ -99,34 +96,37 @@ class _Wishes(NamedTuple):
 def find_model(
     path: str | os.PathLike[str], names: object, ports: Ports, functions: object = None
 ) -> Found:
+    """`load`, with the variables that the system was made from."""
     source, roles = as_path(path), check_names(names)
     if functions is not None and not isinstance(functions, Mapping):
         raise TypeError('`functions` must map names to functions, as in {"kernel": kernel}.')
     try:
-        return _load(source, _Wishes(roles, ports, functions or {}))
+        return _load(source, _LoadOptions(roles, ports, functions or {}))
     except FileError as error:
         raise ValueError(f"Cannot load {source}. {error}") from None
     except zlib.error as error:
         raise ValueError(f"Cannot load {source}. {damaged(str(error))}") from None
 
 
-def _load(path: Path, wishes: _Wishes) -> Found:
+def _load(path: Path, options: _LoadOptions) -> Found:
     # The path may go on within an archive.
     file = next((x for x in (path, *path.parents) if x.is_file()), None)
     if file is not None:
         with file.open("rb") as stream:
             start = stream.read(512)
         if start.startswith(b"PK"):
-            return _load_zip(file, path, wishes)
+            return _load_zip(file, path, options)
         if start.strip(b"\0") and is_tar(file):
             with tar_folders(file) as folders:
-                return _load_within(folders, file, path, wishes)
-        if file == path and (found := _load_file(path, start, wishes)) is not None:
+                return _load_within(folders, file, path, options)
+        if file == path and (found := _load_file(path, start, options)) is not None:
             return found
     folder, name = (path, None) if path.is_dir() else (path.parent, path.name)
-    files = [Member.at(f) for f in folder.glob("*") if f.is_file() and not f.name.startswith(".")]
-    if variables := wishes.read_set(files, name, folder):
-        return wishes.build(variables)
+    files = [
+        SourceFile.at(f) for f in folder.glob("*") if f.is_file() and not f.name.startswith(".")
+    ]
+    if variables := options.read_set(files, name, folder):
+        return options.build(variables)
     if path.is_dir():
         raise FileError("The folder has no Matrix Market files. For other formats, name the file.")
     raise FileNotFoundError(
@@ -134,23 +134,22 @@ def _load(path: Path, wishes: _Wishes) -> Found:
     )
 
 
-def _load_file(path: Path, start: bytes, wishes: _Wishes) -> Found | None:
+def _load_file(path: Path, start: bytes, options: _LoadOptions) -> Found | None:
     """The model, or `None` if the file is one of a set."""
     if start[124:128] in (b"\x00\x02IM", b"\x02\x00MI"):
         with open_matlab73(path) as variables:
-            return wishes.build(variables)
+            return options.build(variables)
     if start[124:128] in (b"\x00\x01IM", b"\x01\x00MI"):
-        return wishes.build(read_matlab5(path.read_bytes()))
+        return options.build(read_matlab5(path.read_bytes()))
     if not start or start.startswith(b"MATLAB"):
         raise damaged("its MATLAB header is incomplete" if start else "it is empty")
-    if is_full(start):
-        return wishes.build(read_full(path))
-    if is_op4(member := Member.at(path), start):
-        return wishes.build(read_op4(path))
-    if is_matrix(member) or path.suffix.lower() == ".dof":
+    for read in (read_full, read_op4):
+        if (matrices := read(path, start)) is not None:
+            return options.build(matrices)
+    if is_matrix(member := SourceFile.at(path)) or path.suffix.lower() == ".dof":
         return None
-    if is_punch(member):
-        return wishes.build(read_punch(member))
+    if (matrices := read_punch(member)) is not None:
+        return options.build(matrices)
     hint = "".join(f" {h}" for magic, h in _HINTS.items() if start.startswith(magic))
     raise FileError(
         "It is not a jaxmor, MATLAB (v5 to v7.3) or .npz file, nor one of matrices from Abaqus, "
@@ -158,12 +157,12 @@ def _load_file(path: Path, start: bytes, wishes: _Wishes) -> Found | None:
     )
 
 
-def _load_within(folders: Folders, archive: Path, path: Path, wishes: _Wishes) -> Found:
+def _load_within(folders: Folders, archive: Path, path: Path, options: _LoadOptions) -> Found:
     inner, sets = PurePosixPath(path.relative_to(archive).as_posix()), {}
     for folder, files in folders.items():
         if path == archive or folder in (str(inner), str(inner.parent)):
             name = None if str(inner) in (".", folder) else inner.name
-            sets[archive / folder] = wishes.read_set(files, name, archive / folder)
+            sets[archive / folder] = options.read_set(files, name, archive / folder)
     found = [where for where, variables in sets.items() if variables]
     if len(found) > 1:
         raise FileError(
@@ -174,21 +173,21 @@ def _load_within(folders: Folders, archive: Path, path: Path, wishes: _Wishes) -
             "This archive holds no NumPy arrays, and no set of matrix files"
             f"{'' if path == archive else ' by that name'}. Unpack it and load its contents."
         )
-    return wishes.build(sets[found[0]])
+    return options.build(sets[found[0]])
 
 
-def _load_zip(file: Path, path: Path, wishes: _Wishes) -> Found:
+def _load_zip(file: Path, path: Path, options: _LoadOptions) -> Found:
     try:
         with zipfile.ZipFile(file) as archive:
             members = archive.namelist()
             if file != path or not any(x == MANIFEST or x.endswith(".npy") for x in members):
-                return _load_within(zip_folders(archive), file, path, wishes)
+                return _load_within(zip_folders(archive), file, path, options)
             if MANIFEST not in members:
-                return wishes.build(read_npz(archive), column_major=False)
-            for name, value in {"names": wishes.names or None, **wishes.ports._asdict()}.items():
+                return options.build(read_npz(archive), column_major=False)
+            for name, value in {"names": options.names or None, **options.ports._asdict()}.items():
                 if value is not None and name != "optional":
                     raise ValueError(f"`{name}` does not apply to {path}, which is a native file.")
-            return Found(read_native(archive, wishes.functions), {})
+            return Found(read_native(archive, options.functions), {})
     except (zipfile.BadZipFile, EOFError, NotImplementedError, UnicodeDecodeError) as error:
         raise damaged(f"its zip archive cannot be read ({error})") from None
     except OSError as error:
@@ -199,4 +198,4 @@ def _load_zip(file: Path, path: Path, wishes: _Wishes) -> Found:
 
 def is_part_of_a_model(path: Path) -> bool:
     """Whether it is a file of a set, which nothing here writes."""
-    return is_matrix(Member.at(path))
+    return is_matrix(SourceFile.at(path))

@@ -4,9 +4,9 @@ from .archive import member_info, open_member, read_array, read_npz, write_array
 from .containers import Folders, is_tar, tar_folders, zip_folders
 from .matlab5 import read_matlab5
 from .matlab73 import open_matlab73
-from .programs import is_full, is_op4, is_punch, read_full, read_op4, read_punch
+from .programs import read_full, read_op4, read_punch
 from .sets import is_matrix, read_set
-from .text import Member
+from .text import SourceFile
 from .variables import (
     DIRECTIONS,
     MAX_DIMENSION,
@@ -29,15 +29,12 @@ __all__ = [
     "FileError",
     "Folders",
     "Labels",
-    "Member",
+    "SourceFile",
     "Variable",
     "check_declared",
     "damaged",
     "format_shape",
-    "is_full",
     "is_matrix",
-    "is_op4",
-    "is_punch",
     "is_tar",
     "is_zero",
     "label_text",

@@ -36,10 +36,9 @@ def open_member(archive: zipfile.ZipFile, name: str) -> IO[bytes]:
 
 def _header(stream: IO[bytes], name: str) -> tuple[tuple[int, ...], np.dtype]:
     try:
-        first = npy.read_magic(stream) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(
-            stream
-        )
+        is_first_version = npy.read_magic(stream) == (1, 0)
+        read = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
+        shape, _, dtype = read(stream)
     except (ValueError, SyntaxError, TypeError, tokenize.TokenError):
         raise damaged(f"`{name}` is not a NumPy array") from None
     return shape, dtype

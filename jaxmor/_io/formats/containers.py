@@ -11,19 +11,20 @@ from pathlib import Path, PurePosixPath
 from typing import IO, cast
 
 from .archive import open_member
-from .text import Member
+from .text import SourceFile
 from .variables import MAX_INFLATION, FileError, damaged
 
-_MOST_MEMBERS = 10_000
+_MAX_FILES = 10_000
+"""Each may be opened in the search for a model, so their number bounds its time."""
 
-Folders = dict[str, list[Member]]
+Folders = dict[str, list[SourceFile]]
 
 
-def _by_folder(members: Iterable[Member]) -> Folders:
+def _by_folder(members: Iterable[SourceFile]) -> Folders:
     folders: Folders = {}
     for count, member in enumerate(members):
-        if count == _MOST_MEMBERS:
-            raise FileError(f"The archive has more files than the limit of {_MOST_MEMBERS:,}.")
+        if count == _MAX_FILES:
+            raise FileError(f"The archive has more files than the limit of {_MAX_FILES:,}.")
         path = PurePosixPath(member.name.replace("\\", "/"))
         if not path.name.startswith("."):
             folders.setdefault(str(path.parent), []).append(member._replace(name=path.name))
@@ -32,7 +33,7 @@ def _by_folder(members: Iterable[Member]) -> Folders:
 
 def zip_folders(archive: zipfile.ZipFile) -> Folders:
     return _by_folder(
-        Member(x.filename, x.file_size, functools.partial(open_member, archive, x.filename))
+        SourceFile(x.filename, x.file_size, functools.partial(open_member, archive, x.filename))
         for x in archive.infolist()
         if not x.is_dir()
     )
@@ -47,17 +48,17 @@ def is_tar(path: Path) -> bool:
 
 @contextlib.contextmanager
 def tar_folders(path: Path) -> Iterator[Folders]:
-    def members(archive: tarfile.TarFile) -> Iterator[Member]:
+    def members(archive: tarfile.TarFile) -> Iterator[SourceFile]:
         for info in archive:
             # Finding the next header would unpack all of this member.
             if info.offset_data + info.size > MAX_INFLATION * path.stat().st_size:
                 raise damaged(f"`{info.name}` declares {info.size:,} bytes, far more than it holds")
             # A link is not followed, and the set must not load without it.
             if info.issym() or info.islnk():
-                yield Member(info.name, 0, functools.partial(refuse_link, info.name))
+                yield SourceFile(info.name, 0, functools.partial(refuse_link, info.name))
             elif info.isreg():
                 opener = functools.partial(archive.extractfile, info)
-                yield Member(info.name, info.size, cast("functools.partial[IO[bytes]]", opener))
+                yield SourceFile(info.name, info.size, cast("functools.partial[IO[bytes]]", opener))
 
     def refuse_link(name: str) -> IO[bytes]:
         raise FileError(f"`{name}` in the archive is a link, which is not followed.")

@@ -4,29 +4,40 @@
 """
 
 import re
-from typing import IO, Any, NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from .text import COMMENT_BYTES, Member, is_gzip, open_text, read_table, start_of
-from .variables import MAX_INFLATION, FileError, Variable, check_declared, damaged, format_shape
+from ..._support import HostMatrix
+from .text import COMMENT_BYTES, SourceFile, is_gzip, open_text, read_table, start_of
+from .variables import (
+    MAX_INFLATION,
+    FileError,
+    Variable,
+    check_declared,
+    damaged,
+    entry_positions,
+    mirrored,
+)
 
 _VALUES = {"pattern": 0, "real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2}
 _SYMMETRIES = ("general", "symmetric", "skew-symmetric", "hermitian")
 _BANNER = re.compile(r"\s*%+\s*MatrixMarket", re.IGNORECASE)
+_SURPLUS = 10_000
+"""Up to so many entries too many are still counted, so that the error can give their number."""
 
 
 class _Header(NamedTuple):
     shape: tuple[int, int]
-    count: int  # type: ignore[assignment]
+    entries: int
     sparse: bool
     values: int
     symmetry: str
     lines: int
 
 
-def is_market(member: Member) -> bool:
+def is_market(member: SourceFile) -> bool:
     return bool(_BANNER.match(start_of(member, 256)))
 
 
@@ -75,36 +86,29 @@ def _table(text: IO[str], header: _Header, name: str) -> np.ndarray:
     blocks, count = [np.zeros((0, width))], 0
     for block in read_table(text, name, width, "%", header.lines + 1):
         blocks.append(block)
-        if (count := count + len(block)) > 2 * header.count + 10_000:
-            raise damaged(f"`{name}` is far longer than the {header.count:,} entries it declares")
-    if count != header.count:
-        raise damaged(f"`{name}` declares {header.count:,} entries but has {count:,}")
+        if (count := count + len(block)) > 2 * header.entries + _SURPLUS:
+            raise damaged(f"`{name}` is far longer than the {header.entries:,} entries it declares")
+    if count != header.entries:
+        raise damaged(f"`{name}` declares {header.entries:,} entries but has {count:,}")
     return np.vstack(blocks)
 
 
-def _read(member: Member) -> Any:
+def _read(member: SourceFile) -> HostMatrix:
     name = member.name
-    room = member.size * (MAX_INFLATION if is_gzip(member) else 1)
+    most_bytes = member.size * (MAX_INFLATION if is_gzip(member) else 1)
     with open_text(member) as text:
         header = _header(text, name)
         shape = header.shape
-        check_declared(name, shape, header.count if header.sparse else None)
-        if 2 * header.count > room:
-            raise damaged(f"`{name}` declares {header.count:,} entries, more than it can hold")
+        check_declared(name, shape, header.entries if header.sparse else None)
+        # An entry takes at least a digit and a line end.
+        if 2 * header.entries > most_bytes:
+            raise damaged(f"`{name}` declares {header.entries:,} entries, more than it can hold")
         table = _table(text, header, name)
     values = table[:, -1] if header.values else np.ones(len(table))
     if header.values == 2:
         values = table[:, -2] + 1j * values
     if header.sparse:
-        index = table[:, :2]
-        # Doubles count exactly up to 2^53.
-        bad = ~((index >= 1) & (index <= np.minimum(shape, 2**53 - 1)) & (index == np.rint(index)))
-        for k in np.flatnonzero(bad.any(axis=1))[:1]:
-            raise damaged(
-                f"entry {k + 1} of `{name}` is at ({index[k, 0]:g}, {index[k, 1]:g}), outside its "
-                f"{format_shape(shape)} shape (indices count from 1)"
-            )
-        rows, columns = index.T.astype(np.int64) - 1
+        rows, columns = entry_positions(name, table[:, :2], shape)
     elif header.symmetry == "general":
         return values.reshape(shape, order="F")
     else:
@@ -119,15 +123,15 @@ def _read(member: Member) -> Any:
                 f"`{name}` is declared {header.symmetry} but lists both triangles. If it holds "
                 "the whole matrix, write 'general' in its first line."
             )
-        off = rows != columns
-        mirrored = values[off].conj() if header.symmetry == "hermitian" else values[off]
-        values = np.r_[values, -mirrored if header.symmetry == "skew-symmetric" else mirrored]
-        rows, columns = np.r_[rows, columns[off]], np.r_[columns, rows[off]]
+        images = {"hermitian": values.conj(), "skew-symmetric": -values}.get(
+            header.symmetry, values
+        )
+        rows, columns, values = mirrored(rows, columns, values, images)
     matrix = sp.coo_array((values, (rows, columns)), shape=shape)
     return matrix if header.sparse else matrix.toarray()
 
 
-def market_variable(member: Member, name: str) -> Variable:
+def market_variable(member: SourceFile, name: str) -> Variable:
     with open_text(member) as text:
         shape = _header(text, member.name).shape
     return Variable(name, shape, lambda: _read(member), file=member.name)

@@ -12,6 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..._support import HostMatrix
 from .variables import (
     MAX_DEPTH,
     MAX_INFLATION,
@@ -22,23 +23,18 @@ from .variables import (
     damaged,
 )
 
-_TYPES = {
-    1: "i1",
-    2: "u1",
-    3: "i2",
-    4: "u2",
-    5: "i4",
-    6: "u4",
-    7: "f4",
-    9: "f8",
-    12: "i8",
-    13: "u8",
-}
+_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 12: "i8", 13: "u8"}
+_TYPES |= {7: "f4", 9: "f8"}
+"""NumPy's type for each of MATLAB's codes: integers, then floating point."""
 _MATRIX, _COMPRESSED = 14, 15
 _CELL, _STRUCT, _TEXT, _SPARSE, _OPAQUE = 1, 2, 4, 5, 17
 _NUMERIC = range(6, 16)
 _COMPLEX, _LOGICAL = 0x800, 0x200
 _HEADER_BYTES = 1024
+"""Enough for the flags, shape and name of a variable, so only this is inflated to list it."""
+
+_MAX_AXES = 32
+"""More than any model needs, and few enough for the shape to fit in `_HEADER_BYTES`."""
 
 
 class _Elements:
@@ -79,7 +75,7 @@ class _Elements:
         if len(flags) != 2:
             raise damaged("a variable has no header")
         shape = () if int(flags[0]) & 0xFF == _OPAQUE else tuple(self.numbers("iu").tolist())
-        if min(shape, default=0) < 0 or len(shape) > 32:
+        if min(shape, default=0) < 0 or len(shape) > _MAX_AXES:
             raise damaged("a variable declares an impossible shape")
         return int(flags[0]), shape, bytes(self.take()[1]).decode("latin-1")
 
@@ -108,7 +104,7 @@ def _read_dense(name: str, body: Callable[[], _Elements], shape: tuple[int, ...]
     return values.reshape(shape, order="F")
 
 
-def _read_sparse(name: str, body: Callable[[], _Elements], shape: tuple[int, ...]) -> object:
+def _read_sparse(name: str, body: Callable[[], _Elements], shape: tuple[int, ...]) -> HostMatrix:
     if len(shape) != 2:
         raise damaged(f"the sparse `{name}` is not a matrix")
     check_declared(name, shape, 0)

@@ -4,11 +4,11 @@ import contextlib
 import functools
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..._support import require
+from ..._support import HostMatrix, require
 from .variables import (
     MAX_DEPTH,
     MAX_INFLATION,
@@ -18,25 +18,24 @@ from .variables import (
     check_declared,
     compressed_columns,
     damaged,
+    reported_by,
 )
+
+if TYPE_CHECKING:
+    import h5py
 
 _NUMERIC = {"double", "single", "logical", "canonical empty"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
 _MAX_VARIABLES = 100_000
+"""Links between groups can make a small file list variables without practical end."""
+
+_reading = functools.partial(
+    reported_by, "HDF5", OSError, KeyError, RuntimeError, TypeError, ValueError
+)
 
 
-@contextlib.contextmanager
-def _reading() -> Iterator[None]:
-    try:
-        yield
-    except FileError:
-        raise
-    except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
-        raise damaged(f"HDF5 reports: {error}") from None
-
-
-def _array(dataset: Any, name: str) -> np.ndarray:
+def _array(dataset: "h5py.Dataset", name: str) -> np.ndarray:
     check_declared(name, dataset.shape[::-1])
     if dataset.external or dataset.is_virtual:
         raise FileError(f"`{name}` keeps its data in another file, which is not followed.")
@@ -51,12 +50,12 @@ def _array(dataset: Any, name: str) -> np.ndarray:
     return array
 
 
-def _read_dense(dataset: Any, name: str) -> np.ndarray:
+def _read_dense(dataset: "h5py.Dataset", name: str) -> np.ndarray:
     with _reading():
         return as_float(_array(dataset, name)).T
 
 
-def _read_sparse(group: Any, name: str, shape: tuple[int, int]) -> Any:
+def _read_sparse(group: "h5py.Group", name: str, shape: tuple[int, int]) -> HostMatrix:
     check_declared(name, shape, 0)
     with _reading():
         members = dict(_members(group))
@@ -68,7 +67,7 @@ def _read_sparse(group: Any, name: str, shape: tuple[int, int]) -> Any:
         return compressed_columns(name, shape, values, rows, pointers)
 
 
-def _read_cells(dataset: Any, name: str) -> list[Variable]:
+def _read_cells(dataset: "h5py.Dataset", name: str) -> list[Variable]:
     with _reading():
         return [
             next(_variables(dataset.file[reference], f"{name}{{{i + 1}}}", MAX_DEPTH))
@@ -76,7 +75,7 @@ def _read_cells(dataset: Any, name: str) -> list[Variable]:
         ]
 
 
-def _members(group: Any) -> Iterator[tuple[str, Any]]:
+def _members(group: "h5py.Group") -> Iterator[tuple[str, "h5py.HLObject"]]:
     import h5py
 
     for key in group:
@@ -85,7 +84,7 @@ def _members(group: Any) -> Iterator[tuple[str, Any]]:
             yield key, group[key]
 
 
-def _variables(node: Any, name: str, depth: int) -> Iterator[Variable]:
+def _variables(node: "h5py.HLObject", name: str, depth: int) -> Iterator[Variable]:
     kind = node.attrs.get("MATLAB_class", "")
     kind = kind.decode("latin-1") if isinstance(kind, bytes) else str(kind)
     is_group = hasattr(node, "keys")

@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterator
 
 from .market import is_market, market_variable
 from .programs import is_triplets, read_triplets
-from .text import Member
+from .text import SourceFile
 from .variables import FileError, Variable
 
 _ENDING = re.compile(r"(\.(mtx|mm|mmf|txt|dat))?(\.gz)?$", re.IGNORECASE)
@@ -29,11 +29,11 @@ _LETTER = re.compile(
     r"(?<![A-Z])(C[pv]|[A-Z])(?=$|[^A-Za-z]|[Mm]at)|(?<![^_.-])(c[pv]|[a-z])(?![^_.-])"
 )
 
-Group = dict[str, Member]
+Group = dict[str, SourceFile]
 """The files that differ in one word, by what that word stands for."""
 
 
-def is_matrix(member: Member) -> bool:
+def is_matrix(member: SourceFile) -> bool:
     return is_market(member) or is_triplets(member)
 
 
@@ -41,7 +41,7 @@ def _bare(name: str) -> str:
     return _ENDING.sub("", name, count=1)
 
 
-def _usual_stem(member: Member) -> str | None:
+def _usual_stem(member: SourceFile) -> str | None:
     """`model` for `model.A` or `model_A.mtx.gz`, and `None` for a file with no usual name."""
     match = _MEMBER.fullmatch(_bare(member.name))
     if match is None or (member.name.endswith(_SOURCE_CODE) and not is_market(member)):
@@ -49,7 +49,7 @@ def _usual_stem(member: Member) -> str | None:
     return match[1] or ""
 
 
-def _member_name(member: Member, stem: str) -> str | None:
+def _member_name(member: SourceFile, stem: str) -> str | None:
     own, bare = _usual_stem(member), _bare(member.name)
     if own is not None and own != stem:
         return None
@@ -61,7 +61,7 @@ def _member_name(member: Member, stem: str) -> str | None:
     return bare.replace(".", "_") if own is not None or is_market(member) else None
 
 
-def _stems(files: list[Member], chosen: Member | None, stem: str | None) -> list[str]:
+def _stems(files: list[SourceFile], chosen: SourceFile | None, stem: str | None) -> list[str]:
     if chosen is None and stem is None:
         return sorted({s for f in files if (s := _usual_stem(f)) is not None and is_matrix(f)})
     if chosen is None:
@@ -74,7 +74,7 @@ def _stems(files: list[Member], chosen: Member | None, stem: str | None) -> list
     return [re.sub(r"[._-]?[^._-]*$", "", bare, count=1)]
 
 
-def _readings(name: str) -> Iterator[tuple[str, str]]:
+def _name_patterns(name: str) -> Iterator[tuple[str, str]]:
     """The name with a gap for one word, and what that word stands for."""
     name = name.removesuffix(".gz")
     for alias, pattern in _WORDS.items():
@@ -84,11 +84,11 @@ def _readings(name: str) -> Iterator[tuple[str, str]]:
         yield f"{name[: word.start()]}?{name[word.end() :]}", word[0].capitalize()
 
 
-def _groups(files: list[Member]) -> list[Group]:
-    """Those that hold a model."""
+def _groups(files: list[SourceFile]) -> list[Group]:
+    """The groups that hold a model: K and M, or A and one more."""
     found: dict[str, Group] = {}
     for member in files:
-        for pattern, alias in _readings(member.name):
+        for pattern, alias in _name_patterns(member.name):
             found.setdefault(pattern, {}).setdefault(alias, member)
     models = (x for x in found.values() if {"K", "M"} <= x.keys() or ("A" in x and len(x) > 1))
     return [x for x in models if any(is_matrix(x[k]) for k in "AKM" if k in x)]
@@ -99,25 +99,20 @@ def _has_model(names: Collection[str]) -> bool:
 
 
 def _choose(
-    files: list[Member], chosen: Member | None, stem: str | None, where: str
-) -> dict[Member, tuple[str, str]]:
+    files: list[SourceFile], chosen: SourceFile | None, stem: str | None, where: str
+) -> dict[SourceFile, tuple[str, str]]:
     """The files of the model, each with its name and its alias."""
     stems, groups = _stems(files, chosen, stem), _groups(files)
-    named: dict[Member, tuple[str, str]] = {}
+    named: dict[SourceFile, tuple[str, str]] = {}
     for f in files if len(stems) < 2 else []:
         if f.name.startswith(start := "".join(stems)) and (name := _member_name(f, start)):
             named[f] = name, ""
     if _has_model([name for name, _ in named.values()]) and chosen in (None, *named):
         return named
-    fitting = [
-        group
-        for group in groups
-        if (
-            chosen in group.values()
-            if chosen
-            else min(x.name for x in group.values()).startswith(stem or "")
-        )
-    ]
+    if chosen is None:
+        fitting = [x for x in groups if min(f.name for f in x.values()).startswith(stem or "")]
+    else:
+        fitting = [x for x in groups if chosen in x.values()]
     if len(stems) > 1 or (len(fitting) > 1 and chosen is None):
         options = stems if len(stems) > 1 else [x.get("K", x.get("A")).name for x in fitting]  # type: ignore[union-attr]
         raise FileError(
@@ -127,15 +122,14 @@ def _choose(
     if not fitting:
         return named
     others = {member for group in groups for member in group.values()}
-    named = {member: names for member, names in named.items() if member not in others} | {
+    return {member: names for member, names in named.items() if member not in others} | {
         member: (named.get(member, (_bare(member.name).replace(".", "_"),))[0], alias)
         for alias, member in max(fitting, key=len).items()
     }
-    return named
 
 
 def read_set(
-    files: list[Member], name: str | None, where: str, wanted: Collection[str] = ()
+    files: list[SourceFile], name: str | None, where: str, wanted: Collection[str] = ()
 ) -> list[Variable]:
     """The set that has a file or a stem of this `name`, or the only one; maybe none.
 

@@ -17,17 +17,23 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._support import MAX_ENTRIES
-from .variables import FileError, damaged
+from .variables import FileError, damaged, reported_by
 
 COMMENT_BYTES = 2**24
-_CHUNK = 2**22
+"""The text that a file may hold beside its entries; a small archive can unpack to far more."""
+
 _LINE_BYTES = 256
+"""The text allowed per entry: several times what five numbers in full precision take."""
+
+_CHUNK = 2**22
+"""Characters parsed at once: enough to hide Python's overhead, and little memory."""
+
 _NUMBER = rb"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf|infinity)"
 # Fortran leaves out the letter of an exponent with three digits.
 _BARE_EXPONENT = re.compile(rb"(\.\d*)([-+]\d{3})\b")
 
 
-class Member(NamedTuple):
+class SourceFile(NamedTuple):
     """A file in a folder or in an archive."""
 
     name: str
@@ -35,26 +41,24 @@ class Member(NamedTuple):
     open: Callable[[], IO[bytes]]
 
     @staticmethod
-    def at(path: Path) -> "Member":
-        return Member(path.name, path.stat().st_size, lambda: path.open("rb"))
+    def at(path: Path) -> "SourceFile":
+        return SourceFile(path.name, path.stat().st_size, lambda: path.open("rb"))
 
 
-@contextlib.contextmanager
-def _unpacking(name: str) -> Iterator[None]:
-    faults = EOFError, zlib.error, gzip.BadGzipFile, lzma.LZMAError
-    try:
-        yield
-    except (*faults, tarfile.TarError, zipfile.BadZipFile) as error:
-        raise damaged(f"gzip or its archive reports for `{name}`: {error}") from None
+def _unpacking(name: str) -> contextlib.AbstractContextManager[None]:
+    packing = EOFError, zlib.error, gzip.BadGzipFile, lzma.LZMAError
+    reader = f"gzip or the archive of `{name}`"
+    return reported_by(reader, *packing, tarfile.TarError, zipfile.BadZipFile)
 
 
-def is_gzip(member: Member) -> bool:
+def is_gzip(member: SourceFile) -> bool:
     with _unpacking(member.name), member.open() as file:
         return file.read(2) == b"\x1f\x8b"
 
 
 @contextlib.contextmanager
-def open_text(member: Member) -> Iterator[IO[str]]:
+def open_text(member: SourceFile) -> Iterator[IO[str]]:
+    """The text, plain or gzipped, in UTF-8, UTF-16 or UTF-32, with any kind of line end."""
     packed = is_gzip(member)
     with _unpacking(member.name), member.open() as raw:
         file = gzip.open(raw) if packed else raw  # noqa: SIM115
@@ -70,7 +74,7 @@ def open_text(member: Member) -> Iterator[IO[str]]:
         yield io.TextIOWrapper(file, encoding, errors="replace")  # type: ignore[type-var]
 
 
-def start_of(member: Member, size: int = 2**16) -> str:
+def start_of(member: SourceFile, size: int = 2**16) -> str:
     with open_text(member) as text:
         return text.read(size).lstrip("\ufeff")
 

@@ -1,9 +1,10 @@
 """What every reader returns: named arrays whose shapes are known before they are read."""
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,9 +21,14 @@ MAX_INFLATION = 1040
 MAX_DEPTH = 4
 """Structs and cell arrays nested more deeply are not searched."""
 
+_LARGEST_EXACT = 2**53 - 1
+"""Doubles hold every whole number up to this."""
+
 PICKLED = "pickled object, which is never read"
 
 DIRECTIONS = 100
+"""A direction has at most two digits."""
+
 Labels: TypeAlias = Int[np.ndarray, " rows"]
 """Each is `DIRECTIONS * node + direction`."""
 
@@ -37,6 +43,17 @@ class FileError(ValueError):
 
 def damaged(reason: str) -> FileError:
     return FileError(f"The file is truncated or corrupt: {reason}.")
+
+
+@contextlib.contextmanager
+def reported_by(reader: str, *errors: type[Exception]) -> Iterator[None]:
+    """Turn the `errors` that another library runs into on a damaged file into a `FileError`."""
+    try:
+        yield
+    except FileError:
+        raise
+    except errors as error:
+        raise damaged(f"{reader} reports {str(error)!r:.200}") from None
 
 
 def format_shape(shape: Sequence[int]) -> str:
@@ -61,7 +78,7 @@ def check_declared(name: str, shape: Sequence[int], stored: int | None = None) -
         )
 
 
-def as_float(array: Any) -> Any:
+def as_float(array: np.ndarray) -> np.ndarray:
     """Integers wrap round when they are negated or added, so convert before anything else."""
     return np.asarray(array, complex if array.dtype.kind == "c" else float)
 
@@ -71,8 +88,30 @@ def is_zero(matrix: HostMatrix) -> bool:
     return matrix is None or not (hasattr(matrix, "matrices") or stored_values(matrix).any())
 
 
+def entry_positions(
+    name: str, index: np.ndarray, shape: tuple[int, int]
+) -> Int[np.ndarray, "2 count"]:
+    """Rows and columns from 0, for a table whose two columns count them from 1."""
+    limits = [min(size, _LARGEST_EXACT) for size in shape]
+    inside = (index >= 1) & (index <= limits) & (index == np.rint(index))
+    for k in np.flatnonzero(~inside.all(axis=1))[:1]:
+        raise damaged(
+            f"entry {k + 1} of `{name}` is at ({index[k, 0]:g}, {index[k, 1]:g}), outside "
+            f"{format_shape(shape)} (indices count from 1)"
+        )
+    return index.T.astype(np.int32 if max(shape) < 2**31 else np.int64) - 1
+
+
+def mirrored(
+    rows: np.ndarray, columns: np.ndarray, values: np.ndarray, images: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The entries, followed by the `images` of those off the diagonal, on its other side."""
+    off = rows != columns
+    return np.r_[rows, columns[off]], np.r_[columns, rows[off]], np.r_[values, images[off]]
+
+
 def compressed_columns(
-    name: str, shape: tuple[int, ...], values: Any, rows: Any, pointers: Any
+    name: str, shape: tuple[int, ...], values: np.ndarray, rows: np.ndarray, pointers: np.ndarray
 ) -> sp.coo_array:
     """MATLAB's sparse storage, checked because SciPy trusts the indices it is given."""
     pointers = pointers.astype(np.int64)
@@ -89,10 +128,12 @@ def compressed_columns(
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Variable:
+    """A named array in a file. Nothing is allocated for it until `read` is called."""
+
     name: str
     """A struct's fields are named `struct.field`."""
     shape: tuple[int, ...]
-    read: Callable[[], Any] | None = None
+    read: Callable[[], HostMatrix] | None = None
     """Gives a floating-point array, dense or sparse; `None` unless the variable holds numbers."""
     cells: Callable[[], list["Variable"]] | None = None
     kind: str = ""

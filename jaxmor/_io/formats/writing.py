@@ -1,7 +1,7 @@
 """Writing a system's plain matrices for other tools."""
 
 import zipfile
-from typing import IO, Any
+from typing import IO
 
 import scipy.io
 import scipy.sparse as sp
@@ -12,10 +12,12 @@ from .archive import write_array
 from .variables import MAX_DIMENSION
 
 _MAX_MAT_BYTES = 2**31 - 2**10
+"""The format's 2 GiB for a variable, less room for its header."""
+
 _SECOND_ORDER = {"D": "E", "C": "Cp", "feedthrough": "D"}
 
 
-def _renamed(matrices: dict[str, Any]) -> dict[str, Any]:
+def _renamed(matrices: dict[str, HostMatrix]) -> dict[str, HostMatrix]:
     # pyMOR's letters leave no doubt about D and C, and many files have an unrelated `alpha`.
     names = _SECOND_ORDER if "M" in matrices else {"alpha": "fractional_alpha"}
     # With B last, a file that is cut off between two variables cannot pass for a simpler model.

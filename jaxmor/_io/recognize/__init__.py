@@ -1,7 +1,7 @@
 """From named matrices to a system."""
 
-from .lookup import check_names
+from .lookup import Names, check_names
 from .ports import Ports, RowsLike, read_ports
 from .recognition import Found, build_system
 
-__all__ = ["Found", "Ports", "RowsLike", "build_system", "check_names", "read_ports"]
+__all__ = ["Found", "Names", "Ports", "RowsLike", "build_system", "check_names", "read_ports"]

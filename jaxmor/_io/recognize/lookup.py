@@ -3,7 +3,7 @@
 import dataclasses
 import re
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 from ..formats import FileError, Variable
 
@@ -12,9 +12,16 @@ _ROLES = re.compile(
 )
 _LISTS, _AFFINE = ("N", "Ad"), ("A", "B", "C", "D", "E", "K", "M", "Cp", "Cv")
 _LISTED = 40
+"""The most variables that an error lists, so that its advice stays on the screen."""
+
+Fits: TypeAlias = Callable[[Variable], bool]
+"""Whether a variable has the shape that a role needs."""
+
+Names: TypeAlias = dict[str, str | list[str | None] | None]
+"""For each role, the variable, the variables of a sum or of each input, or none."""
 
 
-def check_names(names: object) -> dict[str, str | list[str | None] | None]:
+def check_names(names: object) -> Names:
     if names is not None and not isinstance(names, Mapping):
         raise TypeError('`names` must map roles to variables, as in {"A": "stiffness"}.')
     for role, value in (names or {}).items():
@@ -45,8 +52,21 @@ def is_square(variable: Variable) -> bool:
     return variable.size == 1 or (len(shape) == 2 and shape[0] == shape[1] > 0)
 
 
-class Lookup:
-    def __init__(self, variables: list[Variable], names: dict[str, Any], column_major: bool):
+def scalar_value(variable: Variable | None) -> complex | None:
+    """The number that a 1x1 variable holds, and `None` for any other."""
+    if variable is None or variable.read is None or variable.size != 1 or variable.parts:
+        return None
+    return variable.read().sum()
+
+
+class RoleLookup:
+    """Finds the variable for a role, such as A or K, and records which ones were read.
+
+    A role in `names` is settled. Any other goes to the variable of that name in `scopes`, the
+    structs that hold the model.
+    """
+
+    def __init__(self, variables: list[Variable], names: Names, column_major: bool):
         self.variables, self.column_major = variables, column_major
         self.taken: set[Variable] = set()
         self.used: set[Variable] = set()
@@ -62,21 +82,26 @@ class Lookup:
             remedy += " An `ss` object cannot be read: save the results of `dssdata` instead."
         return FileError(f"{problem} Found: {found}. {remedy}")
 
+    def ambiguous(self, role: str, candidates: list[Variable], meaning: str) -> FileError:
+        problem = f"{' and '.join(v.label for v in candidates)} could each be {meaning}."
+        return self.error(
+            problem, f'Choose one, as in names={{"{role}": "{candidates[0].label}"}}.'
+        )
+
     def use(self, variable: Variable | None) -> None:
         while variable is not None:
             self.used.add(variable)
             variable = variable.source
 
-    def _entry(self, role: str, value: Any) -> Any:
-        if (
-            isinstance(value, str)
-            and "," in value
-            and value not in (v.label for v in self.variables)
-        ):
+    def _entry(
+        self, role: str, value: str | list[str | None] | None
+    ) -> Variable | list[Variable | None] | None:
+        labels = [v.label for v in self.variables]
+        if isinstance(value, str) and "," in value and value not in labels:
             value = [None if x.strip().lower() == "none" else x.strip() for x in value.split(",")]
         if not isinstance(value, list | tuple):
-            return self._resolve(role, value)
-        parts = [self._resolve(role, name) for name in value]
+            return None if value is None else self._resolve(role, value)
+        parts = [None if name is None else self._resolve(role, name) for name in value]
         if role in _LISTS:
             return parts
         first = next(filter(None, parts), None)
@@ -84,9 +109,8 @@ class Lookup:
             return first
         return dataclasses.replace(first, parts=tuple(parts))
 
-    def _resolve(self, role: str, name: str | None) -> Variable | None:
-        if name is None:
-            return None
+    def _resolve(self, role: str, name: str) -> Variable:
+        """The variable that `name` stands for, which may be negated or transposed."""
         for spelling in (str, str.lower):
             wanted = spelling(name)
             matches = [v for v in self.variables if wanted in map(spelling, (v.name, v.label))]
@@ -95,16 +119,17 @@ class Lookup:
                 self.taken.add(matches[0])
                 return matches[0]
         if name.startswith("-") and not matches:
-            plain: Any = self._resolve(role, name[1:])
-            negative = plain.read and (lambda: -plain.read())
+            plain = self._resolve(role, name[1:])
+            negative = (read := plain.read) and (lambda: -read())
             return dataclasses.replace(plain, read=negative, cells=None, file=name, source=plain)
         if name.endswith(".T") and not matches:
             taken = set(self.taken)
-            source: Any = self._resolve(role, name[:-2])
+            source = self._resolve(role, name[:-2])
             # `"C": "B.T"` leaves B its own role.
             self.taken = taken
-            read = source.read and (lambda: source.read().T)
-            return Variable(f"{source.name}_T", source.shape[::-1], read, file=name, source=source)
+            transpose = (stored := source.read) and (lambda: stored().T)
+            shape = source.shape[::-1]
+            return Variable(f"{source.name}_T", shape, transpose, file=name, source=source)
         raise self.error(
             f"`names[{role!r}]` is {name!r}, which matches {len(matches) or 'no'} variables.",
             "Use one of these names.",
@@ -120,28 +145,27 @@ class Lookup:
             and re.fullmatch(pattern, own_name(v), re.IGNORECASE)
         ]
 
-    def is_alike(self, variable: Variable) -> bool:
+    def has_same_case(self, variable: Variable) -> bool:
         """Whether it is spelled like the model's matrices: beside `A`, an `e` is rarely E."""
         name = own_name(variable)
         return len(name) > 1 or name.islower() == self.lower_case
 
-    def usual(self, role: str, pattern: str, fits: Callable[[Variable], bool]) -> Variable | None:
+    def usual(self, role: str, pattern: str, fits: Fits) -> Variable | None:
         """The variable of that name. One that does not fit is returned only if spelled alike."""
         named = self.named(pattern)
-        best = [v for v in named if self.is_alike(v)] or [v for v in named if v.read and fits(v)]
+        best = [v for v in named if self.has_same_case(v)] or [
+            v for v in named if v.read and fits(v)
+        ]
         if len(best) > 1:
-            raise self.error(
-                f"{' and '.join(v.label for v in best)} could each be {role}.",
-                f'Choose one, as in names={{"{role}": "{best[0].label}"}}.',
-            )
+            raise self.ambiguous(role, best, role)
         if not best:
             return None
         # A number `d` is the feedthrough beside `A`, `b` and `c`, but may be anything beside `B`.
-        found: Any = best[0]
+        found = best[0]
         case = own_name(found).islower()
         peers = [v for v in self.named("B|C") if own_name(v).islower() == case]
-        if found.size == 1 and not (self.is_alike(found) or peers or role == "M"):
-            if not found.read().sum():
+        if found.size == 1 and not (self.has_same_case(found) or peers or role == "M"):
+            if not scalar_value(found):
                 return None
             raise self.error(
                 f"The number {found.label} may be {role}, or unrelated.",
@@ -149,7 +173,7 @@ class Lookup:
             )
         return found
 
-    def find(self, role: str, fits: Callable[[Variable], bool], pattern: str = "") -> Any:
+    def find(self, role: str, fits: Fits = lambda v: True, pattern: str = "") -> Any:
         """The variable for a role, or `None` if there is none or it is empty."""
         found = self.given[role] if role in self.given else self.usual(role, pattern or role, fits)
         return None if isinstance(found, Variable) and found.read and not found.size else found

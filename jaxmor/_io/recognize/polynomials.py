@@ -1,25 +1,28 @@
 """The bilinear and polynomial terms among a file's variables."""
 
 import re
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..._model import MAX_DEGREE, Term, kronecker
+from ..._support import HostMatrix
 from ..formats import Variable, is_zero
 from .lookup import own_name
-from .model import Model
+from .matrices import MatrixReader
 
 _DEGREES = range(2, MAX_DEGREE + 1)
+_EXAMPLE_LENGTH = 16
+"""The most placeholders in a suggested list, to keep it on one line."""
 
 
-def read_state_terms(model: Model) -> list[Term]:
-    lookup, n = model.lookup, model.n
+def read_state_terms(reader: MatrixReader) -> list[Term]:
+    """The terms `Hk (x ⊗ … ⊗ x)`. A plain `H` has the degree k that its n^k columns imply."""
+    lookup, n = reader.lookup, reader.n
     found: dict[int, Variable] = {}
     for degree in _DEGREES:
         role = f"H{degree}"
-        variable = lookup.find(role, lambda v: True, f"H_?{degree}")
+        variable = lookup.find(role, pattern=f"H_?{degree}")
         # Other things are called H2, such as a norm.
         if variable is not None and (role in lookup.given or variable.size >= n ** (degree + 1)):
             found[degree] = variable
@@ -33,20 +36,21 @@ def read_state_terms(model: Model) -> list[Term]:
             )
         found[degrees.get(H.size, 2)] = H
     return [
-        kronecker(model.read("H" if v is H else f"H{k}", v, (n, n**k)), k) for k, v in found.items()
+        kronecker(reader.array("H" if v is H else f"H{k}", v, (n, n**k)), k)
+        for k, v in found.items()
     ]
 
 
-def read_input_terms(model: Model, m: int) -> list[list[Any]]:
+def read_input_terms(reader: MatrixReader, m: int) -> list[list[Term]]:
     """For each input its terms, or an empty list if no input has any."""
-    groups = [(1, _bilinear(model, m))]
+    groups = [(1, _bilinear(reader, m))]
     for degree in _DEGREES:
         role = f"N_deg{degree}"
-        if (variable := model.lookup.find(role, lambda v: True)) is not None:
-            groups.append((degree, _blocks(model, role, variable, m, model.n**degree)))
+        if (variable := reader.lookup.find(role)) is not None:
+            groups.append((degree, _blocks(reader, role, variable, m, reader.n**degree)))
     if not any(blocks for _, blocks in groups):
         return []
-    terms: list[list[Any]] = [[] for _ in range(m)]
+    terms: list[list[Term]] = [[] for _ in range(m)]
     for degree, blocks in groups:
         for entry, block in zip(terms, blocks):
             if not is_zero(block):
@@ -54,25 +58,28 @@ def read_input_terms(model: Model, m: int) -> list[list[Any]]:
     return terms
 
 
-def _blocks(model: Model, role: str, variable: Variable, m: int, width: int) -> list[Any]:
-    matrix = model.read(role, variable, (model.n, m * width))
+def _blocks(
+    reader: MatrixReader, role: str, variable: Variable, m: int, width: int
+) -> list[HostMatrix]:
+    matrix = reader.array(role, variable, (reader.n, m * width))
     if not sp.issparse(matrix):
         return np.hsplit(matrix, m)
+    matrix = sp.coo_array(matrix)
     owner, columns = np.divmod(matrix.col.astype(np.int64), width)
     return [
-        sp.coo_array((matrix.data[own], (matrix.row[own], columns[own])), shape=(model.n, width))
+        sp.coo_array((matrix.data[own], (matrix.row[own], columns[own])), shape=(reader.n, width))
         for own in (owner == j for j in range(m))
     ]
 
 
-def _bilinear(model: Model, m: int) -> list[Any]:
-    lookup, n = model.lookup, model.n
+def _bilinear(reader: MatrixReader, m: int) -> list[HostMatrix]:
+    lookup, n = reader.lookup, reader.n
     found = lookup.find("N", lambda v: v.size == m * n * n)
     if "N" not in lookup.given:
         # A number N is the size of something, and a text a name.
         if found and not found.cells and (found.read is None or found.size == 1 < n):
             found = None
-        if numbered := _numbered(model, m):
+        if numbered := _numbered(reader, m):
             if found is not None:
                 raise lookup.error(
                     f"Both {found.label} and numbered matrices could be the bilinear terms.",
@@ -83,12 +90,12 @@ def _bilinear(model: Model, m: int) -> list[Any]:
         return []
     how = "Give one name or None per input, as in " + _example(m, ["..."])
     if isinstance(found, list) or found.cells:
-        cells = model.expand(found)
+        cells = reader.expand(found)
         if cells and len(cells) != m:
             raise lookup.error(f"There are {len(cells)} bilinear matrices for {m} input(s).", how)
-        return [model.square("N", cell) for cell in cells]
+        return [reader.square("N", cell) for cell in cells]
     if found.shape in ((n, n, m), (m, n, n)):
-        array = model.read("N", found, found.shape)
+        array = reader.array("N", found, found.shape)
         # MATLAB stacks matrices along the last axis, and NumPy along the first.
         if m == n > 1 and not lookup.column_major:
             raise lookup.error(
@@ -98,25 +105,25 @@ def _bilinear(model: Model, m: int) -> list[Any]:
         return list(np.moveaxis(array, 2, 0) if found.shape == (n, n, m) else array)
     if found.shape != (n, m * n) and not found.size == m * n * n == m:
         wanted = f"{n}x{m * n}, {n}x{n}x{m} or a cell array, with one matrix for each of {m} inputs"
-        raise model.misfit("N", found, wanted, how + " ")
-    return _blocks(model, "N", found, m, n)
+        raise reader.shape_error("N", found, wanted, how + " ")
+    return _blocks(reader, "N", found, m, n)
 
 
 def _example(m: int, labels: list[str]) -> str:
-    entries = [f'"{label}"' for label in labels] + ["None"] * min(m - len(labels), 16)
+    entries = [f'"{label}"' for label in labels] + ["None"] * min(m - len(labels), _EXAMPLE_LENGTH)
     return f'names={{"N": [{", ".join(entries)}]}}.'
 
 
-def _numbered(model: Model, m: int) -> list[Variable | None]:
+def _numbered(reader: MatrixReader, m: int) -> list[Variable | None]:
     """N1 to Nm, or N0 to N(m-1). Some may be missing if the others show where the count starts."""
-    found = [v for v in model.lookup.named(r"N_?\d+") if v.read and (v.size != 1 or model.n == 1)]
+    found = [v for v in reader.lookup.named(r"N_?\d+") if v.read and (v.size != 1 or reader.n == 1)]
     if not found:
         return []
     by_number = {int(re.sub(r"\D", "", own_name(v))): v for v in found}
     first, last = min(by_number), max(by_number)
     start = 0 if first == 0 else 1
     if len(by_number) < len(found) or last >= start + m or (start == 1 and last != m):
-        raise model.lookup.error(
+        raise reader.lookup.error(
             f"It is not clear to which of the {m} input(s) "
             f"{', '.join(v.label for v in found)} belong.",
             "Give one name or None per input, as in " + _example(m, [v.label for v in found[:m]]),

@@ -1,24 +1,16 @@
 """Finding the one model among a file's variables, and building its system."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..._model import System, as_sum
-from ..formats import MAX_DIMENSION, FileError, Labels, Variable
+from ..formats import MAX_DIMENSION, FileError, Variable
 from .first_order import read_first_order
-from .leftovers import check_leftovers
-from .lookup import Lookup, is_square, own_name, scope_of
-from .model import Model
+from .lookup import Names, RoleLookup, is_square, own_name, scalar_value, scope_of
+from .matrices import MatrixReader
 from .polynomials import read_input_terms, read_state_terms
-from .ports import (
-    Ports,
-    describe_labels,
-    row_of,
-    selection,
-    used_rows,
-    with_rayleigh,
-    without_empty_rows,
-)
+from .ports import Ports, add_ports, describe_labels, used_rows, with_rayleigh, without_empty_rows
 from .second_order import read_second_order
+from .unused import check_unused
 
 _FIRST_ONLY, _SECOND_ONLY = ("A", "delays", "Ad", "alpha"), ("M", "K", "Cv", "feedthrough")
 _HOW = (
@@ -36,18 +28,22 @@ class Found(NamedTuple):
 
 
 def build_system(
-    variables: list[Variable], names: dict[str, Any], ports: Ports, column_major: bool
+    variables: list[Variable], names: Names, ports: Ports, column_major: bool
 ) -> Found:
-    lookup = Lookup(variables, names, column_major)
-    role, anchor = _find_anchor(lookup)
-    lookup.scopes = {scope_of(anchor)}
-    lookup.lower_case = own_name(anchor) == role.lower()
+    """The one model among the variables. What is ambiguous raises, and what is unused warns.
+
+    `column_major` says that a 3-D array stacks its matrices along the last axis, as MATLAB does.
+    """
+    lookup = RoleLookup(variables, names, column_major)
+    role, state_matrix = _find_state_matrix(lookup)
+    lookup.scopes = {scope_of(state_matrix)}
+    lookup.lower_case = own_name(state_matrix) == role.lower()
     _refuse_unsupported(lookup)
-    if anchor.read is None or not is_square(anchor):
-        raise lookup.error(f"{role} must be a square matrix, but it is {anchor}.", _HOW)
-    n = anchor.shape[0] if anchor.shape else 1
+    if state_matrix.read is None or not is_square(state_matrix):
+        raise lookup.error(f"{role} must be a square matrix, but it is {state_matrix}.", _HOW)
+    n = state_matrix.shape[0] if state_matrix.shape else 1
     if n > MAX_DIMENSION:
-        raise FileError(f"{anchor} declares more states than the limit of {MAX_DIMENSION:,}.")
+        raise FileError(f"{state_matrix} declares more states than the limit of {MAX_DIMENSION:,}.")
     for other in _SECOND_ONLY if role == "A" else _FIRST_ONLY:
         if lookup.given.get(other) is not None:
             order = "first" if role == "A" else "second"
@@ -56,14 +52,13 @@ def build_system(
         lookup.given.setdefault("C", lookup.given["Cp"])
     if ports.rayleigh is not None and role == "A":
         raise ValueError("`rayleigh` needs a model with M and K, but this is of first order.")
-    model, labels = Model(lookup, n), anchor.labels
+    reader, labels = MatrixReader(lookup, n), state_matrix.labels
     has_ports = bool(ports.drive or "B" in lookup.given or lookup.named("B"))
-    rows = _add_ports(
-        lookup, ports if has_ports or not ports.optional else Ports([0], [0]), n, labels
-    )
-    K, B, C, D = (read_first_order if role == "A" else read_second_order)(model, anchor)
-    H, N = read_state_terms(model), read_input_terms(model, B.shape[1])
-    check_leftovers(lookup, n)
+    stand_ins = ports.optional and not has_ports
+    rows = add_ports(lookup, Ports([0], [0]) if stand_ins else ports, n, labels)
+    K, B, C, D = (read_first_order if role == "A" else read_second_order)(reader, state_matrix)
+    H, N = read_state_terms(reader), read_input_terms(reader, B.shape[1])
+    check_unused(lookup, n)
     K = K if ports.rayleigh is None else with_rayleigh(K, *ports.rayleigh)
     B, C, used = as_sum(B, "B", "column"), as_sum(C, "C", "row"), used_rows(K, (0, 1))
     for name, given, row in rows if has_ports else []:
@@ -73,28 +68,14 @@ def build_system(
     # The empty rows of K could still take part in a nonlinear term.
     if used.any() and not (used.all() or H or N):
         K, B, C = without_empty_rows(K, B, C, used, labels)
-    facts = {role: ", ".join(x) for role, x in model.roles.items() if has_ports or role not in "BC"}
+    facts = {
+        role: ", ".join(x) for role, x in reader.roles.items() if has_ports or role not in "BC"
+    }
     facts |= {} if labels is None else {"labels": describe_labels(labels)}
     return Found(System(K, B, C, D=D, H=H, N=N), facts, has_ports)
 
 
-def _add_ports(
-    lookup: Lookup, ports: Ports, n: int, labels: Labels | None
-) -> list[tuple[str, int | str, int]]:
-    """Give B and C their rows, and list those with the argument that each came from."""
-    found = []
-    for role, name, given in (("B", "drive", ports.drive), ("C", "sense", ports.sense)):
-        if given is None or (given is ports.drive and role == "C" and "C" in lookup.given):
-            continue
-        if lookup.given.get(role) is not None:
-            raise ValueError(f"`names` and `{name}` both give {role}. Leave one out.")
-        rows = [row_of(row, name, n, labels) for row in given]
-        lookup.given[role] = selection(rows, name, n)
-        found += [(name, *pair) for pair in zip(given, rows)]
-    return found
-
-
-def _find_anchor(lookup: Lookup) -> tuple[str, Variable]:
+def _find_state_matrix(lookup: RoleLookup) -> tuple[str, Variable]:
     """The A or the K of the one model in the file."""
     given = {role for role, value in lookup.given.items() if value is not None}
     for role in "AK":
@@ -124,13 +105,13 @@ def _find_anchor(lookup: Lookup) -> tuple[str, Variable]:
     return found[0]
 
 
-def _refuse_unsupported(lookup: Lookup) -> None:
+def _refuse_unsupported(lookup: RoleLookup) -> None:
     scopes, lookup.scopes = lookup.scopes, lookup.scopes | {""}
     given = lookup.given.get("Ts")
     steps = lookup.named("ts|dt|sampling_time") if "Ts" not in lookup.given else [given]
     lookup.scopes = scopes
     for step in steps:
-        if step and step.read and step.size == 1 and (value := step.read().sum()) != 0:
+        if step and (value := scalar_value(step)):
             raise FileError(
                 f"It is a discrete-time model (`{step.label}` = {value:g}), and jaxmor reduces "
                 "continuous-time models only. If that variable is not the model's sampling time, "

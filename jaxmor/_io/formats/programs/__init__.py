@@ -1,16 +1,7 @@
 """What finite-element programs write: matrices whose rows are nodes and directions."""
 
-from .ansys import is_full, read_full
-from .nastran import is_op4, is_punch, read_op4, read_punch
+from .ansys import read_full
+from .nastran import read_op4, read_punch
 from .triplets import is_triplets, read_triplets
 
-__all__ = [
-    "is_full",
-    "is_op4",
-    "is_punch",
-    "is_triplets",
-    "read_full",
-    "read_op4",
-    "read_punch",
-    "read_triplets",
-]
+__all__ = ["is_triplets", "read_full", "read_op4", "read_punch", "read_triplets"]

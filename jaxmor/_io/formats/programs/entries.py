@@ -6,13 +6,16 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float, Int
 
-from ..variables import DIRECTIONS, Labels, Variable, check_declared, damaged
+from ..variables import DIRECTIONS, Labels, Variable, check_declared, damaged, mirrored
+
+_MAX_NODE = 2**50
+"""It keeps a label within 64 bits."""
 
 
 def as_labels(pairs: Float[np.ndarray, "count 2"], name: str) -> Labels:
     """Each node and direction as one number, which sorts as the pairs do."""
     nodes, directions = pairs.T
-    whole = (pairs == np.rint(pairs)).all(axis=1) & (np.abs(nodes) < 2**50)
+    whole = (pairs == np.rint(pairs)).all(axis=1) & (np.abs(nodes) < _MAX_NODE)
     for k in np.flatnonzero(~(whole & (directions >= 0) & (directions < DIRECTIONS)))[:1]:
         raise damaged(f"`{name}` has node {nodes[k]:g} with direction {directions[k]:g}")
     return nodes.astype(np.int64) * DIRECTIONS + directions.astype(np.int64)
@@ -38,14 +41,12 @@ def assemble(
     listed = sp.coo_array((np.ones(len(values), np.float32), (rows, columns)), shape=shape).tocsr()
     if listed.nnz < len(values):
         raise damaged(f"`{name}` lists an entry more than once")
-    off = rows != columns
-    if symmetric and listed.multiply(listed.T).nnz == len(off) - off.sum():
-        rows, columns = np.r_[rows, columns[off]], np.r_[columns, rows[off]]
-        values = np.r_[values, values[off]]
+    if symmetric and listed.multiply(listed.T).nnz == (rows == columns).sum():
+        rows, columns, values = mirrored(rows, columns, values, values)
     return sp.coo_array((values, (rows, columns)), shape=shape)
 
 
-def held(
+def matrix_variable(
     name: str, matrix: sp.coo_array, alias: str, labels: Labels | None = None, file: str = ""
 ) -> Variable:
     return Variable(name, matrix.shape, lambda: matrix, file=file, alias=alias, labels=labels)

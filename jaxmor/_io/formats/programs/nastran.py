@@ -14,9 +14,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...._support import require
-from ..text import Member, check_length, chunks, open_text, start_of
-from ..variables import FileError, Labels, Variable, as_float, check_declared, damaged
-from .entries import all_labels, as_labels, assemble, held
+from ..text import SourceFile, check_length, chunks, open_text, start_of
+from ..variables import FileError, Labels, Variable, as_float, check_declared, damaged, reported_by
+from .entries import all_labels, as_labels, assemble, matrix_variable
 
 _SYMMETRIC, _SQUARE, _NUMBERED = 6, (1, 6), 9
 """Nastran's numbers for the forms of a matrix."""
@@ -36,24 +36,13 @@ def _alias(name: str) -> str:
 @contextlib.contextmanager
 def _reading() -> Iterator[None]:
     """pyyeti checks little, so damage shows as whatever it then runs into."""
-    try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("error", "Premature end")
-            yield
-    except FileError:
-        raise
-    except (
-        ValueError,
-        LookupError,
-        TypeError,
-        ArithmeticError,
-        RuntimeError,
-        RuntimeWarning,
-        MemoryError,
-        OSError,
-        struct.error,
-    ) as error:
-        raise damaged(f"pyyeti reports {str(error)[:200]!r}") from None
+    faults = ValueError, LookupError, TypeError, ArithmeticError, RuntimeError, RuntimeWarning
+    with (
+        reported_by("pyyeti", *faults, MemoryError, OSError, struct.error),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("error", "Premature end")
+        yield
 
 
 def _without_gaps(chunk: str) -> str:
@@ -61,37 +50,33 @@ def _without_gaps(chunk: str) -> str:
     return "".join(x for x in chunk.splitlines(keepends=True) if x.strip() and x[0] != "$")
 
 
-def is_punch(member: Member) -> bool:
-    return bool(re.search(r"(?im)^DMIG[ ,*\t]", start_of(member, 2**26)))
+def _content(member: SourceFile) -> Iterator[str]:
+    """The lines that are neither blank nor comments, a few megabytes at a time."""
+    characters = lines = 0
+    with open_text(member) as text:
+        for chunk in chunks(text):
+            characters, chunk = characters + len(chunk), _without_gaps(chunk)
+            check_length(member.name, characters, lines := lines + chunk.count("\n"))
+            yield chunk
 
 
-def _cards(member: Member, bulk: Any) -> Iterator[list[Any]]:
+def _cards(member: SourceFile, bulk: Any) -> Iterator[list[Any]]:
     """`rddmig` makes dense matrices, so only the cards are taken from pyyeti."""
 
     def parse(lines: str) -> list[list[Any]]:
         if found := re.search(r"(?im)^INCLUDE\b.*", lines):
             raise FileError(f"It has the line {found[0][:80]!r}, which is not followed.")
         with _reading():
-            options = {
-                "return_var": "list",
-                "blank": 0,
-                "keep_name": True,
-                "follow_includes": False,
-            }
-            return bulk.rdcards(io.StringIO(lines), "dmig", **options) or []
+            options = {"return_var": "list", "blank": 0, "keep_name": True}
+            return bulk.rdcards(io.StringIO(lines), "dmig", follow_includes=False, **options) or []
 
     waiting: list[str] = []
-    characters = lines = 0
-    with open_text(member) as text:
-        for chunk in chunks(text):
-            characters, chunk = characters + len(chunk), _without_gaps(chunk)
-            check_length(member.name, characters, lines := lines + chunk.count("\n"))
-            # The last card may go on in the next chunk.
-            last = chunk.upper().rfind("\nDMIG") + 1
-            if last:
-                yield from parse("".join([*waiting, chunk[:last]]))
-                waiting = []
-            waiting.append(chunk[last:])
+    for chunk in _content(member):
+        # The last card may go on in the next chunk.
+        if last := chunk.upper().rfind("\nDMIG") + 1:
+            yield from parse("".join([*waiting, chunk[:last]]))
+            waiting = []
+        waiting.append(chunk[last:])
     yield from parse("".join(waiting))
 
 
@@ -101,7 +86,7 @@ def _numbers(fields: list[Any], name: str) -> np.ndarray:
     return np.array(fields, float)
 
 
-def _gather(member: Member, bulk: Any) -> dict[str, tuple[np.ndarray, list[np.ndarray]]]:
+def _gather(member: SourceFile, bulk: Any) -> dict[str, tuple[np.ndarray, list[np.ndarray]]]:
     """By name, the header's fields, and rows of: column's node and direction, row's, value."""
     headers: dict[str, np.ndarray] = {}
     columns: dict[str, list[np.ndarray]] = {}
@@ -132,17 +117,16 @@ def _entries(name: str, header: np.ndarray, parts: list[np.ndarray]) -> tuple[La
     first, second = table[:, 4:].T
     if kind < 3 and second.any():
         raise damaged(f"`{name}` is declared real, but has imaginary parts")
-    values = (
-        first
-        if kind < 3
-        else first * np.exp(1j * np.radians(second))
-        if polar
-        else first + 1j * second
-    )
+    values = first
+    if kind >= 3:
+        values = first * np.exp(1j * np.radians(second)) if polar else first + 1j * second
     return as_labels(table[:, 2:4], name), as_labels(table[:, :2], name), values
 
 
-def read_punch(member: Member) -> list[Variable]:
+def read_punch(member: SourceFile) -> list[Variable] | None:
+    """The DMIG matrices, or `None` if the file has none."""
+    if not re.search(r"(?im)^DMIG[ ,*\t]", start_of(member, 2**26)):
+        return None
     bulk = require("pyyeti.nastran.bulk", "nastran", f"The Nastran file {member.name}")
     found = _gather(member, bulk)
     lists = {name: _entries(name, *parts) for name, parts in found.items()}
@@ -157,20 +141,14 @@ def read_punch(member: Member) -> list[Variable]:
         across = labels if name in square else all_labels([columns])
         where = np.searchsorted(labels, rows), np.searchsorted(across, columns)
         shape, symmetric = (len(labels), len(across)), found[name][0][1] == _SYMMETRIC
-        variables.append(
-            held(name, assemble(name, shape, *where, values, symmetric), _alias(name), labels)
-        )
+        matrix = assemble(name, shape, *where, values, symmetric)
+        variables.append(matrix_variable(name, matrix, _alias(name), labels))
     return variables
 
 
 def _is_binary(start: bytes) -> bool:
     """The first record, a header, has 24 or 48 bytes."""
     return start[:4] in [struct.pack(order, size) for order in ("<i", ">i") for size in (24, 48)]
-
-
-def is_op4(member: Member, start: bytes) -> bool:
-    lines = _without_gaps(start_of(member, 4096)).replace("|I16", "")
-    return _is_binary(start) or bool(_OP4_HEADER.match(re.sub(r" +\n", "\n", lines)))
 
 
 @contextlib.contextmanager
@@ -180,19 +158,19 @@ def _plain_copy(path: Path) -> Iterator[Path]:
         if _is_binary(file.read(4)):
             yield path
             return
-    with tempfile.TemporaryDirectory() as folder, open_text(Member.at(path)) as text:
-        characters = lines = 0
-        with (copy := Path(folder, "plain.op4")).open(
-            "w", encoding="ascii", errors="replace"
-        ) as out:
-            for chunk in chunks(text):
-                characters, chunk = characters + len(chunk), _without_gaps(chunk)
-                check_length(path.name, characters, lines := lines + chunk.count("\n"))
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, "plain.op4")
+        with copy.open("w", encoding="ascii", errors="replace") as out:
+            for chunk in _content(SourceFile.at(path)):
                 out.write(re.sub("[Dd](?=[-+][0-9])", "E", chunk))
         yield copy
 
 
-def read_op4(path: Path) -> list[Variable]:
+def read_op4(path: Path, start: bytes) -> list[Variable] | None:
+    """The matrices, or `None` if the file, which has this `start`, is of another format."""
+    lines = _without_gaps(start_of(SourceFile.at(path), 4096)).replace("|I16", "")
+    if not (_is_binary(start) or _OP4_HEADER.match(re.sub(r" +\n", "\n", lines))):
+        return None
     op4 = require("pyyeti.nastran.op4", "nastran", f"The Nastran file {path}")
     with _plain_copy(path) as plain, _reading():
         names, matrices, forms, _ = op4.load(str(plain), into="list", sparse=True)

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...._support import warn
-from ..text import Member, check_length, chunks, open_text, read_table, start_of
-from ..variables import MAX_DIMENSION, FileError, Labels, Variable, damaged
-from .entries import all_labels, as_labels, assemble, held
+from ..text import SourceFile, check_length, chunks, open_text, read_table, start_of
+from ..variables import MAX_DIMENSION, FileError, Labels, Variable, damaged, entry_positions
+from .entries import all_labels, as_labels, assemble, matrix_variable
 
 # The point tells it from the sizes of a Matrix Market file that has lost its first line.
 _LINE = re.compile(
@@ -28,35 +28,28 @@ class _Entries(NamedTuple):
     labelled: bool
 
 
-def _width(member: Member) -> int | None:
+def _width(member: SourceFile) -> int | None:
     lines = (line for line in start_of(member).splitlines() if line.strip() and line[:2] != "**")
     found = _LINE.fullmatch(next(lines, "")[:256])
     return None if found is None else 5 if found[1] else 3
 
 
-def is_triplets(member: Member) -> bool:
+def is_triplets(member: SourceFile) -> bool:
     return _width(member) is not None
 
 
-def _entries(member: Member) -> _Entries:
+def _entries(member: SourceFile) -> _Entries:
     name, width = member.name, _width(member) or 3
     with open_text(member) as text:
         table = np.vstack([np.zeros((0, width)), *read_table(text, name, width, "**", commas=True)])
     values = table[:, -1].copy()
     if width == 5:
         return _Entries(as_labels(table[:, :2], name), as_labels(table[:, 2:4], name), values, True)
-    index = table[:, :2]
-    bad = ~((index >= 1) & (index <= MAX_DIMENSION) & (index == np.rint(index)))
-    for k in np.flatnonzero(bad.any(axis=1))[:1]:
-        raise damaged(
-            f"entry {k + 1} of `{name}` is at ({index[k, 0]:g}, {index[k, 1]:g}), but rows count "
-            f"from 1 to at most {MAX_DIMENSION:,}"
-        )
-    rows, columns = index.T.astype(np.int32) - 1
+    rows, columns = entry_positions(name, table[:, :2], (MAX_DIMENSION, MAX_DIMENSION))
     return _Entries(rows, columns, values, False)
 
 
-def _read_labels(member: Member) -> Labels:
+def _read_labels(member: SourceFile) -> Labels:
     parts, characters = [np.zeros((0, 2))], 0
     with open_text(member) as text:
         for chunk in chunks(text):
@@ -73,7 +66,7 @@ def _read_labels(member: Member) -> Labels:
 
 
 def read_triplets(
-    members: list[tuple[Member, str, str]], dofs: Member | None, size: int
+    members: list[tuple[SourceFile, str, str]], dofs: SourceFile | None, size: int
 ) -> list[Variable]:
     """The files of one model, each with its name and alias, as matrices of one `size` or more."""
     lists = [_entries(member) for member, *_ in members]
@@ -101,5 +94,5 @@ def read_triplets(
         symmetric = alias in _STRUCTURAL and shape in (None, (n, n))
         shape = shape or (n, n)
         matrix = assemble(member.name, shape, *entries[:3], symmetric)
-        variables.append(held(name, matrix, alias, labels, member.name))
+        variables.append(matrix_variable(name, matrix, alias, labels, member.name))
     return variables

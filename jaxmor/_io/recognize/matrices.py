@@ -1,12 +1,12 @@
 """Reading the variables of a model with n states, once their declared shapes fit."""
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..._model import affine, parameter
-from ..._support import stored_values
+from ..._model import MatrixSum, affine, parameter
+from ..._support import HostMatrix, stored_values, to_dense
 from ..formats import (
     MAX_DIMENSION,
     PICKLED,
@@ -16,11 +16,19 @@ from ..formats import (
     format_shape,
     is_zero,
 )
-from .lookup import Lookup
+from .lookup import RoleLookup, scalar_value
+
+MatrixOrSum: TypeAlias = HostMatrix | MatrixSum
+"""It is a sum where `names` gives a list for the role."""
+
+LinearPart: TypeAlias = tuple[MatrixSum, MatrixOrSum, MatrixOrSum, MatrixOrSum | None]
+"""K(s, p), B, C and the feedthrough."""
 
 
-class Model:
-    def __init__(self, lookup: Lookup, n: int):
+class MatrixReader:
+    """Reads a variable in a role, or says why its shape does not fit a model of n states."""
+
+    def __init__(self, lookup: RoleLookup, n: int):
         self.lookup, self.n = lookup, n
         self.roles: dict[str, list[str]] = {}
         """The variables that were read, by role."""
@@ -43,7 +51,7 @@ class Model:
             raise self.lookup.error(f"The matrix {role} is missing.", remedy)
         return variable
 
-    def misfit(self, role: str, variable: Variable, wanted: str, hint: str = "") -> FileError:
+    def shape_error(self, role: str, variable: Variable, wanted: str, hint: str = "") -> FileError:
         remedy = f'Name another variable with names={{"{role}": "..."}}'
         # What has the model's size, or cannot be looked into, is likely a part of it.
         unrelated = variable.kind != PICKLED and not self.has_state_axis(variable)
@@ -51,31 +59,34 @@ class Model:
         remedy += f', or pass names={{"{role}": None}} if there is none.' if optional else "."
         return self.lookup.error(f"{role} must be {wanted}, but it is {variable}.", hint + remedy)
 
-    def read(
-        self, role: str, variable: Variable, shape: tuple[int, ...], dense: bool = False
-    ) -> Any:
-        """The finite values, in the given shape. A vector may be stored either way round."""
+    def read(self, role: str, variable: Variable, shape: tuple[int, ...]) -> MatrixOrSum:
         if variable.parts:
             factors = [1, *map(parameter, range(len(variable.parts) - 1))]
             pairs = [(c, self.read(role, v, shape)) for c, v in zip(factors, variable.parts) if v]
             return affine(*pairs)  # type: ignore[arg-type]
+        return self.array(role, variable, shape)
+
+    def array(
+        self, role: str, variable: Variable, shape: tuple[int, ...], dense: bool = False
+    ) -> HostMatrix:
+        """The finite values, in the given shape. A vector may be stored either way round."""
         self.lookup.use(variable)
         self.roles.setdefault(role, []).append(str(variable))
         is_vector = max(variable.shape, default=1) == variable.size == max(shape) == np.prod(shape)
         if variable.read is None or not (variable.shape == shape or is_vector):
-            raise self.misfit(role, variable, f"a {format_shape(shape)} matrix")
+            raise self.shape_error(role, variable, f"a {format_shape(shape)} matrix")
         value = variable.read()
         if not np.isfinite(stored_values(value)).all():
             raise FileError(f"`{variable.label}` contains NaN or Inf.")
         if sp.issparse(value) and dense:
             check_declared(variable.label, shape)
-            value = value.toarray()
+            value = to_dense(value)
         return value.reshape(shape)
 
-    def square(self, role: str, variable: Variable | None) -> Any:
+    def square(self, role: str, variable: Variable | None) -> MatrixOrSum | None:
         return None if variable is None else self.read(role, variable, (self.n, self.n))
 
-    def _thin(self, role: str, variable: Variable | None, axis: int) -> Any:
+    def _port_matrix(self, role: str, variable: Variable | None, axis: int) -> MatrixOrSum:
         """A matrix with one entry per state along `axis`."""
         n, variable = self.n, self.require(role, variable)
         shape = variable.shape
@@ -86,26 +97,28 @@ class Model:
         else:
             hint = f'If it is stored transposed, pass names={{"{role}": "{variable.label}.T"}}. '
             wanted = f"a matrix with {n} {('rows', 'columns')[axis]}"
-            raise self.misfit(role, variable, wanted, hint if n in shape else "")
+            raise self.shape_error(role, variable, wanted, hint if n in shape else "")
         if other > MAX_DIMENSION:
             raise FileError(
                 f"{variable} declares more inputs or outputs than the limit of {MAX_DIMENSION:,}."
             )
         return self.read(role, variable, (other, n) if axis else (n, other))
 
-    def inputs(self) -> Any:
-        return self._thin("B", self.lookup.find("B", self.has_state_axis), 0)
+    def inputs(self) -> MatrixOrSum:
+        return self._port_matrix("B", self.lookup.find("B", self.has_state_axis), 0)
 
-    def outputs(self, role: str, variable: Variable | None) -> Any:
-        return self._thin(role, variable, 1)
+    def outputs(self, role: str, variable: Variable | None) -> MatrixOrSum:
+        return self._port_matrix(role, variable, 1)
 
-    def feedthrough(self, role: str, variable: Variable | None, shape: tuple[int, int]) -> Any:
-        if variable is None or (variable.size == 1 and variable.read and not variable.read().sum()):
+    def feedthrough(
+        self, role: str, variable: Variable | None, shape: tuple[int, int]
+    ) -> MatrixOrSum | None:
+        if variable is None or scalar_value(variable) == 0:
             return None
         value = self.read(role, variable, shape)
         return None if is_zero(value) else value
 
-    def expand(self, found: Any) -> list[Any]:
+    def expand(self, found: Variable | list[Variable | None] | None) -> list[Variable | None]:
         """A list of variables, with a cell array's cells in its place and `None` for empty ones."""
         listed = [] if found is None else found if isinstance(found, list) else [found]
         self.lookup.used.update(filter(None, listed))
