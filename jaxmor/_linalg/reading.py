@@ -1,18 +1,62 @@
 """Checking a user's matrix, and choosing how to store it."""
 
-from typing import Any, TypeAlias
+import collections
+from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 import scipy.sparse as sp
+from jaxtyping import Array, Int
 
-from .._support import MAX_ENTRIES, Numbers, as_numbers, check_size, is_traced, to_device
+from .._support import (
+    MAX_ENTRIES,
+    AnyArray,
+    Numbers,
+    as_numbers,
+    check_size,
+    is_traced,
+    namespace,
+    to_device,
+)
 from .storage import NARROW_BAND, SMALL, Dense, Diagonals, Matrix, Triplets, coordinates
 
 MatrixLike: TypeAlias = Numbers | sp.sparray | sp.spmatrix | Matrix
 """A user's matrix: dense, or sparse as in SciPy or `jax.experimental.sparse`."""
 
 
-def _values(value: Any, name: str) -> Any:
+_SPARSE_SHARE = 0.1
+"""A dense array with a smaller share of nonzeros is stored as sparse, to reach those solvers."""
+
+
+class _Assembly(NamedTuple):
+    """The distinct positions of a list of entries, and the one that each entry adds to."""
+
+    key: tuple[Any, ...]
+    """The shape, and the rows and columns of the list."""
+    rows: Int[Array, " distinct"]
+    columns: Int[Array, " distinct"]
+    slots: Int[Array, " entries"]
+
+
+_assemblies: collections.deque[_Assembly] = collections.deque(maxlen=4)
+"""A design loop brings the same patterns at every step: those of M, D, K and one more."""
+
+_add_at = jax.jit(jax.ops.segment_sum, static_argnums=2)
+
+
+def _assembly(*key: Any) -> _Assembly:
+    for known in list(_assemblies):
+        if all(map(np.array_equal, known.key, key)):
+            return known
+    shape, rows, columns = key
+    table = sp.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=shape)
+    table.data = np.arange(table.nnz, dtype=table.indptr.dtype)
+    slots = table[rows, columns] if len(rows) else table.data
+    _assemblies.append(found := _Assembly(key, *map(to_device, (*table.tocoo().coords, slots))))
+    return found
+
+
+def _values(value: object, name: str) -> AnyArray:
     array = as_numbers(value, name)
     # Complex storage of real numbers would make the reduced model complex.
     if array.dtype.kind == "c" and not is_traced(array) and not array.imag.any():
@@ -21,7 +65,10 @@ def _values(value: Any, name: str) -> Any:
 
 
 def sparse_entries(matrix: MatrixLike, name: str) -> Triplets | None:
-    """The checked entries of a SciPy or JAX sparse matrix, and `None` for anything else."""
+    """The checked entries of a SciPy or JAX sparse matrix, and `None` for anything else.
+
+    Positions may repeat, and are traced if the matrix's indices are.
+    """
     value: Any = matrix  # These libraries' classes share attributes, but no base.
     if not sp.issparse(value) and not type(value).__module__.startswith("jax.experimental.sparse"):
         return None
@@ -35,20 +82,32 @@ def sparse_entries(matrix: MatrixLike, name: str) -> Triplets | None:
     if getattr(value, "n_batch", 0) or getattr(value, "n_dense", 0):
         raise ValueError(f"`{name}` must be sparse in both dimensions (n_batch = n_dense = 0).")
     pattern = [getattr(value, key, None) for key in ("indices", "indptr", "row", "col")]
-    if is_traced(pattern):
-        raise ValueError(
-            f"The sparsity pattern of `{name}` is traced. Build the system outside `jit` and pass "
-            "it in, or trace only the values and keep the indices concrete."
-        )
-    indices, pointers, rows, columns = (None if a is None else np.asarray(a) for a in pattern)
-    if indices is not None and pointers is not None:
-        major = np.searchsorted(pointers, np.arange(len(indices)), side="right") - 1
+    xp, values = namespace(pattern), _values(value.data, name)
+    indices, pointers, rows, columns = jax.tree.map(xp.asarray, pattern)
+    if pointers is not None:
+        major = xp.searchsorted(pointers, xp.arange(len(indices)), side="right") - 1
         rows, columns = (indices, major) if type(value).__name__ == "CSC" else (major, indices)
     elif indices is not None:
         rows, columns = indices.T
     # JAX pads its sparse arrays with indices that lie outside the matrix.
-    keep = np.flatnonzero((np.asarray(rows) < value.shape[0]) & (columns < value.shape[1]))
-    return np.asarray(rows)[keep], np.asarray(columns)[keep], _values(value.data, name)[keep]
+    inside = (rows < value.shape[0]) & (columns < value.shape[1])
+    if xp is not np:
+        return rows * inside, columns * inside, xp.where(inside, values, 0)
+    if inside.all():
+        return rows, columns, values
+    return rows[inside], columns[inside], values[np.flatnonzero(inside)]
+
+
+def _summed(
+    rows: AnyArray, columns: AnyArray, values: AnyArray, shape: tuple[int, int]
+) -> Triplets:
+    """One entry per position. A finite-element assembly lists each position several times."""
+    _, rows, columns, slots = _assembly(shape, rows, columns)
+    if is_traced(values):
+        return rows, columns, _add_at(values, slots, len(rows))
+    sums = np.zeros(len(rows), values.dtype)
+    np.add.at(sums, np.asarray(slots), values)
+    return np.asarray(rows), np.asarray(columns), sums
 
 
 def _compact(rows: Any, columns: Any, values: Any, shape: tuple[int, int], thin: bool) -> Matrix:
@@ -99,9 +158,10 @@ def as_matrix(matrix: MatrixLike, name: str, vector: str | None = None) -> Matri
     if len(value.shape) != 2 or 0 in value.shape:
         raise ValueError(f"`{name}` must be a non-empty matrix, got shape {value.shape}.")
     if entries is not None:
+        if not sp.issparse(value) and not is_traced(entries[:2]):
+            entries = _summed(*entries, value.shape)
         return _compact(*entries, value.shape, thin=vector is not None)
-    # A sparse matrix in dense storage should still reach the sparse solvers.
-    if not is_traced(value) and min(value.shape) > SMALL and np.mean(value != 0) < 0.1:
+    if not is_traced(value) and min(value.shape) > SMALL and np.mean(value != 0) < _SPARSE_SHARE:
         rows, columns = np.nonzero(value)
         return _compact(rows, columns, value[rows, columns], value.shape, thin=False)
     return Dense(to_device(value))

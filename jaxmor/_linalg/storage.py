@@ -1,7 +1,8 @@
 """Dense and sparse matrices behind one small interface."""
 
 import abc
-from typing import TYPE_CHECKING, TypeAlias, cast
+import functools
+from typing import TYPE_CHECKING, Self, TypeAlias, cast
 
 import equinox as eqx
 import jax
@@ -18,11 +19,16 @@ NARROW_BAND = 12
 SMALL = 64
 """A matrix with no more rows, or columns, than this gains nothing from sparse storage."""
 
+_CHUNK = 2**12
+"""Entries per step of a long product, so that the rows which they gather stay in the cache."""
+
 Triplets: TypeAlias = tuple[Int[AnyArray, " k"], Int[AnyArray, " k"], Inexact[AnyArray, " k"]]
 """Rows, columns and values."""
 
 
 class Matrix(eqx.Module):
+    """A matrix that is linear in `data`. Any other leaf is an array of indices."""
+
     data: Array
 
     if TYPE_CHECKING:  # A field in some subclasses, and a property in others.
@@ -47,14 +53,31 @@ class Matrix(eqx.Module):
         matrix = self.to_host()
         return (matrix.T if transpose else matrix) @ x
 
+    def project(self, W: AnyArray | None, V: AnyArray | None) -> "Dense":
+        """`W.T @ self @ V`, where `None` stands for the identity."""
+        if V is None:
+            return Dense(to_device(self.multiply(cast(Array, W), transpose=True).T))
+        product = self.multiply(V)
+        return Dense(to_device(product if W is None else W.T @ product))
+
+    def with_data(self, data: AnyArray | None) -> Self:
+        """The same pattern with other values."""
+        return eqx.tree_at(lambda matrix: matrix.data, self, data)
+
+    @property
+    def has_traced_pattern(self) -> bool:
+        """Under `jit`, JAX traces whatever is computed from indices, even from constant ones."""
+        return is_traced(jax.tree.leaves(self)[1:])
+
     def positions(self) -> tuple[np.ndarray, np.ndarray]:
         """The rows and columns of `entries`, which are known even when the values are traced."""
-        rows, columns, _ = eqx.tree_at(
-            lambda matrix: matrix.data, self, np.broadcast_to(0.0, self.data.shape)
-        ).entries()
-        if is_traced(rows):
-            raise ValueError("The sparsity pattern is traced. Build the system outside `jit`.")
-        return rows, columns
+        if self.has_traced_pattern:
+            raise ValueError(
+                "The sparsity pattern is traced, but a band `solver` or a nonlinear term must read "
+                "it. Make the matrix's indices outside `jit`, or leave `solver` out."
+            )
+        rows, columns, _ = self.with_data(np.broadcast_to(0.0, self.data.shape)).entries()
+        return np.asarray(rows), np.asarray(columns)
 
     def dense(self) -> Inexact[Array, "rows columns"]:
         check_size(self.shape, "A dense copy of this matrix", "Keep it sparse.")
@@ -68,7 +91,7 @@ class Matrix(eqx.Module):
 
     def absolute_sums(self, axis: int) -> Array:
         """The sums of the entries' magnitudes along an axis."""
-        magnitudes = eqx.tree_at(lambda matrix: matrix.data, self, jnp.abs(self.data))
+        magnitudes = self.with_data(jnp.abs(self.data))
         return magnitudes.apply(jnp.ones(self.shape[axis]), transpose=axis == 0)
 
 
@@ -159,6 +182,11 @@ class Coordinates(Matrix):
         source, target = (self.rows, self.columns) if transpose else (self.columns, self.rows)
         return jax.ops.segment_sum(_scale_rows(self.data, x[source]), target, self.shape[transpose])
 
+    def multiply(self, x: AnyArray, transpose: bool = False) -> AnyArray:
+        if self.data.size > _CHUNK and is_traced(self, x):
+            return _apply_in_chunks(self, x, transpose)
+        return super().multiply(x, transpose)
+
     def entries(self) -> Triplets:
         rows, columns, values = (
             namespace(array).asarray(array) for array in (self.rows, self.columns, self.data)
@@ -166,11 +194,27 @@ class Coordinates(Matrix):
         return rows, columns, values
 
 
+@functools.partial(jax.jit, static_argnums=2)
+def _apply_in_chunks(matrix: Coordinates, x: Array, transpose: bool) -> Array:
+    """`apply`, where neither the product nor its derivatives hold a row of `x` for every entry."""
+    source, target = (matrix.rows, matrix.columns) if transpose else (matrix.columns, matrix.rows)
+    chunks = [
+        jnp.pad(a, (0, -len(a) % _CHUNK)).reshape(-1, _CHUNK) for a in (matrix.data, source, target)
+    ]
+
+    @jax.checkpoint
+    def add(total: Array, chunk: list[Array]) -> tuple[Array, None]:
+        return total.at[chunk[2]].add(_scale_rows(chunk[0], x[chunk[1]])), None
+
+    zeros = jnp.zeros((matrix.shape[transpose], *x.shape[1:]), jnp.result_type(matrix.data, x))
+    return jax.lax.scan(add, zeros, chunks)[0]
+
+
 def coordinates(
     values: AnyArray, rows: AnyArray, columns: AnyArray, shape: tuple[int, int]
 ) -> Coordinates:
     index = np.int32 if max(shape) < 2**31 else np.int64
-    rows, columns = (to_device(np.asarray(array, index)) for array in (rows, columns))
+    rows, columns = (to_device(namespace(a).asarray(a, index)) for a in (rows, columns))
     return Coordinates(to_device(values), rows, columns, (int(shape[0]), int(shape[1])))
 
 

@@ -1,13 +1,25 @@
 """Sums `kappa_1(s, p) A_1 + kappa_2(s, p) A_2 + ...`: the form of K, B, C and D."""
 
-from typing import Any, TypeAlias, cast
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from .._linalg import Dense, Matrix, MatrixLike, as_matrix, combine
-from .._support import AnyArray, Numbers, Scalar, add_up, as_numbers, to_device
+from .._support import (
+    AnyArray,
+    HostMatrix,
+    Numbers,
+    Scalar,
+    add_up,
+    as_numbers,
+    is_traced,
+    to_dense,
+)
 from .coefficients import Coefficient, CoefficientLike, as_coefficient, evaluate, parameter_count
 
 
@@ -61,14 +73,51 @@ class MatrixSum(eqx.Module):
 
     def project(self, left: Array | None, right: Array | None) -> "MatrixSum":
         """`left.T @ self @ right`, where `None` stands for the identity."""
+        return MatrixSum(self.coefficients, tuple(m.project(left, right) for m in self.matrices))
 
-        def one(matrix: Matrix) -> Dense:
-            if right is None:
-                return Dense(to_device(matrix.multiply(cast(Array, left), transpose=True).T))
-            product = matrix.multiply(right)
-            return Dense(to_device(product if left is None else left.T @ product))
 
-        return MatrixSum(self.coefficients, tuple(map(one, self.matrices)))
+class PowerOfS(NamedTuple):
+    """The function `s**power * s**-alpha * exp(-tau s)`, with `None` for an absent factor."""
+
+    power: int
+    alpha: float | None = None
+    tau: float | None = None
+
+    @property
+    def exponent(self) -> float:
+        return self.power - (self.alpha or 0)
+
+
+def sum_by_factor(
+    total: MatrixSum, p: Float[AnyArray, " d"] | None, powers: Sequence[int] | None = None
+) -> dict[PowerOfS, HostMatrix]:
+    """The sum at `p`, sorted by how its terms depend on s: `total = sum(f(s) * result[f])`.
+
+    It cannot see a user's function of s, so the caller must rule those out. The matrices are
+    sparse if all terms are, and dense JAX arrays where traced. `powers` selects among the terms.
+    """
+    dense = any(isinstance(matrix, Dense) for matrix in total.matrices) or is_traced(total, p)
+    parts: dict[PowerOfS, HostMatrix] = {}
+    for c, matrix in zip(total.coefficients, total.matrices):
+        if powers is not None and c.power not in powers:
+            continue
+        tau = None if c.tau is None else float(c.tau)
+        key = PowerOfS(c.power, None, tau) if c.alpha is None else PowerOfS(0, -c.exponent, tau)
+        value, gain = matrix.dense() if is_traced(matrix) else matrix.to_host(), c.gain(p)
+        if sp.issparse(value):
+            value = to_dense(value) if dense or is_traced(gain) else sp.csr_array(value)
+        value = value * (gain if is_traced(gain) else np.asarray(gain)[()])
+        parts[key] = parts[key] + value if key in parts else value
+    return parts
+
+
+def power_blocks(
+    total: MatrixSum, p: Float[AnyArray, " d"] | None, powers: Sequence[int]
+) -> list[Inexact[np.ndarray, "rows columns"]]:
+    """For a polynomial in s, the dense matrix of each of these powers; zero if it has none."""
+    parts, zero = sum_by_factor(total, p, powers), np.zeros(total.shape)
+    blocks = [parts.get(PowerOfS(power), zero) for power in powers]
+    return [to_dense(block) if sp.issparse(block) else block for block in blocks]
 
 
 SumLike: TypeAlias = MatrixLike | MatrixSum

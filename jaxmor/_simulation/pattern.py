@@ -6,7 +6,7 @@ import scipy.sparse as sp
 
 from .._linalg import LONGEST_ROW, Diagonals, blank_jacobian, choose_solver
 from .._model import Coefficient, MatrixSum, System, solver_of, terms_of
-from .._support import add_up, is_traced
+from .._support import add_up
 from .steppers import host_of
 
 
@@ -26,8 +26,7 @@ def with_jacobian_pattern(system: System) -> System:
     matrices = system.K.matrices
     if system.solver == "dense" or not terms_of(system):
         return system
-    indices = [eqx.tree_at(lambda m: m.data, matrix, None) for matrix in matrices]
-    if is_traced(indices) or (pattern := _known(system)) is None:
+    if any(m.has_traced_pattern for m in matrices) or (pattern := _known(system)) is None:
         return system
     host, (rows, columns) = matrices[host_of(matrices)], pattern.nonzero()
     if isinstance(host, Diagonals) and np.isin(columns - rows, host.offsets).all():

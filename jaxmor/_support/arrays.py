@@ -32,6 +32,11 @@ def is_eager(*trees: PyTree) -> bool:
     return not is_traced(trees) and (outermost or not is_traced(jax.device_put(0)))
 
 
+def stopped(tree: T) -> T:
+    """The values without their derivatives: concrete under `grad`, still traced under `jit`."""
+    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
+
+
 def namespace(*trees: PyTree) -> ModuleType:
     """NumPy for concrete values, where every JAX operation would cost a compilation."""
     return jnp if is_traced(trees) else np

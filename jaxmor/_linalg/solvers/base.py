@@ -93,7 +93,7 @@ class Factorization(eqx.Module):
     def _bears_rounding(self, solution: Array, weights: Array, transpose: bool) -> Bool[Array, ""]:
         """Whether errors in the last digit of each entry leave most of the solution as it is."""
         x = magnitude(solution).reshape(len(solution), -1).sum(axis=1, keepdims=True)
-        sizes = tuple(eqx.tree_at(lambda m: m.data, m, jnp.abs(m.data)) for m in self.matrices)
+        sizes = tuple(m.with_data(jnp.abs(m.data)) for m in self.matrices)
         errors = combine(sizes, magnitude(self.values), x, transpose)
         errors = errors * jnp.cos(jnp.arange(len(x), dtype=x.dtype) ** 2)[:, None]
         change = self.solver.compute(self.state, errors.astype(self.values.dtype), transpose)
@@ -121,8 +121,7 @@ def _solve_jvp(primals: Any, tangents: Any, *, transpose: bool) -> tuple[Array, 
         change -= combine(factors.matrices, d_factors.values, x, transpose)
     for i, (matrix, d_matrix) in enumerate(zip(factors.matrices, d_factors.matrices)):
         if d_matrix.data is not None:
-            d_matrix = eqx.tree_at(lambda m: m.data, matrix, d_matrix.data)
-            change -= factors.values[i] * d_matrix.apply(x, transpose)
+            change -= factors.values[i] * matrix.with_data(d_matrix.data).apply(x, transpose)
     solver, state = factors.solver, factors.state
     return x, jax.lax.custom_linear_solve(
         lambda y: combine(factors.matrices, factors.values, y, transpose),

@@ -57,6 +57,9 @@ def choose_solver(matrices: tuple[Matrix, ...], name: str | None = None) -> Solv
         check_size((n, n), "K as a dense matrix", "Choose another `solver`.")
         return DenseLU()
     on_cpu = jax.default_backend() == "cpu"
+    # Only the sparse solver can wait for a pattern until the program runs.
+    if name is None and any(matrix.has_traced_pattern for matrix in matrices):
+        name = "sparse"
     if name == "sparse" or (
         not name and on_cpu and n > SMALL and any(map(_has_long_row, matrices))
     ):

@@ -29,7 +29,8 @@ class _Shelf:
     def __init__(self, matrices: tuple[Matrix, ...] = ()) -> None:
         self.matrices = matrices
         self.on_host: tuple[Matrix, ...] = ()
-        self.pattern: Pattern | None = None
+        self.pattern: tuple[list[np.ndarray], Pattern] | None = None
+        """The pattern, after the indices that it was made from if those can change."""
         self.factors: dict[int, Factors] = {}
         self.newest = -1
         self.revisited = False
@@ -74,9 +75,12 @@ def holds(token: UInt32[Array, " 4"], matrices: tuple[Matrix, ...]) -> bool:
 
 def pattern_of(token: UInt32[Array, " 4"], matrices: tuple[Matrix, ...]) -> Pattern:
     shelf = _shelf(token)
-    if shelf.pattern is None:
-        shelf.pattern = Pattern(matrices)
-    return shelf.pattern
+    # Traced indices can differ from one run of a program to the next.
+    indices = [] if shelf.matrices else [x for m in matrices for x in jax.tree.leaves(m)[1:]]
+    known = shelf.pattern
+    if known is None or not all(map(np.array_equal, known[0], indices)):
+        known = shelf.pattern = [np.array(x) for x in indices], Pattern(matrices)
+    return known[1]
 
 
 def issue(token: Any, matrices: tuple[Matrix, ...] | None, values: Any) -> np.ndarray:
