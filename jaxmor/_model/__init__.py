@@ -15,7 +15,7 @@ from .equations import (
 )
 from .expansion import from_rhs
 from .functions import UserFunction, as_pytree, inspect_function
-from .plain import USE_NATIVE, check_explicit, concrete_system, sum_by_factor, to_numpy
+from .plain import USE_NATIVE, check_explicit, concrete_system, to_numpy
 from .stability import (
     LOSS_FACTOR,
     MARGINAL,
@@ -36,7 +36,7 @@ from .stability import (
     polynomial_eigenvalues,
 )
 from .structures import first_order, fractional, second_order, time_delay
-from .sums import MatrixSum, affine, as_sum, structured
+from .sums import MatrixSum, affine, as_sum, power_blocks, structured, sum_by_factor
 from .system import System, check_system
 from .terms import (
     MAX_DEGREE,
@@ -130,6 +130,7 @@ __all__ = [
     "polynomial_at",
     "polynomial_eigenvalues",
     "polynomials",
+    "power_blocks",
     "radius",
     "read_parameters",
     "refuse_branch_point",

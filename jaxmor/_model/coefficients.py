@@ -75,7 +75,8 @@ class Coefficient(eqx.Module):
 
     def gain(self, p: Float[AnyArray, " d"] | None) -> Inexact[Array, ""]:
         """The product of the factors that do not depend on `s`."""
-        value = self.scale
+        # NumPy compiles nothing, and stays concrete under `jit`.
+        value: Any = self.scale if is_traced(self.scale) else np.asarray(self.scale)
         for index in self.parameters:
             value = value * cast(Array, p)[index]
         for function in self.functions:

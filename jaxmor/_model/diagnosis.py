@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from .._linalg import choose_solver
 from .._support import is_eager
 from .equations import Equations, solver_of
+from .sums import MatrixSum, sum_by_factor
 
 T = TypeVar("T")
 S = TypeVar("S", bound=Equations)
@@ -55,13 +56,10 @@ def with_diagnosis(function: Callable[[S], T], system: S) -> T:
 
 def _by_power(system: Equations) -> dict[int, sp.csr_array]:
     """The matrices that multiply plain powers of s, without a parameter."""
-    found: dict[int, sp.csr_array] = {}
-    for kappa, matrix in zip(system.K.coefficients, system.K.matrices):
-        if kappa.is_monomial and not (kappa.parameters or kappa.functions):
-            found[kappa.power] = found.get(kappa.power, 0) + kappa.scale * sp.csr_array(
-                matrix.to_host()
-            )
-    return found
+    pairs = zip(system.K.coefficients, system.K.matrices)
+    plain = [(c, m) for c, m in pairs if c.is_monomial and not (c.parameters or c.functions)]
+    parts = sum_by_factor(MatrixSum(*zip(*plain)), None) if plain else {}
+    return {factor.power: sp.csr_array(matrix) for factor, matrix in parts.items()}
 
 
 def has_loss_factor(system: Equations) -> bool:

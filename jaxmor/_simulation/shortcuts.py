@@ -1,15 +1,12 @@
 """Whether a small model can skip the implicit method, judged on the host."""
 
-import math
-from typing import Any
-
 import numpy as np
-from jaxtyping import Float, Inexact
+from jaxtyping import Float
 
-from .._model import Coefficient, System, terms_of
+from .._model import System, power_blocks, terms_of
 from .._support import AnyArray, epsilon, is_traced
 from .plan import Plan
-from .problem import terms, time_order
+from .problem import time_order
 from .signals import Samples, Signal
 from .steppers import FEWEST_STEPS, REACH, patience
 
@@ -17,26 +14,9 @@ _LARGEST = 400
 """The most states in first-order form. Beyond that, products of matrices cost too much."""
 
 
-def _gain(c: Coefficient, p: AnyArray) -> AnyArray:
-    """As `c.gain`, in NumPy where it can be: that is quicker, and stays concrete under `jit`."""
-    if c.functions or is_traced(c.scale):
-        return c.gain(p)
-    return math.prod((p[i] for i in c.parameters), start=np.asarray(c.scale))
-
-
-def _blocks(system: System, p: AnyArray) -> list[Inexact[np.ndarray, "n n"] | None]:
-    """The part of K that multiplies each power of s, where its values are known."""
-    blocks: list[Any] = [np.zeros((system.order,) * 2)] * (time_order(system) + 1)
-    for c, matrix in terms(system.K):
-        gain = _gain(c, p)
-        known = blocks[c.power] is not None and not is_traced(gain, matrix)
-        blocks[c.power] = blocks[c.power] + np.asarray(gain) * matrix.to_host() if known else None
-    return blocks
-
-
-def _is_invertible(mass: np.ndarray | None, rtol: float) -> bool:
+def _is_invertible(mass: np.ndarray, rtol: float) -> bool:
     """Whether its inverse costs less accuracy than the tolerance."""
-    if mass is None or not np.isfinite(mass).all():
+    if is_traced(mass) or not np.isfinite(mass).all():
         return False
     for axis in (0, 1) * 3:
         sizes = np.abs(mass).max(axis=axis, keepdims=True)
@@ -46,7 +26,7 @@ def _is_invertible(mass: np.ndarray | None, rtol: float) -> bool:
     return bool(10 * epsilon() * np.linalg.cond(mass, 1).real <= rtol)
 
 
-def _fastest_rate(blocks: list[Any]) -> float:
+def _fastest_rate(blocks: list[np.ndarray]) -> float:
     (*lower, mass), d, n = blocks, len(blocks) - 1, len(blocks[0])
     A = np.vstack([np.eye((d - 1) * n, d * n, n), -np.linalg.solve(mass, np.hstack(lower))])
     return np.abs(np.linalg.eigvals(A)).max() if np.isfinite(A).all() else np.inf
@@ -67,10 +47,11 @@ def shortcut(
     eager: bool,
 ) -> Plan | None:
     """A faster plan than the adaptive Radau method, if there is one."""
+    d = time_order(system)
     if (
         plan.stepper != "adaptive"
         or system.solver != "dense"
-        or time_order(system) * system.order > _LARGEST
+        or d * system.order > _LARGEST
         or not all(c.is_monomial for c in system.B.coefficients)
         or is_traced(rtol)
     ):
@@ -91,9 +72,12 @@ def shortcut(
     # A batch is not one kernel, so its many cheap stages cost more.
     reach = REACH * patience(len(ts)) / (1 if p.ndim == 1 else 4)
     for row in [p] if p.ndim == 1 else p[:1] if is_traced(p) else p:
-        blocks = _blocks(system, row)
-        if not _is_invertible(blocks[-1], float(rtol)):
+        (mass,) = power_blocks(system.K, row, [d])
+        if not _is_invertible(mass, float(rtol)):
             return None
-        if not exact and _fastest_rate(blocks) * np.ptp(ts) > reach:
+        if (
+            not exact
+            and _fastest_rate(power_blocks(system.K, row, range(d + 1))) * np.ptp(ts) > reach
+        ):
             return None
     return Plan(0, "exact", even=_is_even(ts)) if exact else plan._replace(stepper="explicit")

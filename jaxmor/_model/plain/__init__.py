@@ -2,6 +2,5 @@
 
 from .export import concrete_system, to_numpy
 from .limits import USE_NATIVE, check_explicit
-from .linear import sum_by_factor
 
-__all__ = ["USE_NATIVE", "check_explicit", "concrete_system", "sum_by_factor", "to_numpy"]
+__all__ = ["USE_NATIVE", "check_explicit", "concrete_system", "to_numpy"]

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._linalg import SMALL
-from ..._support import HostMatrix, Numbers, is_traced, stored_values
+from ..._support import HostMatrix, Numbers, is_traced, stored_values, to_dense
 from ..equations import read_parameters
 from ..system import System, check_system
 from ..terms import is_pointwise
@@ -60,7 +60,7 @@ def to_numpy(system: System, p: Numbers | None = None) -> dict[str, HostMatrix]:
                 f"`{key}` contains NaN or Inf" + (f" at `p` = {p}." if len(p) else ".")
             )
         if sp.issparse(value) and value.shape[0] * value.shape[1] <= SMALL**2:
-            result[key] = value.toarray()
+            result[key] = to_dense(value)
     return result
 
 

@@ -1,7 +1,7 @@
 """Poles and stability. They are computed on the host, by dense eigenvalue solvers."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -13,15 +13,17 @@ from ..._support import (
     complex_dtype,
     is_traced,
     serial_blas,
-    to_dense,
+    stopped,
     warn,
 )
 from ..diagnosis import has_loss_factor, likely_slips, refuse_empty_rows
 from ..equations import coefficients_of, read_parameters
 from ..system import System, check_system
 from ..transfer import sample
-from .delay import DelayEquation, Piece, blocks_of
+from .characteristic import Piece, blocks_of, pieces_of
+from .delay import DelayEquation
 from .polynomial import Roots, polynomial_eigenvalues
+from .sensitivity import with_derivatives
 
 LARGEST = 3000
 """The most rows of an eigenvalue problem that a user can ask for."""
@@ -51,14 +53,9 @@ def check_rows(rows: float, largest: int) -> None:
 
 
 def _pieces(system: System, p: np.ndarray) -> list[Piece]:
-    pieces = []
-    for kappa, matrix in zip(system.K.coefficients, system.K.matrices):
-        if kappa.is_opaque:
-            raise _Undecided("The poles of `system` are unknown: K holds a user's function of s.")
-        host = np.asarray(kappa.gain(p)) * to_dense(matrix.to_host())
-        tau = 0.0 if kappa.tau is None else float(kappa.tau)
-        pieces.append(Piece(kappa.exponent, tau, host.astype(np.result_type(host, np.float64))))
-    pieces = [piece for piece in pieces if piece.matrix.any()] or pieces[:1]
+    if any(kappa.is_opaque for kappa in system.K.coefficients):
+        raise _Undecided("The poles of `system` are unknown: K holds a user's function of s.")
+    pieces = pieces_of(system.K, p)
     lowest = min(piece.power for piece in pieces)
     shift = lowest if lowest < 0 or lowest % 1 else 0
     return [piece._replace(power=round(piece.power - shift, 12)) for piece in pieces]
@@ -83,7 +80,7 @@ def _fractional_roots(pieces: list[Piece], largest: int) -> np.ndarray:
 
 
 def sorted_roots(
-    system: System, p: Any, largest: int, signs_only: bool, sizes: Sizes = None
+    system: System, p: np.ndarray, largest: int, signs_only: bool, sizes: Sizes = None
 ) -> Roots:
     """The poles, rightmost first, and how far rounding may have moved each one."""
     check_rows(system.order, largest)
@@ -97,7 +94,7 @@ def sorted_roots(
 
 
 def _unsorted(
-    system: System, p: Any, largest: int, signs_only: bool, sizes: Sizes
+    system: System, p: np.ndarray, largest: int, signs_only: bool, sizes: Sizes
 ) -> tuple[np.ndarray, np.ndarray | float]:
     pieces = _pieces(system, p)
     whole, delayed = all(x.power % 1 == 0 for x in pieces), any(x.tau for x in pieces)
@@ -129,21 +126,37 @@ def _unsorted(
     return polynomial_eigenvalues(blocks_of(pieces, degree), magnitudes)
 
 
-def read_point(system: Any, p: Any) -> Any:
+def read_point(system: System, p: Numbers | None) -> tuple[System, np.ndarray]:
+    """The checked system and parameters, without their derivatives."""
     check_system(system)
+    system, p = stopped((system, p))
     if is_traced(system, p):
-        raise TypeError("Poles are computed on the host: not under `jit`, `vmap` or `grad`.")
-    return read_parameters(system, p)
+        raise TypeError(
+            "`system` or `p` is traced by `jit` or `vmap`, but poles are computed on the host, and "
+            "their number depends on the values. Call this outside both; `grad` and `jacfwd` work."
+        )
+    return system, np.asarray(read_parameters(system, p))
 
 
-def poles(system: System, p: Numbers | None = None) -> np.ndarray:
+def poles(system: System, p: Numbers | None = None) -> Complex[AnyArray, " count"]:
     """The finite `s` at which `K(s, p)` is singular, rightmost first.
 
     A delay model has infinitely many: this gives the rightmost ones, each once, and among them all
     that are unstable. For a fractional model it gives those on the principal branch. The method is
     dense, so it is meant for reduced models and refuses large ones.
+
+    Outside `jit` and `vmap`, the poles have first derivatives with respect to `p` and to all that K
+    was built from. A repeated pole is given the derivative of its mean, and a defective one zero.
+
+    Warns:
+        AccuracyWarning: if a derivative involves a defective pole, or tells apart the copies of a
+            repeated one.
     """
-    return sorted_roots(system, read_point(system, p), LARGEST, signs_only=False)[0]
+    fixed, point = read_point(system, p)
+    roots = sorted_roots(fixed, point, LARGEST, signs_only=False).values
+    if not is_traced(system.K, p) or not len(roots):
+        return roots
+    return with_derivatives(roots, pieces_of(fixed.K, point), system.K, read_parameters(system, p))
 
 
 def is_stable(system: System, p: Numbers | None = None) -> bool:
@@ -152,14 +165,15 @@ def is_stable(system: System, p: Numbers | None = None) -> bool:
     This concerns the linear part. Polynomial terms can still blow up under a large input.
     A structure with a loss factor holds for positive frequencies only, so only those poles count.
     """
-    roots, noise = sorted_roots(system, read_point(system, p), LARGEST, signs_only=True)
+    system, point = read_point(system, p)
+    roots, noise = sorted_roots(system, point, LARGEST, signs_only=True)
     if has_loss_factor(system):
         warn(LOSS_FACTOR)
         return bool(np.all((roots.real < -noise) | (roots.imag < -noise)))
     return bool(np.all(roots.real < -noise))
 
 
-def _spread(samples: Any) -> np.ndarray:
+def _spread(samples: AnyArray | None) -> np.ndarray:
     """A few of the parameter samples: the central one, then each farthest from those chosen."""
     if samples is None or not samples.size:
         return np.zeros((1, 0))

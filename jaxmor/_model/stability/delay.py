@@ -1,34 +1,10 @@
 """The rightmost roots of a delay equation, by collocating its history at Chebyshev points."""
 
-from typing import NamedTuple
-
 import numpy as np
 import scipy.linalg
 
+from .characteristic import Piece, blocks_of, value_at
 from .polynomial import companion, frequency_scale, pencil_eigenvalues, polynomial_eigenvalues
-
-
-class Piece(NamedTuple):
-    """The term `s**power * exp(-tau s) * matrix`."""
-
-    power: float
-    tau: float
-    matrix: np.ndarray
-
-
-def blocks_of(pieces: list[Piece], degree: int) -> list[np.ndarray]:
-    zero = np.zeros_like(pieces[0].matrix)
-    return [sum((x.matrix for x in pieces if x.power == k), zero) for k in range(degree + 1)]
-
-
-def _value(pieces: list[Piece], s: np.ndarray, slope: bool = False) -> np.ndarray:
-    total = np.zeros((len(s), *pieces[0].matrix.shape), complex)
-    for power, tau, matrix in pieces:
-        factor = s**power
-        if slope:
-            factor = power * s ** max(power - 1, 0) - tau * factor
-        total += (factor * np.exp(-tau * s))[:, None, None] * matrix
-    return total
 
 
 class DelayEquation:
@@ -60,11 +36,11 @@ class DelayEquation:
             grid = np.concatenate([grid, -grid])
         s = 1j * grid + 1e-9 * sizes.min()
         try:
-            inverse = np.linalg.inv(_value(self.instant, s))
+            inverse = np.linalg.inv(value_at(self.instant, s))
         except np.linalg.LinAlgError:
             return np.inf
         loops = [
-            inverse @ _value([piece for piece in self.delayed if piece.tau == tau], s)
+            inverse @ value_at([piece for piece in self.delayed if piece.tau == tau], s)
             for tau in {piece.tau for piece in self.delayed}
         ]
         if len(loops) == 1:
@@ -118,7 +94,7 @@ class DelayEquation:
         for _ in range(8):
             # A nudge keeps K invertible at a root that is exact.
             near = s + 1e-14 * (np.abs(s) + 1 / self.longest)
-            ratio = np.linalg.solve(_value(self.pieces, near), _value(self.pieces, near, True))
+            ratio = np.linalg.solve(value_at(self.pieces, near), value_at(self.pieces, near, True))
             step = 1 / np.trace(ratio, axis1=1, axis2=2)
             sound = np.abs(step) < np.abs(s) + 1 / self.longest
             s, step = (near - step)[sound], step[sound]

@@ -5,21 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._support import Numbers, serial_blas, to_dense
+from ..._support import Numbers, serial_blas
 from ..equations import terms_of
-from ..sums import MatrixSum
+from ..sums import power_blocks
 from ..system import System
 from .checks import LARGEST, check_rows, read_point, sorted_roots
 from .polynomial import polynomial_eigenvalues
 
 _EPS = np.finfo(float).eps
-
-
-def _blocks(total: MatrixSum, p: np.ndarray, count: int) -> np.ndarray:
-    blocks = np.zeros((count, *total.shape), float if total.is_real else complex)
-    for kappa, matrix in zip(total.coefficients, total.matrices):
-        blocks[kappa.power] += np.asarray(kappa.gain(p)) * to_dense(matrix.to_host())
-    return blocks
 
 
 class _Polynomials(NamedTuple):
@@ -79,7 +72,8 @@ def _between(marks: np.ndarray, real: bool) -> np.ndarray:
 def passivity_shortfall(system: System, p: Numbers | None = None) -> float:
     """Zero for a passive model. Otherwise a feedthrough that it lacks at least, times the
     identity; infinite if none would do."""
-    point, sums = read_point(system, p), (system.K, system.B, system.C, system.D)
+    system, point = read_point(system, p)
+    sums = (system.K, system.B, system.C, system.D)
     coefficients = [kappa for total in sums if total is not None for kappa in total.coefficients]
     if system.n_inputs != system.n_outputs:
         raise ValueError(
@@ -92,8 +86,8 @@ def passivity_shortfall(system: System, p: Numbers | None = None) -> float:
         )
     count = 1 + max(kappa.power for kappa in coefficients)
     check_rows((count - 1) * (2 * system.order + system.n_inputs), LARGEST)
-    K, B, C = (_blocks(total, point, count) for total in sums[:3] if total is not None)
-    D = 0 * C @ B if system.D is None else _blocks(system.D, point, count)
+    K, B, C, *rest = (np.array(power_blocks(x, point, range(count))) for x in sums if x is not None)
+    D = rest[0] if rest else 0 * C @ B
     model, (poles, errors) = _Polynomials(K, B, C, D), sorted_roots(system, point, LARGEST, True)
     if (poles.real > errors).any():
         return np.inf

@@ -13,22 +13,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
+from ..._model import power_blocks
 from ..._support import real_dtype
-from ..problem import Problem, terms
+from ..problem import Problem
 from ..signals import Samples
 from ..solution import Run, Status
 from . import outputs
-from .field import factor_dense, matrix_of
+from .field import factor_dense
 
 
 def _pencil(problem: Problem) -> tuple[Inexact[Array, "size size"], Inexact[Array, "size size"]]:
     """`E w' = A w`, where `w` stacks the state, the input and its slope."""
     (d, n), m = problem.z0.shape, problem.system.n_inputs
-    B = sum(c.scale * matrix.dense() for c, matrix in terms(problem.system.B))
+    *lower, mass = power_blocks(problem.system.K, None, range(d + 1))
+    (B,) = power_blocks(problem.system.B, None, [0])
     size, top = d * n + 2 * m, (d - 1) * n
-    forces = jnp.hstack([*(-matrix_of(problem, k) for k in range(d)), B, jnp.zeros((n, m))])
-    mass = jnp.pad(matrix_of(problem, d), ((0, 0), (top, 2 * m)))
-    E = jnp.vstack([np.eye(top, size), mass, np.eye(2 * m, size, d * n)])
+    forces = jnp.hstack([*(-block for block in lower), B, jnp.zeros((n, m))])
+    inertia = jnp.pad(mass, ((0, 0), (top, 2 * m)))
+    E = jnp.vstack([np.eye(top, size), inertia, np.eye(2 * m, size, d * n)])
     A = jnp.vstack([np.eye(top, size, n), forces, np.eye(2 * m, size, d * n + m)])
     return E, A
 

@@ -4,16 +4,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact
 
 from ..._linalg import Dense, DenseLU, Factorization, factorize
-from ..._model import polynomial_at
+from ..._model import polynomial_at, power_blocks
 from ..problem import Problem, apply, terms
 from . import outputs
-
-
-def matrix_of(problem: Problem, power: int) -> Inexact[Array, "n n"]:
-    """The part of K that multiplies `s**power`."""
-    n = problem.system.order
-    parts = (c.scale * m.dense() for c, m in terms(problem.system.K) if c.power == power)
-    return sum(parts, jnp.zeros((n, n)))
 
 
 def factor_dense(matrix: Inexact[Array, "n n"]) -> Factorization:
@@ -23,7 +16,8 @@ def factor_dense(matrix: Inexact[Array, "n n"]) -> Factorization:
 def invert_mass(problem: Problem) -> tuple[Inexact[Array, "n n"], Bool[Array, ""]]:
     """The inverse, or zeros, and whether it exists."""
     d, n = problem.z0.shape
-    factors, eye = factor_dense(matrix_of(problem, d)), jnp.eye(n)
+    (mass,) = power_blocks(problem.system.K, None, [d])
+    factors, eye = factor_dense(jnp.asarray(mass)), jnp.eye(n)
     inverse = factors.solve(eye)
     regular = ~factors.is_singular(eye, inverse)
     return jnp.where(regular, inverse, 0), regular
