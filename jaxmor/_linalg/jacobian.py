@@ -12,6 +12,7 @@ from .storage import Coordinates, coordinates
 
 Product = Callable[[np.ndarray], np.ndarray]
 _PRIMES = (7, 31, 61, 127, 251, 509, 1021, 2039, 4093)
+"""The spacings of the combs: primes, so that the strides of a mesh are no multiples of them."""
 LONGEST_ROW = 256
 """The most entries in a row of a Jacobian that is worked out at every time step."""
 
@@ -63,7 +64,11 @@ def sparse_jacobian(
 
 
 class Coloured(Coordinates):
-    """Columns of one colour share no row, so one product gives all their entries."""
+    """Columns of one colour share no row, so one product gives all their entries.
+
+    Curtis, Powell and Reid, "On the estimation of sparse Jacobian matrices", J. Inst. Math. Appl.
+    13 (1974).
+    """
 
     colours: Int[Array, " columns"]
     count: int = eqx.field(static=True)

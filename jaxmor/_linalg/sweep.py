@@ -6,12 +6,11 @@ import dataclasses
 import functools
 from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Array, PyTree
 
 from .._support import (
     core_count,
@@ -64,7 +63,7 @@ def plan_sweep(solver: Solver, n: int, count: int, vectors: int, most: int = 64)
     return Plan(lanes, per_chunk * lanes, min(threads, chunks))
 
 
-def row_count(rows: Any) -> int:
+def row_count(rows: PyTree[Array]) -> int:
     return len(jax.tree.leaves(rows)[0])
 
 
@@ -76,7 +75,7 @@ def map_rows(function: Callable[[PyTree], PyTree], rows: PyTree, lanes: int) -> 
         return jax.vmap(function)(rows)
 
     # Repeating the last row is cheaper than compiling the function again for a remainder.
-    def split(x: Any) -> Any:
+    def split(x: Array) -> PyTree[Array]:
         if count % lanes:
             x = jnp.concatenate([x, jnp.repeat(x[-1:], -count % lanes, axis=0)])
         return x.reshape(groups, lanes, *x.shape[1:])
@@ -96,7 +95,7 @@ def run_chunks(
     """Yield `task(indices)` for each chunk in turn, with up to `threads` of them in flight."""
     starts = range(0, count, size)
 
-    def run(start: int) -> Any:
+    def run(start: int) -> PyTree[Array]:
         return jax.block_until_ready(task(np.arange(start, start + size)))
 
     with (
@@ -113,7 +112,9 @@ def run_chunks(
 
 
 @quick_jit(0, 1)
-def _map_chunk(function: Callable[[Any, Any], Any], lanes: int, shared: Any, rows: Any) -> Any:
+def _map_chunk(
+    function: Callable[[PyTree, PyTree], PyTree], lanes: int, shared: PyTree, rows: PyTree[Array]
+) -> PyTree[Array]:
     return map_rows(functools.partial(function, shared), rows, lanes)
 
 
@@ -128,7 +129,7 @@ def sweep(
     if plan.chunk >= count or not is_eager(shared, rows):
         return _map_chunk(function, plan.lanes, shared, rows)
 
-    def task(indices: np.ndarray) -> Any:
+    def task(indices: np.ndarray) -> PyTree[Array]:
         return _map_chunk(function, plan.lanes, shared, take_rows(rows, indices))
 
     parts = list(run_chunks(task, count, plan.chunk, plan.threads))

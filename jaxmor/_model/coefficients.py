@@ -239,6 +239,7 @@ def evaluate(
 
 _evaluate_many = jax.jit(jax.vmap(evaluate, (None, 0, 0)))
 _BATCH = 64
+"""Rows per call. One size serves all counts, so a function is compiled once."""
 
 
 def tabulate(

@@ -1,4 +1,4 @@
-"""Slips in a model's matrices that have a likely cause, and so deserve their own words."""
+"""Mistakes in a model's matrices that have a likely cause, and so deserve their own words."""
 
 from collections.abc import Callable
 from typing import TypeVar

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
 from .._support import AnyArray, Snapshot, complex_dtype, epsilon, is_traced, real_dtype
 
 _MOST_PARAMETERS = 1024
+"""Each length of p costs a call, so the search for the one that a function needs ends here."""
 
 
 def as_pytree(function: Callable[..., PyTree], key: Hashable = None) -> Callable[..., PyTree]:

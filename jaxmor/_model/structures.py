@@ -1,7 +1,6 @@
 """The named structures. Each one only assembles `K(s, p)` for `System`."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from .._linalg import identity
 from .._support import Scalar
@@ -11,7 +10,7 @@ from .system import System
 from .terms import InputTerms, StateTerms
 
 
-def _square(value: Any, name: str, like: MatrixSum | None = None) -> MatrixSum:
+def _square(value: SumLike, name: str, like: MatrixSum | None = None) -> MatrixSum:
     total = as_affine(value, name)
     if total.shape[0] != total.shape[1]:
         raise ValueError(f"`{name}` must be square, got shape {total.shape}.")
@@ -20,7 +19,7 @@ def _square(value: Any, name: str, like: MatrixSum | None = None) -> MatrixSum:
     return total
 
 
-def _derivative_part(E: Any, A: MatrixSum) -> MatrixSum:
+def _derivative_part(E: SumLike | None, A: MatrixSum) -> MatrixSum:
     return _square(identity(A.shape[0], A.matrices[0]) if E is None else E, "E", A).times(S)
 
 

@@ -70,7 +70,9 @@ def linear_at(system: Equations, row: tuple[Complex[Array, " 1"], Float[Array, "
     return value if system.D is None else value + system.D(s, p), singular
 
 
-def _nonlinear_at(system: Equations, groups: Sequence[Sequence[Term]], row: Any) -> Result:
+def _nonlinear_at(
+    system: Equations, groups: Sequence[Sequence[Term]], row: tuple[Array, Array]
+) -> Result:
     s, p = row
     degree, m = len(s) - 1, system.n_inputs
     right, right_singular = jax.vmap(lambda z: _input_response(system, z, p))(s[:-1])
@@ -91,18 +93,18 @@ def _nonlinear_at(system: Equations, groups: Sequence[Sequence[Term]], row: Any)
     return value, right_singular.any() | left_singular
 
 
-def state_terms_at(system: Equations, row: Any) -> Result:
+def state_terms_at(system: Equations, row: tuple[Array, Array]) -> Result:
     """F_H at the row `((s_1, ..., s_(k+1)), p)`."""
     return _nonlinear_at(system, [polynomials(system.H, len(row[0]) - 1)], row)
 
 
-def input_terms_at(system: Equations, row: Any) -> Result:
+def input_terms_at(system: Equations, row: tuple[Array, Array]) -> Result:
     """F_N at the row `((s_1, ..., s_(k+1)), p)`."""
     return _nonlinear_at(system, system.N, row)
 
 
 def _finite(function: Callable[..., Result]) -> Callable[..., Result]:
-    def checked(system: Equations, row: Any) -> Result:
+    def checked(system: Equations, row: tuple[Array, Array]) -> Result:
         value, singular = function(system, row)
         return value, singular | ~jnp.isfinite(value).all()
 

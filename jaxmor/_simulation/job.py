@@ -11,15 +11,15 @@ from jaxtyping import Array
 
 from .._model import System
 from .._support import AnyArray, epsilon, quick_jit
-from .plan import Plan
-from .problem import Problem, pose, survey
-from .solution import Run, Status
-from .steppers import Tolerance, run_adaptive, run_chosen, run_exact, run_explicit, run_fixed
+from .plan import StepPlan
+from .problem import InitialValueProblem, pose_problem, probe_response
+from .solution import RawSolution, Status
+from .steppers import Tolerance, run_adaptive, run_diffrax, run_exact, run_explicit, run_fixed
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Job:
+class SimulationInputs:
     """All of a simulation but its parameters. A module would take too long to build."""
 
     system: System
@@ -29,11 +29,13 @@ class Job:
     accuracy: Any
     solver_arrays: Any
     solver_rest: Any = dataclasses.field(metadata={"static": True})
-    plan: Plan = dataclasses.field(metadata={"static": True})
+    plan: StepPlan = dataclasses.field(metadata={"static": True})
     states: bool = dataclasses.field(metadata={"static": True})
 
 
-def _with_estimate(problem: Problem, dt: Any, plan: Plan) -> tuple[Run, Array | None]:
+def _with_estimate(
+    problem: InitialValueProblem, dt: Any, plan: StepPlan
+) -> tuple[RawSolution, Array | None]:
     h = problem.span / plan.steps if dt is None else dt
     run = run_fixed(problem, h, plan.steps, plan.slots)
     short = (run.status == 0) & (h * plan.steps < problem.span * (1 - epsilon() ** 0.6))
@@ -47,17 +49,17 @@ def _with_estimate(problem: Problem, dt: Any, plan: Plan) -> tuple[Run, Array | 
     return run, jnp.where(coarse.status == 0, error, jnp.inf)
 
 
-def _step(job: Job, problem: Problem) -> tuple[Run, Array | None]:
+def _step(job: SimulationInputs, problem: InitialValueProblem) -> tuple[RawSolution, Array | None]:
     (dt, rtol, atol), plan, error = job.accuracy, job.plan, None
     if plan.stepper == "exact":
         return run_exact(problem, plan.even), None
-    sizes, singular, bad_input = survey(problem)
+    sizes, singular, bad_input = probe_response(problem)
     tolerance = Tolerance(rtol, atol, sizes)
     if plan.stepper == "fixed":
         run, error = _with_estimate(problem, dt, plan)
     elif plan.stepper == "chosen":
         solver = eqx.combine(job.solver_arrays, job.solver_rest)
-        run = run_chosen(problem, solver, tolerance, dt, plan.steps)
+        run = run_diffrax(problem, solver, tolerance, dt, plan.steps)
     else:
         stepper = run_explicit if plan.stepper == "explicit" else run_adaptive
         run = stepper(problem, tolerance, plan.steps)
@@ -65,8 +67,8 @@ def _step(job: Job, problem: Problem) -> tuple[Run, Array | None]:
     return run._replace(status=jnp.where(bad_input, Status.BAD_INPUT.value, status)), error
 
 
-def _run(job: Job, p: Array) -> tuple[Run, Array | None]:
-    problem = pose(job.system, p, job.u, job.ts, job.start, job.states, job.plan.fused)
+def _run(job: SimulationInputs, p: Array) -> tuple[RawSolution, Array | None]:
+    problem = pose_problem(job.system, p, job.u, job.ts, job.start, job.states, job.plan.fused)
     run, error = _step(job, problem)
     finite = jnp.isfinite(run.y).all() & (run.x is None or jnp.isfinite(run.x).all())
     status = jnp.where((run.status == 0) & ~finite, Status.OVERFLOW.value, run.status)
@@ -74,7 +76,7 @@ def _run(job: Job, p: Array) -> tuple[Run, Array | None]:
     y, x = jax.tree.map(lambda a: a * jnp.where(status == 0, 1, jnp.nan), (run.y, run.x))
     if error is not None:
         error = jnp.where(status == 0, error, jnp.nan)
-    return Run(y, x, run.steps, status, jax.lax.stop_gradient(run.reached)), error
+    return RawSolution(y, x, run.steps, status, jax.lax.stop_gradient(run.reached)), error
 
 
 run_job = jax.jit(_run)
@@ -82,7 +84,7 @@ run_job = jax.jit(_run)
 _run_fused = quick_jit(only="ynn")(_run)
 
 
-def run_alone(job: Job, p: AnyArray) -> tuple[Run, Array | None]:
+def run_alone(job: SimulationInputs, p: AnyArray) -> tuple[RawSolution, Array | None]:
     """For a call outside all transformations, whose loop over time can be one kernel."""
     if job.system.solver == "dense" and jax.default_backend() == "cpu":
         # Which operations a kernel can hold differs between versions of XLA.

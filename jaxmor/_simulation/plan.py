@@ -1,19 +1,22 @@
 """The choice of a stepper, and the static sizes that it needs."""
 
 import math
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from .._model import System
-from .._support import as_count, check_size, epsilon, is_traced
+from .._support import AnyArray, as_count, check_size, epsilon, is_traced
 
 _DEFAULT_STEPS = 1000
+"""Fixed steps without `dt`: some twenty a period for fifty periods."""
 _MAX_STEPS = 100_000
+"""Adaptive steps without `max_steps`. A gradient reserves memory for all of them."""
 _SMALL_RING = 2**12
+"""A history of this many numbers costs nothing, so all shorter delays share its program."""
 
 
-class Plan(NamedTuple):
+class StepPlan(NamedTuple):
     """The static part of a simulation."""
 
     steps: int
@@ -37,7 +40,7 @@ def _needs_fixed_step(system: System) -> bool:
     )
 
 
-def check_solver(system: System, solver: Any, dt: Any) -> None:
+def check_solver(system: System, solver: object, dt: AnyArray | None) -> None:
     import diffrax
 
     if not isinstance(solver, diffrax.AbstractSolver):
@@ -58,7 +61,7 @@ def check_solver(system: System, solver: Any, dt: Any) -> None:
         raise ValueError(f"`solver` {type(solver).__name__} has no error estimate, so give `dt`.")
 
 
-def _slots(system: System, h: Any, steps: int) -> int:
+def _slots(system: System, h: AnyArray | float | None, steps: int) -> int:
     taus = [c.tau for c in system.K.coefficients if c.is_delay]
     if not taus:
         return 0
@@ -70,13 +73,19 @@ def _slots(system: System, h: Any, steps: int) -> int:
 
 
 def make_plan(
-    system: System, ts: Any, dt: Any, max_steps: Any, rtol: Any, states: bool, solver: Any
-) -> Plan:
+    system: System,
+    ts: AnyArray,
+    dt: AnyArray | None,
+    max_steps: int | None,
+    rtol: AnyArray | None,
+    states: bool,
+    solver: object,
+) -> StepPlan:
     limit = None if max_steps is None else as_count(max_steps, "max_steps")
     span = None if is_traced(ts) else float(np.ptp(ts))
     if dt is None and not _needs_fixed_step(system):
         steps = limit or _MAX_STEPS + len(ts) * (1 + len(system.B.coefficients))
-        return Plan(steps, "adaptive" if solver is None else "chosen")
+        return StepPlan(steps, "adaptive" if solver is None else "chosen")
     if dt is None:
         # Both this grid and the one twice as coarse contain evenly spaced `ts`.
         pairs = 2 * (len(ts) - 1)
@@ -93,7 +102,7 @@ def make_plan(
     if limit is not None and steps > limit:
         raise ValueError(f"`max_steps` is {limit}, but the fixed step takes {steps}. See `dt`.")
     if solver is not None:
-        return Plan(steps + 1, "chosen")
+        return StepPlan(steps + 1, "chosen")
     slots = _slots(system, span / steps if dt is None and span else dt, steps)
     remembers = states or any(c.has_memory for c in system.K.coefficients)
     kept = 4 * (steps * (system.n_inputs + system.n_outputs + remembers * system.order))
@@ -102,4 +111,4 @@ def make_plan(
         f"The record of {steps:,} steps",
         "Choose a larger `dt`, or reduce the model.",
     )
-    return Plan(steps, "fixed", slots, dt is None or rtol is not None)
+    return StepPlan(steps, "fixed", slots, dt is None or rtol is not None)

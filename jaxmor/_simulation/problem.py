@@ -32,7 +32,7 @@ def apply(matrix: Matrix, rows: Inexact[Array, "*batch columns"]) -> Inexact[Arr
     return images.reshape(*rows.shape[:-1], -1)
 
 
-class Problem(eqx.Module):
+class InitialValueProblem(eqx.Module):
     """Every time that its methods take is counted from `ts[0]`."""
 
     system: System
@@ -66,18 +66,34 @@ class Problem(eqx.Module):
     def input(self, t: Array) -> Inexact[Array, "*t m"]:
         return sample(self.u, self.ts[0] + t)
 
-    def inside(self, t: Array, h: Any, theta: np.ndarray) -> Array:
+    def inside(self, t: Array, h: Array, theta: np.ndarray) -> Array:
         """The times `t + theta h`, kept off the ends, where a jump belongs to the neighbour."""
         times = t[..., None] + h * theta
         return times + self.resolution(times) * (1.0 * (theta == 0) - (theta == 1))
 
-    def delayed_input(self, t: Array, tau: Any, started: Any = None) -> Inexact[Array, "*t m"]:
+    def delayed_input(
+        self, t: Array, tau: Array | None, started: Array | None = None
+    ) -> Inexact[Array, "*t m"]:
         """`u(t - tau)`, which is zero until the input has `started` to arrive."""
         if tau is None:
             return self.input(t)
         started = t - tau >= -self.resolution(t) if started is None else started
         values = self.input(jnp.where(t >= tau, t - tau, 0))
         return jnp.where(started[..., None], values, 0)
+
+    def imbalance(self, t: Array, levels: PyTree[Array], middle: Array | None = None) -> Array:
+        """`B u - K x` at the times `t`, as far as `levels = x, x', ...` give it.
+
+        Within a step, a delayed input has started if it has by the step's `middle`.
+        """
+        total = jnp.zeros_like(levels[0])
+        for c, matrix in terms(self.system.B):
+            started = None if c.tau is None or middle is None else middle > c.tau
+            total += c.scale * apply(matrix, self.delayed_input(t, c.tau, started))
+        for c, matrix in terms(self.system.K):
+            if c.power < len(levels):
+                total -= c.scale * apply(matrix, levels[c.power])
+        return total
 
     def past(self, t: Array, levels: int) -> Inexact[Array, "*t levels n"]:
         """The history and its derivatives."""
@@ -88,7 +104,7 @@ class Problem(eqx.Module):
         return sample(lambda t: derivatives(history, t, levels), times).astype(self.z0.dtype)
 
 
-def pose(
+def pose_problem(
     system: System,
     p: Array,
     u: Signal,
@@ -96,7 +112,7 @@ def pose(
     start: tuple[Any, Any, Any],
     states: bool,
     fused: bool,
-) -> Problem:
+) -> InitialValueProblem:
     def freeze(c: Any) -> Any:
         if not isinstance(c, Coefficient):
             return c
@@ -113,10 +129,14 @@ def pose(
     dtype = jnp.result_type(dtype, *z0, jax.eval_shape(lambda: u(ts[0])))
     frozen = jax.tree.map(freeze, system, is_leaf=lambda c: isinstance(c, Coefficient))
     at_rest = all(part is None for part in start)
-    return Problem(frozen, p, u, history, ts, jnp.stack(z0).astype(dtype), states, at_rest, fused)
+    return InitialValueProblem(
+        frozen, p, u, history, ts, jnp.stack(z0).astype(dtype), states, at_rest, fused
+    )
 
 
-def survey(problem: Problem) -> tuple[Float[Array, " d+1"], Bool[Array, ""], Bool[Array, ""]]:
+def probe_response(
+    problem: InitialValueProblem,
+) -> tuple[Float[Array, " d+1"], Bool[Array, ""], Bool[Array, ""]]:
     """Rough sizes of the early response and its derivatives, whether K is singular, and whether
     the input fails to be finite."""
     problem = jax.lax.stop_gradient(problem)

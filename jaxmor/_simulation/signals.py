@@ -15,7 +15,7 @@ SignalLike: TypeAlias = Callable[[Array], Numbers] | Numbers | None
 """A JAX function of time, a constant, or samples at the output times."""
 
 
-class Function(eqx.Module):
+class TimeFunction(eqx.Module):
     """A user's function of time."""
 
     snapshot: Snapshot
@@ -25,8 +25,8 @@ class Function(eqx.Module):
         return jnp.asarray(value, jnp.result_type(value, real_dtype())).reshape(-1)
 
 
-class Samples(eqx.Module):
-    """Samples joined by straight lines."""
+class PiecewiseLinear(eqx.Module):
+    """PiecewiseLinear joined by straight lines."""
 
     ts: Float[Array, " times"]
     values: Inexact[Array, "times width"]
@@ -44,7 +44,7 @@ class Constant(eqx.Module):
         return self.value
 
 
-Signal = Function | Samples | Constant
+Signal = TimeFunction | PiecewiseLinear | Constant
 
 
 def sample(signal: Callable[[Array], Array], times: Array) -> Inexact[Array, "*times width"]:
@@ -52,7 +52,7 @@ def sample(signal: Callable[[Array], Array], times: Array) -> Inexact[Array, "*t
     return values.reshape(times.shape + values.shape[1:])
 
 
-def read_function(function: Callable[..., Any], name: str, width: int, what: str) -> Function:
+def read_function(function: Callable[..., Any], name: str, width: int, what: str) -> TimeFunction:
     try:
         traced = Snapshot(function, np.zeros((), real_dtype()))
     except (TypeError, ValueError) as error:
@@ -65,7 +65,7 @@ def read_function(function: Callable[..., Any], name: str, width: int, what: str
         raise ValueError(
             f"`{name}(t)` must have shape {(width,)}, one value per {what}, got {shape}."
         )
-    return Function(traced)
+    return TimeFunction(traced)
 
 
 def read_input(u: Any, ts: Any, m: int) -> Signal:
@@ -77,4 +77,4 @@ def read_input(u: Any, ts: Any, m: int) -> Signal:
             f"`u` must be a function of t, or samples of shape {(len(ts), m)} (times, inputs), "
             f"got shape {values.shape}."
         )
-    return Samples(ts, cast(Array, values.reshape(len(ts), m)))
+    return PiecewiseLinear(ts, cast(Array, values.reshape(len(ts), m)))

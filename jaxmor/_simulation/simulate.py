@@ -8,8 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from .._linalg import Plan as SweepPlan
-from .._linalg import plan_sweep, sweep
+from .._linalg import Plan, plan_sweep, sweep
 from .._model import System, check_system, coefficients_of, resident, solver_of, terms_of
 from .._support import (
     Numbers,
@@ -24,18 +23,20 @@ from .._support import (
     warn_if,
 )
 from . import arguments
-from .job import Job, run_alone, run_job
+from .job import SimulationInputs, run_alone, run_job
 from .pattern import with_jacobian_pattern
-from .plan import Plan, check_solver, make_plan
-from .shortcuts import shortcut
+from .plan import StepPlan, check_solver, make_plan
 from .signals import SignalLike, read_input
-from .solution import Run, Solution, check_run
+from .solution import RawSolution, Solution, check_run
+from .stiffness import nonstiff_plan
 
 if TYPE_CHECKING:
     import diffrax
 
 _RTOL = 1e-8
+"""Below the errors of reduced models, which a simulation must be able to measure."""
 _FIXED_RTOL = 1e-4
+"""Looser, since it only warns, and doubling a step overstates that step's own error."""
 
 
 def simulate(
@@ -98,7 +99,7 @@ def simulate(
             ts = fail_if(ts, c.tau < 0, "A delay `tau` cannot be negative.")
 
     arrays, rest = eqx.partition(solver, eqx.is_array)
-    job = Job(
+    job = SimulationInputs(
         # The Jacobian of a nonlinear model changes the matrices at every step.
         with_jacobian_pattern(system) if terms_of(system) else resident(system),
         u,
@@ -111,7 +112,7 @@ def simulate(
         bool(states),
     )
     eager = is_eager(job, p)
-    quick = shortcut(system, u, ts, p, plan, rtol, eager)
+    quick = nonstiff_plan(system, u, ts, p, plan, rtol, eager)
     run, error = _execute(job if quick is None else dataclasses.replace(job, plan=quick), p, eager)
     ts = to_device(ts)  # While the program runs.
     if quick is not None and eager and np.any(np.asarray(run.status)):
@@ -130,7 +131,10 @@ def outputs_or_nan(
     plan = make_plan(system, ts, dt, None, None, False, None)._replace(estimate=False)
     u, accuracy = read_input(u, ts, system.n_inputs), (dt, _default_rtol(plan), None)
     return run_job(
-        Job(with_jacobian_pattern(system), u, ts, start, accuracy, None, None, plan, False), p
+        SimulationInputs(
+            with_jacobian_pattern(system), u, ts, start, accuracy, None, None, plan, False
+        ),
+        p,
     )[0].y
 
 
@@ -156,27 +160,29 @@ def trajectory(
     plan = plan._replace(slots=plan.slots and plan.steps + 1)
     u, start = read_input(u, ts, system.n_inputs), arguments.read_start(system, x0, None, None)
     accuracy = None, np.asarray(max(rtol, 100 * epsilon()), real_dtype()), None
-    job = Job(system, u, ts.astype(real_dtype()), start, accuracy, None, None, plan, True)
+    job = SimulationInputs(
+        system, u, ts.astype(real_dtype()), start, accuracy, None, None, plan, True
+    )
     run = run_alone(job, p.astype(real_dtype()))[0]
     return run.y, cast(Array, run.x), run.steps
 
 
-def _execute(job: Job, p: Any, eager: bool) -> tuple[Run, Array | None]:
+def _execute(job: SimulationInputs, p: Any, eager: bool) -> tuple[RawSolution, Array | None]:
     if p.ndim == 2:
         return sweep(run_job, job, p, _plan_batch(job.system, len(p)))
     return run_alone(job, p) if eager else run_job(job, p)
 
 
-def _plan_batch(system: System, count: int) -> SweepPlan:
+def _plan_batch(system: System, count: int) -> Plan:
     threads = 1 if jax.default_backend() != "cpu" or system.solver == "sparse" else core_count()
     # A step keeps some forty vectors, and the runs in one chunk wait for the slowest.
     fitting = plan_sweep(solver_of(system), system.order, count, 40).lanes
     rounds = -(-count // (threads * (min(fitting, 64) if threads > 1 else fitting)))
     lanes = -(-count // (threads * rounds))
-    return SweepPlan(lanes, lanes, threads)
+    return Plan(lanes, lanes, threads)
 
 
-def _default_rtol(plan: Plan) -> np.ndarray:
+def _default_rtol(plan: StepPlan) -> np.ndarray:
     return np.asarray(
         max(_FIXED_RTOL if plan.stepper == "fixed" else _RTOL, 100 * epsilon()), real_dtype()
     )

@@ -1,7 +1,7 @@
 """What a simulation returns, and the ways in which it can fail."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -66,18 +66,18 @@ MESSAGES = {
 }
 
 
-class Run(NamedTuple):
+class RawSolution(NamedTuple):
     """The unchecked result of a stepper."""
 
     y: Inexact[Array, "times q"]
     x: Inexact[Array, "times n"] | None
-    steps: Any
-    status: Any
-    reached: Any
+    steps: Int[Array, ""]
+    status: Int[Array, ""]
+    reached: Float[Array, ""]
     """The time since the start at which the stepper stopped."""
 
 
-def check_run(run: Run, ts: Any) -> tuple[Array, Array | None]:
+def check_run(run: RawSolution, ts: Array) -> tuple[Array, Array | None]:
     if is_traced(run.status):
         messages = [MESSAGES.get(status, "") for status in Status]
         # As a factor, the check is needed for a gradient too, and cannot be pruned from it.

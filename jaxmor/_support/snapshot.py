@@ -15,6 +15,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array, ArrayLike, PyTree
 
 _DEEPEST_RULE = 6
+"""Custom derivatives can nest without end. Deeper ones count as unequal, which only recompiles."""
 
 
 def _rule(line: JaxprEqn, outer: tuple[Hashable, ...]) -> Hashable:

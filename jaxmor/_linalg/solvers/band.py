@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact, Int
+from jaxtyping import Array, Inexact, Int, PyTree
 
 from ..._support import add_up
 from ..storage import Diagonals, Matrix
@@ -32,14 +32,16 @@ class BandSolver(Solver):
     """The inverse of `order`."""
 
     @abc.abstractmethod
-    def eliminate(self, band: Any) -> Any:
+    def eliminate(self, band: PyTree[Array]) -> PyTree[Array]:
         """Factor the matrix whose entry `(i, j)` is `band[lower + j - i][i]`."""
 
     @abc.abstractmethod
-    def substitute(self, factors: Any, rhs: Inexact[Array, "n k"]) -> Inexact[Array, "n k"]: ...
+    def substitute(
+        self, factors: PyTree[Array], rhs: Inexact[Array, "n k"]
+    ) -> Inexact[Array, "n k"]: ...
 
     @abc.abstractmethod
-    def substitute_transposed(self, factors: Any, rhs: Array) -> Array: ...
+    def substitute_transposed(self, factors: PyTree[Array], rhs: Array) -> Array: ...
 
     def _band(self, matrix: Matrix) -> Inexact[Array, "width n"]:
         rows, columns, values = matrix.entries()
@@ -56,7 +58,7 @@ class BandSolver(Solver):
                 band[self.lower + offset] += values[i] * matrix.data[k]
         return [jnp.full(matrices[0].shape[0], x, values.dtype) for x in band]
 
-    def init(self, matrices: tuple[Matrix, ...], values: Array) -> Any:
+    def init(self, matrices: tuple[Matrix, ...], values: Array) -> PyTree[Array]:
         # Pivoting compares rows, so they must be of one scale.
         if self.position is None and all(isinstance(matrix, Diagonals) for matrix in matrices):
             diagonals = self._diagonals(matrices, values)
@@ -66,7 +68,7 @@ class BandSolver(Solver):
         scale = 1 / magnitude(band).sum(axis=0)
         return self.eliminate(band * scale), scale[:, None]
 
-    def compute(self, state: Any, rhs: Array, transpose: bool) -> Array:
+    def compute(self, state: PyTree[Array], rhs: Array, transpose: bool) -> Array:
         factors, scale = state
         if self.order is not None:
             rhs = rhs[self.order]

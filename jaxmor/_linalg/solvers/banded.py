@@ -1,13 +1,13 @@
 """Band LU with partial pivoting, one row at a time.
 
 The loop holds the `lower` rows that are partly eliminated. Row swaps widen U to
-`lower + upper` superdiagonals.
+`lower + upper` superdiagonals. See Golub and Van Loan, "Matrix Computations", section 4.3.
 """
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..storage import shift
 from .band import BandSolver, reciprocal
@@ -21,7 +21,7 @@ def _swap(rows: Array, pivot: Array) -> tuple[Array, Array]:
     return jnp.where(chosen, rows, 0).sum(axis=0), jnp.where(chosen[1:], rows[0], rows[1:])
 
 
-def _eliminate(held: Array, incoming: Array) -> Any:
+def _eliminate(held: Array, incoming: Array) -> PyTree[Array]:
     rows = jnp.vstack([held, incoming])
     pivot = jnp.argmax(magnitude(rows[:, 0])).astype(jnp.int32)
     top, rest = _swap(rows, pivot)
@@ -31,25 +31,25 @@ def _eliminate(held: Array, incoming: Array) -> Any:
     return held, (pivot, rest[:, :1] * inverse, inverse, upper[:, None])
 
 
-def _lower(held: Array, row: Any) -> Any:
+def _lower(held: Array, row: PyTree[Array]) -> PyTree[Array]:
     pivot, multipliers, incoming = row
     y, rest = _swap(jnp.vstack([held, incoming]), pivot)
     return rest - multipliers * y, y
 
 
-def _upper(known: Array, row: Any) -> Any:
+def _upper(known: Array, row: PyTree[Array]) -> PyTree[Array]:
     inverse, upper, y = row
     x = y * inverse - (upper * known).sum(axis=0)
     return jnp.vstack([x, known[:-1]]), x
 
 
-def _upper_transposed(owed: Array, row: Any) -> Any:
+def _upper_transposed(owed: Array, row: PyTree[Array]) -> PyTree[Array]:
     inverse, upper, b = row
     z = b - owed[0]
     return shift(owed, 1) + upper * z, z * inverse
 
 
-def _lower_transposed(held: Array, row: Any) -> Any:
+def _lower_transposed(held: Array, row: PyTree[Array]) -> PyTree[Array]:
     pivot, multipliers, y = row
     rows = jnp.vstack(_swap(jnp.vstack([y - (multipliers * held).sum(axis=0), held]), pivot))
     return rows[:-1], rows[-1]
@@ -59,7 +59,7 @@ class BandedLU(BandSolver):
     name: ClassVar[str] = "banded"
     cpu_lanes: ClassVar[int] = 1
 
-    def eliminate(self, band: Any) -> Any:
+    def eliminate(self, band: PyTree[Array]) -> PyTree[Array]:
         rows = jnp.asarray(band).T
         held = jnp.stack([shift(rows[i], self.lower - i) for i in range(self.lower)])
         return row_loop(_eliminate, held, shift(rows, self.lower))[1]
@@ -67,11 +67,11 @@ class BandedLU(BandSolver):
     def _window(self, rhs: Array) -> Array:
         return jnp.zeros_like(rhs, shape=(self.lower + self.upper, rhs.shape[1]))
 
-    def substitute(self, factors: Any, rhs: Array) -> Array:
+    def substitute(self, factors: PyTree[Array], rhs: Array) -> Array:
         _, y = row_loop(_lower, rhs[: self.lower], (*factors[:2], shift(rhs, self.lower)))
         return row_loop(_upper, self._window(rhs), (*factors[2:], y), reverse=True)[1]
 
-    def substitute_transposed(self, factors: Any, rhs: Array) -> Array:
+    def substitute_transposed(self, factors: PyTree[Array], rhs: Array) -> Array:
         _, y = row_loop(_upper_transposed, self._window(rhs), (*factors[2:], rhs))
         held = jnp.zeros_like(rhs[: self.lower])
         first, rest = row_loop(_lower_transposed, held, (*factors[:2], y), reverse=True)

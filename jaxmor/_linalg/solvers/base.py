@@ -1,7 +1,7 @@
 """The interface of the solvers, and the derivative rule that they share."""
 
 import abc
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import equinox.internal as eqxi
@@ -11,6 +11,11 @@ from jaxtyping import Array, Bool, Inexact, PyTree
 
 from ..._support import add_up, epsilon
 from ..storage import Matrix, combine
+
+_LOST_SHARE = 0.02
+"""K counts as singular once its rounding errors, times x, reach this share of the right side."""
+_BEARABLE_CHANGE = 1e-4
+"""But not if those errors change x by less than this share, which leaves it four digits."""
 
 
 def magnitude(z: Array) -> Array:
@@ -48,12 +53,13 @@ class Solver(eqx.Module):
 
 
 class Factorization(eqx.Module):
-    """One factored matrix. Derivatives follow the implicit rule and reuse the factors."""
+    """One factored matrix. Derivatives follow the implicit rule, `dx = K^-1 (db - dK x)`, and
+    reuse the factors."""
 
     solver: Solver
     matrices: tuple[Matrix, ...]
     values: Inexact[Array, " terms"]
-    state: Any
+    state: PyTree
 
     def solve(self, rhs: Inexact[Array, "n *k"], transpose: bool = False) -> Inexact[Array, "n *k"]:
         block = rhs.reshape(len(rhs), -1)
@@ -76,7 +82,7 @@ class Factorization(eqx.Module):
             for axis in ((1, 0) if transpose else (0, 1))
         )
         x, b = magnitude(solution).T, magnitude(rhs).T
-        limit = 0.02 / epsilon()
+        limit = _LOST_SHARE / epsilon()
         # Sums, unlike maxima, are sure to carry a NaN through.
         sound = (jnp.sum(x * column_sums) <= limit * jnp.sum(b)) | (
             jnp.sum(x) <= limit * jnp.sum(b / row_sums)
@@ -97,7 +103,9 @@ class Factorization(eqx.Module):
         errors = combine(sizes, magnitude(self.values), x, transpose)
         errors = errors * jnp.cos(jnp.arange(len(x), dtype=x.dtype) ** 2)[:, None]
         change = self.solver.compute(self.state, errors.astype(self.values.dtype), transpose)
-        return epsilon() * jnp.sum(weights @ magnitude(change)) < 1e-4 * jnp.sum(weights @ x)
+        return epsilon() * jnp.sum(weights @ magnitude(change)) < _BEARABLE_CHANGE * jnp.sum(
+            weights @ x
+        )
 
 
 def factorize(solver: Solver, matrices: tuple[Matrix, ...], values: Array) -> Factorization:
@@ -113,7 +121,7 @@ def _solve(factors: Factorization, rhs: Array, *, transpose: bool) -> Array:
 
 
 @_solve.def_jvp
-def _solve_jvp(primals: Any, tangents: Any, *, transpose: bool) -> tuple[Array, Array]:
+def _solve_jvp(primals: PyTree, tangents: PyTree, *, transpose: bool) -> tuple[Array, Array]:
     (factors, rhs), (d_factors, d_rhs) = primals, tangents
     x = _solve(factors, rhs, transpose=transpose)
     change = jnp.zeros_like(x) if d_rhs is None else d_rhs

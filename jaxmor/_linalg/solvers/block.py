@@ -4,12 +4,12 @@ Pivots are sought across both block rows that meet a block column, so this is or
 pivoting and needs no invertible diagonal blocks.
 """
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax.lax.linalg import triangular_solve
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from ..._support import one_at_a_time
 from ..storage import shift
@@ -21,14 +21,14 @@ def _solve_top(panel: Array, rhs: Array, lower: bool) -> Array:
     return triangular_solve(top, rhs, left_side=True, lower=lower, unit_diagonal=lower)
 
 
-def _forward(held: Array, row: Any) -> Any:
+def _forward(held: Array, row: PyTree[Array]) -> PyTree[Array]:
     panel, order, incoming = row
     top, rest = jnp.vsplit(jnp.vstack([held, incoming])[order], 2)
     y = _solve_top(panel, top, lower=True)
     return rest - panel[len(held) :] @ y, y
 
 
-def _eliminate(held: Array, incoming: Array) -> Any:
+def _eliminate(held: Array, incoming: Array) -> PyTree[Array]:
     size = len(held)
     held = jnp.pad(held, ((0, 0), (0, size)))
     panel, _, order = jax.lax.linalg.lu(jnp.vstack([held[:, :size], incoming[:, :size]]))
@@ -36,13 +36,13 @@ def _eliminate(held: Array, incoming: Array) -> Any:
     return held, (panel, order, upper)
 
 
-def _backward(known: Array, row: Any) -> Any:
+def _backward(known: Array, row: PyTree[Array]) -> PyTree[Array]:
     panel, upper, y = row
     x = _solve_top(panel, y - upper @ known, lower=False)
     return jnp.vstack([x, known[: len(x)]]), x
 
 
-def _factor(first: Array, rows: Array) -> Any:
+def _factor(first: Array, rows: Array) -> PyTree[Array]:
     return jax.lax.scan(_eliminate, first, rows)[1]
 
 
@@ -56,7 +56,7 @@ class BlockLU(BandSolver):
         padded = jnp.pad(rows, ((0, -len(rows) % self.lower), (0, 0)))
         return padded.reshape(-1, self.lower, rows.shape[1])
 
-    def eliminate(self, band: Any) -> Any:
+    def eliminate(self, band: PyTree[Array]) -> PyTree[Array]:
         size, n = self.lower, len(band[0])
         # Unit rows fill the last block.
         rows = self._blocks(jnp.asarray(band).T).at[-1, (n - 1) % size + 1 :, size].set(1)
@@ -65,18 +65,18 @@ class BlockLU(BandSolver):
         rows = rows[:, : 3 * size * size].reshape(-1, size, 3 * size)
         return one_at_a_time(_factor)(rows[0, :, size:], shift(rows, 1))
 
-    def _substitute(self, factors: Any, rhs: Array) -> Array:
+    def _substitute(self, factors: PyTree[Array], rhs: Array) -> Array:
         (panel, order, upper), b = factors, self._blocks(rhs)
         _, y = jax.lax.scan(_forward, b[0], (panel, order, shift(b, 1)))
         known = jnp.zeros_like(rhs, shape=(2 * self.lower, rhs.shape[1]))
         _, x = jax.lax.scan(_backward, known, (panel, upper, y), reverse=True)
         return x.reshape(-1, rhs.shape[1])[: len(rhs)]
 
-    def substitute(self, factors: Any, rhs: Array) -> Array:
+    def substitute(self, factors: PyTree[Array], rhs: Array) -> Array:
         return one_at_a_time(lambda *both: self._substitute(*both))(factors, rhs)
 
-    def substitute_transposed(self, factors: Any, rhs: Array) -> Array:
-        def pull_back(factors: Any, rhs: Array) -> Array:
+    def substitute_transposed(self, factors: PyTree[Array], rhs: Array) -> Array:
+        def pull_back(factors: PyTree[Array], rhs: Array) -> Array:
             return jax.vjp(lambda b: self._substitute(factors, b), rhs)[1](rhs)[0]
 
         return one_at_a_time(pull_back)(factors, rhs)

@@ -33,7 +33,10 @@ def _has_long_row(matrix: Matrix) -> bool:
 
 
 def _narrowest_band(matrices: tuple[Matrix, ...]) -> tuple[int, int, np.ndarray | None]:
-    """The lower and upper bandwidths, and the reordering that gives them if one helps."""
+    """The lower and upper bandwidths, and the reordering that gives them if one helps.
+
+    Cuthill and McKee, "Reducing the bandwidth of sparse symmetric matrices" (1969), reversed.
+    """
     if all(isinstance(matrix, Diagonals) for matrix in matrices):
         offsets = [o for m in matrices if isinstance(m, Diagonals) for o in m.offsets]
         if max(map(abs, offsets)) <= 1:

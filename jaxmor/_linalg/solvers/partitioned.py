@@ -11,12 +11,12 @@ The partitions lie along the last axis of every array.
 """
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, PyTree
 
 from ..._support import epsilon
 from ..storage import Diagonals
@@ -68,7 +68,7 @@ def _with_identity(table: Array) -> Array:
     return jnp.concatenate([table, jnp.broadcast_to(eye, (rows, rows, parts))], axis=1)
 
 
-def _merge(held: Inexact[Array, "m 2*m parts"], incoming: Array) -> tuple[Array, Any]:
+def _merge(held: Inexact[Array, "m 2*m parts"], incoming: Array) -> tuple[Array, PyTree[Array]]:
     m, zero = len(held), jnp.zeros_like(held[:, : len(held)])
     first = jnp.concatenate([held[:, m:], held[:, :m], zero], axis=1)
     second = jnp.concatenate([incoming[:, :m], zero, incoming[:, m:]], axis=1)
@@ -80,13 +80,15 @@ def _in_chains(x: Inexact[Array, "i j blocks"], length: int) -> Inexact[Array, "
     return jnp.moveaxis(x.reshape(*x.shape[:2], -1, length), 3, 0)
 
 
-def _forward(held: Array, row: Any) -> tuple[Array, Array]:
+def _forward(held: Array, row: PyTree[Array]) -> tuple[Array, Array]:
     operations, incoming = row
     mixed = _times(operations, jnp.concatenate([held, incoming]))
     return mixed[len(held) :], mixed[: len(held)]
 
 
-def _descend(levels: list[Any], last: Array, upper: int, b: Array) -> Inexact[Array, "m k groups"]:
+def _descend(
+    levels: list[PyTree[Array]], last: Array, upper: int, b: Array
+) -> Inexact[Array, "m k groups"]:
     """All groups of unknowns, which are one more than the blocks of `b`."""
     if not levels:
         x = _times(last, b)
@@ -98,7 +100,7 @@ def _descend(levels: list[Any], last: Array, upper: int, b: Array) -> Inexact[Ar
     merged, y = jax.lax.scan(_forward, chains[0], (operations, chains[1:]))
     ends = _descend(coarser, last, upper, merged)
 
-    def backward(following: Array, row: Any) -> tuple[Array, Array]:
+    def backward(following: Array, row: PyTree[Array]) -> tuple[Array, Array]:
         x = row[1] - _times(row[0], jnp.concatenate([ends[..., :-1], following]))
         return x, x
 
@@ -117,7 +119,7 @@ class PartitionedQR(BandSolver):
         lengths = _chain_lengths(-(-n // m), m)
         return m, lengths, m * math.prod(lengths)
 
-    def eliminate(self, band: Any) -> Any:
+    def eliminate(self, band: PyTree[Array]) -> PyTree[Array]:
         band = jnp.asarray(band)
         n = band.shape[1]
         m, lengths, padded = self._sizes(n)
@@ -131,13 +133,13 @@ class PartitionedQR(BandSolver):
             levels.append(level)
         return band, levels, _clear(_with_identity(blocks[:, self.lower : self.lower + m]), m)
 
-    def _solve(self, factors: Any, rhs: Inexact[Array, "n k"]) -> Array:
+    def _solve(self, factors: PyTree[Array], rhs: Inexact[Array, "n k"]) -> Array:
         (n, k), (m, _, padded) = rhs.shape, self._sizes(len(rhs))
         b = jnp.pad(rhs, ((0, padded - n), (0, 0))).reshape(-1, m, k).transpose(1, 2, 0)
         groups = _descend(factors[1], factors[2], self.upper, b)
         return groups.transpose(2, 0, 1).reshape(-1, k)[self.lower : self.lower + n]
 
-    def _refined(self, factors: Any, rhs: Array, transpose: bool) -> Array:
+    def _refined(self, factors: PyTree[Array], rhs: Array, transpose: bool) -> Array:
         """Refined until each residual is rounding error; NaN for a column that stays far off."""
         offsets = tuple(range(-self.lower, self.upper + 1))
         matrix, sizes = (Diagonals(x, offsets) for x in (factors[0], magnitude(factors[0])))
@@ -155,7 +157,7 @@ class PartitionedQR(BandSolver):
             scale = scale + epsilon() ** 0.5 * scale.max(axis=0)
             return x, residual, (magnitude(residual) / jnp.where(scale > 0, scale, 1)).max(axis=0)
 
-        def step(state: Any, _: None) -> tuple[Any, None]:
+        def step(state: PyTree[Array], _: None) -> tuple[PyTree[Array], None]:
             wanted = eqxi.unvmap_any((state[2] > 2 * epsilon()).any())
             return jax.lax.cond(wanted, improve, lambda *same: same, *state), None
 
@@ -163,10 +165,10 @@ class PartitionedQR(BandSolver):
         x, _, errors = jax.lax.scan(step, start, length=_PASSES)[0]
         return jnp.where(errors < epsilon() ** 0.6, x, jnp.nan)
 
-    def substitute(self, factors: Any, rhs: Array) -> Array:
+    def substitute(self, factors: PyTree[Array], rhs: Array) -> Array:
         return self._refined(factors, rhs, False)
 
-    def substitute_transposed(self, factors: Any, rhs: Array) -> Array:
+    def substitute_transposed(self, factors: PyTree[Array], rhs: Array) -> Array:
         return self._refined(factors, rhs, True)
 
     def entries_per_row(self, n: int) -> float:

@@ -13,6 +13,9 @@ from ..storage import Matrix
 from .base import Solver
 from .direct import Pattern, store
 
+_QUICK_ENTRIES = 150_000
+"""A core takes several points in one call while their matrices have no more entries in all."""
+
 
 class SparseLU(Solver):
     """Building one costs nothing: the pattern is analysed at the first solve."""
@@ -67,5 +70,5 @@ class SparseLU(Solver):
 
     def cpu_points(self, most: int) -> tuple[int, int]:
         # A call cannot be interrupted, so it is one factorization a core unless those are quick.
-        points = core_count() * int(np.clip(150_000 // max(1, self.stored), 1, 8))
+        points = core_count() * int(np.clip(_QUICK_ENTRIES // max(1, self.stored), 1, 8))
         return points, points

@@ -6,13 +6,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._linalg import Dense
-from ..._support import real_dtype, to_dense
+from ..._support import AnyArray, real_dtype, to_dense
 from ..system import System
 from ..terms import Form, Hadamard, Monomials, Term, monomial_index, monomials
 from .limits import MAX_EXPLICIT, check_columns, check_explicit
 
 
-def input_matrix(system: System, degree: int, p: Any, key: str) -> Any:
+def input_matrix(system: System, degree: int, p: AnyArray, key: str) -> Any:
     n, m = system.order, system.n_inputs
     check_columns(m * n**degree, key)
     blocks, stored = [], 0
@@ -28,7 +28,7 @@ def input_matrix(system: System, degree: int, p: Any, key: str) -> Any:
     return np.hstack([to_dense(block) for block in blocks])
 
 
-def term_matrix(term: Term, p: Any, n: int, key: str) -> Any:
+def term_matrix(term: Term, p: AnyArray, n: int, key: str) -> Any:
     check_columns(n**term.degree, key)
     total = None
     for coefficient, form in zip(term.coefficients, term.forms):

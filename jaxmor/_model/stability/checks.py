@@ -20,7 +20,7 @@ from ..diagnosis import has_loss_factor, likely_slips, refuse_empty_rows
 from ..equations import coefficients_of, read_parameters
 from ..system import System, check_system
 from ..transfer import sample
-from .characteristic import Piece, blocks_of, pieces_of
+from .characteristic import QuasiMonomial, blocks_of, characteristic_terms
 from .delay import DelayEquation
 from .polynomial import Roots, polynomial_eigenvalues
 from .sensitivity import with_derivatives
@@ -28,6 +28,9 @@ from .sensitivity import with_derivatives
 LARGEST = 3000
 """The most rows of an eigenvalue problem that a user can ask for."""
 _LARGEST_UNASKED = 1200
+"""The same for a check that nobody asked for, which must not outlast the reduction."""
+_MOST_PARTS = 20
+"""The highest degree in `s**step`, which multiplies the size of the eigenvalue problem."""
 LOSS_FACTOR = (
     "A loss factor makes this a frequency-domain model. It holds for positive frequencies only, "
     "cannot be simulated, and its poles at negative frequencies are no instability."
@@ -40,38 +43,43 @@ Sizes: TypeAlias = Sequence[np.ndarray] | np.ndarray | None
 """For each matrix of a projected K, the size of what was summed into each entry."""
 
 
-class _Undecided(ValueError):
+class _UnknownPoles(ValueError):
     """The poles of this model cannot be computed."""
 
 
 def check_rows(rows: float, largest: int) -> None:
     if rows > largest:
-        raise _Undecided(
+        raise _UnknownPoles(
             f"The poles of `system` need a dense eigenvalue problem with {rows:.0f} rows, above "
             f"the limit of {largest}. Reduce the model first."
         )
 
 
-def _pieces(system: System, p: np.ndarray) -> list[Piece]:
+def _shifted_terms(system: System, p: np.ndarray) -> list[QuasiMonomial]:
+    """The terms of K, over its lowest power of s if that is negative or fractional."""
     if any(kappa.is_opaque for kappa in system.K.coefficients):
-        raise _Undecided("The poles of `system` are unknown: K holds a user's function of s.")
-    pieces = pieces_of(system.K, p)
-    lowest = min(piece.power for piece in pieces)
+        raise _UnknownPoles("The poles of `system` are unknown: K holds a user's function of s.")
+    terms = characteristic_terms(system.K, p)
+    lowest = min(term.power for term in terms)
     shift = lowest if lowest < 0 or lowest % 1 else 0
-    return [piece._replace(power=round(piece.power - shift, 12)) for piece in pieces]
+    return [term._replace(power=round(term.power - shift, 12)) for term in terms]
 
 
-def _fractional_roots(pieces: list[Piece], largest: int) -> np.ndarray:
-    """The roots on the principal sheet, if K is a polynomial in one power `z = s**step`."""
-    powers = np.array([piece.power for piece in pieces])
-    for parts in range(1, 21):
+def _fractional_roots(terms: list[QuasiMonomial], largest: int) -> np.ndarray:
+    """The roots on the principal sheet, if K is a polynomial in one power `z = s**step`.
+
+    They are stable where `|arg z| > step π / 2`: Matignon, "Stability results for fractional
+    differential equations with applications to control processing" (1996).
+    """
+    powers = np.array([term.power for term in terms])
+    for parts in range(1, _MOST_PARTS + 1):
         step = powers.max() / parts
         if np.allclose(powers / step, np.round(powers / step), rtol=0, atol=1e-9):
             break
     else:
-        raise _Undecided("The poles of `system` are unknown: its orders are not commensurate.")
-    check_rows(parts * len(pieces[0].matrix), largest)
-    whole = [piece._replace(power=round(piece.power / step)) for piece in pieces]
+        raise _UnknownPoles("The poles of `system` are unknown: its orders are not commensurate.")
+    check_rows(parts * len(terms[0].matrix), largest)
+    whole = [term._replace(power=round(term.power / step)) for term in terms]
     z, noise = polynomial_eigenvalues(blocks_of(whole, parts))
     z = np.where(np.abs(z) > noise, z, 0)
     turns = np.arange(-np.ceil(step), np.ceil(step) + 1)[:, None]
@@ -88,7 +96,7 @@ def sorted_roots(
     try:
         roots, noise = _unsorted(system, p, largest, signs_only, sizes)
     except np.linalg.LinAlgError:
-        raise _Undecided("`system` is singular at every s, so it has no poles.") from None
+        raise _UnknownPoles("`system` is singular at every s, so it has no poles.") from None
     found = Roots(roots, noise + np.zeros(len(roots)))
     return found.take(np.lexsort((roots.imag, -roots.real)))
 
@@ -96,20 +104,20 @@ def sorted_roots(
 def _unsorted(
     system: System, p: np.ndarray, largest: int, signs_only: bool, sizes: Sizes
 ) -> tuple[np.ndarray, np.ndarray | float]:
-    pieces = _pieces(system, p)
-    whole, delayed = all(x.power % 1 == 0 for x in pieces), any(x.tau for x in pieces)
-    degree = int(max(piece.power for piece in pieces))
+    terms = _shifted_terms(system, p)
+    whole, delayed = all(x.power % 1 == 0 for x in terms), any(x.tau for x in terms)
+    degree = int(max(term.power for term in terms))
     check_rows(degree * system.order, largest)
     if delayed and not whole:
-        raise _Undecided("The poles of `system` are unknown: it is both delayed and fractional.")
+        raise _UnknownPoles("The poles of `system` are unknown: it is both delayed and fractional.")
     if delayed:
-        equation = DelayEquation(pieces)
+        equation = DelayEquation(terms)
         roots = equation.roots
         # Delayed terms that are weak on the whole axis move no root across it.
         if not signs_only or equation.reach is not None:
             nodes = equation.nodes(10 if signs_only else 24)
             if np.isinf(nodes):
-                raise _Undecided(
+                raise _UnknownPoles(
                     "`system` is a neutral delay equation whose delayed terms never fade: it has "
                     "infinitely many poles near or right of the imaginary axis."
                 )
@@ -117,13 +125,15 @@ def _unsorted(
             roots = equation.rightmost(int(nodes))
         return roots, equation.noise + 1e-12 * np.abs(roots)
     if not whole:
-        roots = _fractional_roots(pieces, largest)
+        roots = _fractional_roots(terms, largest)
         return roots, 1e-12 * np.abs(roots)
     magnitudes = None
     if sizes is not None and all(kappa.is_monomial for kappa in system.K.coefficients):
-        terms = zip(system.K.coefficients, sizes)
-        magnitudes = blocks_of([Piece(k.power, 0, np.abs(k.gain(p)) * x) for k, x in terms], degree)
-    return polynomial_eigenvalues(blocks_of(pieces, degree), magnitudes)
+        pairs = zip(system.K.coefficients, sizes)
+        magnitudes = blocks_of(
+            [QuasiMonomial(k.power, 0, np.abs(k.gain(p)) * x) for k, x in pairs], degree
+        )
+    return polynomial_eigenvalues(blocks_of(terms, degree), magnitudes)
 
 
 def read_point(system: System, p: Numbers | None) -> tuple[System, np.ndarray]:
@@ -156,7 +166,9 @@ def poles(system: System, p: Numbers | None = None) -> Complex[AnyArray, " count
     roots = sorted_roots(fixed, point, LARGEST, signs_only=False).values
     if not is_traced(system.K, p) or not len(roots):
         return roots
-    return with_derivatives(roots, pieces_of(fixed.K, point), system.K, read_parameters(system, p))
+    return with_derivatives(
+        roots, characteristic_terms(fixed.K, point), system.K, read_parameters(system, p)
+    )
 
 
 def is_stable(system: System, p: Numbers | None = None) -> bool:

@@ -1,20 +1,30 @@
-"""The rightmost roots of a delay equation, by collocating its history at Chebyshev points."""
+"""The rightmost roots of a delay equation, by collocating its history at Chebyshev points.
+
+The roots are the eigenvalues of the operator that differentiates the history. Collocation gives
+those with `|s| tau` below the number of points, and Newton's method then makes them exact.
+
+Breda, Maset and Vermiglio, "Pseudospectral differencing methods for characteristic roots of delay
+differential equations", SIAM J. Sci. Comput. 27 (2005).
+"""
 
 import numpy as np
 import scipy.linalg
 
-from .characteristic import Piece, blocks_of, value_at
+from .characteristic import QuasiMonomial, blocks_of, value_at
 from .polynomial import companion, frequency_scale, pencil_eigenvalues, polynomial_eigenvalues
+
+_WEAK_GAIN = 0.99
+"""The small-gain theorem needs a loop gain below 1; the rest is a margin for the grid."""
 
 
 class DelayEquation:
-    def __init__(self, pieces: list[Piece]):
-        self.pieces = pieces
-        self.degree = max(1, int(max(piece.power for piece in pieces)))
-        self.delayed = [piece for piece in pieces if piece.tau > 0]
-        self.instant = [piece for piece in pieces if piece.tau == 0]
-        self.instant.append(Piece(0, 0, 0 * pieces[0].matrix))
-        self.longest = max(piece.tau for piece in pieces)
+    def __init__(self, terms: list[QuasiMonomial]):
+        self.terms = terms
+        self.degree = max(1, int(max(term.power for term in terms)))
+        self.delayed = [term for term in terms if term.tau > 0]
+        self.instant = [term for term in terms if term.tau == 0]
+        self.instant.append(QuasiMonomial(0, 0, 0 * terms[0].matrix))
+        self.longest = max(term.tau for term in terms)
         blocks = blocks_of(self.instant, self.degree)
         try:
             self.roots = polynomial_eigenvalues(blocks).values
@@ -32,7 +42,7 @@ class DelayEquation:
         top = 1e4 * sizes.max()
         grid = np.geomspace(sizes.min() / 100, top, int(6 * np.log10(100 * top / sizes.min())))
         grid = np.unique(np.concatenate([grid, np.abs(self.roots.imag) * (1 + 1e-9), [0.0]]))
-        if any(np.iscomplexobj(piece.matrix) for piece in self.pieces):
+        if any(np.iscomplexobj(term.matrix) for term in self.terms):
             grid = np.concatenate([grid, -grid])
         s = 1j * grid + 1e-9 * sizes.min()
         try:
@@ -40,16 +50,16 @@ class DelayEquation:
         except np.linalg.LinAlgError:
             return np.inf
         loops = [
-            inverse @ value_at([piece for piece in self.delayed if piece.tau == tau], s)
-            for tau in {piece.tau for piece in self.delayed}
+            inverse @ value_at([term for term in self.delayed if term.tau == tau], s)
+            for tau in {term.tau for term in self.delayed}
         ]
         if len(loops) == 1:
             gain = np.abs(np.linalg.eigvals(loops[0])).max(axis=1)
         else:
             gain = sum(np.linalg.norm(loop, 2, axis=(1, 2)) for loop in loops)
-        if gain.max() < 0.99:
+        if gain.max() < _WEAK_GAIN:
             return None
-        strong = np.abs(grid[gain >= 0.99]).max()
+        strong = np.abs(grid[gain >= _WEAK_GAIN]).max()
         return np.inf if strong >= top * 0.999 else 1.5 * float(strong)
 
     def nodes(self, least: int) -> float:
@@ -58,7 +68,7 @@ class DelayEquation:
 
     def rightmost(self, count: int) -> np.ndarray:
         """The roots that `count` collocation points resolve."""
-        n, tau = len(self.pieces[0].matrix), self.longest
+        n, tau = len(self.terms[0].matrix), self.longest
         theta = tau / 2 * (np.cos(np.pi * np.arange(count + 1) / count) - 1)
         weights = (-1.0) ** np.arange(count + 1)
         weights[[0, -1]] /= 2
@@ -72,7 +82,7 @@ class DelayEquation:
 
         # The unknowns are the history at the nodes, then s x, s^2 x, ... at the present.
         top_A, top_E = companion(blocks_of(self.instant, self.degree))
-        dtype = np.result_type(*(piece.matrix for piece in self.pieces))
+        dtype = np.result_type(*(term.matrix for term in self.terms))
         A = scipy.linalg.block_diag(np.kron(slope, np.eye(n)), top_A[n:, n:]).astype(dtype)
         E = np.eye(len(A), dtype=dtype)
         present = np.r_[:n, n * (count + 1) : len(A)]
@@ -94,7 +104,7 @@ class DelayEquation:
         for _ in range(8):
             # A nudge keeps K invertible at a root that is exact.
             near = s + 1e-14 * (np.abs(s) + 1 / self.longest)
-            ratio = np.linalg.solve(value_at(self.pieces, near), value_at(self.pieces, near, True))
+            ratio = np.linalg.solve(value_at(self.terms, near), value_at(self.terms, near, True))
             step = 1 / np.trace(ratio, axis1=1, axis2=2)
             sound = np.abs(step) < np.abs(s) + 1 / self.longest
             s, step = (near - step)[sound], step[sound]

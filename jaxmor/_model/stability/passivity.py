@@ -1,4 +1,8 @@
-"""Whether a small linear model can give out more energy than it was given."""
+"""Whether a small linear model can give out more energy than it was given.
+
+The test finds where `H + H^H` is singular on the axis from one eigenvalue problem, as Boyd,
+Balakrishnan and Kabamba do for the H-infinity norm (Math. Control Signals Systems 2, 1989).
+"""
 
 import contextlib
 from typing import NamedTuple
@@ -15,7 +19,7 @@ from .polynomial import polynomial_eigenvalues
 _EPS = np.finfo(float).eps
 
 
-class _Polynomials(NamedTuple):
+class _PolynomialModel(NamedTuple):
     """The matrix of each power of s."""
 
     K: np.ndarray
@@ -47,7 +51,7 @@ class _Polynomials(NamedTuple):
         return np.empty(0)
 
 
-def _worst(model: _Polynomials, s: np.ndarray) -> tuple[float, float]:
+def _worst(model: _PolynomialModel, s: np.ndarray) -> tuple[float, float]:
     """The largest shortfall, and the median size of the response."""
     chunks = np.array_split(s, 1 + len(s) * model.K[0].size // 2_000_000)
     shortfalls, sizes = np.concatenate([model.shortfalls(chunk) for chunk in chunks], axis=1)
@@ -88,7 +92,10 @@ def passivity_shortfall(system: System, p: Numbers | None = None) -> float:
     check_rows((count - 1) * (2 * system.order + system.n_inputs), LARGEST)
     K, B, C, *rest = (np.array(power_blocks(x, point, range(count))) for x in sums if x is not None)
     D = rest[0] if rest else 0 * C @ B
-    model, (poles, errors) = _Polynomials(K, B, C, D), sorted_roots(system, point, LARGEST, True)
+    model, (poles, errors) = (
+        _PolynomialModel(K, B, C, D),
+        sorted_roots(system, point, LARGEST, True),
+    )
     if (poles.real > errors).any():
         return np.inf
     level = 1e-8 * _worst(model, _between(poles, system.is_real))[1]

@@ -2,6 +2,10 @@
 
 No one scaling suits eigenvalues that span many decades. So they are computed in windows of
 frequency, each with its own scaling, and only as many windows as it takes to settle them all.
+
+Each error is the first-order bound `eps |y|^T |K(s)| |x| / |y^T K'(s) x|`, with the left and right
+eigenvectors y and x. For the companion form and its conditioning see Tisseur and Meerbergen, "The
+quadratic eigenvalue problem", SIAM Review 43 (2001).
 """
 
 from collections.abc import Callable
@@ -127,7 +131,7 @@ def _window(blocks: np.ndarray, sizes: np.ndarray, unit: float) -> tuple[Roots, 
     return Roots(unit * z, unit * errors).take(order), (settled & (np.abs(z) < 1e20))[order]
 
 
-def _run(roots: Roots, settled: np.ndarray, start: int, step: int) -> int:
+def _settled_border(roots: Roots, settled: np.ndarray, start: int, step: int) -> int:
     """The border of the settled eigenvalues from `start` on, which splits no cluster."""
     border, sizes = start, np.abs(roots.values)
     while 0 <= (next_ := border + min(step, 0)) < len(settled) and settled[next_]:
@@ -137,7 +141,7 @@ def _run(roots: Roots, settled: np.ndarray, start: int, step: int) -> int:
     return border
 
 
-def _doubt_the_axis(blocks: np.ndarray, sizes: np.ndarray, roots: Roots) -> Roots:
+def _check_axis_errors(blocks: np.ndarray, sizes: np.ndarray, roots: Roots) -> Roots:
     """A first-order error means little for a defective eigenvalue. So where it reaches the axis,
     ask whether rounding can make the matrix singular there."""
     values, errors = roots
@@ -186,7 +190,7 @@ def polynomial_eigenvalues(
         for step in (1, -1):
             (found, settled), unit, start = first, centre, middle
             for attempt in range(windows):
-                border = _run(found, settled, start, step)
+                border = _settled_border(found, settled, start, step)
                 beyond = slice(start, None) if step > 0 else slice(start)
                 if attempt:
                     roots = Roots(*(x.copy() for x in roots))
@@ -204,4 +208,4 @@ def polynomial_eigenvalues(
         while singular and count > middle and not errors[count - 1] < 0.1 * abs(values[count - 1]):
             count -= 1
         values[:zeros], errors[:zeros] = 0, 0
-        return _doubt_the_axis(stack, magnitudes, Roots(values[:count], errors[:count]))
+        return _check_axis_errors(stack, magnitudes, Roots(values[:count], errors[:count]))

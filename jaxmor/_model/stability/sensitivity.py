@@ -22,7 +22,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ..._support import AnyArray, add_up, epsilon, is_traced, serial_blas, to_device, warn
 from ..sums import MatrixSum
-from .characteristic import Piece, value_at
+from .characteristic import QuasiMonomial, value_at
 
 _SEPARATION = 1e3
 """An eigenvector is off by its pole's error over the gap to the next. Poles that are fewer errors
@@ -36,10 +36,10 @@ class _Eigenspace(NamedTuple):
     """How far rounding may have moved the pole; infinite if V or W are no eigenvectors."""
 
 
-def _eigenspace(pieces: list[Piece], s: np.ndarray, m: int, spread: float) -> _Eigenspace:
+def _eigenspace(terms: list[QuasiMonomial], s: np.ndarray, m: int, spread: float) -> _Eigenspace:
     """For m poles within `spread` of s, by two steps of inverse iteration."""
-    K, slope = value_at(pieces, s), value_at(pieces, s, slope=True)
-    size = add_up(np.abs(value_at([piece], s)) for piece in pieces) + spread * np.abs(slope)
+    K, slope = value_at(terms, s), value_at(terms, s, slope=True)
+    size = add_up(np.abs(value_at([term], s)) for term in terms) + spread * np.abs(slope)
     rows = np.where(size.any(axis=1), size.sum(axis=1), 1)[:, None]
     units = np.where(size.any(axis=0), (size / rows).sum(axis=0), 1)
     K, slope, size = (matrix / rows / units for matrix in (K, slope, size))
@@ -67,13 +67,13 @@ def _eigenspace(pieces: list[Piece], s: np.ndarray, m: int, spread: float) -> _E
     return _Eigenspace(V / units[:, None], W / rows, error.max())
 
 
-def _multiplicity(pieces: list[Piece], s: np.ndarray, error: float) -> int:
+def _multiplicity(terms: list[QuasiMonomial], s: np.ndarray, error: float) -> int:
     """Of a delay equation's root, which is listed once: `(det K)' / det K ≈ m / (z - s)` nearby."""
-    if not (tau := max(piece.tau for piece in pieces)):
+    if not (tau := max(term.tau for term in terms)):
         return 1
     scale = abs(s) + 1 / tau
     step = np.clip(_SEPARATION * error, _SEPARATION * epsilon() * scale, scale / _SEPARATION)
-    ratio = np.linalg.solve(value_at(pieces, s + step), value_at(pieces, s + step, slope=True))
+    ratio = np.linalg.solve(value_at(terms, s + step), value_at(terms, s + step, slope=True))
     return round(abs(step * np.trace(ratio)))
 
 
@@ -128,25 +128,25 @@ def _residuals(K: MatrixSum, p: Array, s: Array, V: Array, W: Array) -> Complex[
 
 def with_derivatives(
     roots: Complex[np.ndarray, " count"],
-    pieces: list[Piece],
+    terms: list[QuasiMonomial],
     K: MatrixSum,
     p: Float[AnyArray, " d"],
 ) -> Complex[Array, " count"]:
-    """The `roots` of `pieces` as a function of the traced K and p whose values those are."""
+    """The `roots` of `terms` as a function of the traced K and p whose values those are."""
     columns, clusters = np.zeros(len(roots), int), []
     spaces: list[_Eigenspace] = []
     points: list[complex] = []
     with serial_blas(), np.errstate(all="ignore"):
-        singles = [_eigenspace(pieces, s, 1, 0) for s in roots]
+        singles = [_eigenspace(terms, s, 1, 0) for s in roots]
         # Both poles must be in doubt, so that a defective one does not swallow its neighbours.
         radii = _SEPARATION * np.array([single.error for single in singles])
         near = np.abs(roots[:, None] - roots) <= np.minimum.outer(radii, radii)
         count, labels = connected_components(near)
         for members in (np.flatnonzero(labels == label) for label in range(count)):
             s, space, start = roots[members].mean(), singles[members[0]], len(points)
-            m = max(len(members), _multiplicity(pieces, s, space.error))
+            m = max(len(members), _multiplicity(terms, s, space.error))
             if m > 1:
-                space = _eigenspace(pieces, s, m, np.abs(roots[members] - s).max())
+                space = _eigenspace(terms, s, m, np.abs(roots[members] - s).max())
             is_defective = not space.error < np.inf
             if m > 1 or is_defective:
                 clusters.append(_Cluster(complex(s), start, start + m, is_defective))

@@ -1,18 +1,18 @@
-"""The ways to advance a `Problem` in time."""
+"""The ways to advance an `InitialValueProblem` in time."""
 
-from .chosen import run_chosen
-from .exact import run_exact
-from .explicit import REACH, patience, run_explicit
+from .diffrax_solver import run_diffrax
+from .dormand_prince import STABILITY_LIMIT, explicit_step_budget, run_explicit
+from .exponential import run_exact
 from .implicit import host_of, run_adaptive, run_fixed
-from .march import FEWEST_STEPS, Tolerance
+from .step_control import FEWEST_STEPS, Tolerance
 
 __all__ = [
     "FEWEST_STEPS",
     "Tolerance",
-    "REACH",
+    "STABILITY_LIMIT",
     "host_of",
-    "patience",
-    "run_chosen",
+    "explicit_step_budget",
+    "run_diffrax",
     "run_explicit",
     "run_adaptive",
     "run_exact",

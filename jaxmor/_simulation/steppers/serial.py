@@ -24,7 +24,7 @@ def _looped(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     return eqx.combine(one_at_a_time(on_arrays)(jax.lax.stop_gradient(arrays)), others[0])
 
 
-class _Serial(lx.AbstractLinearSolver):
+class _UnbatchedSolver(lx.AbstractLinearSolver):
     inner: lx.AbstractLinearSolver
 
     def init(self, operator: lx.AbstractLinearOperator, options: dict[str, Any]) -> PyTree:
@@ -47,4 +47,6 @@ def without_batches(solver: PyTree) -> PyTree:
     def is_linear(part: object) -> bool:
         return isinstance(part, lx.AbstractLinearSolver)
 
-    return jax.tree.map(lambda x: _Serial(x) if is_linear(x) else x, solver, is_leaf=is_linear)
+    return jax.tree.map(
+        lambda x: _UnbatchedSolver(x) if is_linear(x) else x, solver, is_leaf=is_linear
+    )

@@ -50,7 +50,8 @@ def _on(threads: int) -> dict[str, Any]:
 
 
 class Supernodal(Method):
-    """LU by rslab, which orders by nested dissection where that pays."""
+    """LU by rslab, which orders by nested dissection where that pays (George, SIAM J. Numer.
+    Anal. 10, 1973)."""
 
     path = "lu"
 
@@ -83,7 +84,10 @@ class Symmetric(Supernodal):
 
 
 class Circuit(Method):
-    """KLU by rslab. It pivots freely, but has no dense kernels, so it takes small factors only."""
+    """KLU by rslab. It pivots freely, but has no dense kernels, so it takes small factors only.
+
+    Davis and Palamadai Natarajan, "Algorithm 907: KLU", ACM Trans. Math. Softw. 37 (2010).
+    """
 
     def __init__(self, matrix: sp.csc_array):
         self.symbolic: Any = rslab.analyze(matrix, "klu", parallel=False)
@@ -118,7 +122,7 @@ def _row_scale(matrix: sp.csc_array) -> np.ndarray:
     return 1 / abs(matrix).sum(axis=1)
 
 
-class Full(Method):
+class DenseLapack(Method):
     """LAPACK's LU, for a matrix that is hardly sparse."""
 
     def __init__(self, matrix: sp.csc_array):
@@ -149,8 +153,12 @@ def _owner() -> queue.SimpleQueue:
     return tasks
 
 
-class Fallback(Method):
-    """SuperLU with COLAMD and partial pivoting, which is slow but bounds the fill under swaps."""
+class SuperLU(Method):
+    """SuperLU with COLAMD and partial pivoting, which is slow but bounds the fill under swaps.
+
+    Demmel, Eisenstat, Gilbert, Li and Liu, "A supernodal approach to sparse partial pivoting",
+    SIAM J. Matrix Anal. Appl. 20 (1999).
+    """
 
     def __init__(self, matrix: sp.csc_array):
         # It has no analysis of its own. This is the growth on a 3-D mesh.

@@ -10,22 +10,30 @@ import scipy.sparse as sp
 from jaxtyping import Inexact
 
 from ...storage import Matrix
-from .methods import Circuit, Cost, Fallback, Full, Method, Supernodal, Symmetric
+from .methods import Circuit, Cost, DenseLapack, Method, SuperLU, Supernodal, Symmetric
 
 Entries = Inexact[np.ndarray, " entries"]
 """The values of one matrix, in the order of a `Pattern`."""
 
-RUNGS: dict[str, tuple[type[Method], dict[str, float]]] = {
-    "dense": (Full, {}),
+METHODS: dict[str, tuple[type[Method], dict[str, float]]] = {
+    "dense": (DenseLapack, {}),
     # rslab would refuse small pivots, which a graded matrix has without being singular.
     "ldlt": (Symmetric, {"force_accept": True}),
     # It cannot delay the zero pivots of a saddle point, so lift them and leave it to refinement.
     "lifted ldlt": (Symmetric, {"preconditioner": 1e-9}),
     "lu": (Supernodal, {}),
     "klu": (Circuit, {}),
-    "superlu": (Fallback, {}),
+    "superlu": (SuperLU, {}),
 }
 """The methods and their options, from the fastest to the surest."""
+
+
+_MIRROR_GROWTH = 1.05
+"""A pattern is made symmetric, so that LDL^T can serve, if that enlarges it by no more."""
+_ASYMMETRY = 1e-14
+"""What rounding in an assembly leaves of `A - A.T`, relative to each column."""
+_DENSE_SHARE = 0.25
+"""The factors of a fuller matrix are dense, and LAPACK is then the faster."""
 
 
 def _ones(rows: np.ndarray, columns: np.ndarray, n: int) -> sp.csc_array:
@@ -44,7 +52,7 @@ class Pattern:
         union = functools.reduce(sp.csc_array.__add__, (_ones(*positions[j], n) for j in {*twins}))
         # Assembly can leave a rounding error on one side of the diagonal and a zero on the other.
         both = union + union.T
-        mirrored = both.nnz <= 1.05 * union.nnz
+        mirrored = both.nnz <= _MIRROR_GROWTH * union.nnz
         union = both if mirrored else union
         union.sort_indices()
         self.indices, self.pointers = union.indices, union.indptr
@@ -56,7 +64,7 @@ class Pattern:
         self._costs: dict[tuple[str, np.dtype], Cost] = {}
         self._lock = threading.Lock()
         self.record: collections.Counter[str] = collections.Counter()
-        """For each rung, its successes less the failures that a later rung made good."""
+        """For each method, its successes less the failures that a later one made good."""
 
     def matrix(self, entries: Entries) -> sp.csc_array:
         matrix = sp.csc_array((entries, self.indices, self.pointers), shape=(self.n, self.n))
@@ -79,26 +87,26 @@ class Pattern:
             np.add.reduceat(np.abs(x), np.minimum(self.pointers[:-1], len(x) - 1))
             for x in (entries - entries[self._mirror], entries)
         )
-        return bool((gaps <= 1e-14 * sizes).all())
+        return bool((gaps <= _ASYMMETRY * sizes).all())
 
     def ladder(self, entries: Entries) -> list[str]:
-        """The rungs to try for this matrix, without those that keep failing on the pattern."""
-        if len(entries) > 0.25 * self.n**2:
+        """The methods to try for this matrix, without those that keep failing on the pattern."""
+        if len(entries) > _DENSE_SHARE * self.n**2:
             return ["dense", "superlu"]
-        names = list(RUNGS)[1 if self._is_symmetric(entries) else 3 :]
+        names = list(METHODS)[1 if self._is_symmetric(entries) else 3 :]
         return [name for name in names if self.record[name] > -2]
 
-    def method(self, rung: str, entries: Entries) -> Method:
-        kind = RUNGS[rung][0]
+    def method(self, name: str, entries: Entries) -> Method:
+        kind = METHODS[name][0]
         with self._lock:
             if kind not in self._methods:
                 self._methods[kind] = kind(self.matrix(entries))
             return self._methods[kind]
 
-    def cost(self, rung: str, entries: Entries) -> Cost:
-        key = rung, entries.dtype
+    def cost(self, name: str, entries: Entries) -> Cost:
+        key = name, entries.dtype
         if key not in self._costs:
-            held, peak, flops = self.method(rung, entries).cost(entries.dtype)
+            held, peak, flops = self.method(name, entries).cost(entries.dtype)
             # The check keeps the matrix and its magnitudes.
             kept = entries.nbytes + 8 * len(entries)
             self._costs[key] = Cost(held + kept, peak + kept, flops)

@@ -23,7 +23,7 @@ from .factors import Factors
 from .pattern import Pattern
 
 
-class _Shelf:
+class _HostCache:
     """All that belongs to one system."""
 
     def __init__(self, matrices: tuple[Matrix, ...] = ()) -> None:
@@ -37,49 +37,49 @@ class _Shelf:
         """Whether dropped factors were ever asked for again, as a gradient does."""
 
 
-_shelves: dict[bytes, _Shelf] = {}
-_in_use: weakref.WeakSet[_Shelf] = weakref.WeakSet()
+_caches: dict[bytes, _HostCache] = {}
+_in_use: weakref.WeakSet[_HostCache] = weakref.WeakSet()
 _tickets = itertools.count()
 _lock = threading.Lock()
 
 
 def new_token(matrices: tuple[Matrix, ...]) -> UInt32[Array, " 4"]:
-    """Its shelf goes when the token does. It is random, since it can be pickled."""
+    """Its cache goes when the token does. It is random, since it can be pickled."""
     key = os.urandom(16)
     token = to_device(np.frombuffer(key, np.uint32))
-    _shelves[key] = _Shelf(() if is_traced(matrices) else matrices)
-    weakref.finalize(token, _shelves.pop, key, None)
+    _caches[key] = _HostCache(() if is_traced(matrices) else matrices)
+    weakref.finalize(token, _caches.pop, key, None)
     return token
 
 
 @functools.lru_cache(maxsize=2)
-def _spare_shelf(key: bytes) -> _Shelf:
+def _spare_cache(key: bytes) -> _HostCache:
     """For a copy of a token that outlived the original."""
-    return _Shelf()
+    return _HostCache()
 
 
-def _shelf(token: Any) -> _Shelf:
+def _shelf(token: Any) -> _HostCache:
     key = np.asarray(token).tobytes()
-    return _shelves.get(key) or _spare_shelf(key)
+    return _caches.get(key) or _spare_cache(key)
 
 
 def holds(token: UInt32[Array, " 4"], matrices: tuple[Matrix, ...]) -> bool:
     """Whether the token was made for these very arrays, which are then copied here, once."""
-    shelf = _shelf(token)
-    ours, theirs = jax.tree.leaves(shelf.matrices), jax.tree.leaves(matrices)
+    cache = _shelf(token)
+    ours, theirs = jax.tree.leaves(cache.matrices), jax.tree.leaves(matrices)
     if len(ours) != len(theirs) or not all(map(operator.is_, ours, theirs)):
         return False
-    shelf.on_host = shelf.on_host or jax.tree.map(np.asarray, matrices)
+    cache.on_host = cache.on_host or jax.tree.map(np.asarray, matrices)
     return True
 
 
 def pattern_of(token: UInt32[Array, " 4"], matrices: tuple[Matrix, ...]) -> Pattern:
-    shelf = _shelf(token)
+    cache = _shelf(token)
     # Traced indices can differ from one run of a program to the next.
-    indices = [] if shelf.matrices else [x for m in matrices for x in jax.tree.leaves(m)[1:]]
-    known = shelf.pattern
+    indices = [] if cache.matrices else [x for m in matrices for x in jax.tree.leaves(m)[1:]]
+    known = cache.pattern
     if known is None or not all(map(np.array_equal, known[0], indices)):
-        known = shelf.pattern = [np.array(x) for x in indices], Pattern(matrices)
+        known = cache.pattern = [np.array(x) for x in indices], Pattern(matrices)
     return known[1]
 
 
@@ -96,9 +96,9 @@ def _trim(room: float, wanted: set[int]) -> None:
     """Drop the oldest factors of all systems, until those that are not wanted fit the room."""
     with _lock:
         held = [
-            (ticket, shelf, factors.cost.held)
-            for shelf in _in_use
-            for ticket, factors in shelf.factors.items()
+            (ticket, cache, factors.cost.held)
+            for cache in _in_use
+            for ticket, factors in cache.factors.items()
             if ticket not in wanted
         ]
         held.sort(key=lambda item: -item[0])
@@ -115,41 +115,41 @@ def solve(ticket: Any, rhs: Any, recipe: Any, transpose: bool) -> np.ndarray:
     solution = np.empty_like(blocks, order="C")
     distinct, firsts = (x.tolist() for x in np.unique(tickets, return_index=True))
 
-    def find(i: int) -> tuple[_Shelf, Factors]:
+    def find(i: int) -> tuple[_HostCache, Factors]:
         where = np.unravel_index(firsts[i], batch)
         token, matrices, values = jax.tree.map(
             lambda x: x[tuple(j % size for j, size in zip(where, x.shape))], recipe
         )
-        shelf = _shelf(token)
-        factors = shelf.factors.get(distinct[i])
+        cache = _shelf(token)
+        factors = cache.factors.get(distinct[i])
         if factors is None:
-            matrices = matrices or shelf.on_host
+            matrices = matrices or cache.on_host
             pattern = pattern_of(token, matrices)
             factors = Factors(pattern, pattern.assemble(matrices, values))
-        return shelf, factors
+        return cache, factors
 
     first = [find(0)]
-    shelf, cost = first[0][0], first[0][1].cost
+    cache, cost = first[0][0], first[0][1].cost
     fitting = max(1, int(settings.memory // max(cost.peak, 1)))
     at_once = min(core_count(), len(distinct), fitting)
-    if distinct[0] not in shelf.factors:
-        shelf.revisited |= distinct[0] <= shelf.newest
-        shelf.newest = distinct[-1]
+    if distinct[0] not in cache.factors:
+        cache.revisited |= distinct[0] <= cache.newest
+        cache.newest = distinct[-1]
         # Factors that are kept in vain make the next ones touch fresh memory, which is slow.
         needed = cost.held * min(len(distinct), fitting)
-        room = max(settings.memory / 8, needed) * shelf.revisited
+        room = max(settings.memory / 8, needed) * cache.revisited
         _trim(min(room, settings.memory - needed), set(distinct))
 
     def task(i: int) -> None:
-        shelf, factors = find(i) if i else first.pop()
+        cache, factors = find(i) if i else first.pop()
         members = tickets == distinct[i]
         columns = np.hstack(list(blocks[members]))
         columns = factors.solve(columns, transpose, core_count() // at_once)
         solution[members] = np.hsplit(columns, members.sum())
         if i < fitting:
             with _lock:
-                shelf.factors[distinct[i]] = factors
-                _in_use.add(shelf)
+                cache.factors[distinct[i]] = factors
+                _in_use.add(cache)
 
     def share(start: int) -> None:
         for i in range(start, len(distinct), at_once):

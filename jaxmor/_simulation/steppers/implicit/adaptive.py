@@ -1,13 +1,13 @@
 """Radau IIA as an adaptive method."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, PyTree
 
-from ...problem import Problem, terms
-from ..march import FEWEST_STEPS, Attempt, Method, Tolerance, least_step
+from ...problem import InitialValueProblem, terms
+from ..step_control import FEWEST_STEPS, AdaptiveMethod, Tolerance, TrialStep, least_step
 from . import radau
 from .stages import newton, predict
 from .step import error_size, local_error, refined_channels, stage_equations
@@ -16,7 +16,7 @@ _MOST_FORCED = 6
 """A jump takes a few steps to cross that fail the error test. A blow-up takes many more."""
 
 
-class State(NamedTuple):
+class RadauState(NamedTuple):
     """All that the next step needs."""
 
     z: Inexact[Array, "d n"]
@@ -28,12 +28,12 @@ class State(NamedTuple):
         return predict(self.W, self.piece, h / self.h)
 
 
-def initial_state(problem: Problem) -> State:
+def initial_state(problem: InitialValueProblem) -> RadauState:
     zeros = jnp.zeros((4, problem.system.order), problem.z0.dtype)
-    return State(problem.z0, zeros[1:], zeros, problem.span)
+    return RadauState(problem.z0, zeros[1:], zeros, problem.span)
 
 
-def _time_scales(problem: Problem) -> tuple[Float[Array, ""], Float[Array, ""]]:
+def _time_scales(problem: InitialValueProblem) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """A step that is negligible against both the dynamics and `ts`, and the spacing of `ts`."""
     d, norms = len(problem.z0), [jnp.zeros(())] * (len(problem.z0) + 1)
     for c, matrix in terms(problem.system.K):
@@ -44,14 +44,14 @@ def _time_scales(problem: Problem) -> tuple[Float[Array, ""], Float[Array, ""]]:
 
 
 def _attempt(
-    problem: Problem,
+    problem: InitialValueProblem,
     tolerance: Tolerance,
     scales: tuple[Array, Array],
     t: Array,
     end: Array,
-    state: State,
-    seen: Any,
-) -> Attempt:
+    state: RadauState,
+    seen: PyTree[Array],
+) -> TrialStep:
     (peaks, forced), h = seen, end - t
     stages, guess = stage_equations(problem, state.z, t, h), state.guess(h)
     inverse = stages.preconditioner(guess)
@@ -74,13 +74,15 @@ def _attempt(
     forced = jnp.where(h < 32 * jnp.maximum(instant, least), forced + force, 0)
     peaks = jnp.where(force, seen[0], peaks)
     ratio = jnp.where(sound, jnp.where(force, 0.5, ratio), 50.0)
-    state = State(piece[:-1, -1], W, piece[0], h)
+    state = RadauState(piece[:-1, -1], W, piece[0], h)
     channels = refined_channels(problem, piece, errors)
-    return Attempt(state, (peaks, forced), ratio, lambda at: radau.evaluate(channels, (at - t) / h))
+    return TrialStep(
+        state, (peaks, forced), ratio, lambda at: radau.evaluate(channels, (at - t) / h)
+    )
 
 
-def radau_method(problem: Problem, tolerance: Tolerance) -> Method:
+def radau_method(problem: InitialValueProblem, tolerance: Tolerance) -> AdaptiveMethod:
     levels = 1 + max(c.power for c in problem.system.C.coefficients)
     peaks = jnp.pad(jnp.abs(problem.z0), ((0, 1), (0, 0)))[:levels]
     attempt = functools.partial(_attempt, problem, tolerance, _time_scales(problem))
-    return Method(attempt, 4, initial_state(problem), (peaks, jnp.array(0)))
+    return AdaptiveMethod(attempt, 4, initial_state(problem), (peaks, jnp.array(0)))

@@ -11,26 +11,30 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from ...problem import Problem
-from ...solution import Run
+from ...problem import InitialValueProblem
+from ...solution import RawSolution
 from .. import outputs
-from ..march import Tolerance, arrivals, least_step, march
+from ..step_control import Tolerance, arrivals, integrate, least_step
 from . import radau
-from .adaptive import State, initial_state, radau_method
+from .adaptive import RadauState, initial_state, radau_method
 from .stages import solve
 from .step import stage_equations
 
 
-def _stride(problem: Problem, queries: Array, max_steps: int) -> int:
+def _stride(problem: InitialValueProblem, queries: Array, max_steps: int) -> int:
     """Steps per block. Each block stores one state, and makes one pass over all queries."""
     stored = max_steps * (problem.z0.size + 7 * problem.system.order)
     return min(max(32, len(queries) // 32, stored // 2**23), 512, max_steps)
 
 
 def _replay(
-    problem: Problem, state: State, mesh: Float[Array, " stride+1"], queries: Array, tol: Array
+    problem: InitialValueProblem,
+    state: RadauState,
+    mesh: Float[Array, " stride+1"],
+    queries: Array,
+    tol: Array,
 ) -> tuple[Array, Array]:
     """The last state of a block, and the channels at those queries that lie in it."""
     first, last, fixed = mesh[0], mesh[-1], mesh
@@ -41,13 +45,15 @@ def _replay(
     # Padding repeats a harmless step, whose result is dropped.
     sizes = jnp.where(live, jnp.diff(mesh), least_step(problem, last))
 
-    def step(state: State, row: Any) -> tuple[State, Array]:
+    def step(state: RadauState, row: PyTree[Array]) -> tuple[RadauState, Array]:
         t, h, live = row
         stages = jax.checkpoint(stage_equations)(problem, state.z, t, h)
         W, _ = solve(stages, state.guess(h), tol)
         piece = radau.pieces(state.z, W, h)
         z = jnp.where(live, piece[:-1, -1], state.z)
-        return State(z, *jax.lax.stop_gradient((W, piece[0], h))), outputs.record(problem, piece)
+        return RadauState(z, *jax.lax.stop_gradient((W, piece[0], h))), outputs.record(
+            problem, piece
+        )
 
     starts = jnp.where(live, mesh[:-1], last - sizes)
     state, channels = jax.lax.scan(step, state, (starts, sizes, live))
@@ -58,21 +64,23 @@ def _replay(
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(3,))
-def _channels(problem: Problem, tolerance: Tolerance, queries: Array, max_steps: int) -> Any:
-    return march(problem, radau_method(problem, tolerance), queries, max_steps)[0]
+def _channels(
+    problem: InitialValueProblem, tolerance: Tolerance, queries: Array, max_steps: int
+) -> PyTree[Array]:
+    return integrate(problem, radau_method(problem, tolerance), queries, max_steps)[0]
 
 
-def _forward(problem: Any, tolerance: Any, queries: Any, max_steps: int) -> Any:
+def _forward(problem: Any, tolerance: Any, queries: Any, max_steps: int) -> PyTree[Array]:
     # Only the leaves that are being differentiated get a cotangent: most matrices need none.
     primals = problem, tolerance, queries
     wanted = jax.tree.map(lambda leaf: leaf.value if leaf.perturbed else None, (problem, queries))
     problem, tolerance, queries = jax.tree.map(lambda leaf: leaf.value, primals)
     stride = _stride(problem, queries, max_steps)
-    result, trail = march(problem, radau_method(problem, tolerance), queries, max_steps, stride)
+    result, trail = integrate(problem, radau_method(problem, tolerance), queries, max_steps, stride)
     return result, (wanted, (problem, queries), tolerance.newton, result[1:3], trail)
 
 
-def _backward(max_steps: int, residuals: Any, cotangents: Any) -> Any:
+def _backward(max_steps: int, residuals: PyTree[Array], cotangents: PyTree[Array]) -> PyTree[Array]:
     wanted, primals, tol, (steps, status), (ends, states) = residuals
     problem, queries = primals
     if isinstance(cotangents[0], jax.custom_derivatives.SymbolicZero):
@@ -82,10 +90,10 @@ def _backward(max_steps: int, residuals: Any, cotangents: Any) -> Any:
     mesh = jnp.concatenate([mesh, jnp.full(stride, problem.span)])
     wanted = eqx.filter(wanted, eqx.is_inexact_array)
 
-    def retreat(carry: Any) -> Any:
+    def retreat(carry: PyTree[Array]) -> PyTree[Array]:
         block, z_bar, total = carry
 
-        def replay(wanted: Any, z: Array) -> tuple[Array, Array]:
+        def replay(wanted: PyTree[Array], z: Array) -> tuple[Array, Array]:
             problem, queries = eqx.combine(wanted, primals)
             start = stored._replace(z=jnp.where(block == 0, problem.z0, z))
             return _replay(
@@ -110,7 +118,7 @@ def _backward(max_steps: int, residuals: Any, cotangents: Any) -> Any:
 _channels.defvjp(_forward, _backward, symbolic_zeros=True)
 
 
-def run_adaptive(problem: Problem, tolerance: Tolerance, max_steps: int) -> Run:
+def run_adaptive(problem: InitialValueProblem, tolerance: Tolerance, max_steps: int) -> RawSolution:
     return outputs.read_sorted(
         problem, lambda times: _channels(problem, tolerance, times, max_steps)
     )

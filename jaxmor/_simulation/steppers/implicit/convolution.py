@@ -2,12 +2,15 @@
 
 On the nodes of a uniform grid, `kappa(d/dt)` is a convolution with 3 x 3 weights. They are the
 Taylor coefficients in `zeta` of `kappa(Delta(zeta) / h)`, where `Delta(zeta)` differentiates the
-cubic through a step's nodes and the last node of the step before.
+cubic through a step's nodes and the last node of the step before. `kappa` must be analytic, and
+polynomially bounded, in the right half-plane.
+
+Lubich and Ostermann, "Runge-Kutta methods for parabolic equations and convolution quadrature",
+Math. Comp. 61 (1993).
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +19,11 @@ from jaxtyping import Array, Inexact
 
 from ...._model import Coefficient
 from ...._support import epsilon
-from ...problem import Problem
+from ...problem import InitialValueProblem
 from .radau import DIFFERENTIATE, FROM_MODES, POLES, TO_MODES
 
 _OVERSAMPLING = 4
+"""Points on the contour per weight. With one, the weights would keep only half their digits."""
 _BACKWARD = np.outer(DIFFERENTIATE.sum(axis=1), [0, 0, 1])
 
 
@@ -34,7 +38,7 @@ def _contour(count: int, precision: float) -> tuple[float, np.ndarray, np.ndarra
 
 
 def weights(
-    kappa: Callable[[Array], Array], h: Any, count: int, dtype: Any
+    kappa: Callable[[Array], Array], h: Array, count: int, dtype: np.dtype
 ) -> Inexact[Array, "count 3 3"]:
     # A small circle would pass near points where Delta has a double eigenvalue.
     padded = max(count, 16)
@@ -54,7 +58,7 @@ def weights(
 
 
 def state_weights(
-    problem: Problem, c: Coefficient, h: Any, count: int
+    problem: InitialValueProblem, c: Coefficient, h: Array, count: int
 ) -> tuple[Inexact[Array, "count 3 3"], Inexact[Array, "count 3 d"]]:
     """`c(d/dt) x` as weights on `x^(d)`, which are milder than those on `x`, and on `z0`."""
     d, dtype = len(problem.z0), problem.z0.dtype

@@ -24,7 +24,7 @@ def _kernel(theta: Array) -> Float[Array, "3 4"]:
     return (lagrange(_POINTS, NODES) / _WEIGHTS) @ lagrange(_POINTS, theta).T
 
 
-class Shift(NamedTuple):
+class DelayStencil(NamedTuple):
     """Step `i` sees `near @ piece[i - lag] + far @ piece[i - lag - 1]` at its nodes."""
 
     lag: Int[Array, ""]
@@ -32,7 +32,7 @@ class Shift(NamedTuple):
     far: Float[Array, "3 4"]
 
 
-def shift(tau: Any, h: Any) -> Shift:
+def shift(tau: Array, h: Array) -> DelayStencil:
     lag = jnp.floor(jax.lax.stop_gradient(tau / h) + epsilon() ** 0.6)
     cut = tau / h - lag
 
@@ -40,10 +40,10 @@ def shift(tau: Any, h: Any) -> Shift:
         theta = start + length * _POINTS
         return (_kernel(theta) * (length * _WEIGHTS)) @ lagrange(KNOTS, theta + offset)
 
-    return Shift(lag.astype(int), part(cut, 1 - cut, -cut), part(0, cut, 1 - cut))
+    return DelayStencil(lag.astype(int), part(cut, 1 - cut, -cut), part(0, cut, 1 - cut))
 
 
-def delay_all(signal: Inexact[Array, "steps 4 m"], by: Shift) -> Inexact[Array, "steps 3 m"]:
+def delay_all(signal: Inexact[Array, "steps 4 m"], by: DelayStencil) -> Inexact[Array, "steps 3 m"]:
     """A whole signal, zero before its start, delayed and read at the nodes."""
 
     def earlier(lag: Array) -> Array:

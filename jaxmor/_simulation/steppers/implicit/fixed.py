@@ -6,21 +6,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Inexact, PyTree
 
 from ...._model import Coefficient, terms_of
 from ...._support import epsilon
-from ...problem import Problem, apply, terms
-from ...solution import Run, Status
+from ...problem import InitialValueProblem, apply, terms
+from ...solution import RawSolution, Status
 from .. import outputs
 from . import radau
 from .convolution import convolve, from_past, state_weights, weights
-from .delays import Shift, delay_all, shift
+from .delays import DelayStencil, delay_all, shift
 from .preconditioner import precondition
-from .stages import Stages, peak, predict, solve
+from .stages import StageEquations, peak, predict, solve
 
 
-class _Carry(NamedTuple):
+class _StepState(NamedTuple):
     z: Inexact[Array, "d n"]
     guess: Inexact[Array, "3 n"]
     ring: Inexact[Array, "slots levels 4 n"] | None
@@ -33,7 +33,9 @@ def _ends_before(nodes: Inexact[Array, "steps 3 m"]) -> Inexact[Array, "steps 1 
     return jnp.concatenate([jnp.zeros_like(nodes[:1, 2:]), nodes[:-1, 2:]])
 
 
-def _filtered(problem: Problem, c: Coefficient, u: Array, h: Any) -> Inexact[Array, "steps 3 m"]:
+def _filtered(
+    problem: InitialValueProblem, c: Coefficient, u: Array, h: Array
+) -> Inexact[Array, "steps 3 m"]:
     """`c(d/dt) u` at the nodes, from `u` at the knots."""
     if c.has_memory:
         return convolve(weights(lambda s: c(s, problem.p), h, len(u), problem.z0.dtype), u[:, 1:])
@@ -44,20 +46,20 @@ def _filtered(problem: Problem, c: Coefficient, u: Array, h: Any) -> Inexact[Arr
     return c.scale * nodes
 
 
-def _read(signal: Inexact[Array, "steps 4 width"], times: Array, h: Any) -> Array:
+def _read(signal: Inexact[Array, "steps 4 width"], times: Array, h: Array) -> Array:
     # A time on the grid belongs to the step that ends there, where the order is highest.
     position, slack = times / h, epsilon() ** 0.6
     index = jnp.clip(jnp.ceil(position - slack).astype(int) - 1, 0, len(signal) - 1)
     return radau.evaluate(signal[index], position - index)
 
 
-class _Stepper:
+class _FixedStepper:
     """The terms of K, each split into a part that is known before a step and a coupling to `W`."""
 
-    def __init__(self, problem: Problem, h: Any, count: int, slots: int):
+    def __init__(self, problem: InitialValueProblem, h: Array, count: int, slots: int):
         self.problem, self.h, self.count, self.slots = problem, h, count, slots
         system, d = problem.system, len(problem.z0)
-        self.shifts: dict[int, Shift] = {}
+        self.shifts: dict[int, DelayStencil] = {}
         self.kernels: dict[int, tuple[Array, Array]] = {}
         shares = radau.pieces(jnp.zeros((d, 3)), jnp.eye(3), h)
         couplings = []
@@ -77,13 +79,13 @@ class _Stepper:
             fixed = jax.lax.stop_gradient((system, self.couplings, self.reach))
             self.inverse = precondition(*fixed, None, problem.z0.dtype)
 
-    def start(self) -> _Carry:
+    def start(self) -> _StepState:
         z0 = self.problem.z0
         n = z0.shape[1]
         ring = jnp.zeros((self.slots, self.levels, 4, n), z0.dtype) if self.shifts else None
-        return _Carry(z0, jnp.zeros((3, n), z0.dtype), ring, jnp.array(0), jnp.array(0))
+        return _StepState(z0, jnp.zeros((3, n), z0.dtype), ring, jnp.array(0), jnp.array(0))
 
-    def _delayed(self, ring: Any, i: Array, by: Shift, level: int, current: Array) -> Array:
+    def _delayed(self, ring: Any, i: Array, by: DelayStencil, level: int, current: Array) -> Array:
         index = i - by.lag - np.arange(2)
         # Slots that are not yet written hold zeros, which is the history of a system at rest.
         stored = ring[jnp.maximum(index, -1) % self.slots, level]
@@ -94,7 +96,9 @@ class _Stepper:
         near = jnp.where(by.lag == 0, current, stored[0])
         return radau.mix(by.near, near) + radau.mix(by.far, stored[1])
 
-    def step(self, carry: _Carry, row: Any, remembered: dict[int, Array]) -> tuple[_Carry, Any]:
+    def step(
+        self, carry: _StepState, row: PyTree[Array], remembered: dict[int, Array]
+    ) -> tuple[_StepState, Any]:
         problem, system, h = self.problem, self.problem.system, self.h
         i, U, drives = row
         known = radau.pieces(carry.z, jnp.zeros_like(carry.guess), h)
@@ -112,7 +116,7 @@ class _Stepper:
         # After a failure, and in padding, an equation that is solved at once saves the iterations.
         live = (carry.status == 0) & (i < self.count)
         rhs, base, guess = (jnp.where(live, a, 0) for a in (rhs, known[0, 1:], carry.guess))
-        stages = Stages(system, self.couplings, self.reach, rhs, base, U)
+        stages = StageEquations(system, self.couplings, self.reach, rhs, base, U)
         W, converged = solve(stages, guess, 20 * epsilon(), self.inverse)
         piece = radau.pieces(carry.z, W, h)
         ring = carry.ring
@@ -122,12 +126,12 @@ class _Stepper:
         failure = jnp.where(finite, Status.DIVERGED.value, Status.OVERFLOW.value)
         status = jnp.where(live & ~converged, failure, carry.status)
         guess = jax.lax.stop_gradient(predict(W, piece[0], 1.0))
-        carry = _Carry(piece[:-1, -1], guess, ring, status, carry.done + (live & converged))
+        carry = _StepState(piece[:-1, -1], guess, ring, status, carry.done + (live & converged))
         tails = [apply(matrix, W) for c, matrix in terms(system.C) if c.has_memory]
         return carry, (W, (outputs.record(problem, piece), tails))
 
-    def run(self, rows: Any) -> tuple[_Carry, Any]:
-        def plain(carry: _Carry, row: Any) -> Any:
+    def run(self, rows: PyTree[Array]) -> tuple[_StepState, Any]:
+        def plain(carry: _StepState, row: PyTree[Array]) -> PyTree[Array]:
             carry, (_, recorded) = self.step(carry, row, {})
             return carry, recorded
 
@@ -135,13 +139,13 @@ class _Stepper:
             return self._run_blocks(rows)
         return self.problem.loop(lambda start: jax.lax.scan(plain, start, rows), self.start())
 
-    def _run_blocks(self, rows: Any) -> tuple[_Carry, Any]:
+    def _run_blocks(self, rows: PyTree[Array]) -> tuple[_StepState, Any]:
         """Sum over the distant past once per block of steps, as one matrix product."""
         size = math.isqrt(self.count)
         blocks = -(-self.count // size)
         z0 = self.problem.z0
 
-        def inner(state: Any, row: Any) -> Any:
+        def inner(state: PyTree[Array], row: PyTree[Array]) -> PyTree[Array]:
             (carry, recent), (j, row, distant) = state, row
             remembered = {
                 k: distant[k] + from_past(kernel[:size], recent, j[None])[0]
@@ -150,7 +154,7 @@ class _Stepper:
             carry, (W, recorded) = self.step(carry, row, remembered)
             return (carry, recent.at[j].set(W)), recorded
 
-        def outer(state: Any, block: Any) -> Any:
+        def outer(state: PyTree[Array], block: PyTree[Array]) -> PyTree[Array]:
             (carry, past), steps = state, jnp.minimum(block[0], self.count - 1)
             distant = {
                 k: jax.checkpoint(from_past)(kernel, past, steps) + start[steps] @ z0
@@ -168,7 +172,7 @@ class _Stepper:
         return carry, jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: self.count], recorded)
 
 
-def run_fixed(problem: Problem, h: Array, count: int, slots: int) -> Run:
+def run_fixed(problem: InitialValueProblem, h: Array, count: int, slots: int) -> RawSolution:
     """Take `count` steps of size `h`, keeping the last `slots` of them for the delays."""
     system, index = problem.system, jnp.arange(count)
     # The last step may overshoot `ts[-1]`, where `u` need not be defined.
@@ -176,7 +180,7 @@ def run_fixed(problem: Problem, h: Array, count: int, slots: int) -> Run:
     beyond = (times > problem.span)[..., None] & ~jnp.isfinite(problem.input(times))
     u = problem.input(jnp.where(beyond.any(axis=-1), problem.span, times))
     drives = [_filtered(problem, c, u, h) for c in system.B.coefficients]
-    end, (channels, tails) = _Stepper(problem, h, count, slots).run((index, u[:, 1:], drives))
+    end, (channels, tails) = _FixedStepper(problem, h, count, slots).run((index, u[:, 1:], drives))
 
     y, x = outputs.assemble(
         problem, [_read(channels, t, h) for t in outputs.reading_times(problem)]
@@ -188,4 +192,4 @@ def run_fixed(problem: Problem, h: Array, count: int, slots: int) -> Run:
     for nodes in rest:
         y += _read(jnp.concatenate([_ends_before(nodes), nodes], axis=1), problem.times, h)
     status = jnp.where(jnp.isfinite(u).all(), end.status, Status.BAD_INPUT.value)
-    return Run(y, x, end.done, status, end.done * h)
+    return RawSolution(y, x, end.done, status, end.done * h)

@@ -46,7 +46,7 @@ def dense_jacobian(system: System, x: Array, u: Array) -> Inexact[Array, "n n"]:
     return add_up(parts)
 
 
-def _room(matrix: Matrix) -> tuple[int, int]:
+def _capacity(matrix: Matrix) -> tuple[int, int]:
     if isinstance(matrix, Diagonals):
         return 2 * (0 in matrix.offsets), matrix.data.size
     return 3 if isinstance(matrix, Coloured) else isinstance(matrix, Coordinates), matrix.data.size
@@ -54,7 +54,7 @@ def _room(matrix: Matrix) -> tuple[int, int]:
 
 def host_of(matrices: tuple[Matrix, ...]) -> int:
     """The index of the matrix whose storage can best hold a Jacobian."""
-    return max(reversed(range(len(matrices))), key=lambda i: _room(matrices[i]))
+    return max(reversed(range(len(matrices))), key=lambda i: _capacity(matrices[i]))
 
 
 def jacobian_like(matrix: Matrix, system: System, x: Array, u: Array) -> Array:

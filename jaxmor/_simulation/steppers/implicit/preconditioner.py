@@ -1,16 +1,15 @@
 """An approximate inverse of the Jacobian of the stage equations.
 
 In the eigenvectors of the Radau matrix the three stages decouple into matrices with the pattern of
-K, provided that one Jacobian of the polynomial terms stands for all three.
+K, provided that one Jacobian of the polynomial terms stands for all three. See Butcher, "On the
+implementation of implicit Runge-Kutta methods", BIT 16 (1976).
 """
-
-from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Inexact, PyTree
 
 from ...._linalg import Dense, DenseLU, Solver, magnitude
 from ...._model import System, solver_of
@@ -27,7 +26,7 @@ def _invert(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
     n = len(matrix)
     index = np.arange(n)
 
-    def eliminate(k: Any, carry: Any) -> Any:
+    def eliminate(k: Array, carry: PyTree[Array]) -> PyTree[Array]:
         table, step_of_row, row_of_step = carry
         column = jax.lax.dynamic_index_in_dim(table, k, 1, keepdims=False)
         best = jnp.argmax(jnp.where(step_of_row < 0, magnitude(column), -1))
@@ -49,11 +48,11 @@ def _invert(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
 class Preconditioner(eqx.Module):
     solver: Solver | None
     """`None` if `factors` holds explicit inverses."""
-    factors: Any
+    factors: PyTree[Array]
     """One per mode. A real problem leaves out the third, which mirrors the second."""
     is_real: bool = eqx.field(static=True)
 
-    def _solve(self, factors: Any, rhs: Inexact[Array, "k n"], transpose: bool) -> Array:
+    def _solve(self, factors: PyTree[Array], rhs: Inexact[Array, "k n"], transpose: bool) -> Array:
         if self.solver is not None:
             return self.solver.compute(factors, rhs.T, transpose).T
         return mix(rhs, factors if transpose else factors.T)
@@ -77,7 +76,7 @@ def precondition(
     couplings: Inexact[Array, "terms 3 3"],
     reach: Inexact[Array, "3 3"],
     point: tuple[Array, Array] | None,
-    dtype: Any,
+    dtype: np.dtype,
 ) -> Preconditioner:
     """For the operator `sum(couplings[i] ⊗ K.matrices[i]) - reach ⊗ J`.
 
@@ -104,7 +103,7 @@ def precondition(
     host = host_of(matrices)
     entries = None if point is None else jacobian_like(matrices[host], system, *point)
 
-    def factor(values: Array, weight: Array) -> Any:
+    def factor(values: Array, weight: Array) -> PyTree[Array]:
         if entries is None:
             return solver.init(matrices, values)
         data = values[host] * matrices[host].data - weight * entries

@@ -2,6 +2,10 @@
 
 The state `z` stacks `x, x', ..., x^(d-1)`. The unknown of a step is `W`, the values of `x^(d)` at
 the three nodes. Lower derivatives follow by integration, so a short step cancels no digits.
+
+The method is collocation at the nodes. It has order 5 and stage order 3, and is L-stable and
+stiffly accurate, so it also serves algebraic equations of index 1. See Hairer and Wanner, "Solving
+Ordinary Differential Equations II", sections IV.5 and IV.8.
 """
 
 import math
@@ -9,7 +13,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, PyTree
 
 from ...._support import add_up
 
@@ -36,20 +40,20 @@ POLES = np.diag(TO_MODES @ DIFFERENTIATE @ FROM_MODES)
 """A step of size `h` solves with `K(POLES / h)`. The first is real, the others are conjugate."""
 
 
-def lagrange(points: np.ndarray, theta: Any) -> Any:
+def lagrange(points: np.ndarray, theta: Any) -> PyTree[Array]:
     """The Lagrange polynomials of `points` at `theta`, along a new last axis."""
     others = np.array([np.delete(points, i) for i in range(len(points))])
     factors = (theta[..., None, None] - others) / (points[:, None] - others)
     return math.prod(factors[..., j] for j in range(len(points) - 1))
 
 
-def mix(weights: Any, rows: Any) -> Inexact[Array, "i n"]:
+def mix(weights: Any, rows: PyTree[Array]) -> Inexact[Array, "i n"]:
     """`weights @ rows` for a few rows, in a form that XLA fuses with its neighbours."""
     parts = [weights[:, j, None] * rows[j] for j in range(len(rows))]
     return add_up(parts)
 
 
-def stages(z: Inexact[Array, "d n"], W: Inexact[Array, "3 n"], h: Any) -> list[Array]:
+def stages(z: Inexact[Array, "d n"], W: Inexact[Array, "3 n"], h: Array) -> list[Array]:
     """The values of `x, x', ..., x^(d)` at the nodes."""
     levels = [W]
     for k in reversed(range(len(z))):
@@ -57,13 +61,15 @@ def stages(z: Inexact[Array, "d n"], W: Inexact[Array, "3 n"], h: Any) -> list[A
     return levels
 
 
-def pieces(z: Inexact[Array, "d n"], W: Inexact[Array, "3 n"], h: Any) -> Inexact[Array, "d+1 4 n"]:
+def pieces(
+    z: Inexact[Array, "d n"], W: Inexact[Array, "3 n"], h: Array
+) -> Inexact[Array, "d+1 4 n"]:
     """The values of `x, x', ..., x^(d)` at the knots."""
     starts = jnp.concatenate([z, mix(lagrange(NODES, KNOTS[:1]), W)])
     return jnp.concatenate([starts[:, None], jnp.stack(stages(z, W, h))], axis=1)
 
 
-def integral(h: Any, times: int) -> Float[Array, "3 3"]:
+def integral(h: Array, times: int) -> Float[Array, "3 3"]:
     """The matrix that takes `W` to its share in `x^(d - times)` at the nodes."""
     return h**times * np.linalg.matrix_power(INTEGRATE, times)
 

@@ -2,20 +2,27 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
 from ...._linalg import magnitude
 from ...._model import System, polynomial_at, terms_of
-from ...._support import epsilon
+from ...._support import Scalar, epsilon
 from ...problem import apply
 from .preconditioner import Preconditioner, precondition
 from .radau import NODES, lagrange, mix
+
+_NEWTON_STEPS, _SLOWEST_RATE = 8, 0.5
+"""Beyond these, a new Jacobian or a shorter step is cheaper than further iterations."""
+_MOST_JACOBIANS = 60
+"""For a fixed step, whose only alternative is to fail."""
+_MOST_SWEEPS = 200
+"""For a derivative's linear equations, which have no better Jacobian to turn to."""
 
 
 def peak(values: Array) -> Float[Array, ""]:
@@ -29,7 +36,7 @@ def polynomial(system: System, X: Array, U: Array) -> Inexact[Array, "k n"]:
     return jax.vmap(lambda x, u: polynomial_at(system, x, u, None))(X, U)
 
 
-class Stages(eqx.Module):
+class StageEquations(eqx.Module):
     """The equations `sum(K.matrices[i] (couplings[i] W)) = rhs + polynomial(base + reach W, U)`."""
 
     system: System
@@ -64,7 +71,7 @@ class Stages(eqx.Module):
         return precondition(self.system, self.couplings, self.reach, point, W.dtype)
 
 
-class _Iterate(NamedTuple):
+class _NewtonState(NamedTuple):
     W: Array
     change: Array
     rate: Array
@@ -76,16 +83,16 @@ def _iterate(
     correction: Callable[[Array], Array],
     size: Callable[[Array, Array], tuple[Array, Array]],
     W: Array,
-    tol: Any,
+    tol: Scalar,
     limit: int,
     slowest: float,
-) -> _Iterate:
+) -> _NewtonState:
     """Subtract corrections until the error left is below `tol`, or they shrink too slowly."""
 
-    def proceed(it: _Iterate) -> Array:
+    def proceed(it: _NewtonState) -> Array:
         return ~it.converged & (it.taken < limit) & (it.rate < slowest)
 
-    def improve(it: _Iterate) -> _Iterate:
+    def improve(it: _NewtonState) -> _NewtonState:
         # Without the barrier, XLA computes the correction again for each of its uses.
         step = jax.lax.optimization_barrier(correction(it.W))
         change, scale = size(step, it.W - step)
@@ -95,14 +102,14 @@ def _iterate(
         noise = (rate >= 0.5) & (change <= epsilon() ** 0.7 * scale)
         converged = ((left <= tol * scale) | noise) & (change < jnp.inf)
         W = jnp.where((rate < slowest) | (rate < 1) | converged, it.W - step, it.W)
-        return _Iterate(W, change, rate, it.taken + 1, converged)
+        return _NewtonState(W, change, rate, it.taken + 1, converged)
 
-    start = _Iterate(W, jnp.array(jnp.inf), jnp.array(0.0), jnp.array(0), jnp.array(False))
+    start = _NewtonState(W, jnp.array(jnp.inf), jnp.array(0.0), jnp.array(0), jnp.array(False))
     return jax.lax.while_loop(proceed, improve, start)
 
 
 def newton(
-    stages: Stages, inverse: Preconditioner, guess: Array, tol: Any
+    stages: StageEquations, inverse: Preconditioner, guess: Array, tol: Scalar
 ) -> tuple[Inexact[Array, "3 n"], Bool[Array, ""]]:
     """Newton's method with a frozen Jacobian. Returns `W` and whether it converged."""
     if stages.is_direct:
@@ -112,24 +119,28 @@ def newton(
     def size(step: Array, W: Array) -> tuple[Array, Array]:
         return peak(mix(stages.reach, step)), peak(stages.state(W))
 
-    result = _iterate(lambda W: inverse(stages.residual(W)), size, guess, tol, 8, 0.5)
+    result = _iterate(
+        lambda W: inverse(stages.residual(W)), size, guess, tol, _NEWTON_STEPS, _SLOWEST_RATE
+    )
     return result.W, result.converged
 
 
-def _persist(stages: Stages, guess: Array, tol: Any) -> tuple[Array, Array]:
+def _full_newton(stages: StageEquations, guess: Array, tol: Scalar) -> tuple[Array, Array]:
     """Renew the Jacobian whenever convergence is slow, for a step that cannot be shortened."""
 
-    def attempt(carry: Any) -> Any:
+    def attempt(carry: PyTree[Array]) -> PyTree[Array]:
         W, _, count = carry
         return *newton(stages, stages.preconditioner(W), W, tol), count + 1
 
     start = guess, jnp.array(False), jnp.array(0)
-    return jax.lax.while_loop(lambda carry: ~carry[1] & (carry[2] < 60), attempt, start)[:2]
+    return jax.lax.while_loop(
+        lambda carry: ~carry[1] & (carry[2] < _MOST_JACOBIANS), attempt, start
+    )[:2]
 
 
 @functools.partial(jax.checkpoint, policy=jax.checkpoint_policies.save_only_these_names("stages"))
 def solve(
-    stages: Stages, guess: Array, tol: Any, inverse: Preconditioner | None = None
+    stages: StageEquations, guess: Array, tol: Scalar, inverse: Preconditioner | None = None
 ) -> tuple[Inexact[Array, "3 n"], Bool[Array, ""]]:
     """`W`, differentiable by the implicit rule, and whether it converged.
 
@@ -139,7 +150,7 @@ def solve(
     if stages.is_linear:
         W, converged = newton(fixed, inverse or fixed.preconditioner(guess), guess, tol)
     else:
-        W, converged = _persist(fixed, guess, tol)
+        W, converged = _full_newton(fixed, guess, tol)
     if jnp.iscomplexobj(W):  # JAX cannot store a named complex array.
         W = jax.lax.complex(checkpoint_name(W.real, "stages"), checkpoint_name(W.imag, "stages"))
     else:
@@ -154,7 +165,7 @@ def solve(
             lambda step, v: (peak(step), peak(v)),
             jnp.zeros_like(b),
             epsilon() ** 0.5,
-            200,
+            _MOST_SWEEPS,
             jnp.inf,
         )
         return jnp.where(result.converged, result.W, jnp.nan)
@@ -167,7 +178,7 @@ def solve(
     return W, converged
 
 
-def predict(W: Array, piece: Inexact[Array, "4 n"], growth: Any) -> Inexact[Array, "3 n"]:
+def predict(W: Array, piece: Inexact[Array, "4 n"], growth: Array | float) -> Inexact[Array, "3 n"]:
     """A guess for the next `W`, for a step `growth` times as long as that of `x = piece`."""
     # A polynomial that has just crossed a jump is a worse guess than none.
     calm = (peak(piece[-1] - piece[0]) < 0.3 * peak(piece[-1])) & (growth < 10)

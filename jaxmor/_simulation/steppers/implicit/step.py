@@ -4,13 +4,13 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, PyTree
 
-from ...problem import Problem, apply, terms
+from ...problem import InitialValueProblem
 from .. import outputs
 from . import radau
 from .preconditioner import Preconditioner
-from .stages import Stages, polynomial
+from .stages import StageEquations, polynomial
 
 _PROBES = np.array([0.0, 0.37])
 """Where the defect is taken. The first point sees a jump of the input ahead of the first node.
@@ -35,30 +35,30 @@ def _error_shapes() -> np.ndarray:
 _ERROR_SHAPES = _error_shapes()
 
 
-def _imbalance(problem: Problem, t: Array, h: Any, theta: np.ndarray, levels: Any) -> Any:
+def _imbalance(
+    problem: InitialValueProblem, t: Array, h: Array, theta: np.ndarray, levels: Any
+) -> PyTree[Array]:
     """`B u - K x` at fractions `theta` of a step, given `x, x', ...` there; and `u`."""
     times = problem.inside(t, h, theta)
-    total = jnp.zeros_like(levels[0])
-    for c, matrix in terms(problem.system.B):
-        # No step straddles the arrival of a delayed input.
-        started = None if c.tau is None else t + h / 2 > c.tau
-        total += c.scale * apply(matrix, problem.delayed_input(times, c.tau, started))
-    for c, matrix in terms(problem.system.K):
-        if c.power < len(levels):
-            total -= c.scale * apply(matrix, levels[c.power])
-    return total, problem.input(times)
+    return problem.imbalance(times, levels, t + h / 2), problem.input(times)
 
 
-def stage_equations(problem: Problem, z: Inexact[Array, "d n"], t: Array, h: Any) -> Stages:
+def stage_equations(
+    problem: InitialValueProblem, z: Inexact[Array, "d n"], t: Array, h: Array
+) -> StageEquations:
     system, d = problem.system, len(z)
     known = radau.stages(z, jnp.zeros((3, z.shape[1]), z.dtype), h)[:-1]
     rhs, U = _imbalance(problem, t, h, radau.NODES, known)
     couplings = [c.scale * radau.integral(h, d - c.power) for c in system.K.coefficients]
-    return Stages(system, jnp.stack(couplings), radau.integral(h, d), rhs, known[0], U)
+    return StageEquations(system, jnp.stack(couplings), radau.integral(h, d), rhs, known[0], U)
 
 
 def local_error(
-    problem: Problem, piece: Inexact[Array, "d+1 4 n"], inverse: Preconditioner, t: Array, h: Any
+    problem: InitialValueProblem,
+    piece: Inexact[Array, "d+1 4 n"],
+    inverse: Preconditioner,
+    t: Array,
+    h: Array,
 ) -> Inexact[Array, "d+1 2 n"]:
     """The error of `x, x', ...` at the probes: the defect of the cubics, filtered by K^-1."""
     d, sigma = len(piece) - 1, radau.POLES[0].real / h
@@ -78,7 +78,9 @@ def error_size(errors: Inexact[Array, "levels 2 n"]) -> Float[Array, "levels n"]
     return jnp.maximum(sizes[:, 0], sizes[:, 1])
 
 
-def refined_channels(problem: Problem, piece: Array, errors: Array) -> Inexact[Array, "5 width"]:
+def refined_channels(
+    problem: InitialValueProblem, piece: Array, errors: Array
+) -> Inexact[Array, "5 width"]:
     """The channels at `FINE_KNOTS`, with their estimated error removed.
 
     The cubic is two orders less accurate inside a step than at its end. This regains one.

@@ -3,12 +3,12 @@
 import numpy as np
 from jaxtyping import Float
 
-from .._model import System, power_blocks, terms_of
+from .._model import System, companion, power_blocks, terms_of
 from .._support import AnyArray, epsilon, is_traced
-from .plan import Plan
+from .plan import StepPlan
 from .problem import time_order
-from .signals import Samples, Signal
-from .steppers import FEWEST_STEPS, REACH, patience
+from .signals import PiecewiseLinear, Signal
+from .steppers import FEWEST_STEPS, STABILITY_LIMIT, explicit_step_budget
 
 _LARGEST = 400
 """The most states in first-order form. Beyond that, products of matrices cost too much."""
@@ -27,8 +27,9 @@ def _is_invertible(mass: np.ndarray, rtol: float) -> bool:
 
 
 def _fastest_rate(blocks: list[np.ndarray]) -> float:
-    (*lower, mass), d, n = blocks, len(blocks) - 1, len(blocks[0])
-    A = np.vstack([np.eye((d - 1) * n, d * n, n), -np.linalg.solve(mass, np.hstack(lower))])
+    """The largest modulus of a pole, which limits the step of an explicit method."""
+    A, n = companion(blocks)[0], len(blocks[0])
+    A[-n:] = np.linalg.solve(blocks[-1], A[-n:])
     return np.abs(np.linalg.eigvals(A)).max() if np.isfinite(A).all() else np.inf
 
 
@@ -37,15 +38,15 @@ def _is_even(ts: AnyArray) -> bool:
     return bool(np.abs(ts - grid).max() <= 4 * epsilon() * np.abs(ts).max())
 
 
-def shortcut(
+def nonstiff_plan(
     system: System,
     u: Signal,
     ts: Float[AnyArray, " times"],
     p: Float[AnyArray, "*runs d"],
-    plan: Plan,
+    plan: StepPlan,
     rtol: AnyArray,
     eager: bool,
-) -> Plan | None:
+) -> StepPlan | None:
     """A faster plan than the adaptive Radau method, if there is one."""
     d = time_order(system)
     if (
@@ -57,7 +58,7 @@ def shortcut(
     ):
         return None
     exact = (
-        isinstance(u, Samples)
+        isinstance(u, PiecewiseLinear)
         and not terms_of(system)
         and all(c.is_monomial for c in system.C.coefficients)
         # The exact stepper halves its longest step only so often.
@@ -70,7 +71,7 @@ def shortcut(
     if not (exact or eager):
         return None
     # A batch is not one kernel, so its many cheap stages cost more.
-    reach = REACH * patience(len(ts)) / (1 if p.ndim == 1 else 4)
+    reach = STABILITY_LIMIT * explicit_step_budget(len(ts)) / (1 if p.ndim == 1 else 4)
     for row in [p] if p.ndim == 1 else p[:1] if is_traced(p) else p:
         (mass,) = power_blocks(system.K, row, [d])
         if not _is_invertible(mass, float(rtol)):
@@ -80,4 +81,4 @@ def shortcut(
             and _fastest_rate(power_blocks(system.K, row, range(d + 1))) * np.ptp(ts) > reach
         ):
             return None
-    return Plan(0, "exact", even=_is_even(ts)) if exact else plan._replace(stepper="explicit")
+    return StepPlan(0, "exact", even=_is_even(ts)) if exact else plan._replace(stepper="explicit")

@@ -6,18 +6,18 @@ import jax
 import jax.numpy as jnp
 
 from ..._support import Scalar, batches_can_deadlock
-from ..problem import Problem
-from ..signals import Samples
-from ..solution import Run, Status
+from ..problem import InitialValueProblem
+from ..signals import PiecewiseLinear
+from ..solution import RawSolution, Status
 from . import outputs
-from .field import channels_at, field, invert_mass
-from .march import FEWEST_STEPS, Tolerance, arrivals
+from .step_control import FEWEST_STEPS, Tolerance, arrivals
+from .vector_field import channels_at, field, invert_mass
 
 if TYPE_CHECKING:
     import diffrax
 
 
-def _controller(problem: Problem, tolerance: Tolerance) -> Any:
+def _controller(problem: InitialValueProblem, tolerance: Tolerance) -> Any:
     import diffrax
 
     atol = tolerance.atol
@@ -26,20 +26,20 @@ def _controller(problem: Problem, tolerance: Tolerance) -> Any:
         atol = 0.01 * tolerance.rtol * jnp.where(size > 0, size, 1)
     longest = jnp.minimum(problem.span / FEWEST_STEPS, 3 * jnp.diff(problem.times).max())
     controller = diffrax.PIDController(tolerance.rtol, atol, dtmax=longest)
-    kinks = problem.times if isinstance(problem.u, Samples) else None
+    kinks = problem.times if isinstance(problem.u, PiecewiseLinear) else None
     jumps = jnp.sort(jnp.stack(arrivals(problem))) if arrivals(problem) else None
     if kinks is None and jumps is None:
         return controller
     return diffrax.ClipStepSizeController(controller, step_ts=kinks, jump_ts=jumps)
 
 
-def run_chosen(
-    problem: Problem,
+def run_diffrax(
+    problem: InitialValueProblem,
     solver: "diffrax.AbstractSolver",
     tolerance: Tolerance,
     h: Scalar | None,
     max_steps: int,
-) -> Run:
+) -> RawSolution:
     import diffrax
 
     if batches_can_deadlock():
@@ -73,4 +73,4 @@ def run_chosen(
     status = jnp.where(solution.result == diffrax.RESULTS.successful, 0, failure)
     status = jnp.where(regular, status, Status.SINGULAR_MASS.value)
     steps = solution.stats["num_accepted_steps"]
-    return Run(*outputs.assemble(problem, ys[:-1]), steps, status, ts[-1][0])
+    return RawSolution(*outputs.assemble(problem, ys[:-1]), steps, status, ts[-1][0])

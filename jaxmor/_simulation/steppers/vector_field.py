@@ -5,7 +5,7 @@ from jaxtyping import Array, Bool, Inexact
 
 from ..._linalg import Dense, DenseLU, Factorization, factorize
 from ..._model import polynomial_at, power_blocks
-from ..problem import Problem, apply, terms
+from ..problem import InitialValueProblem
 from . import outputs
 
 
@@ -13,7 +13,7 @@ def factor_dense(matrix: Inexact[Array, "n n"]) -> Factorization:
     return factorize(DenseLU(), (Dense(matrix),), jnp.ones(1))
 
 
-def invert_mass(problem: Problem) -> tuple[Inexact[Array, "n n"], Bool[Array, ""]]:
+def invert_mass(problem: InitialValueProblem) -> tuple[Inexact[Array, "n n"], Bool[Array, ""]]:
     """The inverse, or zeros, and whether it exists."""
     d, n = problem.z0.shape
     (mass,) = power_blocks(problem.system.K, None, [d])
@@ -23,17 +23,16 @@ def invert_mass(problem: Problem) -> tuple[Inexact[Array, "n n"], Bool[Array, ""
     return jnp.where(regular, inverse, 0), regular
 
 
-def field(t: Array, z: Inexact[Array, "d n"], args: tuple[Problem, Array]) -> Inexact[Array, "d n"]:
+def field(
+    t: Array, z: Inexact[Array, "d n"], args: tuple[InitialValueProblem, Array]
+) -> Inexact[Array, "d n"]:
     problem, inverse_mass = args
     system, t = problem.system, jnp.asarray(t)
-    force = polynomial_at(system, z[0], problem.input(t), None)
-    for c, matrix in terms(system.B):
-        force += c.scale * apply(matrix, problem.delayed_input(t, c.tau))
-    for c, matrix in terms(system.K):
-        if c.power < len(z):
-            force -= c.scale * apply(matrix, z[c.power])
+    force = polynomial_at(system, z[0], problem.input(t), None) + problem.imbalance(t, z)
     return jnp.concatenate([z[1:], (inverse_mass @ force)[None]])
 
 
-def channels_at(t: Array, z: Inexact[Array, "d n"], args: tuple[Problem, Array]) -> Array:
+def channels_at(
+    t: Array, z: Inexact[Array, "d n"], args: tuple[InitialValueProblem, Array]
+) -> Array:
     return outputs.record(args[0], jnp.concatenate([z, field(t, z, args)[-1:]]))

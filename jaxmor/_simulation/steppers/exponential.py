@@ -1,28 +1,32 @@
 """A small linear model with a sampled input, stepped by the matrix exponential.
 
-The input and its slope join the state, so that a step is one product with `exp(h A)`.
+The input and its slope join the state, so that a step is one product with `exp(h A)`. See
+Van Loan, "Computing integrals involving the matrix exponential", IEEE Trans. Automat. Control 23
+(1978).
 
 `jax.scipy.linalg.expm` squares the exponential itself, which loses the slow modes of a stiff or
 badly scaled model. Squaring `exp(h A) - I` keeps them, and its partial results serve uneven steps.
 """
 
-from typing import Any, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, PyTree
 
 from ..._model import power_blocks
 from ..._support import real_dtype
-from ..problem import Problem
-from ..signals import Samples
-from ..solution import Run, Status
+from ..problem import InitialValueProblem
+from ..signals import PiecewiseLinear
+from ..solution import RawSolution, Status
 from . import outputs
-from .field import factor_dense
+from .vector_field import factor_dense
 
 
-def _pencil(problem: Problem) -> tuple[Inexact[Array, "size size"], Inexact[Array, "size size"]]:
+def _pencil(
+    problem: InitialValueProblem,
+) -> tuple[Inexact[Array, "size size"], Inexact[Array, "size size"]]:
     """`E w' = A w`, where `w` stacks the state, the input and its slope."""
     (d, n), m = problem.z0.shape, problem.system.n_inputs
     *lower, mass = power_blocks(problem.system.K, None, range(d + 1))
@@ -36,10 +40,13 @@ def _pencil(problem: Problem) -> tuple[Inexact[Array, "size size"], Inexact[Arra
 
 
 def _halvings() -> int:
+    """One for each binary digit, and a few so that the first step's error stays below rounding."""
     return np.finfo(real_dtype()).nmant + 8
 
 
-def _ladder(problem: Problem, h: Array) -> tuple[Array, Inexact[Array, "rungs size size"]]:
+def _exponentials(
+    problem: InitialValueProblem, h: Array
+) -> tuple[Array, Inexact[Array, "halvings size size"]]:
     """`exp(t A) - I` at `t = h`, and at each halving of `h` from the shortest on."""
     E, A = _pencil(problem)
     least = h * 0.5 ** _halvings()
@@ -48,22 +55,26 @@ def _ladder(problem: Problem, h: Array) -> tuple[Array, Inexact[Array, "rungs si
     return jax.lax.scan(lambda F, _: (2 * F + F @ F, F), first, length=_halvings())
 
 
-def _climb(ladder: Array, w: Inexact[Array, " size"], fraction: Float[Array, ""]) -> Array:
-    """Advance by a fraction of the ladder's longest step, one binary digit at a time."""
-    digits = jnp.floor(fraction * 2.0 ** np.arange(len(ladder))[::-1]) % 2 == 1
+def _advance(table: Array, w: Inexact[Array, " size"], fraction: Float[Array, ""]) -> Array:
+    """Advance by a fraction of the longest step, one binary digit at a time."""
+    digits = jnp.floor(fraction * 2.0 ** np.arange(len(table))[::-1]) % 2 == 1
 
-    def rung(w: Array, row: Any) -> tuple[Array, None]:
+    def digit(w: Array, row: PyTree[Array]) -> tuple[Array, None]:
         return jax.lax.cond(row[1], lambda: w + row[0] @ w, lambda: w), None
 
-    return jax.lax.scan(rung, w, (ladder, digits))[0]
+    return jax.lax.scan(digit, w, (table, digits))[0]
 
 
-def run_exact(problem: Problem, even: bool) -> Run:
-    (d, n), u, count = problem.z0.shape, cast(Samples, problem.u).values, len(problem.ts) - 1
+def run_exact(problem: InitialValueProblem, even: bool) -> RawSolution:
+    (d, n), u, count = (
+        problem.z0.shape,
+        cast(PiecewiseLinear, problem.u).values,
+        len(problem.ts) - 1,
+    )
     gaps = jnp.diff(problem.ts)
     h = problem.span / count if even else gaps.max()
-    longest, shorter = _ladder(problem, h)
-    ladder = jnp.concatenate([shorter, longest[None]])
+    longest, shorter = _exponentials(problem, h)
+    table = jnp.concatenate([shorter, longest[None]])
     rates = None
     if any(c.power == d for c in problem.system.C.coefficients):
         E, A = _pencil(problem)
@@ -73,10 +84,10 @@ def run_exact(problem: Problem, even: bool) -> Run:
         top = jnp.zeros_like(z[:n]) if rates is None else rates @ jnp.concatenate([z, u])
         return outputs.record(problem, jnp.concatenate([z, top]).reshape(d + 1, n))
 
-    def step(z: Array, row: Any) -> tuple[Array, Array]:
+    def step(z: Array, row: PyTree[Array]) -> tuple[Array, Array]:
         start, end, gap = row
         w = jnp.concatenate([z, start, (end - start) / (h if even else gap)])
-        w = w + longest @ w if even else jax.checkpoint(_climb)(ladder, w, gap / h)
+        w = w + longest @ w if even else jax.checkpoint(_advance)(table, w, gap / h)
         z = w[: d * n]
         return z, record(z, end)
 
@@ -84,4 +95,4 @@ def run_exact(problem: Problem, even: bool) -> Run:
     later = problem.loop(lambda z: jax.lax.scan(step, z, (u[:-1], u[1:], gaps))[1], z0)
     y, x = outputs.assemble(problem, [jnp.concatenate([record(z0, u[0])[None], later])])
     status = jnp.where(jnp.isfinite(u).all(), 0, Status.BAD_INPUT.value)
-    return Run(y, x, jnp.array(count), status, problem.span)
+    return RawSolution(y, x, jnp.array(count), status, problem.span)
