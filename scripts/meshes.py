@@ -6,10 +6,15 @@ products. All is in SI units.
 
 import functools
 import itertools
+from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
+from jax.experimental.sparse import BCOO
+from numpy.lib.stride_tricks import sliding_window_view
 
 import jaxmor as jm
 
@@ -37,23 +42,50 @@ def _units(n: int, rows: Any) -> np.ndarray:
     return columns
 
 
-def steel_block(k: int, clamped: bool = True) -> tuple[Any, ...]:
-    """`M, D, K, B, C` of a 40 x 12 x 10 cm block on 3k x k x k bricks, with Rayleigh damping.
-
-    One end is clamped. Three forces act on a far corner, and its displacements are the outputs.
-    """
-    lines = [_line(*axis) for axis in zip((3 * k, k, k), (0.4, 0.12, 0.1))]
+def _stiffness(lines: list[Any]) -> Any:
     lame, shear, unit = 121e9, 80.8e9, np.eye(3)
     K: Any = 0
     for i, j in itertools.product(range(3), repeat=2):
         pair = np.outer(unit[i], unit[j])
         law = sp.csr_array(lame * pair + shear * (pair.T + (i == j) * unit))
         K = K + sp.kron(_integral(lines, i, j), law, format="csr")
+    return (K + K.T) / 2
+
+
+def steel_block(k: int, clamped: bool = True) -> tuple[Any, ...]:
+    """`M, D, K, B, C` of a 40 x 12 x 10 cm block on 3k x k x k bricks, with Rayleigh damping.
+
+    One end is clamped. Three forces act on a far corner, and its displacements are the outputs.
+    """
+    lines = [_line(*axis) for axis in zip((3 * k, k, k), (0.4, 0.12, 0.1))]
     M = sp.kron(7850 * _integral(lines), sp.eye_array(3), format="csr")
     fixed = 3 * (k + 1) ** 2 * clamped
-    M, K = M[fixed:, fixed:], ((K + K.T) / 2)[fixed:, fixed:]
+    M, K = M[fixed:, fixed:], _stiffness(lines)[fixed:, fixed:]
     B = _units(M.shape[0], [-3, -2, -1])
     return M, 20 * M + 2e-7 * K, K, B, B.T
+
+
+def block_of_elements(k: int) -> tuple[Callable[[Any], jm.System], int]:
+    """`steel_block` as a function of one stiffness factor for each brick, and their number.
+
+    The damping stays that of the uniform block.
+    """
+    M, D, _, B, C = steel_block(k)
+    brick = _stiffness([_line(1, side) for side in (0.4 / 3 / k, 0.12 / k, 0.1 / k)]).toarray()
+    nodes = np.arange((3 * k + 1) * (k + 1) ** 2).reshape(3 * k + 1, k + 1, k + 1) - (k + 1) ** 2
+    corners = sliding_window_view(nodes, (2, 2, 2)).reshape(-1, 8, 1)
+    states = (3 * corners + np.arange(3)).reshape(-1, 24)
+    rows, columns = np.broadcast_arrays(states[:, :, None], states[:, None])
+    free = (rows >= 0) & (columns >= 0)
+    owners, values = np.nonzero(free)[0], np.broadcast_to(brick, free.shape)[free]
+    indices = np.c_[rows[free], columns[free]].astype(np.int32)
+    owners, values, indices = jax.device_put((owners, values, indices))
+
+    def build(factors: Any) -> jm.System:
+        K = BCOO((jnp.asarray(factors)[owners] * values, indices), shape=M.shape)
+        return jm.second_order(M, D, K, B, C)
+
+    return build, len(states)
 
 
 def _die(k: int, weights: tuple[Any, ...] = (1.0, 1.0, 1.0)) -> tuple[Any, Any, np.ndarray]:

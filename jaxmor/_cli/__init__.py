@@ -1,5 +1,3 @@
 """The command line. It parses, calls the library and prints."""
 
 from .commands import main
-
-__all__ = ["main"]

@@ -16,37 +16,3 @@ from .solvers import (
 )
 from .storage import SMALL, Coordinates, Dense, Diagonals, Matrix, combine, coordinates, identity
 from .sweep import Plan, map_rows, plan_sweep, run_chunks, sweep, take_rows
-
-__all__ = [
-    "LONGEST_ROW",
-    "SMALL",
-    "Coloured",
-    "Coordinates",
-    "Cost",
-    "Dense",
-    "DenseLU",
-    "Diagonals",
-    "Factorization",
-    "Factors",
-    "Matrix",
-    "MatrixLike",
-    "Pattern",
-    "Plan",
-    "Solver",
-    "SparseLU",
-    "as_matrix",
-    "blank_jacobian",
-    "choose_solver",
-    "combine",
-    "coordinates",
-    "factorize",
-    "identity",
-    "magnitude",
-    "map_rows",
-    "plan_sweep",
-    "run_chunks",
-    "sparse_entries",
-    "sparse_jacobian",
-    "sweep",
-    "take_rows",
-]

@@ -75,7 +75,8 @@ class Coefficient(eqx.Module):
 
     def gain(self, p: Float[AnyArray, " d"] | None) -> Inexact[Array, ""]:
         """The product of the factors that do not depend on `s`."""
-        value = self.scale
+        # NumPy compiles nothing, and stays concrete under `jit`.
+        value: Any = self.scale if is_traced(self.scale) else np.asarray(self.scale)
         for index in self.parameters:
             value = value * cast(Array, p)[index]
         for function in self.functions:
@@ -238,6 +239,7 @@ def evaluate(
 
 _evaluate_many = jax.jit(jax.vmap(evaluate, (None, 0, 0)))
 _BATCH = 64
+"""Rows per call. One size serves all counts, so a function is compiled once."""
 
 
 def tabulate(

@@ -30,34 +30,3 @@ from .projection import project
 from .reduce import reduce
 from .result import Reduction, check_reduction
 from .tuning import tune
-
-__all__ = [
-    "CheckReport",
-    "FrequencyError",
-    "TransferFunction",
-    "Points",
-    "Reduction",
-    "TimeError",
-    "Verification",
-    "check_reduction",
-    "error_over_peak",
-    "find_band",
-    "frequency_error",
-    "functions_of",
-    "interpolate",
-    "log_points",
-    "on_diagonal",
-    "project",
-    "read_box",
-    "read_grid",
-    "read_request",
-    "read_rom",
-    "read_samples",
-    "reduce",
-    "reduce_adaptive",
-    "reduce_automatically",
-    "spectral_norm",
-    "time_error",
-    "tune",
-    "verify",
-]

@@ -18,8 +18,7 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from .._linalg import Dense
 from .._model import Form, System, factor_at, rebuild
-from .._support import AnyArray, epsilon, is_traced, norm, ratio, to_device
-from .subspaces import stopped
+from .._support import AnyArray, epsilon, is_traced, norm, ratio, stopped, to_device
 
 States = Float[AnyArray, "r samples"]
 

@@ -30,9 +30,10 @@ from .._support import (
     namespace,
     norm,
     ratio,
+    stopped,
 )
 from .hyperreduction import RowSampling, hyperreduce
-from .subspaces import stopped, variation
+from .subspaces import variation
 
 Basis = Inexact[AnyArray, "n r"]
 Part = TypeVar("Part")

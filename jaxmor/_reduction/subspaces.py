@@ -5,7 +5,7 @@ Everything here takes NumPy or JAX arrays. Under `jit` a rank cannot be a shape,
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox.internal as eqxi
 import jax
@@ -15,13 +15,6 @@ import scipy.linalg
 from jaxtyping import Array, Bool, Float, Inexact
 
 from .._support import AnyArray, epsilon, is_traced, library, one_at_a_time, pad_rows
-
-T = TypeVar("T")
-
-
-def stopped(tree: T) -> T:
-    """Without derivatives. Outside `jit` and `vmap`, that leaves concrete values."""
-    return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if is_traced(x) else x, tree)
 
 
 @jax.custom_jvp

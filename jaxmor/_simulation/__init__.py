@@ -3,5 +3,3 @@
 from .signals import SignalLike
 from .simulate import check_simulable, outputs_or_nan, simulate, trajectory
 from .solution import Solution
-
-__all__ = ["SignalLike", "Solution", "check_simulable", "outputs_or_nan", "simulate", "trajectory"]

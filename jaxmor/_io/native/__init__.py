@@ -2,5 +2,3 @@
 
 from .reader import MANIFEST, read_native
 from .writer import write_native
-
-__all__ = ["MANIFEST", "read_native", "write_native"]

@@ -5,16 +5,3 @@ from .choice import choose_solver
 from .dense import DenseLU
 from .direct import Cost, Factors, Pattern
 from .sparse import SparseLU
-
-__all__ = [
-    "Cost",
-    "DenseLU",
-    "Factorization",
-    "Factors",
-    "Pattern",
-    "Solver",
-    "SparseLU",
-    "choose_solver",
-    "factorize",
-    "magnitude",
-]

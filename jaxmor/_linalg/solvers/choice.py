@@ -33,7 +33,10 @@ def _has_long_row(matrix: Matrix) -> bool:
 
 
 def _narrowest_band(matrices: tuple[Matrix, ...]) -> tuple[int, int, np.ndarray | None]:
-    """The lower and upper bandwidths, and the reordering that gives them if one helps."""
+    """The lower and upper bandwidths, and the reordering that gives them if one helps.
+
+    Cuthill and McKee, "Reducing the bandwidth of sparse symmetric matrices" (1969), reversed.
+    """
     if all(isinstance(matrix, Diagonals) for matrix in matrices):
         offsets = [o for m in matrices if isinstance(m, Diagonals) for o in m.offsets]
         if max(map(abs, offsets)) <= 1:
@@ -57,6 +60,9 @@ def choose_solver(matrices: tuple[Matrix, ...], name: str | None = None) -> Solv
         check_size((n, n), "K as a dense matrix", "Choose another `solver`.")
         return DenseLU()
     on_cpu = jax.default_backend() == "cpu"
+    # Only the sparse solver can wait for a pattern until the program runs.
+    if name is None and any(matrix.has_traced_pattern for matrix in matrices):
+        name = "sparse"
     if name == "sparse" or (
         not name and on_cpu and n > SMALL and any(map(_has_long_row, matrices))
     ):

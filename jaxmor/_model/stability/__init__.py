@@ -20,23 +20,3 @@ from .polynomial import (
     pencil_eigenvalues,
     polynomial_eigenvalues,
 )
-
-__all__ = [
-    "LOSS_FACTOR",
-    "MARGINAL",
-    "SMALL",
-    "Roots",
-    "Verdict",
-    "assess_stability",
-    "companion",
-    "equilibrate",
-    "frequency_scale",
-    "is_passive",
-    "is_stable",
-    "judge",
-    "name_poles",
-    "passivity_shortfall",
-    "pencil_eigenvalues",
-    "poles",
-    "polynomial_eigenvalues",
-]

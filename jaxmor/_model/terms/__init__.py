@@ -17,33 +17,3 @@ from .monomials import (
 from .pointwise import Pointwise, make_pointwise, pointwise
 from .reading import InputTerms, StateTerms, polynomials, read_H, read_N, slopes
 from .tensors import matricize, symmetrize
-
-__all__ = [
-    "MAX_DEGREE",
-    "Form",
-    "Hadamard",
-    "InputTerms",
-    "Monomials",
-    "Pointwise",
-    "Slice",
-    "StateTerms",
-    "Taylor",
-    "Term",
-    "check_tensor_size",
-    "freeze",
-    "hadamard",
-    "kronecker",
-    "make_pointwise",
-    "matricize",
-    "monomial_index",
-    "monomials",
-    "pointwise",
-    "polynomial",
-    "polynomials",
-    "submatrix",
-    "read_H",
-    "read_N",
-    "read_degree",
-    "slopes",
-    "symmetrize",
-]

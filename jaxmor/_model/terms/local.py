@@ -8,7 +8,6 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
@@ -80,8 +79,7 @@ class LocalForm(Form):
         return dataclasses.replace(self, factors=parts, left=left)
 
     def pattern(self, n: int) -> sp.csr_array | None:
-        matrices = (self.left, *self.factors)
-        if is_traced([eqx.tree_at(lambda m: m.data, m, None) for m in matrices if m]):
+        if any(m.has_traced_pattern for m in (self.left, *self.factors) if m is not None):
             return None
         inner = sp.csr_array(add_up(map(_entries, self.factors)))
         if self.left is None:

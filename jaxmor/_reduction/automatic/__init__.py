@@ -6,15 +6,3 @@ from .loop import Trial, refine_until_negligible
 from .pipeline import find_band, reduce_automatically
 from .report import CheckReport
 from .request import read_box, read_request
-
-__all__ = [
-    "CheckReport",
-    "DomainCoverage",
-    "Trial",
-    "find_band",
-    "read_box",
-    "read_request",
-    "reduce_adaptive",
-    "reduce_automatically",
-    "refine_until_negligible",
-]

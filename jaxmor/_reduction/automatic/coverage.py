@@ -9,8 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from ..._model import SMALL, System, Verdict, equilibrate, judge, pencil_eigenvalues, terms_of
-from ..._support import add_up, to_dense
+from ..._model import (
+    SMALL,
+    System,
+    Verdict,
+    equilibrate,
+    judge,
+    pencil_eigenvalues,
+    power_blocks,
+    terms_of,
+)
 from ..constraints import can_split
 from ..sampling import OFFSET, UNDAMPED, SampleGrid, SamplingDomain, row_rates, scan_band
 from ..surrogate import FactorizationCache, FullModel, PortLoads, Surrogate, norms
@@ -28,16 +36,9 @@ _FIRST_DECADES = 5
 
 def _has_benign_poles(full: FullModel) -> bool:
     """Whether a first-order model has none on the right and none at infinity."""
-    system = full.system
-    terms = list(zip(full.K, system.K.coefficients))
-    K, E = equilibrate(
-        [
-            add_up(to_dense(x) * np.asarray(k.gain(None)) for x, k in terms if k.power == power)
-            for power in (0, 1)
-        ]
-    )
+    K, E = equilibrate(power_blocks(full.system.K, None, (0, 1)))
     values = pencil_eigenvalues(-K, E)
-    return len(values) == system.order and bool((values.real < 0).all())
+    return len(values) == full.n and bool((values.real < 0).all())
 
 
 class DomainCoverage:

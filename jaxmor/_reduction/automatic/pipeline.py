@@ -10,11 +10,10 @@ import jax
 import numpy as np
 
 from ..._model import System, likely_slips
-from ..._support import is_traced, serial_blas, stages, warn
+from ..._support import is_traced, serial_blas, stages, stopped, warn
 from ..constraints import include_static, refuse_active
 from ..errors import FrequencyErrorEstimator
 from ..sampling import IntermodulationLoads, intermodulation
-from ..subspaces import stopped
 from .candidates import Candidates
 from .coverage import LONG, DomainCoverage
 from .in_time import Selected, select_in_time

@@ -15,11 +15,10 @@ from ..._model import (
     terms_of,
 )
 from ..._simulation import check_simulable
-from ..._support import Box, Numbers, as_fraction, as_numbers, as_real, is_eager
+from ..._support import Box, Numbers, as_fraction, as_numbers, as_real, is_eager, stopped
 from ..interpolatory import check_connected
 from ..points import parameter_box, read_band
 from ..result import read_order
-from ..subspaces import stopped
 
 
 class Request(NamedTuple):

@@ -8,14 +8,3 @@ from .passivity import Passivity, refuse_active
 from .poles import can_split, find_parts
 from .preserved import PreservedModes
 from .stability import Stability
-
-__all__ = [
-    "Constraint",
-    "Passivity",
-    "PreservedModes",
-    "Stability",
-    "can_split",
-    "find_parts",
-    "include_static",
-    "refuse_active",
-]

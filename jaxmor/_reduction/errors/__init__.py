@@ -4,12 +4,3 @@ from .base import ErrorEstimator, Estimate
 from .frequency import ACCURATE, FrequencyErrorEstimator
 from .reference import TransientReference
 from .transient import TransientErrorEstimator
-
-__all__ = [
-    "ACCURATE",
-    "ErrorEstimator",
-    "Estimate",
-    "FrequencyErrorEstimator",
-    "TransientErrorEstimator",
-    "TransientReference",
-]

@@ -4,17 +4,3 @@ from .band import row_rates, scan_band
 from .domain import OFFSET, UNDAMPED, SampleGrid, SamplingDomain
 from .intermodulation import IntermodulationLoads, intermodulation
 from .probes import SAMPLES, Probe, make_probes
-
-__all__ = [
-    "OFFSET",
-    "SAMPLES",
-    "UNDAMPED",
-    "IntermodulationLoads",
-    "Probe",
-    "SampleGrid",
-    "SamplingDomain",
-    "intermodulation",
-    "make_probes",
-    "row_rates",
-    "scan_band",
-]

@@ -9,19 +9,3 @@ from .full import FullModel, in_batches
 from .loads import ForceLoads, PortLoads, affordable_loads
 from .projected import ProjectedModel, SweepSolution, as_columns, gaps, norms, peaks_of
 from .surrogate import Surrogate
-
-__all__ = [
-    "FactorizationCache",
-    "ForceLoads",
-    "FullModel",
-    "PortLoads",
-    "ProjectedModel",
-    "Surrogate",
-    "SweepSolution",
-    "affordable_loads",
-    "as_columns",
-    "gaps",
-    "in_batches",
-    "norms",
-    "peaks_of",
-]

@@ -1,5 +1,3 @@
 """Moving the interpolation points by gradient descent."""
 
 from .tune import tune
-
-__all__ = ["tune"]

@@ -3,5 +3,3 @@
 from .ansys import read_full
 from .nastran import read_op4, read_punch
 from .triplets import is_triplets, read_triplets
-
-__all__ = ["is_triplets", "read_full", "read_op4", "read_punch", "read_triplets"]

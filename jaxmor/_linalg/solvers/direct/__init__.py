@@ -3,5 +3,3 @@
 from .factors import Factors
 from .methods import Cost
 from .pattern import Pattern
-
-__all__ = ["Cost", "Factors", "Pattern"]

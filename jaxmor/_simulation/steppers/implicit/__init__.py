@@ -3,5 +3,3 @@
 from .adjoint import run_adaptive
 from .fixed import run_fixed
 from .jacobians import host_of
-
-__all__ = ["host_of", "run_adaptive", "run_fixed"]
