@@ -49,7 +49,7 @@ class Matrix(eqx.Module):
     def multiply(self, x: AnyArray, transpose: bool = False) -> AnyArray:
         """As `apply`, but a NumPy `x` is multiplied on the host, which compiles nothing."""
         if not isinstance(x, np.ndarray) or is_traced(self):
-            return self.apply(cast(Array, x), transpose)
+            return self.apply(to_device(x), transpose)
         matrix = self.to_host()
         return (matrix.T if transpose else matrix) @ x
 

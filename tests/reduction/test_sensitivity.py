@@ -48,8 +48,8 @@ def flow(k=20):
     return A, B, C.T
 
 
-@pytest.mark.parametrize(("galerkin", "limit"), [(False, 3e-3), (True, 3e-3)])
-def test_the_gradient_to_each_entry_of_a_flow(galerkin, limit):
+@pytest.mark.parametrize("galerkin", [False, True])
+def test_the_gradient_to_each_entry_of_a_flow(galerkin):
     """A Galerkin basis lacks the adjoint states, which lie upstream of the sensor."""
     A, B, C = flow()
     options = {"error": 1e-6, "band": (0.3, 30), "galerkin": galerkin}
@@ -60,7 +60,7 @@ def test_the_gradient_to_each_entry_of_a_flow(galerkin, limit):
 
     found, reduction = jax.grad(loss, has_aux=True)(A.data)
     true = -entrywise(lambda s: s * sp.eye_array(400) - A, B, C, OMEGA, A)
-    assert reduction.converged and off_by(found, true) < limit
+    assert reduction.converged and off_by(found, true) < 3e-3
 
     def held(values):
         system = jm.first_order(with_entries(A, values), B, C)
@@ -79,7 +79,7 @@ def test_one_factor_for_each_brick_and_the_lowest_pole():
         return energy(rom, omega), jnp.abs(jm.poles(rom)).min()
 
     values, slopes = jax.jvp(measures, (np.ones(count),), (direction,))
-    assert values == pytest.approx(measures(np.ones(count)), rel=1e-10)
+    np.testing.assert_allclose(values, measures(np.ones(count)), rtol=1e-10)
     true = entrywise(lambda s: s * s * M + s * D + K, B, C, omega, change) @ change.data
     (square,), mode = scipy.linalg.eigh(K.toarray(), M.toarray(), subset_by_index=(0, 0))
     assert slopes[0] == pytest.approx(true, rel=3e-3)
@@ -189,7 +189,7 @@ def test_project_is_the_petrov_galerkin_projection_under_every_transformation():
         return c @ V @ np.linalg.solve(W.T @ (1j * V - A @ V), W.T @ b)
 
     parts = jm.to_numpy(jm.project(system, V, W))
-    assert relative(parts["H"] @ np.kron(x, x), W.T @ (G @ V @ x) ** 2) < 1e-12
+    assert relative(parts["H2"] @ np.kron(x, x), W.T @ (G @ V @ x) ** 2) < 1e-12
     assert relative(jm.to_numpy(jm.project(system, V))["A"], V.T @ A @ V) < 1e-13
     assert relative(jax.jit(jax.vmap(response))(np.array([V, W])), [exact(V), exact(W)]) < 1e-10
     slope = (exact(V + 1e-6 * W) - exact(V - 1e-6 * W)) / 2e-6
