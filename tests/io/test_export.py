@@ -1,6 +1,9 @@
 """The exported C and the FMU, against SciPy and closed forms."""
 
+import contextlib
 import os
+import pathlib
+import re
 import shutil
 import subprocess
 import sys
@@ -13,6 +16,7 @@ import numpy as np
 import pytest
 import scipy.signal
 import scipy.special
+from fmpy.build import build_platform_binary
 from fmpy.fmi1 import FMICallException
 from fmpy.validation import validate_fmu
 from scipy.integrate import solve_ivp
@@ -43,13 +47,13 @@ def errors(system, dt, u, exact, parts=(1, 2)):
     return [difference(y, exact) for y in runs]
 
 
-def integrate(f, n, u, dt):
+def integrate(f, start, u, dt):
     """The states at the samples but the first, one smooth piece at a time."""
-    states = [np.zeros(n)]
+    states = [start]
     for a, b in zip(u, u[1:]):
 
         def piece(t, x, a=a, b=b):
-            return f(x, a + (b - a) * t / dt)
+            return f(x, a + (b - a) * t / (dt or 1))
 
         result = solve_ivp(piece, (0, dt), states[-1], "DOP853", rtol=1e-13, atol=1e-15)
         states.append(result.y[:, -1])
@@ -107,7 +111,7 @@ def test_every_kind_of_polynomial_term_has_order_five():
         terms = H @ np.kron(x, x) + left @ ((F @ x) ** 2 * (G @ x))
         return A @ x + B @ u + terms + u[0] * N @ x - u[1] * x * x[0]
 
-    coarse, fine = errors(system, 0.1, u, integrate(f, 3, u, 0.1), (2, 4))
+    coarse, fine = errors(system, 0.1, u, integrate(f, np.zeros(3), u, 0.1), (2, 4))
     assert fine < 1e-6 and np.log2(coarse / fine) == pytest.approx(5, abs=0.3)
 
 
@@ -118,7 +122,7 @@ def test_a_tiny_nonlinear_state_converges_beside_a_huge_one():
         np.eye(2), 0.1 * np.eye(2), np.eye(2), [1e-9, 1e9], [1e9, 0], H=[cubic]
     )
     u = 3 * np.ones(21)
-    exact = integrate(lambda x, u: [x[1], u - 0.1 * x[1] - x[0] - x[0] ** 3], 2, u, 0.2)
+    exact = integrate(lambda x, u: [x[1], u - 0.1 * x[1] - x[0] - x[0] ** 3], [0, 0], u, 0.2)
     assert errors(system, 0.2, u, exact[:, :1], [16])[0] < 1e-9
 
 
@@ -136,13 +140,13 @@ def test_a_state_that_is_only_rounding_error_does_not_stop_newton():
         A, [1, 3, 0], np.eye(3), H=[jm.hadamard(I, I, I, left=-np.diag([1, 3, 0]))]
     )
     u = 2 + normal(41)
-    y, exact = build(system, 0.05)(u), integrate(lambda x, u: u - x - x**3, 1, u, 0.05)
+    y, exact = build(system, 0.05)(u), integrate(lambda x, u: u - x - x**3, [0], u, 0.05)
     assert difference(y, exact * [1, 3, 0]) < 1e-6
 
 
 def delayed_step(t, tau):
     """The solution of x' = 1 - x(t - tau) from rest."""
-    k = np.arange(60)[:, None]
+    k = np.arange(100)[:, None]
     terms = np.maximum(t - k * tau, 0) ** (k + 1) / scipy.special.factorial(k + 1)
     return ((-1) ** k * terms).sum(axis=0)[:, None]
 
@@ -287,13 +291,27 @@ def test_both_files_are_replaced_or_neither(failing, old, tmp_path, monkeypatch)
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == old
 
 
+def export_unit(path, system, dt, p=None):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("CC", " ".join(["cc", *STRICT, "-O0"]))
+        jm.export(path, system, dt=dt, p=p)
+    return str(path)
+
+
+@contextlib.contextmanager
+def instance(unit, folder, start=0.0, **options):
+    description = fmpy.read_model_description(unit)
+    fmu = fmpy.instantiate_fmu(fmpy.extract(unit, folder), description, **options)
+    fmu.setupExperiment(startTime=start)
+    fmu.enterInitializationMode()
+    fmu.exitInitializationMode()
+    yield fmu
+    fmu.freeInstance()
+
+
 @pytest.fixture(scope="module")
 def unit(tmp_path_factory):
-    path = tmp_path_factory.mktemp("fmu") / '<a b="&">.fmu'
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("CC", " ".join(["cc", *STRICT]))
-        jm.export(path, TUNABLE, dt=0.01, p=2.0)
-    return str(path)
+    return export_unit(tmp_path_factory.mktemp("fmu") / '<a b="&">.fmu', TUNABLE, 0.01, 2.0)
 
 
 @pytest.mark.parametrize("rate", [None, 5.0])
@@ -315,13 +333,8 @@ def test_fmpy_validates_and_simulates_the_unit(unit, rate):
 def running(unit, tmp_path):
     """An instance at the time 3, and the messages that it logs."""
     messages = []
-    folder, description = fmpy.extract(unit, tmp_path), fmpy.read_model_description(unit)
-    fmu = fmpy.instantiate_fmu(folder, description, logger=lambda *args: messages.append(args[-1]))
-    fmu.setupExperiment(startTime=3.0)
-    fmu.enterInitializationMode()
-    fmu.exitInitializationMode()
-    yield fmu, messages
-    fmu.freeInstance()
+    with instance(unit, tmp_path, 3.0, logger=lambda *args: messages.append(args[-1])) as fmu:
+        yield fmu, messages
 
 
 def test_the_unit_follows_the_slopes_of_its_inputs(running):
@@ -347,7 +360,8 @@ def test_the_unit_fails_loudly_and_can_be_rolled_back(running):
         outputs += fmu.getReal([2])
     assert outputs == pytest.approx([1 - np.exp(-0.06) / 2] * 2, 1e-10)
     for call, arguments, message in [
-        (fmu.doStep, (3.03, 0.015), b"whole multiple of dt = 0.01"),
+        (fmu.doStep, (3.03, -0.01), b"not negative"),
+        (fmu.doStep, (3.03, np.inf), b"must be finite"),
         (fmu.doStep, (3.0, 0.01), b"where the last one ended"),
         (fmu.setReal, ([3], [1.0]), b"until initialization ends"),
     ]:
@@ -355,6 +369,109 @@ def test_the_unit_fails_loudly_and_can_be_rolled_back(running):
             call(*arguments)
         assert message in messages.pop()
     fmu.freeFMUstate(saved)
+
+
+# In units of dt: changing, tiny, zero, whole, and long runs of one size.
+SPANS = np.array([1, 0.3, 2.5, 1e-6, 0.7, 0, 1e-14, 3, *[0.07] * 40, 7.9, *[1.25] * 8, 1, 1, 0.5])
+
+
+def drive(fmu, times, u, outputs=(1,)):
+    """The outputs at all times but the first, with the input held in between."""
+    y = []
+    for start, end, value in zip(times, times[1:], u):
+        fmu.setReal([0], [value])
+        fmu.doStep(start, end - start)
+        y.append(fmu.getReal(outputs))
+    return np.array(y)
+
+
+def superpose(step_response, times, u):
+    return sum(jump * step_response(times[1:] - t) for t, jump in zip(times, np.diff(u, prepend=0)))
+
+
+def test_a_linear_unit_takes_any_step(running):
+    times, u = 3 + 0.01 * np.cumsum([0, *SPANS]), normal(len(SPANS))
+    u[5:7] = u[4]  # In no time, the outputs do not change.
+    exact = superpose(lambda t: -np.expm1(-2 * np.maximum(t, 0)) / 2, times, u)
+    assert difference(drive(running[0], times, u, [2])[:, 0] - u / 2, exact) < 1e-10
+
+
+def test_a_nonlinear_unit_takes_any_step_at_order_five(tmp_path):
+    system = jm.second_order(ONE, 0.1 * ONE, ONE, ONE, ONE, H=[jm.kronecker(-ONE, 3)])
+    times, u = 0.1 * np.cumsum([0, *SPANS]), 3 * normal(len(SPANS))
+    states = [np.zeros(2)]
+    for span, force in zip(np.diff(times), u):
+        duffing = lambda x, u: [x[1], u - 0.1 * x[1] - x[0] - x[0] ** 3]  # noqa: E731
+        states.append(integrate(duffing, states[-1], [force, force], span)[0])
+    with instance(export_unit(tmp_path / "a.fmu", system, 0.1), tmp_path / "a") as fmu:
+        coarse = difference(drive(fmu, times, u), np.array(states)[1:, :1])
+        fmu.reset()
+        fmu.exitInitializationMode()
+        parts = 2 * np.ceil(np.maximum(SPANS, 1)).astype(int)
+        halved = np.cumsum([0, *np.repeat(np.diff(times) / parts, parts)])
+        y = drive(fmu, halved, np.repeat(u, parts))[np.cumsum(parts) - 1]
+    fine = difference(y, np.array(states)[1:, :1])
+    assert coarse < 1e-6 and np.log2(coarse / fine) == pytest.approx(5, abs=0.3)
+
+
+@pytest.mark.parametrize("tau", [0.06, 0.007])
+def test_a_delayed_unit_takes_any_step_and_can_be_rolled_back(tau, tmp_path):
+    late = jm.structured((jm.delay(0.0437), np.array([[0.0], [1.0]])))
+    system = jm.System(
+        jm.time_delay(0 * ONE, ONE, ONE, delays={tau: -ONE}).K, ONE, [[1], [0]], D=late
+    )
+    times, u = 0.02 * np.cumsum([0, *SPANS]), normal(len(SPANS))
+    with instance(export_unit(tmp_path / "a.fmu", system, 0.02), tmp_path / "a") as fmu:
+        early = fmu.getFMUstate()
+        y = drive(fmu, times, u, [1, 2])
+        assert difference(y[:, :1], superpose(lambda t: delayed_step(t, tau), times, u)) < 2e-6
+        assert difference(y[:, 1], superpose(lambda t: t > 0.0437, times, u)) < 1e-12
+        # The short steps make the history grow, so the saved states differ in size.
+        fmu.setFMUstate(early)
+        drive(fmu, times[:46], u, [1, 2])
+        later = fmu.getFMUstate()
+        fmu.setFMUstate(early)
+        drive(fmu, 0.05 * np.arange(9), -u)
+        fmu.setFMUstate(later)
+        np.testing.assert_array_equal(drive(fmu, times[45:], u[45:], [1, 2]), y[45:])
+        for saved in early, later:
+            fmu.freeFMUstate(saved)
+
+
+def test_a_step_too_short_for_a_singular_mass_joins_the_next(tmp_path):
+    mix = normal(2, 2)
+    M, K = (mix.T @ x @ mix for x in (np.diag([1.0, 0]), np.eye(2)))
+    system = jm.second_order(M, 0 * M, K, mix.T @ np.ones(2), np.ones(2) @ mix)
+    times = np.cumsum([0, 0.01, *[1e-9] * 5, 0.013, 1e-7, 0.01])
+    with instance(export_unit(tmp_path / "a.fmu", system, 0.01), tmp_path / "a") as fmu:
+        y = drive(fmu, times, np.ones(9))[:, 0]
+    assert np.abs(y - 2 + np.cos(times[1:])).max() < 1e-8
+
+
+@pytest.mark.parametrize("header_has_prefix", [False, True])
+def test_the_symbols_of_the_sources_have_the_prefix(header_has_prefix, unit, tmp_path):
+    sources = pathlib.Path(fmpy.extract(unit, tmp_path)) / "sources"
+    for header in pathlib.Path(fmpy.__path__[0], "c-code").glob("fmi2*.h"):
+        text, plain = header.read_text(), "#define fmi2FullName(name) name"
+        pasted = "#define A(a, b) a##b\n#define B(a, b) A(a, b)\n"
+        pasted += "#define fmi2FullName(name) B(FMI2_FUNCTION_PREFIX, name)"
+        (sources / header.name).write_text(
+            text.replace(plain, pasted if header_has_prefix else plain)
+        )
+    subprocess.run(["cc", *STRICT, "-c", "model.c", "fmu.c"], cwd=sources, check=True)
+    listing = subprocess.check_output(["nm", "-gP", "model.o", "fmu.o"], cwd=sources, text=True)
+    defined = re.findall(r"^_?(\w+) [^U]", listing, re.MULTILINE)
+    assert "a_b_fmi2DoStep" in defined and all(name.startswith("a_b_") for name in defined)
+
+
+def test_fmpy_compiles_the_sources_to_a_binary_that_loads(unit, tmp_path, monkeypatch):
+    monkeypatch.setenv(
+        "PATH", os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
+    )
+    shutil.rmtree(pathlib.Path(fmpy.extract(unit, tmp_path)) / "binaries")
+    build_platform_binary(tmp_path, configuration="Debug")
+    result = fmpy.simulate_fmu(tmp_path, stop_time=0.015, start_values={"u1": 1.0})
+    assert result["y0"][-1] == pytest.approx(-np.expm1(-0.03))
 
 
 def test_an_fmu_says_which_tool_is_missing(tmp_path, monkeypatch):

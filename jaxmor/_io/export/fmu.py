@@ -48,13 +48,14 @@ def _description(simulator: Simulator, guid: str, starts: list[float]) -> bytes:
         fmiVersion="2.0",
         modelName=simulator.name,
         guid=guid,
-        description=f"Communication steps must be whole multiples of {simulator.dt!r}.",
+        description=f"Takes any communication step, in parts of at most {simulator.dt!r}.",
         generationTool="jaxmor",
     )
     unit = SubElement(
         root,
         "CoSimulation",
         modelIdentifier=simulator.name,
+        canHandleVariableCommunicationStepSize="true",
         canInterpolateInputs="true",
         canGetAndSetFMUstate="true",
     )
@@ -85,7 +86,9 @@ def _add_binary(folder: Path, name: str) -> None:
     target.parent.mkdir(parents=True)
     headers = Path(fmpy.__path__[0]) / "c-code"
     # Hidden symbols keep two units of one name apart in a process.
-    flags = ["-std=c99", "-O3", "-shared", "-fPIC", "-fvisibility=hidden", f"-I{headers}"]
+    flags = ["-std=c99", "-shared", "-fPIC", "-fvisibility=hidden", f"-I{headers}"]
+    flags.append("-DFMI2_OVERRIDE_FUNCTION_PREFIX")
+    flags += [] if any(word.startswith("-O") for word in compiler) else ["-O3"]
     sources = [folder / "sources" / file for file in _SOURCES]
     command = [*compiler, *flags, *map(str, sources), "-o", str(target), "-lm"]
     result = subprocess.run(command, capture_output=True, text=True, errors="replace")
@@ -103,10 +106,11 @@ def build_fmu(simulator: Simulator) -> bytes:
             "parameter(s). They can still be set from outside."
         )
     header, source = write_c(simulator)
+    source += "\n" + template("rescale.c", name=simulator.name)
     guid = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, source)}}}"
     starts = [0.0] * (simulator.system.n_inputs + simulator.system.n_outputs)
     starts += [] if simulator.defaults is None else simulator.defaults.tolist()
-    unit = template("fmu.c", name=simulator.name, dt=simulator.dt, guid=guid, start=literal(starts))
+    unit = template("fmu.c", name=simulator.name, guid=guid, start=literal(starts))
     with tempfile.TemporaryDirectory() as name:
         folder, archive = Path(name), io.BytesIO()
         (folder / "sources").mkdir()

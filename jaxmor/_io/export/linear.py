@@ -1,31 +1,27 @@
-"""K, B, C and D as taps: each a matrix times a derivative of x, or u, now or some steps ago."""
+"""K, B, C and D as taps: each a matrix times a derivative of x, or u, now or a delay ago."""
 
+import math
 from typing import NamedTuple
-
-import numpy as np
 
 from ..._model import Coefficient, System
 from .expressions import Coefficients
-from .radau import RADAU, Weights, delay_weights
-from .text import Tables, literal
+from .text import Tables
 
 MAX_LAG = 2**24
 """The longest delay, in steps. Even one delayed number would then take 400 MB of history."""
+DELAY_ROUNDING = 1e-13
+"""A delay this close to a multiple of `dt` is meant as one, as 0.3 is for 0.1."""
 
 
 class Tap(NamedTuple):
-    """The `tap` of `c/prelude.c`."""
+    """A matrix times `columns` entries of the signal (x, x', ..., u), from `first` on."""
 
-    lag: int
     first: int
     columns: int
     matrix: int
-    weights: Weights
-    coupling: Weights
-
-    def __str__(self) -> str:
-        fields = [*map(str, self[:4]), literal(self.weights), literal(self.coupling)]
-        return "{" + ", ".join(fields) + "}"
+    """Where it starts in `s->matrices`."""
+    delay: float
+    """In units of `dt`."""
 
 
 def _delay(coefficient: Coefficient) -> float:
@@ -54,11 +50,9 @@ class LinearPart:
     def __init__(self, system: System, dt: float, tables: Tables, coefficients: Coefficients):
         self.system, self.dt = system, dt
         self.order_in_time = max([1, *(c.power for c in system.K.coefficients if not _delay(c))])
-        self.equation: list[Tap] = []
-        self.output: list[Tap] = []
         self.assembly: list[str] = []
-        self.places: dict[tuple[str, int, float], int] = {}
-        """Where in `s->matrices` each sum starts, by its name, power of s and delay."""
+        self.taps: dict[tuple[str, int, float], Tap] = {}
+        """By the matrix's name, the power of s and the delay. Those of the equation come first."""
         self.size = 0
         for name in "KBCD":
             if (total := getattr(system, name)) is None:
@@ -73,30 +67,19 @@ class LinearPart:
                     f"add_scaled({values.size}, {gain}, {table}, s->matrices + {place});"
                 )
 
-    def sensitivity(self, power: int) -> Weights:
-        """(dt A)^(order - power): the stages of this derivative of x by those of the highest."""
-        return np.linalg.matrix_power(self.dt * RADAU, self.order_in_time - power)
-
     def _place(self, name: str, power: int, tau: float, size: int) -> int:
-        if (name, power, tau) not in self.places:
-            self.places[name, power, tau] = self.size
-            self._add_taps(name, power, tau)
+        if (name, power, tau) not in self.taps:
+            n, m, steps = self.system.order, self.system.n_inputs, tau / self.dt
+            first, columns = (power * n, n) if name in "KC" else ((self.order_in_time + 1) * n, m)
+            whole = math.isclose(steps, round(steps), rel_tol=DELAY_ROUNDING)
+            delay = round(steps) if whole else steps
+            self.taps[name, power, tau] = Tap(first, columns, self.size, delay)
             self.size += size
-        return self.places[name, power, tau]
-
-    def _add_taps(self, name: str, power: int, tau: float) -> None:
-        n, m, is_output = self.system.order, self.system.n_inputs, name in "CD"
-        first, columns = (power * n, n) if name in "KC" else ((self.order_in_time + 1) * n, m)
-        for lag, weights in delay_weights(tau / self.dt, pointwise=is_output).items():
-            coupling = (
-                weights @ self.sensitivity(power) if name == "K" and not lag else np.zeros((3, 3))
-            )
-            tap = Tap(lag, first, columns, self.size, weights, coupling)
-            (self.output if is_output else self.equation).append(tap)
+        return self.taps[name, power, tau].matrix
 
     def history(self) -> tuple[int, int, int]:
-        """How many past steps the taps read, and the start and length of that part of a signal."""
-        taps = [tap for tap in self.equation + self.output if tap.lag]
+        """How many steps of `dt` the delays span, and the start and length of what they read."""
+        taps = [tap for tap in self.taps.values() if tap.delay]
         first = min((tap.first for tap in taps), default=0)
-        end = max((tap.first + tap.columns for tap in taps), default=0)
-        return max((tap.lag for tap in taps), default=0), first, end - first
+        end = max((tap.first + tap.columns for tap in taps), default=1)
+        return math.ceil(max((tap.delay for tap in taps), default=0)), first, end - first

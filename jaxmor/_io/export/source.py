@@ -9,14 +9,14 @@ from jaxtyping import Float
 from ..._model import System, terms_of
 from .expressions import Coefficients
 from .linear import LinearPart
-from .radau import NODES, RADAU, lagrange
+from .radau import EXTRAPOLATION, NODES, RADAU
 from .terms import term_functions
 from .text import Tables, function, literal, template
 
 MAX_STATES = 300
 """A step factors a dense matrix of three times this size, which then takes 6.5 MB."""
 MAX_BYTES = 2**28
-"""Of the struct that holds the state: well within the 2 GB that linkers allow static data."""
+"""Of the delayed signals in the state: well within the 2 GB that linkers allow static data."""
 
 
 class Simulator(NamedTuple):
@@ -42,22 +42,22 @@ def _check_exportable(system: System) -> None:
         )
 
 
-def _stepper(linear: LinearPart) -> tuple[list[str], dict[str, tuple[int, ...]]]:
-    """The files in `c/` that take a step of this system, and the arrays that only they need."""
+def _stepper(linear: LinearPart) -> tuple[str, dict[str, tuple[int, ...]]]:
+    """The file in `c/` that takes a step of this system, and the arrays that only it needs."""
     system, n = linear.system, linear.system.order
     states = linear.order_in_time * n
     if terms_of(system):
         arrays = {"peaks": (states,), "unknowns": (3, n), "jacobian": (n * n,)}
-        return ["finish.c", "newton.c"], arrays
+        return "newton.c", arrays
     if linear.history()[0]:
-        return ["finish.c", "delayed.c"], {}
+        return "delayed.c", {}
     # Compilers vectorize a loop more readily if it has no remainder.
     rows = 4 * math.ceil((states + system.n_outputs) / 4)
-    return ["mapped.c"], {"map": (states + 2 * system.n_inputs, rows)}
+    return "mapped.c", {"map": (states + 2 * system.n_inputs, rows)}
 
 
 def _struct(linear: LinearPart, coefficients: int) -> dict[str, object]:
-    n, (lags, _, kept) = linear.system.order, linear.history()
+    n, (lags, _, delayed), taps = linear.system.order, linear.history(), len(linear.taps)
     arrays = {
         "z": (linear.order_in_time * n,),
         **_stepper(linear)[1],
@@ -65,30 +65,31 @@ def _struct(linear: LinearPart, coefficients: int) -> dict[str, object]:
         "matrices": (linear.size,),
         "lu": (3 * n, 3 * n),
         "row_scale": (3 * n,),
-        "past": (max(lags, 1), 3 * max(kept, 1)),
+        "sensitivity": (linear.order_in_time + 1, 3, 3),
+        **dict.fromkeys(["weights", "coupling"], (taps, 3, 3)),
+        "overlaps": (taps, 2, 3),
+        "overlap_weights": (taps, 2, 3, 3),
+        "recalled": (3 * n + linear.system.n_outputs,),
+        "past": (lags + 1, 1 + 3 * delayed),  # The last, so that an FMU can extend it.
     }
-    size = 8 * sum(map(math.prod, arrays.values())) + 12 * n
-    if size > MAX_BYTES:
+    if (size := 8 * lags * 3 * delayed) > MAX_BYTES:
         raise ValueError(
-            f"`dt` is too small for the delays of `system`: with {lags:,} past steps, the state "
-            f"would take {size / 1e6:,.0f} MB, above the limit of {MAX_BYTES / 1e6:.0f} MB."
+            f"`dt` is too small for the delays of `system`: {lags:,} past steps would take "
+            f"{size / 1e6:,.0f} MB, above the limit of {MAX_BYTES / 1e6:.0f} MB."
         )
     lines = [f"double {key}{''.join(f'[{k}]' for k in shape)};" for key, shape in arrays.items()]
-    lines.append(f"int pivots[{3 * n}], cursor, factored, ready;")
+    counters = f"int rows[{3 * n}], lags[{taps}], oldest, extra, cursor, unmapped, factored, ready;"
+    lines[-1:-1] = ["double h, time;", counters]
+    size = 8 * sum(map(math.prod, arrays.values())) + 12 * n
     return {"fields": "\n".join(f"    {line}" for line in lines), "kilobytes": -(-size // 1000)}
 
 
 def _constants(linear: LinearPart) -> str:
-    arrays = {"NODES[3]": NODES, "RADAU[3][3]": linear.dt * RADAU}
-    if terms_of(linear.system):
-        arrays |= {
-            "SENSITIVITY[3][3]": linear.sensitivity(0),
-            "EXTRAPOLATION[3][3]": lagrange(1 + NODES),
-        }
+    arrays = {"NODES[3]": NODES, "RADAU[3][3]": RADAU}
+    arrays |= {"EXTRAPOLATION[3][3]": EXTRAPOLATION} if terms_of(linear.system) else {}
     lines = [f"static const double {key} = {literal(value)};" for key, value in arrays.items()]
-    for key, taps in (("EQUATION", linear.equation), ("OUTPUT", linear.output)):
-        lines += [f"static const tap {key}[] = {{", *(f"    {tap}," for tap in taps), "};"]
-    return "\n".join(lines) + "\n"
+    taps = (f"    {{{tap.first}, {tap.matrix}, {tap.delay!r}}}," for tap in linear.taps.values())
+    return "\n".join([*lines, "static const tap TAPS[] = {", *taps, "};", ""])
 
 
 def _defaults(simulator: Simulator, tables: Tables) -> dict[str, object]:
@@ -109,7 +110,8 @@ def write_c(simulator: Simulator) -> tuple[str, str]:
     functions = term_functions(system, tables, coefficients) if terms_of(system) else []
     assembly = ["(void)p;", *coefficients.lines(), *linear.assembly]
     functions.append(function("assemble(model *s, const double *p)", assembly))
-    lags, kept_from, kept = linear.history()
+    lags, delayed_from, delayed = linear.history()
+    feedthrough = linear.taps.get(("D", 0, 0.0))
     values = {
         "name": simulator.name,
         "dt": literal(simulator.dt),
@@ -117,15 +119,17 @@ def write_c(simulator: Simulator) -> tuple[str, str]:
         "inputs": system.n_inputs,
         "outputs": system.n_outputs,
         "parameters": simulator.n_parameters,
-        "depth": linear.order_in_time,
-        "lags": max(lags, 1),
-        "kept_from": kept_from,
-        "kept": max(kept, 1),
-        "feedthrough": linear.places.get(("D", 0, 0.0), -1),
+        "order": linear.order_in_time,
+        "equation_taps": sum(name in "KB" for name, _, _ in linear.taps),
+        "has_delays": int(lags > 0),
+        "lags": lags + 1,
+        "delayed_from": delayed_from,
+        "delayed": delayed,
+        "feedthrough": feedthrough.matrix if feedthrough else -1,
         **_struct(linear, coefficients.count),
         **_defaults(simulator, tables),
     }
-    files = ["interface.h", "prelude.c", "stages.c", *_stepper(linear)[0], "public.c"]
+    files = ["interface.h", "prelude.c", "stages.c", "history.c", _stepper(linear)[0], "public.c"]
     header, prelude, *rest = (template(file, **values) for file in files)
     parts = [header, prelude, _constants(linear), *tables.definitions, *functions, *rest]
     return header, "\n".join(parts)

@@ -1,9 +1,29 @@
 /* The FMI 2.0 co-simulation interface to model.c, written by jaxmor. */
+#include <limits.h>
 #include <math.h>
+#include <stddef.h>
 #include <string.h>
+
+/* FMI 2.0, section 2.1.1: the functions have the model's name as a prefix, except in a shared
+ * library. For one, define FMI2_OVERRIDE_FUNCTION_PREFIX. CMake, which `fmpy compile` runs, marks
+ * one with ${name}_EXPORTS. */
+#if !defined(FMI2_FUNCTION_PREFIX) && !defined(FMI2_OVERRIDE_FUNCTION_PREFIX) && \
+    !defined(${name}_EXPORTS)
+#define FMI2_FUNCTION_PREFIX ${name}_
+#endif
 
 #include "fmi2Functions.h"
 #include "model.h"
+
+/* FMPy's copy of the header ignores the prefix. */
+#ifdef FMI2_FUNCTION_PREFIX
+#undef fmi2FullName
+#define PASTE(a, b) a##b
+#define EXPAND_AND_PASTE(a, b) PASTE(a, b)
+#define fmi2FullName(name) EXPAND_AND_PASTE(FMI2_FUNCTION_PREFIX, name)
+#endif
+
+int ${name}_rescale(${name}_state *s, double h);
 
 /* The value references count through the inputs, the outputs and the parameters. */
 enum {
@@ -21,14 +41,23 @@ static const char *const FAILURES[] = {
     "An input or the solution is NaN or Inf.",
     "The model is not initialized."};
 
+/* A host finds its step as a difference of times. So it is off by a few rounding errors of the time,
+ * and by those of a step that it read from text. */
+static const double TIME_ROUNDING = 1e-15, STEP_ROUNDING = 1e-9;
+/* In units of dt. With a singular mass matrix, the equations of a step become singular as it
+ * shrinks. So a step joins the next one if it is negligible, or if it is short and fails. */
+static const double NEGLIGIBLE_STEP = 1e-12, SHORT_STEP = 1e-3;
+/* Further steps could not be counted in a double. */
+static const double MAX_STEPS = 1e15;
+
 typedef struct {
-    ${name}_state model;
-    double values[VARIABLES], slopes[${name}_inputs], time;
+    double values[VARIABLES], slopes[${name}_inputs], time, last_span, postponed;
     int slope_is_new[${name}_inputs], prepared, running;
+    ${name}_state model; /* The last field, since its history can grow. */
 } snapshot;
 
 typedef struct {
-    snapshot now;
+    snapshot *now;
     fmi2CallbackFunctions host;
     char *label;
 } unit;
@@ -40,7 +69,39 @@ static fmi2Status fail(fmi2Component c, const char *message) {
     return fmi2Error;
 }
 
-static snapshot *current(fmi2Component c) { return &((unit *)c)->now; }
+static snapshot *current(fmi2Component c) { return ((unit *)c)->now; }
+
+static size_t size_of(const snapshot *s) {
+    return sizeof *s + s->model.extra * sizeof s->model.past[0];
+}
+
+/* Makes *target a copy of source, with `spare` bytes behind it. */
+static fmi2Status copy(fmi2Component c, snapshot **target, const snapshot *source, size_t spare) {
+    const fmi2CallbackFunctions *host = &((unit *)c)->host;
+    const size_t size = size_of(source);
+    snapshot *s = *target;
+    if (!s || size_of(s) < size + spare) s = (snapshot *)host->allocateMemory(1, size + spare);
+    if (!s) return fail(c, "Out of memory.");
+    memcpy(s, source, size);
+    if (*target && *target != s) host->freeMemory(*target);
+    *target = s;
+    return fmi2OK;
+}
+
+/* Short steps need more records to span a delay. A ring that is repeated once is the same ring. */
+static fmi2Status make_room(fmi2Component c) {
+    const ${name}_state *m = &current(c)->model;
+    const int records = (int)(sizeof m->past / sizeof m->past[0]) + m->extra;
+    const size_t bytes = records * sizeof m->past[0];
+    char *ring;
+    if (m->oldest < records) return fmi2OK;
+    if (records > INT_MAX / 2) return fail(c, "The steps are too short for the delays.");
+    if (copy(c, &((unit *)c)->now, current(c), bytes)) return fmi2Error;
+    ring = (char *)current(c) + offsetof(snapshot, model) + offsetof(${name}_state, past);
+    memcpy(ring + bytes, ring, bytes);
+    current(c)->model.extra += records;
+    return fmi2OK;
+}
 
 /* Brings the model and its outputs up to date with the parameters and inputs, before the run. */
 static fmi2Status initialize(fmi2Component c) {
@@ -74,15 +135,20 @@ fmi2Component fmi2Instantiate(fmi2String label, fmi2Type type, fmi2String guid, 
     u->label = strcpy((char *)(u + 1), label);
     if (type != fmi2CoSimulation || !guid || strcmp(guid, "$guid")) {
         fail(u, "This is a co-simulation unit with the GUID $guid.");
-        host->freeMemory(u);
-        return NULL;
+    } else if (!(u->now = (snapshot *)host->allocateMemory(1, sizeof(snapshot)))) {
+        fail(u, "Out of memory.");
+    } else {
+        fmi2Reset(u);
+        return u;
     }
-    fmi2Reset(u);
-    return u;
+    host->freeMemory(u);
+    return NULL;
 }
 
 void fmi2FreeInstance(fmi2Component c) {
-    if (c) ((unit *)c)->host.freeMemory(c);
+    if (!c) return;
+    ((unit *)c)->host.freeMemory(current(c));
+    ((unit *)c)->host.freeMemory(c);
 }
 
 fmi2Status fmi2SetupExperiment(fmi2Component c, fmi2Boolean has_tolerance, fmi2Real tolerance,
@@ -138,49 +204,75 @@ fmi2Status fmi2SetRealInputDerivatives(fmi2Component c, const fmi2ValueReference
     return fmi2OK;
 }
 
-fmi2Status fmi2DoStep(fmi2Component c, fmi2Real time, fmi2Real span, fmi2Boolean no_return) {
+static void inputs_after(const snapshot *s, double elapsed, double *u) {
+    for (int i = 0; i < ${name}_inputs; i++) u[i] = s->values[i] + elapsed * s->slopes[i];
+}
+
+/* Covers `length` with the fewest equal steps that are no longer than dt. */
+static fmi2Status cover(fmi2Component c, double length, double rounding) {
     snapshot *s = current(c);
-    const double steps = floor(span / ${name}_dt + 0.5);
-    /* A host finds its span as a difference of times, with their rounding errors. */
-    const double slack = 1e-9 * span + 1e-15 * fabs(time);
-    double from[${name}_inputs], to[${name}_inputs];
-    (void)no_return;
-    if (!s->running) return fail(c, FAILURES[${name}_not_ready]);
-    if (!(steps >= 1 && fabs(span - steps * ${name}_dt) <= slack))
-        return fail(c, "The communication step must be a whole multiple of dt = $dt.");
-    if (!(fabs(time - s->time) <= ${name}_dt / 2))
-        return fail(c, "A step must start where the last one ended.");
-    memcpy(to, s->values, sizeof to);
-    for (double done = 1; done <= steps; done++) {
-        int status;
+    const double steps = ceil((length - rounding) / ${name}_dt), late = s->postponed;
+    double h = length / steps / ${name}_dt, from[${name}_inputs], to[${name}_inputs];
+    int status = 0;
+    /* A new step size needs new factors, which rounding must not cause. */
+    if (fabs(length - steps * ${name}_dt) <= rounding) h = 1;
+    else if (fabs(length - steps * s->model.h * ${name}_dt) <= rounding) h = s->model.h;
+    if (h != s->model.h) status = ${name}_rescale(&s->model, h);
+    inputs_after(s, -late, to);
+    for (double done = 1; done <= steps && !status; done++) {
+        if (s->model.oldest && make_room(c)) return fmi2Error;
+        s = current(c);
         memcpy(from, to, sizeof to);
-        for (int i = 0; i < ${name}_inputs; i++)
-            to[i] = s->values[i] + done * ${name}_dt * s->slopes[i];
+        inputs_after(s, done * h * ${name}_dt - late, to);
         status = ${name}_step(&s->model, from, to, s->values + OUTPUTS);
-        if (status) return fail(c, FAILURES[status]);
     }
-    memcpy(s->values, to, sizeof to);
-    memset(s->slope_is_new, 0, sizeof s->slope_is_new);
-    s->time = time + span;
+    if (status && (status == ${name}_not_finite || length >= SHORT_STEP * ${name}_dt))
+        return fail(c, FAILURES[status]);
+    s->postponed = status ? length : 0;
     return fmi2OK;
 }
 
-fmi2Status fmi2GetFMUstate(fmi2Component c, fmi2FMUstate *saved) {
-    if (!*saved) *saved = ((unit *)c)->host.allocateMemory(1, sizeof(snapshot));
-    if (!*saved) return fail(c, "Out of memory.");
-    memcpy(*saved, current(c), sizeof(snapshot));
+fmi2Status fmi2DoStep(fmi2Component c, fmi2Real time, fmi2Real span, fmi2Boolean no_return) {
+    snapshot *s = current(c);
+    const double length = s->postponed + span, longer = span > s->last_span ? span : s->last_span;
+    const double rounding = STEP_ROUNDING * span + TIME_ROUNDING * fabs(time);
+    const double negligible = rounding + NEGLIGIBLE_STEP * ${name}_dt;
+    (void)no_return;
+    if (!s->running) return fail(c, FAILURES[${name}_not_ready]);
+    if (!(span >= 0 && span <= MAX_STEPS * ${name}_dt))
+        return fail(c, "The communication step must be finite, and not negative.");
+    if (!(fabs(time - s->time) <= (longer < ${name}_dt ? longer : ${name}_dt) / 2 + negligible))
+        return fail(c, "A step must start where the last one ended.");
+    if (length <= negligible) s->postponed = length;
+    else if (cover(c, length, rounding)) return fmi2Error;
+    s = current(c);
+    inputs_after(s, span, s->values);
+    memset(s->slope_is_new, 0, sizeof s->slope_is_new);
+    s->time = time + span;
+    s->last_span = span;
     return fmi2OK;
+}
+
+/* A saved state points to a snapshot's address, so it stays valid when the snapshot grows. */
+fmi2Status fmi2GetFMUstate(fmi2Component c, fmi2FMUstate *saved) {
+    if (!*saved) {
+        *saved = ((unit *)c)->host.allocateMemory(1, sizeof(snapshot *));
+        if (!*saved) return fail(c, "Out of memory.");
+        *(snapshot **)*saved = NULL;
+    }
+    return copy(c, (snapshot **)*saved, current(c), 0);
 }
 
 fmi2Status fmi2SetFMUstate(fmi2Component c, fmi2FMUstate saved) {
-    if (!saved) return fail(c, "There is no state to restore.");
-    memcpy(current(c), saved, sizeof(snapshot));
-    return fmi2OK;
+    if (!saved || !*(snapshot **)saved) return fail(c, "There is no state to restore.");
+    return copy(c, &((unit *)c)->now, *(snapshot **)saved, 0);
 }
 
 fmi2Status fmi2FreeFMUstate(fmi2Component c, fmi2FMUstate *saved) {
-    if (saved && *saved) ((unit *)c)->host.freeMemory(*saved);
-    if (saved) *saved = NULL;
+    if (!saved || !*saved) return fmi2OK;
+    ((unit *)c)->host.freeMemory(*(snapshot **)*saved);
+    ((unit *)c)->host.freeMemory(*saved);
+    *saved = NULL;
     return fmi2OK;
 }
 

@@ -9,21 +9,24 @@ static const double MAX_RATE = 0.5;    /* Up to this rate, the change bounds the
 static const double MAX_NOISE = 1e-7;  /* Rounding may take half of the digits, and no more. */
 static const double NOISE_MARGIN = 10; /* Rounding errors vary from step to step. */
 
+/* At rest, the Jacobian is the linear part. A later change of the step makes both the factors and
+ * the extrapolation useless. */
 static int prepare(model *s) {
-    s->factored = 1;
-    return 0;
+    memset(s->unknowns, 0, sizeof s->unknowns);
+    s->factored = !s->ready;
+    return s->ready ? 0 : factor_linear(s);
 }
 
 /* One iteration. It gives the size of each state, and its change. */
 static int iterate(model *s, double *now, double *size, double *change) {
     double r[UNKNOWNS], before[3 * WIDTH];
-    linear_residual(s, now, r);
+    linear_residual(s, now, 0, r);
     if (!s->factored) linear_matrix(s);
     for (int i = 0; i < 3; i++) {
         double *jacobian = s->factored ? NULL : s->jacobian;
         if (jacobian) memset(jacobian, 0, sizeof s->jacobian);
         add_terms(s, now + i * WIDTH, now + i * WIDTH + INPUT, r + i * N, jacobian);
-        if (jacobian) subtract_blocks(s, i, SENSITIVITY[i], jacobian);
+        if (jacobian) subtract_blocks(s, i, s->sensitivity[0][i], jacobian);
     }
     if (!s->factored && factor(s)) return 0;
     s->factored = 1;
@@ -54,7 +57,7 @@ static int simplified_newton(model *s, double *now, double *size) {
     for (int i = 0; i < 3; i++)
         for (int j = 0; j < 3; j++)
             add_scaled(N, EXTRAPOLATION[i][j], s->unknowns[j], now + i * WIDTH + STATES);
-    integrate(s->z, now);
+    integrate(s, s->z, now);
     for (int count = 0; count < SIMPLIFIED_ITERATIONS && iterate(s, now, size, change); count++) {
         const double error = relative(size, change);
         if (error <= TOLERANCE) return 1;
@@ -97,9 +100,9 @@ static int full_newton(model *s, double *now, double *size) {
 static int advance(model *s, const double *u0, const double *u1, double *y) {
     double now[3 * WIDTH], size[STATES];
     int status = 0;
-    begin(s->z, u0, u1, now);
+    begin(s, s->z, u0, u1, now);
     if (!simplified_newton(s, now, size)) {
-        begin(s->z, u0, u1, now);
+        begin(s, s->z, u0, u1, now);
         if (!full_newton(s, now, size)) status = ${name}_not_converged;
     }
     if (!status) status = finish(s, now, y);

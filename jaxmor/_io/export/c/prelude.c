@@ -1,5 +1,6 @@
 #include <float.h>
 #include <math.h>
+#include <stddef.h>
 #include <string.h>
 
 /* A step has three stages. The signal of a stage is x, its first ORDER derivatives, and u.
@@ -8,23 +9,25 @@ enum {
     N = $states,
     M = $inputs,
     Q = $outputs,
-    ORDER = $depth,
+    ORDER = $order,
     STATES = ORDER * N,
     INPUT = STATES + N,
     WIDTH = INPUT + M,
     UNKNOWNS = 3 * N,
+    COLUMNS = N > M ? N : M, /* The most that a tap reads. */
+    EQUATION_TAPS = $equation_taps, /* The other taps give the output. */
+    HAS_DELAYS = $has_delays,
     LAGS = $lags, /* Of so many past steps, a part of each signal is kept for the delays. */
-    DELAYED_FROM = $kept_from,
-    DELAYED = $kept
+    DELAYED_FROM = $delayed_from,
+    DELAYED = $delayed
 };
 
 typedef ${name}_state model;
 
-/* A matrix times a part of the signals of this step, or of the one `lag` steps ago. */
+/* A matrix times the N or M entries of the signal from `first` on, as they were `delay` dt ago. */
 typedef struct {
-    int lag, first, columns, matrix;
-    double weights[3][3];  /* of the three signals, for each stage */
-    double coupling[3][3]; /* the derivative of that mean by the unknowns */
+    int first, matrix;
+    double delay;
 } tap;
 
 #define COUNT(array) ((int)(sizeof(array) / sizeof(*(array))))
