@@ -1,6 +1,7 @@
 """The exported C and the FMU, against SciPy and closed forms."""
 
 import contextlib
+import itertools
 import os
 import pathlib
 import re
@@ -12,8 +13,10 @@ import zipfile
 import fmpy
 import jax
 import jax.numpy as jnp
+import jax.scipy.interpolate
 import numpy as np
 import pytest
+import scipy.interpolate
 import scipy.signal
 import scipy.special
 from fmpy.build import build_platform_binary
@@ -182,6 +185,74 @@ def test_any_elementary_function_of_the_parameters_is_exact():
     assert compiled.start([3.0, -1.0]) == BAD_PARAMETERS
 
 
+XP, FP = np.array([-2.0, -0.5, 1, 1.5, 4]), np.array([-3.0, -1, 2, 2.5, 0.5])
+GRID, SPLINE = normal(5, 5), scipy.interpolate.CubicSpline(XP, FP)
+
+
+def spline(np, x, _):
+    i = np.clip(np.searchsorted(XP, x) - 1, 0, 3)
+    return np.polyval(np.asarray(SPLINE.c)[:, i], x - np.asarray(XP)[i])
+
+
+def bilinear(np, x, a):
+    interpolate = jax.scipy.interpolate if np is jnp else scipy.interpolate
+    table = interpolate.RegularGridInterpolator((XP, XP), GRID, bounds_error=False, fill_value=7.0)
+    return table(np.array([[x, a]]))[0]
+
+
+def beyond(np, x, _):
+    if np is jnp:
+        return jnp.interp(x, XP, FP, "extrapolate", "extrapolate")
+    return scipy.interpolate.make_interp_spline(XP, FP, 1)(x)
+
+
+def filled(np, x, _):
+    if np is jnp:
+        return jnp.asarray(FP).at[x.astype(int)].get(mode="fill", fill_value=9.0)
+    return FP[int(x)] if -5 <= int(x) < 5 else 9.0
+
+
+# Each is written once for JAX and for NumPy.
+TABLES = [
+    lambda np, x, a: np.interp(x, XP, FP),
+    lambda np, x, a: np.interp(x, XP, FP, left=a, right=-7.0),
+    lambda np, x, a: np.interp(x, XP, FP, period=4.3),
+    lambda np, x, a: np.interp(x, XP, FP, period=3 + a),
+    lambda np, x, a: (
+        np.interp(np.array([x, -x]), a * XP, np.cumsum(a + FP)) @ (GRID[:2] @ (a * XP))
+    ),
+    lambda np, x, a: np.searchsorted(XP, x) + 10.0 * np.searchsorted(XP, x, side="right"),
+    lambda np, x, a: np.asarray(FP)[np.digitize(x, np.array([-np.inf, 0, 1, np.inf]))],
+    lambda np, x, a: np.asarray(GRID)[np.round(x).astype(int) % 5, np.sum(x > XP) // 2 - 3],
+    lambda np, x, a: np.take(np.asarray(FP), np.argmin(np.abs(XP - x))),
+    lambda np, x, a: np.piecewise(x, [x < 0, x > 2], [lambda x: x**2, 3.0, np.sin]),
+    spline,
+    bilinear,
+    beyond,
+    filled,
+]
+
+
+def test_tables_in_coefficients_agree_with_numpy():
+    # One compilation is cheaper than one for each operation.
+    values = jax.jit(lambda x, a: jnp.array([f(jnp, x, a) for f in TABLES]))
+    D = jm.affine((lambda p: values(p[0], p[1])[p[2].astype(int)], ONE))
+    compiled = build(jm.first_order(-ONE, ONE, 0 * ONE, D=D), 0.1)
+    for x, a in zip([*XP, -9.1, -1.2, -0.0, 0.3, 2.5, 3.9, 17.7], itertools.cycle([1.0, 0.7, 2.3])):
+        exact = [f(np, np.float64(x), a) for f in TABLES]
+        found = [compiled(np.ones(2), [x, a, k]).item() for k in range(len(TABLES))]
+        np.testing.assert_allclose(found, exact, 1e-12, 1e-12)
+
+
+def test_newton_solves_an_equation_with_a_table():
+    # From the flat parts, an undamped iteration would jump from side to side for ever.
+    table = jm.pointwise(lambda v: jnp.interp(v, XP[:4], 50 * FP[:4]), ONE, left=-ONE)
+    system = jm.first_order(-ONE, ONE, ONE, E=0 * ONE, H=table)
+    x = np.array([0, 0.2, 30, 0.1, -20, 1.2, -1, 9, 0.4])
+    u = x + np.interp(x, XP[:4], 50 * FP[:4])
+    assert difference(build(system, 1.0)(u)[:, 0], x[1:]) < 1e-12
+
+
 def test_a_failed_init_is_reported_and_stops_the_steps():
     rank_one, small = np.outer([0.1, 0.7], [0.3, 1.1]), jm.affine((jm.parameter(0), np.eye(2)))
     A = jm.affine((-1, rank_one), (-1, small))
@@ -251,6 +322,11 @@ REFUSED = {
     ),
     "on s through the function": (lambda: with_K(lambda s, p: 1 / (s + 1)), {}),
     "uses `lgamma`": (lambda: with_K(lambda s, p: jax.lax.lgamma(p[0])), {}),
+    "uses `and`": (lambda: with_K(lambda s, p: 1.0 * (p[0].astype(int) & 1)), {}),
+    "at a computed index": (
+        lambda: with_K(lambda s, p: jnp.zeros(3).at[p[0].astype(int)].set(1.0)[0]),
+        {},
+    ),
     "differentiate the input": (lambda: jm.System(DECAY.K, DECAY.K, ONE), {}),
     "`dt` is too small for the delays": (lambda: with_K(jm.delay(1.5)), {"dt": 1e-7}),
     "`dt` must be one positive": (lambda: DECAY, {"dt": 0}),

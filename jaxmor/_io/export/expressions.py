@@ -1,6 +1,11 @@
-"""JAX functions of a few numbers as C statements: the same formula, never a fit."""
+"""JAX functions of a few numbers as C statements: the same formula, never a fit.
+
+Every value is a double, which holds truth values and whole numbers up to 2^53 exactly. Loops of a
+fixed length are unrolled, and every branch is computed, so the C is one list of assignments.
+"""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import TypeAlias, cast
@@ -8,66 +13,60 @@ from typing import TypeAlias, cast
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
-from jaxtyping import Array, Shaped
+from jaxtyping import Array, ArrayLike, Shaped
 
 from ..._model import Coefficient
-from .text import literal
+from . import formulas
+from .text import Tables, literal
 
 Value: TypeAlias = Shaped[np.ndarray, "..."]
 """Numbers where they are known, and else C expressions, with the dtype `object`."""
 
-_LIBM = "exp exp2 expm1 log log1p sqrt cbrt sin cos tan asin acos atan sinh cosh tanh asinh acosh"
-_OPERATORS = {"add": "+", "add_any": "+", "sub": "-", "mul": "*", "div": "/"}
-_COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
-_COMPARISONS |= {"and": "&&", "or": "||"}
-_FORMULAS = {
-    **{name: name + "({0})" for name in [*_LIBM.split(), "atanh", "erf", "erfc", "floor", "ceil"]},
-    **{name: f"{{0}} {sign} {{1}}" for name, sign in (_OPERATORS | _COMPARISONS).items()},
-    "neg": "-{0}",
-    "abs": "fabs({0})",
-    "square": "{0} * {0}",
-    "rsqrt": "1 / sqrt({0})",
-    "logistic": "1 / (1 + exp(-{0}))",
-    "pow": "pow({0}, {1})",
-    "integer_pow": "pow({0}, {y})",
-    "atan2": "atan2({0}, {1})",
-    # Unlike fmax and fmin, these hand on a NaN, as JAX does.
-    "max": "{0} > {1} || isnan({0}) ? {0} : {1}",
-    "min": "{0} < {1} || isnan({0}) ? {0} : {1}",
-    "select_n": "{0} != 0 ? {2} : {1}",
-    "sign": "({0} > 0) - ({0} < 0)",
-    "one_minus_square": "(1 - {0}) * (1 + {0})",
-    "convert_element_type": "{0}",
-    "stop_gradient": "{0}",
-}
-_REDUCTIONS = {"reduce_sum": "add", "reduce_prod": "mul", "reduce_max": "max", "reduce_min": "min"}
-_MOVES = {"slice", "squeeze", "reshape", "broadcast_in_dim", "transpose", "rev", "copy"}
-_JOINS, _PICKS = {"concatenate", "stack", "unstack", "split"}, {"dynamic_slice", "gather"}
-_CALLS = {"jit": "jaxpr", "pjit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+MAX_ASSIGNMENTS = 2**17
+"""Their values are on the stack, and then take 1 MB of it."""
+
+_CALLS = {"jit": "jaxpr", "pjit": "jaxpr"}
+_CALLS |= dict.fromkeys(["custom_jvp_call", "custom_vjp_call", "closed_call"], "call_jaxpr")
+_MOVES = {"slice", "squeeze", "reshape", "broadcast_in_dim", "transpose", "rev", "copy", "tile"}
+_MOVES |= {"concatenate", "stack", "unstack", "split", "pad", "scatter", "dynamic_update_slice"}
+_INDICES = {"scatter": slice(1, 2), "dynamic_update_slice": slice(2, None)}
+"""The operands of a move that say where to, which must be known."""
 
 
 def _as_text(value: Value) -> Value:
-    def write(number: float) -> str:
-        if math.isnan(number):
-            return "NAN"
-        return f"({float(number)!r})".replace("inf", "INFINITY")
+    write = np.frompyfunc(lambda number: f"({literal(float(number))})", 1, 1)
+    return value if value.dtype == object else np.array(write(value), object)
 
-    return value if value.dtype == object else np.array(np.frompyfunc(write, 1, 1)(value), object)
+
+def _aval(variable: Var | Literal) -> jax.core.ShapedArray:
+    return cast(jax.core.ShapedArray, variable.aval)
+
+
+def _stack(parts: Sequence[Value], axis: int = 0) -> Value:
+    known = all(part.dtype != object for part in parts)
+    return np.stack(parts if known else list(map(_as_text, parts)), axis)
+
+
+def _unstack(value: Value, axis: int = 0) -> list[Value]:
+    return [np.array(part, value.dtype) for part in np.moveaxis(value, axis, 0)]
 
 
 class Statements:
     """Assignments to the entries of a C array `t`, in order."""
 
-    def __init__(self) -> None:
+    def __init__(self, tables: Tables) -> None:
+        self.tables, self.size, self.what = tables, 0, ""
         self.assignments: list[str] = []
-        self.size = 0
+        self.arrays: dict[str, str] = {}
+        """The names of the local arrays, by their entries."""
 
     def lines(self) -> list[str]:
-        return [f"double t[{self.size}];"] * bool(self.size) + self.assignments
+        return [f"double t[{self.size}];", "(void)t;"] * bool(self.size) + self.assignments
 
     def call(self, f: Callable[[Array], Array], arguments: Sequence[str], what: str) -> str:
         """The expression for the scalar `f(arguments)`. An error calls the function `what`."""
         traced = jax.make_jaxpr(f)(np.zeros(len(arguments)))
+        self.what = what
         try:
             return _as_text(self._run(traced, [np.array(arguments, object)])[0]).item()
         except NotImplementedError as error:
@@ -82,7 +81,10 @@ class Statements:
         known.update(zip(jaxpr.invars[len(jaxpr.invars) - len(arguments) :], arguments))
 
         def read(v: Var | Literal) -> Value:
-            return np.asarray(v.val) if isinstance(v, Literal) else known[v]
+            if isinstance(v, Literal):
+                return np.asarray(v.val, _aval(v).dtype)
+            # An empty array is known, whatever it was cut from.
+            return known[v] if known[v].size else known[v].astype(_aval(v).dtype)
 
         for line in jaxpr.eqns:
             known.update(zip(line.outvars, self._apply(line, list(map(read, line.invars)))))
@@ -94,44 +96,139 @@ class Statements:
             return self._run(options[_CALLS[name]], values)
         if all(value.dtype != object for value in values):
             return _bind(line, values)
-        if name in _MOVES | _JOINS or name in _PICKS and all(v.dtype != object for v in values[1:]):
-            return _rearrange(line, values, 1 if name in _PICKS else len(values))
-        result = cast(jax.core.ShapedArray, line.outvars[0].aval)
-        kind = result.dtype.kind
-        if kind != "f" and name not in _COMPARISONS:
-            raise NotImplementedError(f"{name} to {'complex' if kind == 'c' else 'whole'} numbers")
-        values = list(map(_as_text, values))
-        if name in _REDUCTIONS:
-            return [self._reduce(_REDUCTIONS[name], values[0], options["axes"])]
-        if name == "dot_general" and values[0].ndim == 1 and not result.shape:
-            return [self._reduce("add", self._each("mul", *values), (0,))]
-        if name not in _FORMULAS or len(values) > 3:
-            raise NotImplementedError(name)
-        return [self._each(name, *values, **options)]
+        if name == "call_hi_primitive":  # Newer JAX puts off expanding `searchsorted` and others.
+            expand = functools.partial(line.primitive.to_lojax, **options)  # type: ignore[attr-defined]
+            return self._run(jax.make_jaxpr(expand)(*map(_aval, line.invars)), values)
+        if any(_aval(v).dtype.kind == "c" for v in line.outvars):
+            raise NotImplementedError(f"{name} to complex numbers")
+        if name in _MOVES:
+            return _rearrange(line, values)
+        if name == "scan":
+            return self._unroll(line, values)
+        if name == "cond":
+            results = [self._run(branch, values[1:]) for branch in options["branches"]]
+            return [self._select(values[0], *cases) for cases in zip(*results)]
+        if name == "sort" and options["num_keys"] == 1:
+            return self._sort(values, options["dimension"])
+        return [self._compute(line, values)]
 
-    def _each(self, operation: str, /, *values: Value, **options: object) -> Value:
+    def _compute(self, line: JaxprEqn, values: list[Value]) -> Value:
+        """An operation with one result."""
+        name, options = line.primitive.name, line.params
+        if name in ("gather", "dynamic_slice"):
+            return self._look_up(line, *values)
+        if name == "select_n":
+            return self._select(*values)
+        if name == "polynomial":  # Horner's rule.
+            x, *factors = values
+            return functools.reduce(
+                lambda y, c: self._each("{0} * {1} + {2}", y, x, c), factors[::-1]
+            )
+        if name in ("argmin", "argmax"):
+            return self._argument_of(name[3:], _unstack(values[0], *options["axes"]))
+        operation = name.removeprefix("reduce_").removeprefix("cum")
+        operation = {"sum": "add", "prod": "mul", "dot_general": "add"}.get(operation, operation)
+        dtypes = _aval(line.invars[0]).dtype, _aval(line.outvars[0]).dtype
+        if (formula := formulas.find(operation, options, *dtypes)) is None:
+            raise NotImplementedError(name)
+        each = functools.partial(self._each, formula)
+        if name == "dot_general":
+            values = [self._each("{0} * {1}", *_align(line, *values))]
+            return functools.reduce(each, _unstack(values[0], -1))
+        if name.startswith("reduce_"):
+            for axis in sorted(options["axes"], reverse=True):
+                values = [functools.reduce(each, _unstack(values[0], axis))]
+            return values[0]
+        if name.startswith("cum"):
+            axis, way = options["axis"], -1 if options["reverse"] else 1
+            parts = itertools.accumulate(_unstack(values[0], axis)[::way], each)
+            return _stack(list(parts)[::way], axis)
+        return each(*values)
+
+    def _each(self, formula: str, *values: ArrayLike) -> Value:
         def assign(*operands: str) -> str:
+            if self.size == MAX_ASSIGNMENTS:
+                raise ValueError(
+                    f"`system` is too large to export: its function {self.what} takes over "
+                    f"{MAX_ASSIGNMENTS:,} operations. Shorten its loops."
+                )
             target, self.size = f"t[{self.size}]", self.size + 1
-            formula = _FORMULAS[operation].format(*operands, **options)
-            self.assignments.append(f"{target} = {formula};")
+            self.assignments.append(f"{target} = {formula.format(*operands)};")
             return target
 
-        return np.array(np.frompyfunc(assign, len(values), 1)(*values), object)
+        texts = (_as_text(np.asarray(value)) for value in values)
+        return np.array(np.frompyfunc(assign, len(values), 1)(*texts), object)
 
-    def _reduce(self, operation: str, value: Value, axes: Sequence[int]) -> Value:
-        if not value.size:
-            raise NotImplementedError("a reduction of no numbers")
-        for axis in sorted(axes, reverse=True):
-            parts = np.moveaxis(value, axis, 0)
-            value = functools.reduce(functools.partial(self._each, operation), parts)
-        return np.array(value, object)
+    def _select(self, which: Value, result: Value, *cases: Value) -> Value:
+        for i, case in enumerate(cases, 1):
+            result = self._each(f"{{0}} >= {i} ? {{1}} : {{2}}", which, case, result)
+        return result
+
+    def _look_up(self, line: JaxprEqn, table: Value, *indices: Value) -> Value:
+        """Indexing: JAX finds the places for the index 0, and the C adds index times stride."""
+        zeros = [np.zeros(_aval(v).shape, _aval(v).dtype) for v in line.invars[1:]]
+        (places,) = _bind(line, [np.arange(float(table.size)).reshape(table.shape), *zeros])
+        starts = dict(enumerate(indices))
+        if numbers := line.params.get("dimension_numbers"):
+            columns = (np.expand_dims(x, numbers.offset_dims) for x in _unstack(indices[0], -1))
+            starts = dict(zip(numbers.start_index_map, columns))
+        lasts = np.subtract(table.shape, line.params["slice_sizes"])
+        for axis, start in starts.items():
+            clamped = self._each(formulas.CLAMP, 0, start, lasts[axis])
+            stride = math.prod(table.shape[axis + 1 :])
+            places = self._each(f"{{0}} + {stride} * {{1}}", places, clamped)
+        result = self._each(self._array(table) + "[(int){0}]", places)
+        if line.params.get("mode") == jax.lax.GatherScatterMode.FILL_OR_DROP:
+            for axis, start in starts.items():
+                formula = f"0 <= {{0}} && {{0}} <= {lasts[axis]} ? {{1}} : {{2}}"
+                result = self._each(formula, start, result, line.params["fill_value"])
+        return result
+
+    def _array(self, table: Value) -> str:
+        if table.dtype != object:
+            return self.tables.add(table.astype(float), "a table of a function", finite=False)
+        if (entries := ", ".join(table.ravel())) not in self.arrays:
+            self.arrays[entries] = f"table{len(self.arrays)}"
+            self.assignments.append(f"const double {self.arrays[entries]}[] = {{{entries}}};")
+        return self.arrays[entries]
+
+    def _unroll(self, line: JaxprEqn, values: list[Value]) -> list[Value]:
+        """A `scan`, such as the bisection in `searchsorted`. What it maps has one more axis."""
+        body, way = line.params["jaxpr"], -1 if line.params["reverse"] else 1
+        n_whole = sum(x.ndim == inner.ndim for x, inner in zip(values, body.in_avals))
+        n_carried = sum(_aval(v).ndim == y.ndim for v, y in zip(line.outvars, body.out_avals))
+        constants, carry = values[: n_whole - n_carried], values[n_whole - n_carried : n_whole]
+        mapped, outputs = list(map(_unstack, values[n_whole:])), []
+        for k in range(line.params["length"])[::way]:
+            results = self._run(body, [*constants, *carry, *(x[k] for x in mapped)])
+            carry = results[:n_carried]
+            outputs.append(results[n_carried:])
+        return [*carry, *map(_stack, zip(*outputs[::way]))]
+
+    def _argument_of(self, extreme: str, parts: list[Value]) -> Value:
+        best, where = parts[0], np.zeros(parts[0].shape, int)
+        for i, part in enumerate(parts[1:], 1):
+            better = self._each(formulas.IMPROVES[extreme], part, best)
+            best, where = self._select(better, best, part), self._select(better, where, np.array(i))
+        return where
+
+    def _sort(self, values: list[Value], axis: int) -> list[Value]:
+        """Insertion sort by the first array. It is stable, and compares in a fixed order."""
+        arrays = [_unstack(value, axis) for value in values]
+        for i in range(len(arrays[0])):
+            for j in range(i, 0, -1):
+                swap = self._each(formulas.SORTS_BEFORE, arrays[0][j], arrays[0][j - 1])
+                for x in arrays:
+                    pair = x[j - 1 : j + 1]
+                    x[j - 1], x[j] = self._select(swap, *pair), self._select(swap, *pair[::-1])
+        return [_stack(x, axis) for x in arrays]
 
 
 class Coefficients(Statements):
     """The factors of the coefficients that do not depend on s, which `init` computes from `p`."""
 
-    def __init__(self, parameters: int):
-        super().__init__()
+    def __init__(self, tables: Tables, parameters: int):
+        super().__init__(tables)
         self.arguments, self.count = [f"p[{i}]" for i in range(parameters)], 0
 
     def add(self, coefficient: Coefficient, what: str) -> str:
@@ -153,15 +250,27 @@ def _bind(line: JaxprEqn, values: Sequence[Value]) -> list[Value]:
     return list(map(np.asarray, result if line.primitive.multiple_results else [result]))
 
 
-def _rearrange(line: JaxprEqn, values: list[Value], count: int) -> list[Value]:
-    """An operation that only moves the entries of its first operands: let JAX move their places."""
-    if line.params.get("fill_value") is not None and not np.isnan(line.params["fill_value"]):
-        raise NotImplementedError("gather with a fill value")
+def _align(line: JaxprEqn, *operands: Value) -> tuple[Value, Value]:
+    """The factors of a `dot_general`, with the axes (batch, left, right, summed) to broadcast."""
+    arranged, counts = [], []
+    for x, summed, batch in zip(operands, *line.params["dimension_numbers"]):
+        free = [axis for axis in range(x.ndim) if axis not in (*batch, *summed)]
+        x = x.transpose(*batch, *free, *summed) if x.ndim else x
+        arranged.append(x.reshape(*x.shape[: len(batch) + len(free)], -1))
+        counts.append(len(free))
+    left = np.expand_dims(arranged[0], tuple(range(-1 - counts[1], -1)))
+    return left, np.expand_dims(arranged[1], tuple(range(len(batch), len(batch) + counts[0])))
+
+
+def _rearrange(line: JaxprEqn, values: list[Value]) -> list[Value]:
+    """An operation that only moves the entries of its operands: let JAX move their places."""
+    indices = range(len(values))[_INDICES.get(line.primitive.name, slice(0))]
     pool: list[str] = []
-    places = []
-    for value in values[:count]:
-        places.append(np.arange(value.size, dtype=float).reshape(value.shape) + len(pool))
-        pool.extend(_as_text(value).ravel())
-    entries = np.array([*pool, "NAN"], object)
-    moved = (np.nan_to_num(x, nan=-1).astype(int) for x in _bind(line, places + values[count:]))
-    return [np.array(entries[x], object) for x in moved]
+    places = list(values)
+    for i, value in enumerate(values):
+        if i not in indices:
+            places[i] = np.arange(value.size, dtype=float).reshape(value.shape) + len(pool)
+            pool.extend(_as_text(value).ravel())
+        elif value.dtype == object:
+            raise NotImplementedError(f"{line.primitive.name} at a computed index")
+    return [np.array(np.array(pool, object)[x.astype(int)], object) for x in _bind(line, places)]

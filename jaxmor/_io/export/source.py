@@ -104,7 +104,7 @@ def _defaults(simulator: Simulator, tables: Tables) -> dict[str, object]:
 def write_c(simulator: Simulator) -> tuple[str, str]:
     """The header and the source. The source repeats the header, so it never names a file."""
     system, tables = simulator.system, Tables()
-    coefficients = Coefficients(simulator.n_parameters)
+    coefficients = Coefficients(tables, simulator.n_parameters)
     _check_exportable(system)
     linear = LinearPart(system, simulator.dt, tables, coefficients)
     functions = term_functions(system, tables, coefficients) if terms_of(system) else []

@@ -81,7 +81,8 @@ def _pointwise(form: Pointwise, n: int, tables: Tables, what: str) -> str:
         return form.function(*z) - tangent[0] - sum(map(operator.mul, tangent[1:], z))
 
     def block(formulas: dict[str, Callable[[Array], Array]]) -> str:
-        code, z, name = Statements(), [f"z[{k}]" for k in range(count)], f"`{form.name}` in {what}"
+        code, z = Statements(tables), [f"z[{k}]" for k in range(count)]
+        name = f"`{form.name}` in {what}"
         uses = [use.format(code.call(f, z, name)) for use, f in formulas.items()]
         return "\n        ".join(["    {", *code.lines(), *uses]) + "\n    }"
 

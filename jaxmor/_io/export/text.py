@@ -22,11 +22,8 @@ def template(file: str, **values: object) -> str:
 
 def literal(values: Real[ArrayLike, "..."] | list[float]) -> str:
     """A number that reads back exactly, or nested braces of them."""
-
-    def write(item: object) -> str:
-        return "{" + ", ".join(map(write, item)) + "}" if isinstance(item, list) else repr(item)
-
-    return write(np.asarray(values).tolist())
+    text = repr(np.asarray(values).tolist()).replace("[", "{").replace("]", "}")
+    return text.replace("inf", "INFINITY").replace("nan", "NAN")
 
 
 def function(signature: str, lines: Iterable[str]) -> str:
@@ -39,6 +36,8 @@ class Tables:
 
     def __init__(self) -> None:
         self.definitions: list[str] = []
+        self.names: dict[tuple[str, bytes], str] = {}
+        """By the entries, so that equal tables are one."""
         self.size = 0
 
     def check_size(self, count: int, what: str) -> None:
@@ -52,15 +51,17 @@ class Tables:
         self.check_size(matrix.shape[0] * matrix.shape[1], what)
         return np.asarray(to_dense(matrix.to_host()), float)
 
-    def add(self, values: Real[np.ndarray, "..."], what: str) -> str:
+    def add(self, values: Real[np.ndarray, "..."], what: str, finite: bool = True) -> str:
         """Define a flat array, last axis fastest, and return its name."""
-        self.check_size(values.size, what)
-        if not np.isfinite(values).all():
+        if finite and not np.isfinite(values).all():
             raise ValueError(f"`system` has NaN or Inf in {what}.")
-        self.size += values.size
-        name, numbers = f"TABLE{len(self.definitions)}", list(map(repr, values.ravel().tolist()))
-        kind, width = ("int", 16) if values.dtype.kind == "i" else ("double", 4)
-        rows = (", ".join(numbers[i : i + width]) for i in range(0, len(numbers), width))
-        body = ",\n    ".join(rows)
-        self.definitions.append(f"/* {what} */\nstatic const {kind} {name}[] = {{\n    {body}}};\n")
-        return name
+        if (key := (values.dtype.kind, values.tobytes())) not in self.names:
+            self.check_size(values.size, what)
+            self.size += values.size
+            self.names[key] = name = f"TABLE{len(self.names)}"
+            kind, width = ("int", 16) if values.dtype.kind == "i" else ("double", 4)
+            numbers = literal(values.ravel())[1:-1].split(", ")
+            rows = (", ".join(numbers[i : i + width]) for i in range(0, len(numbers), width))
+            definition = f"static const {kind} {name}[] = {{\n    " + ",\n    ".join(rows)
+            self.definitions.append(f"/* {what} */\n{definition}}};\n")
+        return self.names[key]

@@ -2,7 +2,8 @@
  * of convergence is that of Hairer and Wanner, Solving Ordinary Differential Equations II, IV.8. */
 enum {
     SIMPLIFIED_ITERATIONS = 10, /* Beyond these, new factors are the cheaper way. */
-    FULL_ITERATIONS = 50        /* Far from its root, a cubic gains only a third in each. */
+    FULL_ITERATIONS = 50,       /* Far from its root, a cubic gains only a third in each. */
+    HALVINGS = 30               /* Of a correction: enough for slopes that differ by 1e9. */
 };
 static const double TOLERANCE = 1e-12; /* Below the method's error, and above rounding. */
 static const double MAX_RATE = 0.5;    /* Up to this rate, the change bounds the error. */
@@ -86,26 +87,46 @@ static int is_noise(double *size, const double *change) {
     return 1;
 }
 
+static double squared_residual(const model *s, const double *now) {
+    double r[UNKNOWNS], sum = 0;
+    linear_residual(s, now, 0, r);
+    for (int i = 0; i < 3; i++)
+        add_terms(s, now + i * WIDTH, now + i * WIDTH + INPUT, r + i * N, NULL);
+    for (int k = 0; k < UNKNOWNS; k++) sum += pow(r[k] * s->row_scale[k], 2);
+    return sum;
+}
+
+/* Halves the correction from `before` to `now` until it lowers the residual. */
+static void backtrack(const model *s, const double *before, double *now) {
+    const double bound = squared_residual(s, before);
+    for (int count = 0; count < HALVINGS && !(squared_residual(s, now) < bound); count++)
+        for (int k = 0; k < 3 * WIDTH; k++) now[k] = (before[k] + now[k]) / 2;
+}
+
 /* From the state itself, and with new factors in every iteration. */
-static int full_newton(model *s, double *now, double *size) {
-    double change[STATES];
+static int full_newton(model *s, int damped, double *now, double *size) {
+    double change[STATES], before[3 * WIDTH];
     for (int count = 0; count < FULL_ITERATIONS; count++) {
         s->factored = 0;
+        memcpy(before, now, sizeof before);
         if (!iterate(s, now, size, change)) return 0;
         if (relative(size, change) <= TOLERANCE) return 1;
+        if (damped) backtrack(s, before, now);
     }
     return is_noise(size, change);
 }
 
 static int advance(model *s, const double *u0, const double *u1, double *y) {
     double now[3 * WIDTH], size[STATES];
-    int status = 0;
+    int solved, status;
     begin(s, s->z, u0, u1, now);
-    if (!simplified_newton(s, now, size)) {
+    solved = simplified_newton(s, now, size);
+    /* Without damping, the iterates can jump for ever between the flat ends of a table. */
+    for (int damped = 0; damped < 2 && !solved; damped++) {
         begin(s, s->z, u0, u1, now);
-        if (!full_newton(s, now, size)) status = ${name}_not_converged;
+        solved = full_newton(s, damped, now, size);
     }
-    if (!status) status = finish(s, now, y);
+    status = solved ? finish(s, now, y) : ${name}_not_converged;
     if (status) {
         s->factored = 0;
         return status;

@@ -1,6 +1,7 @@
 #include <float.h>
 #include <math.h>
 #include <stddef.h>
+#include <stdint.h>
 #include <string.h>
 
 /* A step has three stages. The signal of a stage is x, its first ORDER derivatives, and u.
