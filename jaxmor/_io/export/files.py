@@ -30,7 +30,7 @@ def export(
     If exporting fails, existing files stay as they were.
 
     Args:
-        dt: the fixed step.
+        dt: the step of the C. An FMU takes any communication step, in parts no longer than this.
         p: the default parameters, which `NAME_init(s, NULL)` takes and an FMU starts with. They
             can still be set at run time. An FMU with parameters must have them.
 

@@ -41,8 +41,8 @@ static const char *const FAILURES[] = {
     "An input or the solution is NaN or Inf.",
     "The model is not initialized."};
 
-/* A host finds its step as a difference of times. So it is off by a few rounding errors of the time,
- * and by those of a step that it read from text. */
+/* A host finds its step as a difference of times. So it is off by a few rounding errors of the
+ * time, and by those of a step that it read from text. */
 static const double TIME_ROUNDING = 1e-15, STEP_ROUNDING = 1e-9;
 /* In units of dt. With a singular mass matrix, the equations of a step become singular as it
  * shrinks. So a step joins the next one if it is negligible, or if it is short and fails. */

@@ -5,7 +5,7 @@
 #include <string.h>
 
 /* A step has three stages. The signal of a stage is x, its first ORDER derivatives, and u.
- * The unknowns are the highest derivatives, and the lower ones are the states of the first-order form. */
+ * The unknowns are the highest derivatives, and the lower ones are the first-order states. */
 enum {
     N = $states,
     M = $inputs,

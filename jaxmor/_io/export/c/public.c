@@ -8,7 +8,7 @@ int ${name}_init(${name}_state *s, const double *p) {
     if (!all_finite(COUNT(s->coefficients), s->coefficients) ||
         !all_finite(COUNT(s->matrices), s->matrices))
         return ${name}_bad_parameters;
-    set_step(s, 1);
+    set_weights(s, 1);
     status = prepare(s);
     s->ready = !status;
     return status;

@@ -80,8 +80,8 @@ static const double JUST_BEFORE_END = 1 - 1e-6;
  *
  * The delayed signal has kinks where steps meet, and sampling it would cost three orders. So it is
  * projected onto parabolas, as in the discontinuous Galerkin method that Radau IIA is:
- * w[i][j] = integral of l_i(t) l_j((t - start) / (end - start)) over the overlap, divided by that of
- * l_i. Radau's quadrature gives it exactly. An output is not integrated, and is sampled at 1. */
+ * w[i][j] = integral of l_i(t) l_j((t - start) / (end - start)) over the overlap, divided by that
+ * of l_i. Radau's quadrature gives it exactly. An output is not integrated, but sampled at 1. */
 static void overlap(int is_output, double start, double end, double w[3][3]) {
     const double low = fmax(start, 0), width = fmin(end, 1) - low;
     memset(w, 0, 3 * sizeof *w);
@@ -97,7 +97,7 @@ static void overlap(int is_output, double start, double end, double w[3][3]) {
 }
 
 /* Computes the weights for steps of h dt. */
-static void set_step(model *s, double h) {
+static void set_weights(model *s, double h) {
     s->h = h;
     /* The stages of derivative k move with the unknowns as (h dt RADAU)^(ORDER - k). */
     memset(s->sensitivity, 0, sizeof s->sensitivity);
