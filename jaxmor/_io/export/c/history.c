@@ -61,7 +61,9 @@ static void remember(model *s, const double *now) {
 static int finish(model *s, const double *now, double *y) {
     double output[Q];
     read_output(s, now, output);
-    if (!all_finite(3 * WIDTH, now) || !all_finite(Q, output)) return ${name}_not_finite;
+    /* The new state sums the unknowns of all stages, so it is finite only if they are. */
+    if (!all_finite(STATES, now + 2 * WIDTH) || !all_finite(Q, output))
+        return ${name}_not_finite;
     memcpy(y, output, sizeof output);
     memcpy(s->z, now + 2 * WIDTH, sizeof s->z);
     if (HAS_DELAYS) remember(s, now);
