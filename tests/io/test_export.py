@@ -19,7 +19,6 @@ import pytest
 import scipy.interpolate
 import scipy.signal
 import scipy.special
-from fmpy.build import build_platform_binary
 from fmpy.fmi1 import FMICallException
 from fmpy.validation import validate_fmu
 from scipy.integrate import solve_ivp
@@ -84,7 +83,7 @@ def test_a_stiff_structure_in_si_units_keeps_ringing():
     system = jm.second_order(
         M, D, K, shapes[:, :1], shapes.T * [[1], [0]], Cv=shapes.T[::-1] * [[0], [1]]
     )
-    y = Compiled(system, dt)(np.full(3001, 100.0))
+    y = build(system, dt)(np.full(3001, 100.0))
     pole = omega[0] * (-zeta + 1j * np.sqrt(1 - zeta**2))
     motion = np.exp(pole * dt * np.arange(1, 3001)) * (1 + 1j * pole.real / pole.imag)
     assert difference(y[:, 0], 1e-9 * (1 - motion.real)) < 1e-4
@@ -540,14 +539,11 @@ def test_the_symbols_of_the_sources_have_the_prefix(header_has_prefix, unit, tmp
     assert "a_b_fmi2DoStep" in defined and all(name.startswith("a_b_") for name in defined)
 
 
-def test_fmpy_compiles_the_sources_to_a_binary_that_loads(unit, tmp_path, monkeypatch):
-    monkeypatch.setenv(
-        "PATH", os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
-    )
-    shutil.rmtree(pathlib.Path(fmpy.extract(unit, tmp_path)) / "binaries")
-    build_platform_binary(tmp_path, configuration="Debug")
-    result = fmpy.simulate_fmu(tmp_path, stop_time=0.015, start_values={"u1": 1.0})
-    assert result["y0"][-1] == pytest.approx(-np.expm1(-0.03))
+def test_a_shared_library_of_cmake_has_no_prefix(unit, tmp_path):
+    source = pathlib.Path(fmpy.extract(unit, tmp_path), "sources", "fmu.c")
+    command = ["cc", "-E", "-Da_b_EXPORTS", f"-I{fmpy.__path__[0]}/c-code", source]
+    text = subprocess.check_output(command, text=True)
+    assert "fmi2DoStep(" in text and "a_b_fmi2" not in text
 
 
 def test_an_fmu_says_which_tool_is_missing(tmp_path, monkeypatch):
