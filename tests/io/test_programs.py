@@ -165,7 +165,8 @@ def test_a_missing_library_gives_its_install_command(tmp_path, monkeypatch):
     for module in ("pyyeti", "ansys.mapdl.reader"):
         monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=r'pip install "\.\[nastran\]"'):
-        jm.load(write(tmp_path, exports.files("punch", M, K)), drive=0)
+        jm.load(write(tmp_path, exports.files("op4", M, K)), drive=0)
+    assert_is_the_model(jm.load(write(tmp_path, exports.files("punch", M, K)), drive=0))
     with pytest.raises(ImportError, match="pip install ansys-mapdl-reader"):
         jm.load(write(tmp_path, {"a.full": np.array([100, 0, 4, 0], "<i4").tobytes()}), drive=0)
 

@@ -1,7 +1,8 @@
 """What finite-element programs write: matrices whose rows are nodes and directions."""
 
 from .ansys import read_full
-from .nastran import read_op4, read_punch
+from .dmig import read_punch
+from .nastran import read_op4
 from .triplets import is_triplets, read_triplets
 
 __all__ = ["is_triplets", "read_full", "read_op4", "read_punch", "read_triplets"]
