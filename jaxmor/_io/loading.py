@@ -89,7 +89,9 @@ class _LoadOptions(NamedTuple):
 
     def read_set(self, files: list[SourceFile], name: str | None, where: object) -> list[Variable]:
         lists = (x.split(",") if isinstance(x, str) else x or [] for x in self.names.values())
-        wanted = {x.removeprefix("-").removesuffix(".T") for part in lists for x in part if x}
+        wanted = {
+            x.strip().removeprefix("-").removesuffix(".T") for part in lists for x in part if x
+        }
         return read_set(files, name, str(where), wanted)
 
 
@@ -146,14 +148,16 @@ def _load_file(path: Path, start: bytes, options: _LoadOptions) -> Found | None:
     for read in (read_full, read_op4):
         if (matrices := read(path, start)) is not None:
             return options.build(matrices)
-    if is_matrix(member := SourceFile.at(path)) or path.suffix.lower() == ".dof":
-        return None
-    if (matrices := read_punch(member)) is not None:
+    # Below a few cards, the lines of a punch file can look like a list of entries.
+    if (matrices := read_punch(member := SourceFile.at(path))) is not None:
         return options.build(matrices)
+    if is_matrix(member) or path.suffix.lower() == ".dof":
+        return None
     hint = "".join(f" {h}" for magic, h in _HINTS.items() if start.startswith(magic))
     raise FileError(
         "It is not a jaxmor, MATLAB (v5 to v7.3) or .npz file, nor one of matrices from Abaqus, "
-        f"Ansys, CalculiX or Nastran, and does not start with '%%MatrixMarket'.{hint}"
+        f"Ansys, CalculiX or Nastran, nor a list of `row column value` lines, and does not "
+        f"start with '%%MatrixMarket'.{hint}"
     )
 
 

@@ -3,6 +3,7 @@
 `scipy.io.mmread` reads `1,5` and `1.0D+03` as 1 without complaint, so the text is parsed here.
 """
 
+import contextlib
 import re
 from typing import IO, NamedTuple
 
@@ -65,7 +66,7 @@ def _header(text: IO[str], name: str) -> _Header:
     ):
         raise FileError(
             f"`{name}` must start with a line like '%%MatrixMarket matrix coordinate real "
-            f"general', got {banner[:80]!r}."
+            f"general', or list `row column value` lines, got {banner[:80]!r}."
         )
     sparse, symmetry, line = words[1] == "coordinate", words[3], next_line(comments=False)
     sizes = line.split("%")[0].split()
@@ -84,7 +85,7 @@ def _table(text: IO[str], header: _Header, name: str) -> np.ndarray:
     """One row of numbers per entry."""
     width = 2 * header.sparse + header.values
     blocks, count = [np.zeros((0, width))], 0
-    for block in read_table(text, name, width, "%", header.lines + 1):
+    for block in read_table(text, name, width, header.lines + 1):
         blocks.append(block)
         if (count := count + len(block)) > 2 * header.entries + _SURPLUS:
             raise damaged(f"`{name}` is far longer than the {header.entries:,} entries it declares")
@@ -129,6 +130,13 @@ def _read(member: SourceFile) -> HostMatrix:
         rows, columns, values = mirrored(rows, columns, values, images)
     matrix = sp.coo_array((values, (rows, columns)), shape=shape)
     return matrix if header.sparse else matrix.toarray()
+
+
+def market_shape(member: SourceFile) -> tuple[int, int] | None:
+    """The declared shape, or `None` for a file without a sound header."""
+    with contextlib.suppress(FileError), open_text(member) as text:
+        return _header(text, member.name).shape if is_market(member) else None
+    return None
 
 
 def market_variable(member: SourceFile, name: str) -> Variable:

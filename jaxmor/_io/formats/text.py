@@ -28,6 +28,7 @@ _LINE_BYTES = 256
 _CHUNK = 2**22
 """Characters parsed at once: enough to hide Python's overhead, and little memory."""
 
+_MARKS = dict.fromkeys("\x1a\xa0\u202f", " ") | dict.fromkeys("\ufeff\u200b", "") | {"\u2212": "-"}
 _NUMBER = rb"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf|infinity)"
 # Fortran leaves out the letter of an exponent with three digits.
 _BARE_EXPONENT = re.compile(rb"(\.\d*)([-+]\d{3})\b")
@@ -79,13 +80,17 @@ def start_of(member: SourceFile, size: int = 2**16) -> str:
         return text.read(size).lstrip("\ufeff")
 
 
+def plain_characters(text: str) -> str:
+    """Without the marks that editors, word processors and DOS leave."""
+    for mark, plain in _MARKS.items():
+        text = text.replace(mark, plain)
+    return text
+
+
 def chunks(text: IO[str]) -> Iterator[str]:
-    """Whole lines, a few megabytes at a time, without the marks that editors and DOS leave."""
+    """Whole lines in plain characters, a few megabytes at a time."""
     while chunk := text.read(_CHUNK):
-        chunk += text.readline(COMMENT_BYTES)
-        for mark, plain in (("\x1a", " "), ("\xa0", " "), ("\u2212", "-"), ("\ufeff", "")):
-            chunk = chunk.replace(mark, plain)
-        yield chunk
+        yield plain_characters(chunk + text.readline(COMMENT_BYTES))
 
 
 def check_length(name: str, characters: int, entries: int) -> None:
@@ -96,45 +101,48 @@ def check_length(name: str, characters: int, entries: int) -> None:
         raise FileError(f"`{name}` has more entries than the limit of {MAX_ENTRIES:,}.")
 
 
-def _parse(body: bytes, width: int, comment: str) -> np.ndarray:
-    if not re.search(rb"(?m)^[ \t]*(?!%b)\S" % re.escape(comment.encode()), body):
+def _parse(body: bytes, width: int) -> np.ndarray:
+    if not re.search(rb"(?m)^[ \t]*[^%\s]", body):
         return np.zeros((0, width))
-    # One character keeps NumPy on its fast path.
-    table = np.loadtxt(io.BytesIO(body.replace(comment.encode(), b"%")), comments="%", ndmin=2)
+    table = np.loadtxt(io.BytesIO(body), comments="%", ndmin=2)
     if table.shape[1] != width:
         raise ValueError
     return table
 
 
-def _bad_line(body: bytes, first: int, width: int, name: str, comment: str) -> FileError:
+def _bad_line(chunk: str, body: bytes, first: int, width: int, name: str) -> FileError:
     good = re.compile(rb"\s*(?:(?:%b(?:\s+|$)){%d})?" % (_NUMBER, width), re.IGNORECASE)
-    for index, line in enumerate(io.BytesIO(body), first):
-        numbers = line.split(comment.encode())[0]
+    for index, (line, original) in enumerate(zip(io.BytesIO(body), io.StringIO(chunk)), first):
+        numbers = line.split(b"%")[0]
         if len(numbers) > _LINE_BYTES or not good.fullmatch(numbers):
+            hint = " (write decimal points)" * bool(re.search(rb"\d[,?]\d", numbers))
             return damaged(
-                f"line {index} of `{name}` must be {width} number(s), with decimal points and "
-                f"separated by spaces, got {line.strip()[:80].decode()!r}"
+                f"line {index} of `{name}` must be {width} number(s){hint}, got "
+                f"{original.strip()[:80]!r}"
             )
     return damaged(f"the entries of `{name}` are not numbers")
 
 
 def read_table(
-    text: IO[str], name: str, width: int, comment: str, line: int = 1, commas: bool = False
+    text: IO[str], name: str, width: int, line: int, standardize: Callable[[str], str] = str
 ) -> Iterator[Float[np.ndarray, "rows width"]]:
-    """The rest of the text, which starts at this `line`, in blocks of rows."""
+    """The rest of the text, which starts at this `line`, in blocks of rows.
+
+    Once standardized, line for line, it has decimal points, blanks between numbers, and `%` before
+    comments.
+    """
     characters = entries = 0
     for chunk in chunks(text):
         # Fortran marks exponents with D.
-        body = chunk.replace("D", "e").replace("d", "e").encode("ascii", "replace")
-        body = body.replace(b",", b" ") if commas else body
+        body = standardize(chunk).replace("D", "e").replace("d", "e").encode("ascii", "replace")
         try:
-            table = _parse(body, width, comment)
+            table = _parse(body, width)
         except ValueError:
             try:
-                table = _parse(body := _BARE_EXPONENT.sub(rb"\1e\2", body), width, comment)
+                table = _parse(body := _BARE_EXPONENT.sub(rb"\1e\2", body), width)
             except ValueError:
-                raise _bad_line(body, line, width, name, comment) from None
-        characters, entries = characters + len(body), entries + len(table)
+                raise _bad_line(chunk, body, line, width, name) from None
+        characters, entries = characters + len(chunk), entries + len(table)
         check_length(name, characters, entries)
         line += body.count(b"\n")
         yield table

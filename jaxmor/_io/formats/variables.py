@@ -147,7 +147,9 @@ class Variable:
     parts: tuple["Variable | None", ...] = ()
     """For `A0 + p[0] A1 + ...`, the summands."""
     source: "Variable | None" = None
-    """What it is the transpose or the negative of."""
+    """What it is the transpose, the negative or another reading of."""
+    in_role: Callable[[str], "Variable"] | None = None
+    """For a file that leaves its shape and symmetry open: the matrix that it is in a given role."""
 
     @property
     def label(self) -> str:

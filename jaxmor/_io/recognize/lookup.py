@@ -11,6 +11,7 @@ _ROLES = re.compile(
     r"[ABCDEKMNH]|C[pv]|feedthrough|delays|Ad|alpha|Ts|H([2-9]|1[0-2])|N_deg([2-9]|1[0-2])"
 )
 _LISTS, _AFFINE = ("N", "Ad"), ("A", "B", "C", "D", "E", "K", "M", "Cp", "Cv")
+_TRANSPOSES = {"B": "C", "C": "B", "Cp": "B", "Cv": "B"}
 _LISTED = 40
 """The most variables that an error lists, so that its advice stays on the screen."""
 
@@ -109,7 +110,7 @@ class RoleLookup:
             return first
         return dataclasses.replace(first, parts=tuple(parts))
 
-    def _resolve(self, role: str, name: str) -> Variable:
+    def _resolve(self, role: str, name: str, transposed: bool = False) -> Variable:
         """The variable that `name` stands for, which may be negated or transposed."""
         for spelling in (str, str.lower):
             wanted = spelling(name)
@@ -117,14 +118,18 @@ class RoleLookup:
             matches = matches or [v for v in self.variables if wanted == spelling(own_name(v))]
             if len(matches) == 1:
                 self.taken.add(matches[0])
-                return matches[0]
+                found = matches[0]
+                if found.in_role is None:
+                    return found
+                stored_as = _TRANSPOSES.get(role, role) if transposed else role
+                return dataclasses.replace(found.in_role(stored_as), source=found)
         if name.startswith("-") and not matches:
-            plain = self._resolve(role, name[1:])
+            plain = self._resolve(role, name[1:], transposed)
             negative = (read := plain.read) and (lambda: -read())
             return dataclasses.replace(plain, read=negative, cells=None, file=name, source=plain)
         if name.endswith(".T") and not matches:
             taken = set(self.taken)
-            source = self._resolve(role, name[:-2])
+            source = self._resolve(role, name[:-2], not transposed)
             # `"C": "B.T"` leaves B its own role.
             self.taken = taken
             transpose = (stored := source.read) and (lambda: stored().T)

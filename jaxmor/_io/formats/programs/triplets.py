@@ -4,21 +4,24 @@ A line is `row column value`, or `node, direction, node, direction, value`. Calc
 in a file of its own, with lines `node.direction`.
 """
 
+import dataclasses
+import functools
 import re
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from ...._support import warn
-from ..text import SourceFile, check_length, chunks, open_text, read_table, start_of
+from ..text import SourceFile, check_length, chunks, open_text
 from ..variables import MAX_DIMENSION, FileError, Labels, Variable, damaged, entry_positions
-from .entries import all_labels, as_labels, assemble, matrix_variable
+from .dialect import find_dialect, read_list
+from .entries import all_labels, as_labels, assemble
 
-# The point tells it from the sizes of a Matrix Market file that has lost its first line.
-_LINE = re.compile(
-    r"\s*(?:-?\d+[\s,]+){2}((?:-?\d+[\s,]+){2})?[-+]?\d*\.\d*(?:[deDE]?[-+]?\d+)?[\s,]*"
-)
-_STRUCTURAL = ("K", "M", "C", "D", "damping", "structural_damping")
+_STRUCTURAL = ("K", "M", "D", "Damping", "Structural_damping")
+"""The roles, capitalized, whose matrices are symmetric unless both triangles are listed."""
+
+_HEADER = "%%MatrixMarket matrix coordinate real"
 
 
 class _Entries(NamedTuple):
@@ -27,33 +30,77 @@ class _Entries(NamedTuple):
     values: np.ndarray
     labelled: bool
 
-
-def _width(member: SourceFile) -> int | None:
-    lines = (line for line in start_of(member).splitlines() if line.strip() and line[:2] != "**")
-    found = _LINE.fullmatch(next(lines, "")[:256])
-    return None if found is None else 5 if found[1] else 3
+    @property
+    def shape(self) -> tuple[int, int]:
+        return 1 + int(self.rows.max(initial=0)), 1 + int(self.columns.max(initial=0))
 
 
 def is_triplets(member: SourceFile) -> bool:
-    return _width(member) is not None
+    return find_dialect(member) is not None
 
 
 def _entries(member: SourceFile) -> _Entries:
-    name, width = member.name, _width(member) or 3
-    with open_text(member) as text:
-        table = np.vstack([np.zeros((0, width)), *read_table(text, name, width, "**", commas=True)])
+    name, dialect = member.name, find_dialect(member)
+    if dialect is None:
+        raise damaged(f"`{name}` is not a list of entries")
+    table = read_list(member, dialect)
     values = table[:, -1].copy()
-    if width == 5:
+    if table.shape[1] == 5:
         return _Entries(as_labels(table[:, :2], name), as_labels(table[:, 2:4], name), values, True)
     rows, columns = entry_positions(name, table[:, :2], (MAX_DIMENSION, MAX_DIMENSION))
+    if 0 < values[0] == len(table) - 1 and (rows[0], columns[0]) == (rows.max(), columns.max()):
+        raise FileError(
+            f"The first line of `{name}` may be an entry, or the sizes in a Matrix Market file. As "
+            f"that, it must start with a line like '{_HEADER} general'. As an entry, move it down."
+        )
+    # MATLAB's `spconvert` takes the size from a last entry of zero, which may repeat another.
+    if values[-1] == 0 and ((rows == rows[-1]) & (columns == columns[-1])).sum() > 1:
+        rows, columns, values = rows[:-1], columns[:-1], values[:-1]
     return _Entries(rows, columns, values, False)
+
+
+def _in_role(listed: Variable, entries: _Entries, role: str, by_names: bool = True) -> Variable:
+    """A list declares neither its shape nor its symmetry, so both follow from its role.
+
+    One triangle stands for a symmetric matrix in a structure, and in whatever a finite-element
+    program wrote. The A or E of a first-order model may be truly triangular, so there it is
+    mirrored only if `names` gave the role, and either reading is reported.
+    """
+    n, (rows, columns), role = listed.shape[0], entries.shape, role.capitalize()
+    own = listed.alias.capitalize()
+    shape = {"B": (n, columns), "C": (rows, n), "Cp": (rows, n), "Cv": (rows, n)}.get(role, (n, n))
+    if shape != (n, n) or role in ("B", "Cp", "Cv") or (role == "C" and by_names):
+        symmetric = in_doubt = False
+    else:
+        # A square C that has only its file's name is the damping.
+        known = role in (*_STRUCTURAL, "C") or own in _STRUCTURAL or listed.labels is not None
+        in_doubt = not known and role in ("A", "E")
+        symmetric = known or (in_doubt and role != own)
+
+    def read() -> sp.coo_array:
+        if role == "K" and (end := max(rows, columns)) < n:
+            text = f"`{listed.file}` ends at row {end:,} of {n:,}. It may have been cut short."
+            warn(text, UserWarning)
+        matrix = assemble(listed.file, shape, *entries[:3], symmetric)
+        below, above = entries.rows > entries.columns, entries.rows < entries.columns
+        if in_doubt and (below.any() != above.any() or matrix.nnz > len(entries.values)):
+            reading, other = ("symmetric", "general") if symmetric else ("triangular", "symmetric")
+            warn(
+                f"`{listed.file}` lists one triangle, and {role} was taken to be {reading}. If "
+                f"it is not, start the file with the lines '{_HEADER} {other}' and "
+                f"'{n} {n} {len(entries.values)}'.",
+                UserWarning,
+            )
+        return matrix
+
+    return dataclasses.replace(listed, shape=shape, read=read)
 
 
 def _read_labels(member: SourceFile) -> Labels:
     parts, characters = [np.zeros((0, 2))], 0
     with open_text(member) as text:
         for chunk in chunks(text):
-            words = chunk.split()
+            words = (chunk := chunk.replace('"', " ")).split()
             for word in (x for x in words if not re.fullmatch(r"[0-9]{1,15}\.[0-9]{1,2}", x)):
                 raise damaged(f"`{member.name}` must list node.direction, got {word[:40]!r}")
             parts.append(np.array(chunk.replace(".", " ").split(), float).reshape(-1, 2))
@@ -79,20 +126,13 @@ def read_triplets(
             x._replace(rows=labels.searchsorted(x.rows), columns=labels.searchsorted(x.columns))
             for x in lists
         ]
-    ends = [1 + int(max(x.rows.max(initial=0), x.columns.max(initial=0))) for x in lists]
-    n = max(size, *ends) if labels is None else len(labels)
-    if dofs is not None and max(ends) > n:
-        raise damaged(f"`{dofs.name}` names {n:,} rows, but the matrices have {max(ends):,}")
+    end = max(max(x.shape) for x in lists)
+    n = max(size, end) if labels is None else len(labels)
+    if dofs is not None and end > n:
+        raise damaged(f"`{dofs.name}` names {n:,} rows, but the matrices have {end:,}")
     variables = []
-    for (member, name, alias), entries, end in zip(members, lists, ends):
-        if alias == "K" and end < n:
-            text = f"`{member.name}` ends at row {end:,} of {n:,}. It may have been cut short."
-            warn(text, UserWarning)
-        rows, columns = (1 + int(x.max(initial=0)) for x in entries[:2])
-        shape = {"B": (n, columns), "C": (rows, n), "Cp": (rows, n), "Cv": (rows, n)}.get(alias)
-        # Only those of a structure are known to be symmetric.
-        symmetric = alias in _STRUCTURAL and shape in (None, (n, n))
-        shape = shape or (n, n)
-        matrix = assemble(member.name, shape, *entries[:3], symmetric)
-        variables.append(matrix_variable(name, matrix, alias, labels, member.name))
+    for (member, name, alias), entries in zip(members, lists):
+        listed = Variable(name, (n, n), file=member.name, alias=alias, labels=labels)
+        in_role = functools.partial(_in_role, listed, entries)
+        variables.append(dataclasses.replace(in_role(alias, by_names=False), in_role=in_role))
     return variables
