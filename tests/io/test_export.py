@@ -1,6 +1,10 @@
 """The exported C and the FMU, against SciPy and closed forms."""
 
+import contextlib
+import itertools
 import os
+import pathlib
+import re
 import shutil
 import subprocess
 import sys
@@ -9,8 +13,10 @@ import zipfile
 import fmpy
 import jax
 import jax.numpy as jnp
+import jax.scipy.interpolate
 import numpy as np
 import pytest
+import scipy.interpolate
 import scipy.signal
 import scipy.special
 from fmpy.fmi1 import FMICallException
@@ -43,13 +49,13 @@ def errors(system, dt, u, exact, parts=(1, 2)):
     return [difference(y, exact) for y in runs]
 
 
-def integrate(f, n, u, dt):
+def integrate(f, start, u, dt):
     """The states at the samples but the first, one smooth piece at a time."""
-    states = [np.zeros(n)]
+    states = [start]
     for a, b in zip(u, u[1:]):
 
         def piece(t, x, a=a, b=b):
-            return f(x, a + (b - a) * t / dt)
+            return f(x, a + (b - a) * t / (dt or 1))
 
         result = solve_ivp(piece, (0, dt), states[-1], "DOP853", rtol=1e-13, atol=1e-15)
         states.append(result.y[:, -1])
@@ -77,7 +83,7 @@ def test_a_stiff_structure_in_si_units_keeps_ringing():
     system = jm.second_order(
         M, D, K, shapes[:, :1], shapes.T * [[1], [0]], Cv=shapes.T[::-1] * [[0], [1]]
     )
-    y = Compiled(system, dt)(np.full(3001, 100.0))
+    y = build(system, dt)(np.full(3001, 100.0))
     pole = omega[0] * (-zeta + 1j * np.sqrt(1 - zeta**2))
     motion = np.exp(pole * dt * np.arange(1, 3001)) * (1 + 1j * pole.real / pole.imag)
     assert difference(y[:, 0], 1e-9 * (1 - motion.real)) < 1e-4
@@ -107,7 +113,7 @@ def test_every_kind_of_polynomial_term_has_order_five():
         terms = H @ np.kron(x, x) + left @ ((F @ x) ** 2 * (G @ x))
         return A @ x + B @ u + terms + u[0] * N @ x - u[1] * x * x[0]
 
-    coarse, fine = errors(system, 0.1, u, integrate(f, 3, u, 0.1), (2, 4))
+    coarse, fine = errors(system, 0.1, u, integrate(f, np.zeros(3), u, 0.1), (2, 4))
     assert fine < 1e-6 and np.log2(coarse / fine) == pytest.approx(5, abs=0.3)
 
 
@@ -118,7 +124,7 @@ def test_a_tiny_nonlinear_state_converges_beside_a_huge_one():
         np.eye(2), 0.1 * np.eye(2), np.eye(2), [1e-9, 1e9], [1e9, 0], H=[cubic]
     )
     u = 3 * np.ones(21)
-    exact = integrate(lambda x, u: [x[1], u - 0.1 * x[1] - x[0] - x[0] ** 3], 2, u, 0.2)
+    exact = integrate(lambda x, u: [x[1], u - 0.1 * x[1] - x[0] - x[0] ** 3], [0, 0], u, 0.2)
     assert errors(system, 0.2, u, exact[:, :1], [16])[0] < 1e-9
 
 
@@ -136,13 +142,13 @@ def test_a_state_that_is_only_rounding_error_does_not_stop_newton():
         A, [1, 3, 0], np.eye(3), H=[jm.hadamard(I, I, I, left=-np.diag([1, 3, 0]))]
     )
     u = 2 + normal(41)
-    y, exact = build(system, 0.05)(u), integrate(lambda x, u: u - x - x**3, 1, u, 0.05)
+    y, exact = build(system, 0.05)(u), integrate(lambda x, u: u - x - x**3, [0], u, 0.05)
     assert difference(y, exact * [1, 3, 0]) < 1e-6
 
 
 def delayed_step(t, tau):
     """The solution of x' = 1 - x(t - tau) from rest."""
-    k = np.arange(60)[:, None]
+    k = np.arange(100)[:, None]
     terms = np.maximum(t - k * tau, 0) ** (k + 1) / scipy.special.factorial(k + 1)
     return ((-1) ** k * terms).sum(axis=0)[:, None]
 
@@ -176,6 +182,74 @@ def test_any_elementary_function_of_the_parameters_is_exact():
         exact = a * b * -np.expm1(-k * 0.01 * np.arange(1, 51)) / k
         assert difference(compiled(np.ones(51), given)[:, 0], exact) < 1e-11
     assert compiled.start([3.0, -1.0]) == BAD_PARAMETERS
+
+
+XP, FP = np.array([-2.0, -0.5, 1, 1.5, 4]), np.array([-3.0, -1, 2, 2.5, 0.5])
+GRID, SPLINE = normal(5, 5), scipy.interpolate.CubicSpline(XP, FP)
+
+
+def spline(np, x, _):
+    i = np.clip(np.searchsorted(XP, x) - 1, 0, 3)
+    return np.polyval(np.asarray(SPLINE.c)[:, i], x - np.asarray(XP)[i])
+
+
+def bilinear(np, x, a):
+    interpolate = jax.scipy.interpolate if np is jnp else scipy.interpolate
+    table = interpolate.RegularGridInterpolator((XP, XP), GRID, bounds_error=False, fill_value=7.0)
+    return table(np.array([[x, a]]))[0]
+
+
+def beyond(np, x, _):
+    if np is jnp:
+        return jnp.interp(x, XP, FP, "extrapolate", "extrapolate")
+    return scipy.interpolate.make_interp_spline(XP, FP, 1)(x)
+
+
+def filled(np, x, _):
+    if np is jnp:
+        return jnp.asarray(FP).at[x.astype(int)].get(mode="fill", fill_value=9.0)
+    return FP[int(x)] if -5 <= int(x) < 5 else 9.0
+
+
+# Each is written once for JAX and for NumPy.
+TABLES = [
+    lambda np, x, a: np.interp(x, XP, FP),
+    lambda np, x, a: np.interp(x, XP, FP, left=a, right=-7.0),
+    lambda np, x, a: np.interp(x, XP, FP, period=4.3),
+    lambda np, x, a: np.interp(x, XP, FP, period=3 + a),
+    lambda np, x, a: (
+        np.interp(np.array([x, -x]), a * XP, np.cumsum(a + FP)) @ (GRID[:2] @ (a * XP))
+    ),
+    lambda np, x, a: np.searchsorted(XP, x) + 10.0 * np.searchsorted(XP, x, side="right"),
+    lambda np, x, a: np.asarray(FP)[np.digitize(x, np.array([-np.inf, 0, 1, np.inf]))],
+    lambda np, x, a: np.asarray(GRID)[np.round(x).astype(int) % 5, np.sum(x > XP) // 2 - 3],
+    lambda np, x, a: np.take(np.asarray(FP), np.argmin(np.abs(XP - x))),
+    lambda np, x, a: np.piecewise(x, [x < 0, x > 2], [lambda x: x**2, 3.0, np.sin]),
+    spline,
+    bilinear,
+    beyond,
+    filled,
+]
+
+
+def test_tables_in_coefficients_agree_with_numpy():
+    # One compilation is cheaper than one for each operation.
+    values = jax.jit(lambda x, a: jnp.array([f(jnp, x, a) for f in TABLES]))
+    D = jm.affine((lambda p: values(p[0], p[1])[p[2].astype(int)], ONE))
+    compiled = build(jm.first_order(-ONE, ONE, 0 * ONE, D=D), 0.1)
+    for x, a in zip([*XP, -9.1, -1.2, -0.0, 0.3, 2.5, 3.9, 17.7], itertools.cycle([1.0, 0.7, 2.3])):
+        exact = [f(np, np.float64(x), a) for f in TABLES]
+        found = [compiled(np.ones(2), [x, a, k]).item() for k in range(len(TABLES))]
+        np.testing.assert_allclose(found, exact, 1e-12, 1e-12)
+
+
+def test_newton_solves_an_equation_with_a_table():
+    # From the flat parts, an undamped iteration would jump from side to side for ever.
+    table = jm.pointwise(lambda v: jnp.interp(v, XP[:4], 50 * FP[:4]), ONE, left=-ONE)
+    system = jm.first_order(-ONE, ONE, ONE, E=0 * ONE, H=table)
+    x = np.array([0, 0.2, 30, 0.1, -20, 1.2, -1, 9, 0.4])
+    u = x + np.interp(x, XP[:4], 50 * FP[:4])
+    assert difference(build(system, 1.0)(u)[:, 0], x[1:]) < 1e-12
 
 
 def test_a_failed_init_is_reported_and_stops_the_steps():
@@ -247,6 +321,11 @@ REFUSED = {
     ),
     "on s through the function": (lambda: with_K(lambda s, p: 1 / (s + 1)), {}),
     "uses `lgamma`": (lambda: with_K(lambda s, p: jax.lax.lgamma(p[0])), {}),
+    "uses `and`": (lambda: with_K(lambda s, p: 1.0 * (p[0].astype(int) & 1)), {}),
+    "at a computed index": (
+        lambda: with_K(lambda s, p: jnp.zeros(3).at[p[0].astype(int)].set(1.0)[0]),
+        {},
+    ),
     "differentiate the input": (lambda: jm.System(DECAY.K, DECAY.K, ONE), {}),
     "`dt` is too small for the delays": (lambda: with_K(jm.delay(1.5)), {"dt": 1e-7}),
     "`dt` must be one positive": (lambda: DECAY, {"dt": 0}),
@@ -287,13 +366,27 @@ def test_both_files_are_replaced_or_neither(failing, old, tmp_path, monkeypatch)
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == old
 
 
+def export_unit(path, system, dt, p=None):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("CC", " ".join(["cc", *STRICT, "-O0"]))
+        jm.export(path, system, dt=dt, p=p)
+    return str(path)
+
+
+@contextlib.contextmanager
+def instance(unit, folder, start=0.0, **options):
+    description = fmpy.read_model_description(unit)
+    fmu = fmpy.instantiate_fmu(fmpy.extract(unit, folder), description, **options)
+    fmu.setupExperiment(startTime=start)
+    fmu.enterInitializationMode()
+    fmu.exitInitializationMode()
+    yield fmu
+    fmu.freeInstance()
+
+
 @pytest.fixture(scope="module")
 def unit(tmp_path_factory):
-    path = tmp_path_factory.mktemp("fmu") / '<a b="&">.fmu'
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("CC", " ".join(["cc", *STRICT]))
-        jm.export(path, TUNABLE, dt=0.01, p=2.0)
-    return str(path)
+    return export_unit(tmp_path_factory.mktemp("fmu") / '<a b="&">.fmu', TUNABLE, 0.01, 2.0)
 
 
 @pytest.mark.parametrize("rate", [None, 5.0])
@@ -315,13 +408,8 @@ def test_fmpy_validates_and_simulates_the_unit(unit, rate):
 def running(unit, tmp_path):
     """An instance at the time 3, and the messages that it logs."""
     messages = []
-    folder, description = fmpy.extract(unit, tmp_path), fmpy.read_model_description(unit)
-    fmu = fmpy.instantiate_fmu(folder, description, logger=lambda *args: messages.append(args[-1]))
-    fmu.setupExperiment(startTime=3.0)
-    fmu.enterInitializationMode()
-    fmu.exitInitializationMode()
-    yield fmu, messages
-    fmu.freeInstance()
+    with instance(unit, tmp_path, 3.0, logger=lambda *args: messages.append(args[-1])) as fmu:
+        yield fmu, messages
 
 
 def test_the_unit_follows_the_slopes_of_its_inputs(running):
@@ -347,7 +435,8 @@ def test_the_unit_fails_loudly_and_can_be_rolled_back(running):
         outputs += fmu.getReal([2])
     assert outputs == pytest.approx([1 - np.exp(-0.06) / 2] * 2, 1e-10)
     for call, arguments, message in [
-        (fmu.doStep, (3.03, 0.015), b"whole multiple of dt = 0.01"),
+        (fmu.doStep, (3.03, -0.01), b"not negative"),
+        (fmu.doStep, (3.03, np.inf), b"must be finite"),
         (fmu.doStep, (3.0, 0.01), b"where the last one ended"),
         (fmu.setReal, ([3], [1.0]), b"until initialization ends"),
     ]:
@@ -355,6 +444,106 @@ def test_the_unit_fails_loudly_and_can_be_rolled_back(running):
             call(*arguments)
         assert message in messages.pop()
     fmu.freeFMUstate(saved)
+
+
+# In units of dt: changing, tiny, zero, whole, and long runs of one size.
+SPANS = np.array([1, 0.3, 2.5, 1e-6, 0.7, 0, 1e-14, 3, *[0.07] * 40, 7.9, *[1.25] * 8, 1, 1, 0.5])
+
+
+def drive(fmu, times, u, outputs=(1,)):
+    """The outputs at all times but the first, with the input held in between."""
+    y = []
+    for start, end, value in zip(times, times[1:], u):
+        fmu.setReal([0], [value])
+        fmu.doStep(start, end - start)
+        y.append(fmu.getReal(outputs))
+    return np.array(y)
+
+
+def superpose(step_response, times, u):
+    return sum(jump * step_response(times[1:] - t) for t, jump in zip(times, np.diff(u, prepend=0)))
+
+
+def test_a_linear_unit_takes_any_step(running):
+    times, u = 3 + 0.01 * np.cumsum([0, *SPANS]), normal(len(SPANS))
+    u[5:7] = u[4]  # In no time, the outputs do not change.
+    exact = superpose(lambda t: -np.expm1(-2 * np.maximum(t, 0)) / 2, times, u)
+    assert difference(drive(running[0], times, u, [2])[:, 0] - u / 2, exact) < 1e-10
+
+
+def test_a_nonlinear_unit_takes_any_step_at_order_five(tmp_path):
+    system = jm.second_order(ONE, 0.1 * ONE, ONE, ONE, ONE, H=[jm.kronecker(-ONE, 3)])
+    times, u = 0.1 * np.cumsum([0, *SPANS]), 3 * normal(len(SPANS))
+    states = [np.zeros(2)]
+    for span, force in zip(np.diff(times), u):
+        duffing = lambda x, u: [x[1], u - 0.1 * x[1] - x[0] - x[0] ** 3]  # noqa: E731
+        states.append(integrate(duffing, states[-1], [force, force], span)[0])
+    with instance(export_unit(tmp_path / "a.fmu", system, 0.1), tmp_path / "a") as fmu:
+        coarse = difference(drive(fmu, times, u), np.array(states)[1:, :1])
+        fmu.reset()
+        fmu.exitInitializationMode()
+        parts = 2 * np.ceil(np.maximum(SPANS, 1)).astype(int)
+        halved = np.cumsum([0, *np.repeat(np.diff(times) / parts, parts)])
+        y = drive(fmu, halved, np.repeat(u, parts))[np.cumsum(parts) - 1]
+    fine = difference(y, np.array(states)[1:, :1])
+    assert coarse < 1e-6 and np.log2(coarse / fine) == pytest.approx(5, abs=0.3)
+
+
+@pytest.mark.parametrize("tau", [0.06, 0.007])
+def test_a_delayed_unit_takes_any_step_and_can_be_rolled_back(tau, tmp_path):
+    late = jm.structured((jm.delay(0.0437), np.array([[0.0], [1.0]])))
+    system = jm.System(
+        jm.time_delay(0 * ONE, ONE, ONE, delays={tau: -ONE}).K, ONE, [[1], [0]], D=late
+    )
+    times, u = 0.02 * np.cumsum([0, *SPANS]), normal(len(SPANS))
+    with instance(export_unit(tmp_path / "a.fmu", system, 0.02), tmp_path / "a") as fmu:
+        early = fmu.getFMUstate()
+        y = drive(fmu, times, u, [1, 2])
+        assert difference(y[:, :1], superpose(lambda t: delayed_step(t, tau), times, u)) < 2e-6
+        assert difference(y[:, 1], superpose(lambda t: t > 0.0437, times, u)) < 1e-12
+        # The short steps make the history grow, so the saved states differ in size.
+        fmu.setFMUstate(early)
+        drive(fmu, times[:46], u, [1, 2])
+        later = fmu.getFMUstate()
+        fmu.setFMUstate(early)
+        drive(fmu, 0.05 * np.arange(9), -u)
+        fmu.setFMUstate(later)
+        np.testing.assert_array_equal(drive(fmu, times[45:], u[45:], [1, 2]), y[45:])
+        for saved in early, later:
+            fmu.freeFMUstate(saved)
+
+
+def test_a_step_too_short_for_a_singular_mass_joins_the_next(tmp_path):
+    mix = normal(2, 2)
+    M, K = (mix.T @ x @ mix for x in (np.diag([1.0, 0]), np.eye(2)))
+    system = jm.second_order(M, 0 * M, K, mix.T @ np.ones(2), np.ones(2) @ mix)
+    times = np.cumsum([0, 0.01, *[1e-9] * 5, 0.013, 1e-7, 0.01])
+    with instance(export_unit(tmp_path / "a.fmu", system, 0.01), tmp_path / "a") as fmu:
+        y = drive(fmu, times, np.ones(9))[:, 0]
+    assert np.abs(y - 2 + np.cos(times[1:])).max() < 1e-8
+
+
+@pytest.mark.parametrize("header_has_prefix", [False, True])
+def test_the_symbols_of_the_sources_have_the_prefix(header_has_prefix, unit, tmp_path):
+    sources = pathlib.Path(fmpy.extract(unit, tmp_path)) / "sources"
+    for header in pathlib.Path(fmpy.__path__[0], "c-code").glob("fmi2*.h"):
+        text, plain = header.read_text(), "#define fmi2FullName(name) name"
+        pasted = "#define A(a, b) a##b\n#define B(a, b) A(a, b)\n"
+        pasted += "#define fmi2FullName(name) B(FMI2_FUNCTION_PREFIX, name)"
+        (sources / header.name).write_text(
+            text.replace(plain, pasted if header_has_prefix else plain)
+        )
+    subprocess.run(["cc", *STRICT, "-c", "model.c", "fmu.c"], cwd=sources, check=True)
+    listing = subprocess.check_output(["nm", "-gP", "model.o", "fmu.o"], cwd=sources, text=True)
+    defined = re.findall(r"^_?(\w+) [^U]", listing, re.MULTILINE)
+    assert "a_b_fmi2DoStep" in defined and all(name.startswith("a_b_") for name in defined)
+
+
+def test_a_shared_library_of_cmake_has_no_prefix(unit, tmp_path):
+    source = pathlib.Path(fmpy.extract(unit, tmp_path), "sources", "fmu.c")
+    command = ["cc", "-E", "-Da_b_EXPORTS", f"-I{fmpy.__path__[0]}/c-code", source]
+    text = subprocess.check_output(command, text=True)
+    assert "fmi2DoStep(" in text and "a_b_fmi2" not in text
 
 
 def test_an_fmu_says_which_tool_is_missing(tmp_path, monkeypatch):
