@@ -1,7 +1,8 @@
 """Draw awkward models, and compare the automatic mode with dense solves over all frequencies.
 
 Each model is built in plain units, where its poles are known and a dense solve is accurate. jaxmor
-gets it with its time, its states and its equations each scaled over twelve decades.
+gets it with its time, its states and its equations each scaled over twelve decades. By default it
+is embedded in a large model, since one of up to 600 states would not be searched but solved whole.
 """
 
 import argparse
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 from threadpoolctl import threadpool_limits
 
 import jaxmor as jm
@@ -122,10 +124,49 @@ def descriptor(rng: np.random.Generator) -> Model:
     )
 
 
-def in_other_units(model: Model, rng: np.random.Generator) -> tuple[jm.System, float]:
+class Host(NamedTuple):
+    """A rod, or an overdamped chain, between the same ports. Its modes are sines."""
+
+    blocks: list[Any]
+    B: np.ndarray
+    C: np.ndarray
+    response: Callable[[np.ndarray], np.ndarray]
+    rates: np.ndarray
+    """Its slowest and its fastest."""
+
+
+def host_for(model: Model, n: int, rng: np.random.Generator) -> Host:
+    """Its response is as large as the model's in the middle of the model's poles."""
+    sizes, degree = np.abs(model.poles[model.poles != 0]), len(model.blocks) - 1
+    slowest, middle = sizes.min() * 10 ** rng.uniform(0, 0.5), 1j * np.median(sizes)
+    k, unit = np.arange(1, n + 1), sp.eye_array(n)
+    values = slowest * (1 + 300 * (2 - 2 * np.cos(np.pi * k / (n + 1))))
+    T = slowest * (unit + 300 * sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(n, n)))
+    blocks = [T, unit] if degree == 1 else [slowest * T, T + slowest * unit, unit]
+    modes = (2 / (n + 1)) ** 0.5 * np.sin(np.pi * np.outer(k, k) / (n + 1))
+    B, C = (np.eye(n)[:, rng.integers(20, 40, len(x))] for x in (model.B.T, model.C))
+    C = B if np.array_equal(model.B.T, model.C) else C
+
+    def response(s: np.ndarray) -> np.ndarray:
+        poles = (s[:, None] + values) * (s[:, None] + slowest) ** (degree - 1)
+        return np.einsum("kq,sk,km->sqm", modes @ C, 1 / poles, modes @ B)
+
+    own = _solve(model.blocks, model.B, model.C, np.array([middle]))[0] - model.exact(middle)
+    gain = (np.abs(own).max() / np.abs(response(np.array([middle]))).max()) ** 0.5
+    B, C = gain * B, gain * C
+    return Host(blocks, B, C.T, response, values[[0, -1]])
+
+
+def in_other_units(
+    model: Model, host: Host | None, rng: np.random.Generator
+) -> tuple[jm.System, float]:
+    if host is not None:
+        blocks = [sp.block_diag(pair, "csr") for pair in zip(model.blocks, host.blocks)]
+        B, C = np.vstack([model.B, host.B]), np.hstack([model.C, host.C])
+        model = model._replace(blocks=blocks, B=B, C=C)
     rate, (rows, columns) = 10 ** rng.uniform(-6, 6), 10 ** rng.uniform(-6, 6, (2, len(model.B), 1))
     rows = columns if rng.random() < 0.5 else rows
-    blocks = [rows * x * columns.T / rate**k for k, x in enumerate(model.blocks)]
+    blocks = [x * rows * columns.T / rate**k for k, x in enumerate(model.blocks)]
     B, C = rows * model.B, model.C * columns.T
     if len(blocks) == 3:
         return jm.second_order(blocks[2], blocks[1], blocks[0], B, C), rate
@@ -143,15 +184,16 @@ def _solve(blocks: list[np.ndarray], B: np.ndarray, C: np.ndarray, s: np.ndarray
     return C * columns @ (x + np.linalg.solve(K, rhs - K @ x))
 
 
-def true_error(model: Model, rom: jm.System, rate: float) -> float:
+def true_error(model: Model, host: Host | None, rom: jm.System, rate: float) -> float:
     """Over the peak of what can be approximated; beyond the poles, over a larger response."""
-    sizes = np.abs(model.poles[model.poles != 0])
+    sizes = np.r_[np.abs(model.poles[model.poles != 0]), host.rates if host else []]
     # Further down, a dense solve of a model with a pole at zero is mostly rounding error.
     low = sizes.min() * (0.03 if (model.poles == 0).any() else 1e-6)
     tops = model.poles.imag[:, None] + model.poles.real[:, None] * np.linspace(-2, 2, 9)
     omega = np.outer([1, -1], np.geomspace(low, 1e3 * sizes.max(), 400))
     s = 1j * np.r_[omega.ravel(), tops[np.abs(tops) > low]]
     full, parts = _solve(model.blocks, model.B, model.C, s), jm.to_numpy(rom)
+    full = full + (host.response(s) if host else 0)
     if len(model.blocks) == 3:
         blocks, feedthrough = [parts["K"], parts["D"], parts["M"]], 0
     else:
@@ -176,7 +218,7 @@ class Outcome(NamedTuple):
     right: str
     """The verdict of the reduction, and the one that the full model has by construction."""
     poles_agree: bool
-    """Whether `is_stable` is right of both models, and the unstable poles are the full model's."""
+    """Whether `is_stable` is right, and the unstable poles are the full model's."""
 
     @property
     def holds(self) -> bool:
@@ -186,10 +228,12 @@ class Outcome(NamedTuple):
         )
 
 
-def trial(seed: int) -> Outcome:
+def trial(seed: int, states: int = 700) -> Outcome:
+    """`states` are those of the host; with none, the model is reduced alone."""
     rng = np.random.default_rng(seed)
     model = (structure if seed % 2 else descriptor)(rng)
-    system, rate = in_other_units(model, rng)
+    host = host_for(model, states, rng) if states else None
+    system, rate = in_other_units(model, host, rng)
     order = min(int(rng.integers(9, 17)), len(model.poles) // (len(model.blocks) - 1) - 1)
     options: Any = {"order": order} if rng.random() < 0.6 else {"error": 10 ** rng.uniform(-5, -2)}
     with warnings.catch_warnings(record=True) as caught:
@@ -205,8 +249,9 @@ def trial(seed: int) -> Outcome:
         np.sort_complex(x[x.real > 1e-9 * np.abs(x)].round(9)) for x in (found, model.poles)
     )
     agree = len(found) == len(wanted) and np.allclose(found, wanted, 1e-7)
-    agree &= jm.is_stable(system) == jm.is_stable(reduction.rom) == (right == "stable")
-    error = true_error(model, reduction.rom, rate)
+    small = [reduction.rom] if host else [reduction.rom, system]
+    agree &= all(jm.is_stable(x) == (right == "stable") for x in small)
+    error = true_error(model, host, reduction.rom, rate)
     return Outcome(model.kind, reduction.error_estimate, error, said, right, bool(agree))
 
 
@@ -214,10 +259,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("count", type=int, nargs="?", default=300)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--states", type=int, default=700, help="of the host; 0 for none")
     arguments, outcomes = parser.parse_args(), []
     threadpool_limits(1, "blas")
     for seed in range(arguments.first, arguments.first + arguments.count):
-        outcomes.append(trial(seed))
+        outcomes.append(trial(seed, arguments.states))
         if not outcomes[-1].holds:
             print(f"seed {seed} fails: {outcomes[-1]}", flush=True)
     ratios = [x.true / x.reported for x in outcomes if x.true > 1e-8]

@@ -6,7 +6,7 @@ from jaxtyping import Float
 
 from ..._support import machine_memory, to_dense
 from ..subspaces import new_directions
-from .full import Columns, FullModel, times
+from .full import Columns, FullModel, magnitude_sums, times
 from .projected import ProjectedModel, ScaledBasis
 
 MOST = 1200
@@ -45,6 +45,8 @@ class SearchBasis:
         dtype, terms = np.result_type(float, *(x.dtype for x in full.K)), len(full.K)
         self._K = np.zeros((terms, self.most, self.most), dtype)
         self._ports = [np.zeros((len(x), 0, x[0].shape[1])) for x in full.ports]
+        # Scaled sums, since those of K itself would depend on the units of the other side.
+        self._sums = np.array(full.each(lambda i: magnitude_sums(full.K[i], scales)))
         self._sizes = np.zeros((terms, 2, self.most))
         self._images = np.zeros((2, terms, _SKETCH, self.most), dtype)
         self.sketched_ports = [
@@ -120,6 +122,6 @@ class SearchBasis:
         full.each(project)
         for side in (0, 1):
             tests = vectors[1 - side]
-            self._sizes[:, side, new] = full.sums[:, side] @ tests**2
+            self._sizes[:, side, new] = self._sums[:, side] @ rows.T**2
             added = np.stack([(x.T @ tests).T for x in full.ports[side]])
             self._ports[side] = np.concatenate([self._ports[side], added], axis=1)

@@ -45,6 +45,12 @@ def _sources(groups: list[list[Term]], v: Any, w: Any, p: Any) -> list[Any]:
     return jax.vmap(one)(v, w, p)
 
 
+def magnitude_sums(matrix: Any, scales: Float[np.ndarray, "2 n"]) -> Float[np.ndarray, "2 n"]:
+    """Those of each row and of each column, once the states and the equations are scaled."""
+    size, (right, left) = abs(matrix), scales
+    return np.stack([left * (size @ right), right * (left @ size)])
+
+
 def in_batches(function: Callable[..., T], rows: tuple[Any, ...], size: int) -> T:
     """A compiled function of rows, on batches of one size, so that it compiles once."""
     count = len(rows[-1])
@@ -78,8 +84,7 @@ class FullModel:
         """The power of s in each term of K."""
         polynomial = all(kappa.is_monomial for kappa in system.K.coefficients)
         self.degree = int(self.powers.max()) if polynomial else None
-        ones = np.ones(self.n)
-        self.sums = np.array([(size @ ones, ones @ size) for size in map(abs, self.K)])
+        self.sums = np.array([magnitude_sums(x, np.ones((2, self.n))) for x in self.K])
         """For each matrix of K, the magnitudes in each row and in each column."""
         probe = np.random.default_rng(0).uniform(0.5, 1, self.n)
         self.symmetric = [
