@@ -1,5 +1,6 @@
 """One factored matrix, which checks every solve and changes its method when that fails."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 
@@ -66,7 +67,9 @@ class Factors:
             self._make_room(cost)
         method = self._pattern.method(self._candidates[0], self._entries)
         try:
-            self._solve = method.factor(self._matrix, threads, **METHODS[self._candidates[0]][1])
+            with method.guarded():
+                solve = method.factor(self._matrix, threads, **METHODS[self._candidates[0]][1])
+            self._solve = method.guarded()(solve)
         except RuntimeError:
             self._next_method()
 
@@ -76,7 +79,8 @@ class Factors:
             if self._solve is None:
                 self._factor(threads)
                 continue
-            with np.errstate(all="ignore"):
+            solution = None
+            with np.errstate(all="ignore"), contextlib.suppress(RuntimeError):
                 solution = self._refined(self._solve, rhs, transpose)
             if solution is None:
                 self._next_method()

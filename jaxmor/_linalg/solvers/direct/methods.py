@@ -1,21 +1,40 @@
 """The ways to factor a sparse matrix. None of them is trusted: `Factors` checks each solve."""
 
 import abc
+import contextlib
 import functools
 import queue
 import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-import rslab
 import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from ...._support import core_count, serial_blas
+from ...._support import core_count, serial_blas, warn
+
+_without_rslab: list[str] = []
+"""Why rslab cannot be used, once that is known."""
+
+
+def _drop_rslab(error: BaseException) -> None:
+    _without_rslab.append(reason := f"{type(error).__name__}: {error}")
+    if _without_rslab[0] is reason:  # Several threads can find out at once.
+        warn(
+            f"The package rslab cannot be used ({reason}). Sparse models are solved by SciPy's "
+            "SuperLU, which is slower and needs more memory. To mend it, reinstall rslab.",
+            RuntimeWarning,
+        )
+
+
+try:
+    import rslab
+except Exception as error:  # A broken binary fails in its own way.
+    _drop_rslab(error)
 
 Solve = Callable[[np.ndarray, bool], np.ndarray]
 """Takes right-hand sides as columns, and whether to solve with the plain transpose."""
@@ -32,6 +51,26 @@ class Cost(NamedTuple):
 
 class Method(abc.ABC):
     """The analysis of a pattern, which serves every matrix that has it."""
+
+    needs_rslab: ClassVar[bool] = False
+
+    @classmethod
+    def is_available(cls) -> bool:
+        return not (cls.needs_rslab and _without_rslab)
+
+    @classmethod
+    @contextlib.contextmanager
+    def guarded(cls) -> Iterator[None]:
+        """Turn any fault of rslab's, even a panic in its Rust code, into giving up."""
+        try:
+            yield
+        except (RuntimeError, MemoryError, KeyboardInterrupt, SystemExit):
+            raise
+        except BaseException as error:
+            if not cls.needs_rslab:
+                raise
+            _drop_rslab(error)
+            raise RuntimeError("rslab is broken.") from error
 
     @abc.abstractmethod
     def __init__(self, matrix: sp.csc_array): ...
@@ -53,6 +92,7 @@ class Supernodal(Method):
     """LU by rslab, which orders by nested dissection where that pays (George, SIAM J. Numer.
     Anal. 10, 1973)."""
 
+    needs_rslab = True
     path = "lu"
 
     def __init__(self, matrix: sp.csc_array):
@@ -88,6 +128,8 @@ class Circuit(Method):
 
     Davis and Palamadai Natarajan, "Algorithm 907: KLU", ACM Trans. Math. Softw. 37 (2010).
     """
+
+    needs_rslab = True
 
     def __init__(self, matrix: sp.csc_array):
         self.symbolic: Any = rslab.analyze(matrix, "klu", parallel=False)
@@ -149,6 +191,13 @@ def _owner() -> queue.SimpleQueue:
         while True:
             tasks.get()()
 
+    def drain() -> None:
+        tasks.put((done := threading.Event()).set)
+        done.wait(10)  # A forked process has no such thread.
+
+    # If factors outlive their thread, SciPy raises while Python exits, which spoils the exit code.
+    # Finalizers run last to first, so this one follows those of all the factors.
+    weakref.finalize(tasks, drain)
     threading.Thread(target=serve, name="jaxmor-superlu", daemon=True).start()
     return tasks
 

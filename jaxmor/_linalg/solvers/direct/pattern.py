@@ -94,7 +94,9 @@ class Pattern:
         if len(entries) > _DENSE_SHARE * self.n**2:
             return ["dense", "superlu"]
         names = list(METHODS)[1 if self._is_symmetric(entries) else 3 :]
-        return [name for name in names if self.record[name] > -2]
+        return [
+            name for name in names if self.record[name] > -2 and METHODS[name][0].is_available()
+        ]
 
     def method(self, name: str, entries: Entries) -> Method:
         kind = METHODS[name][0]
@@ -106,7 +108,8 @@ class Pattern:
     def cost(self, name: str, entries: Entries) -> Cost:
         key = name, entries.dtype
         if key not in self._costs:
-            held, peak, flops = self.method(name, entries).cost(entries.dtype)
+            with METHODS[name][0].guarded():
+                held, peak, flops = self.method(name, entries).cost(entries.dtype)
             # The check keeps the matrix and its magnitudes.
             kept = entries.nbytes + 8 * len(entries)
             self._costs[key] = Cost(held + kept, peak + kept, flops)
