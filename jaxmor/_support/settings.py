@@ -1,4 +1,4 @@
-"""Process-wide choices that change how work is run, never its result."""
+"""Process-wide choices that change how work is run, and its result by rounding at most."""
 
 import contextlib
 import dataclasses
@@ -7,6 +7,13 @@ import math
 import numbers
 import os
 import pathlib
+
+import jax
+
+# By default an accelerator rounds the factors of a single-precision product to about three digits.
+# A scope would not reach the derivative rules, which JAX traces after a call has returned.
+if jax.default_matmul_precision.value is None:
+    jax.config.update("jax_default_matmul_precision", "highest")
 
 
 @dataclasses.dataclass

@@ -5,7 +5,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from ..._support import MAX_ENTRIES, check_size, to_device
+from ..._support import check_size, settings, to_device
 from ..storage import NARROW_BAND, SMALL, Dense, Diagonals, Matrix
 from .banded import BandedLU
 from .base import Solver
@@ -16,6 +16,8 @@ from .sparse import SparseLU
 from .tridiagonal import TridiagonalLU
 
 NAMES = ("dense", "tridiagonal", "banded", "partitioned", "block", "sparse")
+_LEAST_BLOCK = 16
+"""Smaller blocks would mean a long sequential loop."""
 
 
 def _pattern(matrices: tuple[Matrix, ...]) -> sp.csr_array:
@@ -69,13 +71,16 @@ def choose_solver(matrices: tuple[Matrix, ...], name: str | None = None) -> Solv
         return SparseLU.of(matrices)
     lower, upper, order = _narrowest_band(matrices)
     width = max(lower, upper)
+    block = max(width, min(_LEAST_BLOCK, n))
+    # One point's complex factors. A sweep fits as many points as it can into the same budget.
+    fits = 16 * n * BlockLU(block, block).entries_per_row(n) <= settings.memory
     if name is None and width <= NARROW_BAND:
         # Row by row measures faster on a CPU, and would leave an accelerator waiting.
         name = "partitioned" if not on_cpu else "tridiagonal" if width == 1 else "banded"
     elif name is None:
         if n <= SMALL:
             return DenseLU()
-        if on_cpu or 12 * n * width > MAX_ENTRIES:
+        if on_cpu or not fits:
             return SparseLU.of(matrices)
         name = "block"
     if name == "tridiagonal" and width > 1:
@@ -85,11 +90,10 @@ def choose_solver(matrices: tuple[Matrix, ...], name: str | None = None) -> Solv
             f"`solver` cannot be 'partitioned': K has half-bandwidth {width}, above "
             f"{4 * NARROW_BAND}. Use 'block' or 'sparse'."
         )
-    check_size((n, 3 * width), f"The band of K (half-width {width})", "Use solver='sparse'.")
+    if not fits:
+        check_size((n, 3 * width), f"The band of K (half-width {width})", "Use solver='sparse'.")
     maps = () if order is None else (to_device(order), to_device(np.argsort(order)))
     if name == "block":
-        # Tiny blocks would mean a long sequential loop.
-        size = max(width, min(16, n))
-        return BlockLU(size, size, *maps)
+        return BlockLU(block, block, *maps)
     kinds = {"tridiagonal": TridiagonalLU, "banded": BandedLU, "partitioned": PartitionedQR}
     return kinds[name](lower, upper, *maps)  # type: ignore[abstract]
