@@ -1,7 +1,7 @@
 """One system: how it is built, and what can be read off it."""
 
 from .coefficients import Coefficient, constant, delay, evaluate, parameter, tabulate
-from .diagnosis import SINGULAR, has_loss_factor, likely_slips, refuse_empty_rows, with_diagnosis
+from .diagnosis import SINGULAR, likely_slips, refuse_empty_rows, with_diagnosis
 from .equations import (
     check_parameter_count,
     coefficients_of,
@@ -15,9 +15,9 @@ from .equations import (
 )
 from .expansion import from_rhs
 from .functions import UserFunction, as_pytree, inspect_function
+from .hysteresis import LOSS_FACTOR, has_loss_factor
 from .plain import USE_NATIVE, check_explicit, concrete_system, to_numpy
 from .stability import (
-    LOSS_FACTOR,
     MARGINAL,
     SMALL,
     Roots,
@@ -34,6 +34,7 @@ from .stability import (
     pencil_eigenvalues,
     poles,
     polynomial_eigenvalues,
+    refuse_loss_factor,
 )
 from .structures import first_order, fractional, second_order, time_delay
 from .sums import MatrixSum, affine, as_sum, power_blocks, structured, sum_by_factor
@@ -135,6 +136,7 @@ __all__ = [
     "read_parameters",
     "refuse_branch_point",
     "refuse_empty_rows",
+    "refuse_loss_factor",
     "resident",
     "sample_checked",
     "second_order",

@@ -62,19 +62,6 @@ def _by_power(system: Equations) -> dict[int, sp.csr_array]:
     return {factor.power: sp.csr_array(matrix) for factor, matrix in parts.items()}
 
 
-def has_loss_factor(system: Equations) -> bool:
-    """Whether it is a structure such as `s^2 M + K (1 + 0.02j)`, which holds for positive
-    frequencies only and has no meaning in time."""
-    if system.K.is_real or max(kappa.exponent for kappa in system.K.coefficients) != 2:
-        return False
-    for kappa, matrix in zip(system.K.coefficients, system.K.matrices):
-        imaginary = sp.csr_array(kappa.scale * matrix.to_host()).imag
-        size = abs(imaginary).max()
-        if size and (kappa.uses_s or abs(imaginary - imaginary.T).max() > 1e-10 * size):
-            return False
-    return True
-
-
 def _is_one_triangle(system: Equations) -> bool:
     sides = set()
     for matrix in system.K.matrices:

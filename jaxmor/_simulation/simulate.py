@@ -9,7 +9,15 @@ import numpy as np
 from jaxtyping import Array
 
 from .._linalg import Plan, plan_sweep, sweep
-from .._model import System, check_system, coefficients_of, resident, solver_of, terms_of
+from .._model import (
+    System,
+    check_system,
+    coefficients_of,
+    refuse_loss_factor,
+    resident,
+    solver_of,
+    terms_of,
+)
 from .._support import (
     Numbers,
     Scalar,
@@ -81,7 +89,8 @@ def simulate(
         states: whether to return the states as `.x`.
 
     Raises:
-        ValueError: if the integration fails. Under a transformation it is a runtime error.
+        ValueError: if the integration fails, or the model has a loss factor. Under a
+            transformation it is a runtime error.
     """
     check_system(system)
     arguments.check_proper(system)
@@ -103,7 +112,7 @@ def simulate(
         # The Jacobian of a nonlinear model changes the matrices at every step.
         with_jacobian_pattern(system) if terms_of(system) else resident(system),
         u,
-        ts,
+        refuse_loss_factor(ts, system, p),
         start,
         (dt, rtol, atol),
         arrays,

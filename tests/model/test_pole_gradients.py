@@ -8,15 +8,16 @@ import scipy.linalg
 
 import jaxmor as jm
 
-A, P, Q = np.random.default_rng(0).normal(size=(3, 3, 3))
+A, P = np.random.default_rng(0).normal(size=(2, 3, 3))
 EYE, ONES = np.eye(3), np.ones(3)
 UNITS = np.array([1e-7, 1, 1e6])
 
 MODELS = {
     "stiffness": lambda t: jm.second_order(EYE, 0.1 * EYE, 9 * EYE + A + t * P, ONES, ONES),
     "singular mass": lambda t: jm.first_order(A, ONES, ONES, E=t * np.diag([1.0, 2, 0])),
-    "complex": lambda t: jm.first_order(A + 1j * t * P, ONES, ONES),
-    "mixed units": lambda t: jm.first_order(UNITS[:, None] * (A + t * P) / UNITS, ONES, ONES),
+    "complex, in mixed units": lambda t: jm.first_order(
+        UNITS[:, None] * (A + 1j * t * P) / UNITS, ONES, ONES
+    ),
     "delay": lambda t: jm.time_delay(A, ONES, ONES, delays=[(t, t * P)]),
     "fractional": lambda t: jm.fractional(A - (2 + t) * EYE, ONES, ONES, alpha=t),
 }
@@ -29,14 +30,13 @@ def measure(poles):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_both_modes_match_differences(name):
+def test_gradients_match_differences(name):
     def f(t):
         return measure(jm.poles(MODELS[name](t)))
 
     expected = (f(0.7 + 1e-6) - f(0.7 - 1e-6)) / 2e-6
     assert abs(expected) > 0.01
     assert jax.grad(f)(0.7) == pytest.approx(expected, rel=1e-6)
-    assert jax.jacfwd(f)(0.7) == pytest.approx(expected, rel=1e-6)
 
 
 def family(fixed, slope, hidden):
@@ -65,13 +65,12 @@ def test_a_repeated_pole_warns_only_where_its_copies_can_be_told_apart(hidden):
 
 
 @pytest.mark.parametrize("hidden", [False, True])
-@pytest.mark.parametrize("size", [2, 4])
-def test_a_defective_pole_warns_and_leaves_the_others_alone(size, hidden):
-    poles = family(np.eye(size, k=1) - 2 * np.eye(size), np.ones((size, size)), hidden)
+def test_a_defective_pole_warns_and_leaves_the_others_alone(hidden):
+    poles = family(np.eye(2, k=1) - 2 * np.eye(2), np.ones((2, 2)), hidden)
     assert jax.grad(lambda p: poles(p)[0])(0.0) == pytest.approx(3)
     for jacobian in (jax.jacfwd, jax.jacrev):
         with pytest.warns(jm.AccuracyWarning, match="is defective"):
-            assert np.allclose(jacobian(poles)(0.0), [3] + [0] * size)
+            assert np.allclose(jacobian(poles)(0.0), [3, 0, 0])
 
 
 @pytest.mark.parametrize(

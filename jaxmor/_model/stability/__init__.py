@@ -1,7 +1,6 @@
 """The poles of a small system, and the verdicts that rest on them."""
 
 from .checks import (
-    LOSS_FACTOR,
     MARGINAL,
     SMALL,
     Verdict,
@@ -10,6 +9,7 @@ from .checks import (
     judge,
     name_poles,
     poles,
+    refuse_loss_factor,
 )
 from .passivity import is_passive, passivity_shortfall
 from .polynomial import (
@@ -22,7 +22,6 @@ from .polynomial import (
 )
 
 __all__ = [
-    "LOSS_FACTOR",
     "MARGINAL",
     "SMALL",
     "Roots",
@@ -39,4 +38,5 @@ __all__ = [
     "pencil_eigenvalues",
     "poles",
     "polynomial_eigenvalues",
+    "refuse_loss_factor",
 ]

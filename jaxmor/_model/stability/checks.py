@@ -1,7 +1,7 @@
 """Poles and stability. They are computed on the host, by dense eigenvalue solvers."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from jaxtyping import Complex, Float
@@ -11,13 +11,19 @@ from ..._support import (
     Numbers,
     StabilityWarning,
     complex_dtype,
+    fail_if,
+    is_eager,
     is_traced,
     serial_blas,
     stopped,
     warn,
+    warn_if,
 )
-from ..diagnosis import has_loss_factor, likely_slips, refuse_empty_rows
+from ..coefficients import tabulate
+from ..diagnosis import likely_slips, refuse_empty_rows
 from ..equations import coefficients_of, read_parameters
+from ..hysteresis import LOSS_FACTOR, has_loss_factor, hysteresis, switches_with_frequency
+from ..sums import MatrixSum
 from ..system import System, check_system
 from ..transfer import sample
 from .characteristic import QuasiMonomial, blocks_of, characteristic_terms
@@ -25,16 +31,14 @@ from .delay import DelayEquation
 from .polynomial import Roots, polynomial_eigenvalues
 from .sensitivity import with_derivatives
 
+T = TypeVar("T")
+
 LARGEST = 3000
 """The most rows of an eigenvalue problem that a user can ask for."""
 _LARGEST_UNASKED = 1200
 """The same for a check that nobody asked for, which must not outlast the reduction."""
 _MOST_PARTS = 20
 """The highest degree in `s**step`, which multiplies the size of the eigenvalue problem."""
-LOSS_FACTOR = (
-    "A loss factor makes this a frequency-domain model. It holds for positive frequencies only, "
-    "cannot be simulated, and its poles at negative frequencies are no instability."
-)
 MARGINAL = "marginal: a pole lies on the imaginary axis, to within rounding"
 SMALL = 600
 """Up to this order, the poles of a full model cost little beside its reduction."""
@@ -56,13 +60,37 @@ def check_rows(rows: float, largest: int) -> None:
 
 
 def _shifted_terms(system: System, p: np.ndarray) -> list[QuasiMonomial]:
-    """The terms of K, over its lowest power of s if that is negative or fractional."""
-    if any(kappa.is_opaque for kappa in system.K.coefficients):
-        raise _UnknownPoles("The poles of `system` are unknown: K holds a user's function of s.")
+    """The terms of K, over its lowest power of s if any power is negative or fractional."""
     terms = characteristic_terms(system.K, p)
     lowest = min(term.power for term in terms)
-    shift = lowest if lowest < 0 or lowest % 1 else 0
+    shift = lowest if lowest < 0 or any(term.power % 1 for term in terms) else 0
     return [term._replace(power=round(term.power - shift, 12)) for term in terms]
+
+
+def _lowest_power(total: MatrixSum | None, p: np.ndarray) -> float:
+    """The `a` for which the sum behaves like `s**a` as s tends to 0; infinite if it is zero."""
+    powers = [np.inf]
+    for c, matrix in zip(total.coefficients, total.matrices) if total is not None else ():
+        if not (np.any(np.asarray(matrix.data)) and c.gain(p)):
+            continue
+        powers.append(c.exponent)
+        if c.is_opaque:
+            # Far below any corner frequency, the slope of a Bode plot is that power.
+            low, high = np.abs(tabulate((c,), np.array([1e-18, 1e-17]), np.tile(p, (2, 1)))[:, 0])
+            powers[-1] = round(np.log10(high / low), 4) if 0 < low < np.inf and high else 0
+    return min(powers)
+
+
+def _integrators(system: System, p: np.ndarray) -> int:
+    """The poles at zero that `_shifted_terms` cannot show: a factor `s**a` common to all of a
+    fractional K, or an integral in B, C or D that K does not cancel."""
+    if not any(c.has_memory for c in coefficients_of(system)):
+        return 0
+    K, B, C, D = (_lowest_power(x, p) for x in (system.K, system.B, system.C, system.D))
+    if K > 0:
+        is_fractional = any(term.power % 1 for term in characteristic_terms(system.K, p))
+        return system.order * is_fractional
+    return int(round(min(B + C - K, D), 3) < 0)
 
 
 def _fractional_roots(terms: list[QuasiMonomial], largest: int) -> np.ndarray:
@@ -93,12 +121,19 @@ def sorted_roots(
     """The poles, rightmost first, and how far rounding may have moved each one."""
     check_rows(system.order, largest)
     refuse_empty_rows(system)
+    if any(kappa.is_opaque for kappa in system.K.coefficients):
+        raise _UnknownPoles("The poles of `system` are unknown: K holds a user's function of s.")
+    zeros = np.zeros(_integrators(system, p))
     try:
         roots, noise = _unsorted(system, p, largest, signs_only, sizes)
     except np.linalg.LinAlgError:
         raise _UnknownPoles("`system` is singular at every s, so it has no poles.") from None
-    found = Roots(roots, noise + np.zeros(len(roots)))
-    return found.take(np.lexsort((roots.imag, -roots.real)))
+    except _UnknownPoles:
+        if not (signs_only and len(zeros)):
+            raise
+        roots, noise = np.empty(0, complex), 0  # One pole on the axis settles the verdict.
+    found = Roots(np.r_[roots, zeros], np.r_[noise + np.zeros(len(roots)), zeros])
+    return found.take(np.lexsort((found.values.imag, -found.values.real)))
 
 
 def _unsorted(
@@ -152,8 +187,9 @@ def poles(system: System, p: Numbers | None = None) -> Complex[AnyArray, " count
     """The finite `s` at which `K(s, p)` is singular, rightmost first.
 
     A delay model has infinitely many: this gives the rightmost ones, each once, and among them all
-    that are unstable. For a fractional model it gives those on the principal branch. The method is
-    dense, so it is meant for reduced models and refuses large ones.
+    that are unstable. For a fractional model it gives those on the principal branch, and zero for
+    an integrator of any order, also in B, C or D. The method is dense, so it is meant for reduced
+    models and refuses large ones.
 
     Outside `jit` and `vmap`, the poles have first derivatives with respect to `p` and to all that K
     was built from. A repeated pole is given the derivative of its mean, and a defective one zero.
@@ -237,6 +273,42 @@ def judge(
         if (roots.real > noise).any():
             return Verdict(False, roots[roots.real > noise], p, marginal)
     return Verdict(stable, marginal=marginal)
+
+
+def refuse_loss_factor(value: T, system: System, p: Float[AnyArray, "*runs d"]) -> T:
+    """Return `value`, unless a loss factor makes the response in time meaningless.
+
+    With viscous damping beside it, the same equations describe a rotor whose damping spins with
+    it. That has the negative sign, and is stable at low speed. Where sign and stability disagree,
+    or where the model is traced and looks unstable, this warns.
+    """
+    message = (
+        "`system` has a loss factor, a complex stiffness that holds at positive frequencies only "
+        "and has no meaning in time. Use `transfer`, or the viscous damping `eta K / omega` for "
+        "the frequency that matters. If the model is truly complex, split it into its real and "
+        "imaginary parts."
+    )
+    if switches_with_frequency(system):
+        raise ValueError(message)
+    if system.K.is_real:
+        return value
+    system, rows = stopped((system, p if p.ndim == 2 else p[None]))
+    for row in rows[:1] if is_traced(rows) else _spread(rows):
+        loss = hysteresis(system, row)
+        positive = loss.has_one_sign & (loss.signs.sum() > 0)
+        refused, doubtful = loss.has_one_sign & ~loss.is_damped, positive & loss.is_damped
+        if not is_eager(system, row):
+            doubtful &= loss.grows
+        elif loss.signs.any():
+            verdict = judge(system, row[None]) if system.order <= SMALL else Verdict(None)
+            sides = set(np.sign(verdict.unstable.imag))
+            grows = doubtful if verdict.stable is None else len(sides) == 1
+            refused &= verdict.stable is None or bool(sides)
+            refused |= grows & (~loss.is_damped | positive | (sides == {-1}))
+            doubtful |= grows
+        value = fail_if(value, refused, message)
+        warn_if(doubtful & ~refused, lambda: f"Unless it is a rotor, {message}")
+    return value
 
 
 def name_poles(verdict: Verdict) -> str:
