@@ -12,7 +12,7 @@ from jaxtyping import Array
 from .._model import System
 from .._support import AnyArray, epsilon, quick_jit
 from .plan import StepPlan
-from .problem import InitialValueProblem, pose_problem, probe_response
+from .problem import TimeProblem, pose_problem, probe_response
 from .solution import RawSolution, Status
 from .steppers import Tolerance, run_adaptive, run_diffrax, run_exact, run_explicit, run_fixed
 
@@ -34,7 +34,7 @@ class SimulationInputs:
 
 
 def _with_estimate(
-    problem: InitialValueProblem, dt: Any, plan: StepPlan
+    problem: TimeProblem, dt: Any, plan: StepPlan
 ) -> tuple[RawSolution, Array | None]:
     h = problem.span / plan.steps if dt is None else dt
     run = run_fixed(problem, h, plan.steps, plan.slots)
@@ -49,7 +49,7 @@ def _with_estimate(
     return run, jnp.where(coarse.status == 0, error, jnp.inf)
 
 
-def _step(job: SimulationInputs, problem: InitialValueProblem) -> tuple[RawSolution, Array | None]:
+def _step(job: SimulationInputs, problem: TimeProblem) -> tuple[RawSolution, Array | None]:
     (dt, rtol, atol), plan, error = job.accuracy, job.plan, None
     if plan.stepper == "exact":
         return run_exact(problem, plan.even), None

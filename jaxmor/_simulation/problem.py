@@ -32,7 +32,7 @@ def apply(matrix: Matrix, rows: Inexact[Array, "*batch columns"]) -> Inexact[Arr
     return images.reshape(*rows.shape[:-1], -1)
 
 
-class InitialValueProblem(eqx.Module):
+class TimeProblem(eqx.Module):
     """Every time that its methods take is counted from `ts[0]`."""
 
     system: System
@@ -112,7 +112,7 @@ def pose_problem(
     start: tuple[Any, Any, Any],
     states: bool,
     fused: bool,
-) -> InitialValueProblem:
+) -> TimeProblem:
     def freeze(c: Any) -> Any:
         if not isinstance(c, Coefficient):
             return c
@@ -129,13 +129,13 @@ def pose_problem(
     dtype = jnp.result_type(dtype, *z0, jax.eval_shape(lambda: u(ts[0])))
     frozen = jax.tree.map(freeze, system, is_leaf=lambda c: isinstance(c, Coefficient))
     at_rest = all(part is None for part in start)
-    return InitialValueProblem(
+    return TimeProblem(
         frozen, p, u, history, ts, jnp.stack(z0).astype(dtype), states, at_rest, fused
     )
 
 
 def probe_response(
-    problem: InitialValueProblem,
+    problem: TimeProblem,
 ) -> tuple[Float[Array, " d+1"], Bool[Array, ""], Bool[Array, ""]]:
     """Rough sizes of the early response and its derivatives, whether K is singular, and whether
     the input fails to be finite."""

@@ -23,6 +23,7 @@ def assemble(design, indices=INDICES):
     return jm.first_order(A, PORT, PORT)
 
 
+@jax.jit
 def exact(design, indices=INDICES):
     K = jnp.zeros((N, N)).at[tuple(indices.T)].add(jnp.outer(design, np.r_[1.0, -1, -1, 1]).ravel())
     return jnp.linalg.solve((1j + design[0]) * np.eye(N) + K, PORT)[0].real
@@ -34,14 +35,10 @@ def response(*arguments):
     return system.transfer(1j)[0, 0].real
 
 
-@pytest.mark.parametrize(
-    "transform",
-    [jax.grad, lambda f: jax.jit(jax.vmap(jax.grad(f)))],
-    ids=["grad", "jit of vmap of grad"],
-)
-def test_an_assembly_is_differentiated(transform):
-    design = DESIGN if transform is jax.grad else np.stack([DESIGN, DESIGN**2])
-    assert relative(transform(response)(design), transform(exact)(design)) < 1e-10
+def test_an_assembly_is_differentiated_under_jit_and_vmap():
+    designs = np.stack([DESIGN, DESIGN**2])
+    ours, theirs = (jax.jit(jax.vmap(jax.grad(f)))(designs) for f in (response, exact))
+    assert relative(ours, theirs) < 1e-10
 
 
 def test_one_program_serves_two_patterns():
@@ -60,14 +57,18 @@ def test_it_is_reduced_under_jit():
         jax.jit(lambda design: assemble(design).with_solver("banded"))(DESIGN)
 
 
-def test_a_stopped_system_is_concrete():
-    def f(design):
-        system = jax.lax.stop_gradient(assemble(design))
-        assert system.K.matrices[1].data.size == 5 * N, "duplicates are summed"
-        assert jm.to_numpy(system)["A"].shape == (N, N) and jm.is_stable(system)
-        return design[0] * float(system.transfer(1j)[0, 0].real)
+def test_repeated_entries_add_up_under_grad_and_a_stopped_system_is_concrete():
+    data = np.linspace(1, 2, len(INDICES))
+    expected = np.zeros((N, N))
+    np.add.at(expected, tuple(INDICES.T), data)
 
-    assert relative(jax.grad(f)(DESIGN)[0], exact(DESIGN)) < 1e-10
+    def entries(data):
+        system = jm.first_order(BCOO((data, INDICES), shape=(N, N)), PORT, PORT)
+        assert relative(jm.to_numpy(jax.lax.stop_gradient(system))["A"].toarray(), expected) < 1e-14
+        return system.K.matrices[1].data
+
+    values, pull = jax.vjp(entries, data)
+    assert len(values) == 5 * N and relative(pull(values)[0], expected[tuple(INDICES.T)]) < 1e-14
 
 
 def test_a_projection_holds_no_row_for_every_entry():

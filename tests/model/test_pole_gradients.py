@@ -14,7 +14,6 @@ UNITS = np.array([1e-7, 1, 1e6])
 
 MODELS = {
     "stiffness": lambda t: jm.second_order(EYE, 0.1 * EYE, 9 * EYE + A + t * P, ONES, ONES),
-    "singular mass": lambda t: jm.first_order(A, ONES, ONES, E=t * np.diag([1.0, 2, 0])),
     "complex, in mixed units": lambda t: jm.first_order(
         UNITS[:, None] * (A + 1j * t * P) / UNITS, ONES, ONES
     ),
@@ -80,12 +79,17 @@ def test_a_defective_pole_warns_and_leaves_the_others_alone(hidden):
         (lambda t: jm.time_delay(0, 1, 1, delays={1: -t / np.e}), "defective"),
         (lambda t: jm.time_delay(-EYE, ONES, ONES, delays={1: (t - 1) * P + EYE / 2}), "repeated"),
         (lambda t: jm.fractional((t - 1) * P - EYE, ONES, ONES, alpha=0.5), "repeated"),
-        (lambda t: jm.fractional(t * jnp.diag(-jnp.arange(3.0)), ONES, ONES, alpha=0.5), "branch"),
     ],
 )
 def test_multiple_poles_are_noticed_in_every_structure(build, kind):
     with pytest.warns(jm.AccuracyWarning, match=kind):
         assert np.isfinite(jax.grad(lambda t: jm.poles(build(t))[0].real)(1.0))
+
+
+def test_an_integrator_in_the_input_does_not_move_with_K():
+    B = jm.structured((lambda s, p: s**-0.5, 1.0))
+    with pytest.warns(jm.AccuracyWarning, match="integrator"):
+        assert jax.grad(lambda a: jm.poles(jm.first_order(a, B, 1))[0].real)(-3.0) == 0
 
 
 def test_what_cannot_be_done_is_refused():

@@ -202,9 +202,8 @@ def poles(system: System, p: Numbers | None = None) -> Complex[AnyArray, " count
     roots = sorted_roots(fixed, point, LARGEST, signs_only=False).values
     if not is_traced(system.K, p) or not len(roots):
         return roots
-    return with_derivatives(
-        roots, characteristic_terms(fixed.K, point), system.K, read_parameters(system, p)
-    )
+    terms, integrates = characteristic_terms(fixed.K, point), _integrators(fixed, point) > 0
+    return with_derivatives(roots, terms, system.K, read_parameters(system, p), integrates)
 
 
 def is_stable(system: System, p: Numbers | None = None) -> bool:

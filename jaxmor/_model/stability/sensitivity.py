@@ -94,8 +94,8 @@ def _average(changes: Complex[Array, "*batch columns"], *, clusters: tuple[_Clus
         noise = 0 if is_defective else epsilon() * np.abs(result).max(axis=-1, keepdims=True)
         if (np.abs(given - mean) > epsilon() ** 0.5 * np.abs(mean) + _SEPARATION * noise).any():
             lost.append(
-                f"The pole at {pole:.6g} is defective or a branch point, and has no derivative: "
-                "zero is used."
+                f"The pole at {pole:.6g} is defective, or a branch point or an integrator, and has "
+                "no derivative: zero is used."
                 if is_defective
                 else f"The pole at {pole:.6g} is repeated, and has no derivative if its copies "
                 "split: that of their mean is used."
@@ -131,6 +131,7 @@ def with_derivatives(
     terms: list[QuasiMonomial],
     K: MatrixSum,
     p: Float[AnyArray, " d"],
+    has_integrator: bool,
 ) -> Complex[Array, " count"]:
     """The `roots` of `terms` as a function of the traced K and p whose values those are."""
     columns, clusters = np.zeros(len(roots), int), []
@@ -146,8 +147,10 @@ def with_derivatives(
             s, space, start = roots[members].mean(), singles[members[0]], len(points)
             m = max(len(members), _multiplicity(terms, s, space.error))
             if m > 1:
-                space = _eigenspace(terms, s, m, np.abs(roots[members] - s).max())
-            is_defective = not space.error < np.inf
+                # A delay equation's multiple roots are listed once, and to six digits only.
+                spread = np.abs(roots[members] - s).max() + min(space.error, 1e-6 * abs(s))
+                space = _eigenspace(terms, s, m, spread)
+            is_defective = not space.error < np.inf or (has_integrator and s == 0)
             if m > 1 or is_defective:
                 clusters.append(_Cluster(complex(s), start, start + m, is_defective))
             columns[members] = start + np.arange(len(members))

@@ -1,4 +1,4 @@
-"""The ways to advance an `InitialValueProblem` in time."""
+"""The ways to advance a `TimeProblem` in time."""
 
 from .diffrax_solver import run_diffrax
 from .dormand_prince import STABILITY_LIMIT, explicit_step_budget, run_explicit

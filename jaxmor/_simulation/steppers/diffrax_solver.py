@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from ..._support import Scalar, batches_can_deadlock
-from ..problem import InitialValueProblem
+from ..problem import TimeProblem
 from ..signals import PiecewiseLinear
 from ..solution import RawSolution, Status
 from . import outputs
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import diffrax
 
 
-def _controller(problem: InitialValueProblem, tolerance: Tolerance) -> Any:
+def _controller(problem: TimeProblem, tolerance: Tolerance) -> Any:
     import diffrax
 
     atol = tolerance.atol
@@ -34,7 +34,7 @@ def _controller(problem: InitialValueProblem, tolerance: Tolerance) -> Any:
 
 
 def run_diffrax(
-    problem: InitialValueProblem,
+    problem: TimeProblem,
     solver: "diffrax.AbstractSolver",
     tolerance: Tolerance,
     h: Scalar | None,

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from ..problem import InitialValueProblem
+from ..problem import TimeProblem
 from ..solution import RawSolution
 from . import outputs
 from .step_control import AdaptiveMethod, Tolerance, TrialStep, integrate
@@ -37,7 +37,7 @@ def _is_stability_limited(tableau: Any, k: Array, allowed: Float[Array, "d n"]) 
     return (jnp.abs(slopes) / allowed).max() > STABILITY_LIMIT * (jnp.abs(states) / allowed).max()
 
 
-def run_explicit(problem: InitialValueProblem, tolerance: Tolerance, max_steps: int) -> RawSolution:
+def run_explicit(problem: TimeProblem, tolerance: Tolerance, max_steps: int) -> RawSolution:
     # diffrax is slow to import, and the other steppers do not need it.
     import diffrax
 

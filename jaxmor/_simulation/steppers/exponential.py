@@ -17,7 +17,7 @@ from jaxtyping import Array, Float, Inexact, PyTree
 
 from ..._model import power_blocks
 from ..._support import real_dtype
-from ..problem import InitialValueProblem
+from ..problem import TimeProblem
 from ..signals import PiecewiseLinear
 from ..solution import RawSolution, Status
 from . import outputs
@@ -25,7 +25,7 @@ from .vector_field import factor_dense
 
 
 def _pencil(
-    problem: InitialValueProblem,
+    problem: TimeProblem,
 ) -> tuple[Inexact[Array, "size size"], Inexact[Array, "size size"]]:
     """`E w' = A w`, where `w` stacks the state, the input and its slope."""
     (d, n), m = problem.z0.shape, problem.system.n_inputs
@@ -45,7 +45,7 @@ def _halvings() -> int:
 
 
 def _exponentials(
-    problem: InitialValueProblem, h: Array
+    problem: TimeProblem, h: Array
 ) -> tuple[Array, Inexact[Array, "halvings size size"]]:
     """`exp(t A) - I` at `t = h`, and at each halving of `h` from the shortest on."""
     E, A = _pencil(problem)
@@ -65,7 +65,7 @@ def _advance(table: Array, w: Inexact[Array, " size"], fraction: Float[Array, ""
     return jax.lax.scan(digit, w, (table, digits))[0]
 
 
-def run_exact(problem: InitialValueProblem, even: bool) -> RawSolution:
+def run_exact(problem: TimeProblem, even: bool) -> RawSolution:
     (d, n), u, count = (
         problem.z0.shape,
         cast(PiecewiseLinear, problem.u).values,

@@ -13,16 +13,16 @@ from jaxtyping import Array, Float, Inexact
 
 from ..._linalg import Matrix
 from ..._model import Coefficient
-from ..problem import InitialValueProblem, apply, terms
+from ..problem import TimeProblem, apply, terms
 from ..solution import RawSolution
 
 
-def delayed_terms(problem: InitialValueProblem) -> list[tuple[Coefficient, Matrix]]:
+def delayed_terms(problem: TimeProblem) -> list[tuple[Coefficient, Matrix]]:
     return [(c, matrix) for c, matrix in terms(problem.system.C) if c.is_delay]
 
 
 def record(
-    problem: InitialValueProblem, levels: Inexact[Array, "levels *k n"]
+    problem: TimeProblem, levels: Inexact[Array, "levels *k n"]
 ) -> Inexact[Array, "*k width"]:
     """The channels, side by side, given `x, x', ...`."""
     now = jnp.zeros((*levels.shape[1:-1], problem.system.n_outputs), levels.dtype)
@@ -33,17 +33,17 @@ def record(
     return jnp.concatenate([now, *delayed, *([levels[0]] if problem.states else [])], axis=-1)
 
 
-def blank(problem: InitialValueProblem) -> Inexact[Array, " width"]:
+def blank(problem: TimeProblem) -> Inexact[Array, " width"]:
     """An array of the channels' shape and dtype."""
     return record(problem, jnp.pad(problem.z0, ((0, 1), (0, 0))))
 
 
-def reading_times(problem: InitialValueProblem) -> Float[Array, "channels times"]:
+def reading_times(problem: TimeProblem) -> Float[Array, "channels times"]:
     times = jnp.stack([problem.times - c.tau for c, _ in delayed_terms(problem)] + [problem.times])
     return jnp.roll(jnp.where(times >= 0, times, 0), 1, axis=0)
 
 
-def assemble(problem: InitialValueProblem, readings: Sequence[Array] | Array) -> tuple[Array, Any]:
+def assemble(problem: TimeProblem, readings: Sequence[Array] | Array) -> tuple[Array, Any]:
     """The outputs and states, from the channels at each row of `reading_times`."""
     q, times = problem.system.n_outputs, problem.times
     y = readings[0][:, :q]
@@ -58,7 +58,7 @@ def assemble(problem: InitialValueProblem, readings: Sequence[Array] | Array) ->
 
 
 def read_sorted(
-    problem: InitialValueProblem, channels_at: Callable[[Array], Sequence[Array]]
+    problem: TimeProblem, channels_at: Callable[[Array], Sequence[Array]]
 ) -> RawSolution:
     """For a stepper that gives the channels at sorted times, then the rest of a `RawSolution`."""
     times = reading_times(problem)

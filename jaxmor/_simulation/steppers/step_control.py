@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, Int, PyTree
 
 from ..._support import epsilon
-from ..problem import InitialValueProblem
+from ..problem import TimeProblem
 from ..signals import PiecewiseLinear
 from ..solution import Status
 from . import outputs
@@ -83,16 +83,16 @@ class _StepControl(NamedTuple):
     status: Array
 
 
-def arrivals(problem: InitialValueProblem) -> list[Array]:
+def arrivals(problem: TimeProblem) -> list[Array]:
     """The times at which delayed inputs switch on."""
     return [c.tau for c in problem.system.B.coefficients if c.tau is not None]
 
 
-def least_step(problem: InitialValueProblem, t: Array) -> Float[Array, ""]:
+def least_step(problem: TimeProblem, t: Array) -> Float[Array, ""]:
     return 16 * problem.resolution(t)
 
 
-def _stops(problem: InitialValueProblem) -> Float[Array, " stops"]:
+def _stops(problem: TimeProblem) -> Float[Array, " stops"]:
     """Kinks and jumps of the input, which steps must land on, and the end."""
     delays = arrivals(problem)
     if isinstance(problem.u, PiecewiseLinear):
@@ -113,7 +113,7 @@ def _end_of_step(times: Array, stops: Array, t: Array, h: Array, least: Array) -
 
 
 def _after(
-    control: _StepControl, end: Array, tried: TrialStep, order: int, problem: InitialValueProblem
+    control: _StepControl, end: Array, tried: TrialStep, order: int, problem: TimeProblem
 ) -> _StepControl:
     keep, taken = tried.ratio <= 1, end - control.t
     t = jnp.where(keep, end, control.t)
@@ -144,11 +144,7 @@ def _store(table: PyTree, flag: Array, index: Array, row: PyTree) -> PyTree:
 
 
 def integrate(
-    problem: InitialValueProblem,
-    method: AdaptiveMethod,
-    queries: Array,
-    max_steps: int,
-    stride: int = 0,
+    problem: TimeProblem, method: AdaptiveMethod, queries: Array, max_steps: int, stride: int = 0
 ) -> tuple[AdaptiveRun, tuple[Array, PyTree] | None]:
     """Step to the end, and read the channels at the sorted `queries`.
 

@@ -5,7 +5,7 @@ from jaxtyping import Array, Bool, Inexact
 
 from ..._linalg import Dense, DenseLU, Factorization, factorize
 from ..._model import polynomial_at, power_blocks
-from ..problem import InitialValueProblem
+from ..problem import TimeProblem
 from . import outputs
 
 
@@ -13,7 +13,7 @@ def factor_dense(matrix: Inexact[Array, "n n"]) -> Factorization:
     return factorize(DenseLU(), (Dense(matrix),), jnp.ones(1))
 
 
-def invert_mass(problem: InitialValueProblem) -> tuple[Inexact[Array, "n n"], Bool[Array, ""]]:
+def invert_mass(problem: TimeProblem) -> tuple[Inexact[Array, "n n"], Bool[Array, ""]]:
     """The inverse, or zeros, and whether it exists."""
     d, n = problem.z0.shape
     (mass,) = power_blocks(problem.system.K, None, [d])
@@ -24,7 +24,7 @@ def invert_mass(problem: InitialValueProblem) -> tuple[Inexact[Array, "n n"], Bo
 
 
 def field(
-    t: Array, z: Inexact[Array, "d n"], args: tuple[InitialValueProblem, Array]
+    t: Array, z: Inexact[Array, "d n"], args: tuple[TimeProblem, Array]
 ) -> Inexact[Array, "d n"]:
     problem, inverse_mass = args
     system, t = problem.system, jnp.asarray(t)
@@ -32,7 +32,5 @@ def field(
     return jnp.concatenate([z[1:], (inverse_mass @ force)[None]])
 
 
-def channels_at(
-    t: Array, z: Inexact[Array, "d n"], args: tuple[InitialValueProblem, Array]
-) -> Array:
+def channels_at(t: Array, z: Inexact[Array, "d n"], args: tuple[TimeProblem, Array]) -> Array:
     return outputs.record(args[0], jnp.concatenate([z, field(t, z, args)[-1:]]))

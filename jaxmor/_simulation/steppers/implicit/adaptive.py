@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, PyTree
 
-from ...problem import InitialValueProblem, terms
+from ...problem import TimeProblem, terms
 from ..step_control import FEWEST_STEPS, AdaptiveMethod, Tolerance, TrialStep, least_step
 from . import radau
 from .stages import newton, predict
@@ -28,12 +28,12 @@ class RadauState(NamedTuple):
         return predict(self.W, self.piece, h / self.h)
 
 
-def initial_state(problem: InitialValueProblem) -> RadauState:
+def initial_state(problem: TimeProblem) -> RadauState:
     zeros = jnp.zeros((4, problem.system.order), problem.z0.dtype)
     return RadauState(problem.z0, zeros[1:], zeros, problem.span)
 
 
-def _time_scales(problem: InitialValueProblem) -> tuple[Float[Array, ""], Float[Array, ""]]:
+def _time_scales(problem: TimeProblem) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """A step that is negligible against both the dynamics and `ts`, and the spacing of `ts`."""
     d, norms = len(problem.z0), [jnp.zeros(())] * (len(problem.z0) + 1)
     for c, matrix in terms(problem.system.K):
@@ -44,7 +44,7 @@ def _time_scales(problem: InitialValueProblem) -> tuple[Float[Array, ""], Float[
 
 
 def _attempt(
-    problem: InitialValueProblem,
+    problem: TimeProblem,
     tolerance: Tolerance,
     scales: tuple[Array, Array],
     t: Array,
@@ -81,7 +81,7 @@ def _attempt(
     )
 
 
-def radau_method(problem: InitialValueProblem, tolerance: Tolerance) -> AdaptiveMethod:
+def radau_method(problem: TimeProblem, tolerance: Tolerance) -> AdaptiveMethod:
     levels = 1 + max(c.power for c in problem.system.C.coefficients)
     peaks = jnp.pad(jnp.abs(problem.z0), ((0, 1), (0, 0)))[:levels]
     attempt = functools.partial(_attempt, problem, tolerance, _time_scales(problem))

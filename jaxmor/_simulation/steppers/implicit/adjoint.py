@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from ...problem import InitialValueProblem
+from ...problem import TimeProblem
 from ...solution import RawSolution
 from .. import outputs
 from ..step_control import Tolerance, arrivals, integrate, least_step
@@ -23,14 +23,14 @@ from .stages import solve
 from .step import stage_equations
 
 
-def _stride(problem: InitialValueProblem, queries: Array, max_steps: int) -> int:
+def _stride(problem: TimeProblem, queries: Array, max_steps: int) -> int:
     """Steps per block. Each block stores one state, and makes one pass over all queries."""
     stored = max_steps * (problem.z0.size + 7 * problem.system.order)
     return min(max(32, len(queries) // 32, stored // 2**23), 512, max_steps)
 
 
 def _replay(
-    problem: InitialValueProblem,
+    problem: TimeProblem,
     state: RadauState,
     mesh: Float[Array, " stride+1"],
     queries: Array,
@@ -65,7 +65,7 @@ def _replay(
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(3,))
 def _channels(
-    problem: InitialValueProblem, tolerance: Tolerance, queries: Array, max_steps: int
+    problem: TimeProblem, tolerance: Tolerance, queries: Array, max_steps: int
 ) -> PyTree[Array]:
     return integrate(problem, radau_method(problem, tolerance), queries, max_steps)[0]
 
@@ -118,7 +118,7 @@ def _backward(max_steps: int, residuals: PyTree[Array], cotangents: PyTree[Array
 _channels.defvjp(_forward, _backward, symbolic_zeros=True)
 
 
-def run_adaptive(problem: InitialValueProblem, tolerance: Tolerance, max_steps: int) -> RawSolution:
+def run_adaptive(problem: TimeProblem, tolerance: Tolerance, max_steps: int) -> RawSolution:
     return outputs.read_sorted(
         problem, lambda times: _channels(problem, tolerance, times, max_steps)
     )

@@ -19,7 +19,7 @@ from jaxtyping import Array, Inexact
 
 from ...._model import Coefficient
 from ...._support import epsilon
-from ...problem import InitialValueProblem
+from ...problem import TimeProblem
 from .radau import DIFFERENTIATE, FROM_MODES, POLES, TO_MODES
 
 _OVERSAMPLING = 4
@@ -58,7 +58,7 @@ def weights(
 
 
 def state_weights(
-    problem: InitialValueProblem, c: Coefficient, h: Array, count: int
+    problem: TimeProblem, c: Coefficient, h: Array, count: int
 ) -> tuple[Inexact[Array, "count 3 3"], Inexact[Array, "count 3 d"]]:
     """`c(d/dt) x` as weights on `x^(d)`, which are milder than those on `x`, and on `z0`."""
     d, dtype = len(problem.z0), problem.z0.dtype

@@ -10,7 +10,7 @@ from jaxtyping import Array, Inexact, PyTree
 
 from ...._model import Coefficient, terms_of
 from ...._support import epsilon
-from ...problem import InitialValueProblem, apply, terms
+from ...problem import TimeProblem, apply, terms
 from ...solution import RawSolution, Status
 from .. import outputs
 from . import radau
@@ -34,7 +34,7 @@ def _ends_before(nodes: Inexact[Array, "steps 3 m"]) -> Inexact[Array, "steps 1 
 
 
 def _filtered(
-    problem: InitialValueProblem, c: Coefficient, u: Array, h: Array
+    problem: TimeProblem, c: Coefficient, u: Array, h: Array
 ) -> Inexact[Array, "steps 3 m"]:
     """`c(d/dt) u` at the nodes, from `u` at the knots."""
     if c.has_memory:
@@ -56,7 +56,7 @@ def _read(signal: Inexact[Array, "steps 4 width"], times: Array, h: Array) -> Ar
 class _FixedStepper:
     """The terms of K, each split into a part that is known before a step and a coupling to `W`."""
 
-    def __init__(self, problem: InitialValueProblem, h: Array, count: int, slots: int):
+    def __init__(self, problem: TimeProblem, h: Array, count: int, slots: int):
         self.problem, self.h, self.count, self.slots = problem, h, count, slots
         system, d = problem.system, len(problem.z0)
         self.shifts: dict[int, DelayStencil] = {}
@@ -172,7 +172,7 @@ class _FixedStepper:
         return carry, jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: self.count], recorded)
 
 
-def run_fixed(problem: InitialValueProblem, h: Array, count: int, slots: int) -> RawSolution:
+def run_fixed(problem: TimeProblem, h: Array, count: int, slots: int) -> RawSolution:
     """Take `count` steps of size `h`, keeping the last `slots` of them for the delays."""
     system, index = problem.system, jnp.arange(count)
     # The last step may overshoot `ts[-1]`, where `u` need not be defined.

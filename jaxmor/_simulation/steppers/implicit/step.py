@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, PyTree
 
-from ...problem import InitialValueProblem
+from ...problem import TimeProblem
 from .. import outputs
 from . import radau
 from .preconditioner import Preconditioner
@@ -36,7 +36,7 @@ _ERROR_SHAPES = _error_shapes()
 
 
 def _imbalance(
-    problem: InitialValueProblem, t: Array, h: Array, theta: np.ndarray, levels: Any
+    problem: TimeProblem, t: Array, h: Array, theta: np.ndarray, levels: Any
 ) -> PyTree[Array]:
     """`B u - K x` at fractions `theta` of a step, given `x, x', ...` there; and `u`."""
     times = problem.inside(t, h, theta)
@@ -44,7 +44,7 @@ def _imbalance(
 
 
 def stage_equations(
-    problem: InitialValueProblem, z: Inexact[Array, "d n"], t: Array, h: Array
+    problem: TimeProblem, z: Inexact[Array, "d n"], t: Array, h: Array
 ) -> StageEquations:
     system, d = problem.system, len(z)
     known = radau.stages(z, jnp.zeros((3, z.shape[1]), z.dtype), h)[:-1]
@@ -54,7 +54,7 @@ def stage_equations(
 
 
 def local_error(
-    problem: InitialValueProblem,
+    problem: TimeProblem,
     piece: Inexact[Array, "d+1 4 n"],
     inverse: Preconditioner,
     t: Array,
@@ -79,7 +79,7 @@ def error_size(errors: Inexact[Array, "levels 2 n"]) -> Float[Array, "levels n"]
 
 
 def refined_channels(
-    problem: InitialValueProblem, piece: Array, errors: Array
+    problem: TimeProblem, piece: Array, errors: Array
 ) -> Inexact[Array, "5 width"]:
     """The channels at `FINE_KNOTS`, with their estimated error removed.
 
