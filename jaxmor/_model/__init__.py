@@ -38,7 +38,7 @@ from .stability import (
 )
 from .structures import first_order, fractional, second_order, time_delay
 from .sums import MatrixSum, affine, as_sum, power_blocks, structured, sum_by_factor
-from .system import System, check_system, rebuild
+from .system import System, check_system, is_expansion, rebuild, unexpanded
 from .terms import (
     MAX_DEGREE,
     Form,

@@ -31,6 +31,8 @@ class Equations(eqx.Module):
     N: tuple[tuple[Term, ...], ...]
     """For each input, one term per degree."""
     _solver: Solver
+    _unexpanded: tuple[tuple[Term, ...], tuple[tuple[Term, ...], ...]] | None
+    """If H and N are a Taylor expansion, the terms that they stand for."""
 
     @property
     def order(self) -> int:

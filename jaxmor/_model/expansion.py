@@ -25,7 +25,7 @@ from .functions import name_of
 from .structures import first_order
 from .sums import SumLike, affine
 from .system import System
-from .terms import Slice, Taylor, Term, freeze, read_degree
+from .terms import Remainder, Slice, Taylor, Term, freeze, read_degree
 
 _value = jax.jit(lambda f, part: part(f, part.x0))
 _apply = jax.jit(lambda form, x: form.apply([x] * form.degree))
@@ -106,7 +106,7 @@ def from_rhs(
 
     The states, inputs and outputs of the result are deviations from that equilibrium. It has the
     terms `x^k` up to `k = degree` and `u x^k` up to `k = degree - 1`, and its Jacobian is sparse
-    wherever that of `f` is.
+    wherever that of `f` is. `reduce` with `amplitude` checks its result against `f` itself.
 
     Args:
         f: a JAX function that is smooth at the equilibrium, and affine in `u` and in `p`.
@@ -136,7 +136,7 @@ def from_rhs(
         )
         return matrix.toarray() if n <= SMALL else matrix
 
-    A, B, H, residuals = [], [], [], []
+    A, B, H, residuals, wholes = [], [], [], [], []
     N: list[list[Any]] = [[] for _ in u0]
     for coefficient, part in _affine_parts(x0, u0, p):
         driven = [
@@ -145,6 +145,7 @@ def from_rhs(
         A.append((coefficient, jacobian(part)))
         B.append((coefficient, np.stack([_finite(_value(function, d)) for d in driven], axis=1)))
         residuals.append(np.abs(_finite(_value(function, part))))
+        wholes.append([(Term((coefficient,), (Remainder(function, x),))) for x in (part, *driven)])
         H += terms(coefficient, part, range(2, degree + 1))
         for entries, d in zip(N, driven):
             if terms(coefficient, d, range(1, min(degree, 2))):
@@ -174,4 +175,7 @@ def from_rhs(
         return affine(*(pair for i, pair in enumerate(pairs) if i in also or abs(pair[1]).max()))
 
     # The last parameter's term always stays, since it fixes the length of p.
-    return first_order(nonzero(A, [0]), nonzero(B, [0, len(B) - 1]), C, E=E, H=H, N=N)
+    system = first_order(nonzero(A, [0]), nonzero(B, [0, len(B) - 1]), C, E=E, H=H, N=N)
+    own, *by_input = zip(*wholes)
+    whole = own, tuple(by_input)
+    return eqx.tree_at(lambda x: x._unexpanded, system, whole, is_leaf=lambda x: x is None)

@@ -73,11 +73,14 @@ class UserFunction(eqx.Module):
 
 
 def inspect_function(function: Callable[..., PyTree], name: str, takes_s: bool) -> UserFunction:
-    """Probe a function with a NumPy `p`, which refuses an index that JAX would silently clamp."""
+    """Probe a function with a NumPy `p`, which refuses an index that JAX would silently clamp.
+
+    A `jit` within the function would turn it into a JAX array, and so is switched off.
+    """
     point = np.asarray(0.83 + 0.57j, complex_dtype())[()]
 
     def call(s: Any, p: Any) -> Any:
-        with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+        with jax.ensure_compile_time_eval(), jax.disable_jit(), np.errstate(all="ignore"):
             value = jnp.asarray(function(s, p) if takes_s else function(p))
         if value.size != 1:
             raise ValueError(f"it returned shape {value.shape}, not a scalar")

@@ -9,7 +9,7 @@ import equinox as eqx
 from jaxtyping import Array, Complex
 
 from .._linalg import choose_solver
-from .._support import Numbers
+from .._support import Numbers, warn
 from .describe import as_latex, as_text
 from .equations import Equations
 from .sums import MatrixSum, SumLike, as_sum
@@ -68,7 +68,7 @@ class System(Equations):
         self.K = functools.reduce(MatrixSum.plus, slopes(H), self.K)
         if not all(term.is_polynomial for term in self.H) and not self.is_real:
             raise ValueError("A `pointwise` term in `H` needs a real model, but this is complex.")
-        self._solver = choose_solver(self.K.matrices, solver)
+        self._solver, self._unexpanded = choose_solver(self.K.matrices, solver), None
 
     def with_solver(self, solver: str) -> "System":
         """The same system, solved by the named method."""
@@ -116,6 +116,20 @@ def rebuild(system: System, form: Callable[[Form], Form] | None = None, **parts:
             for terms in (given["H"], *given["N"])
         )
     return System(**given)
+
+
+def is_expansion(system: System) -> bool:
+    return system._unexpanded is not None
+
+
+def unexpanded(system: System) -> System:
+    """The model that `from_rhs` has expanded; any other system as it is."""
+    if system._unexpanded is None:
+        return system
+    if not system.is_real:
+        warn("`f` is complex, so the error in time is that against its expansion, not against `f`.")
+        return system
+    return rebuild(system, H=system._unexpanded[0], N=system._unexpanded[1])
 
 
 def check_system(system: object, name: str = "system") -> None:

@@ -53,9 +53,9 @@ def _capacity(order: int) -> int:
 
 def sample_count(system: System, order: int) -> int:
     """How many states to sample for a reduced model of this order; zero if no term needs any."""
-    rows = [x.rows for term in system.H if not term.is_polynomial for x in term.forms]  # type: ignore[attr-defined]
-    fitting = min(_SAMPLES, _MOST_VALUES // max(rows, default=1))
-    return max(fitting, _SAMPLES_PER_ROW * _capacity(order)) * bool(rows)
+    rows = [x.rows for term in system.H if not term.is_polynomial for x in term.forms]
+    fitting = min(_SAMPLES, _MOST_VALUES // max([1, *rows]))
+    return max(fitting, _SAMPLES_PER_ROW * _capacity(order)) * any(rows)
 
 
 def _pivots(

@@ -1,4 +1,4 @@
-"""DominantSubspaces subspaces, with derivatives that stay finite when singular values cluster.
+"""Dominant subspaces, with derivatives that stay finite when singular values cluster.
 
 Everything here takes NumPy or JAX arrays. Under `jit` a rank cannot be a shape, so a subspace has
 `size` rows of which all but the first `count` are zero.

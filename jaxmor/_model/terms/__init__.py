@@ -16,4 +16,5 @@ from .monomials import (
 )
 from .pointwise import Pointwise, make_pointwise, pointwise
 from .reading import InputTerms, StateTerms, polynomials, read_H, read_N, slopes
+from .remainder import Remainder
 from .tensors import matricize, symmetrize

@@ -38,6 +38,11 @@ class Form(eqx.Module):
         @property
         def is_real(self) -> bool: ...
 
+    @property
+    def rows(self) -> int:
+        """At how many places a local function is evaluated; zero if there are none to sample."""
+        return 0
+
     @abc.abstractmethod
     def apply(self, xs: Vectors) -> Inexact[Array, " n"]:
         """The symmetrized tensor times `xs[0] ⊗ xs[1] ⊗ ...`, for real or complex vectors.

@@ -47,7 +47,6 @@ class LocalForm(Form):
 
     @property
     def rows(self) -> int:
-        """At how many places the local function is evaluated."""
         return self.factors[0].shape[0]
 
     def gather(self, x: Inexact[Array, "n *k"]) -> Inexact[Array, "arguments rows *k"]:

@@ -68,7 +68,7 @@ def read_N(N: InputTerms, n: int, m: int) -> tuple[tuple[Term, ...], ...]:
             e for e in (entry if isinstance(entry, list | tuple) else [entry]) if e is not None
         ]
         terms = [e if isinstance(e, Term) else hadamard(as_affine(e, f"N[{j}]")) for e in parts]
-        if not all(term.is_polynomial for term in terms):
+        if any(not term.is_polynomial and term.forms[0].rows for term in terms):
             raise ValueError(f"`N[{j}]` must be polynomial. A `pointwise` term belongs in `H`.")
         groups.append(_fitted(terms, n, f"N[{j}]"))
     return tuple(groups)

@@ -1,5 +1,7 @@
 """The families of reduced models that Algorithm 1 gives for the surrogate as it now is."""
 
+import dataclasses
+
 import numpy as np
 
 from ..._model import Verdict, name_poles
@@ -61,7 +63,7 @@ class Candidates:
     ):
         self.preserved, own = _preserve(request, coverage, goal)
         self.request, self.domain, self.mixed = request, coverage.domain, mixed
-        self.model = coverage.surrogate.model
+        self.model, self.say = coverage.surrogate.model, coverage.surrogate.say
         model, domain, system = self.model, self.domain, request.system
         if request.points:
             grid = domain.spaced(request.points)
@@ -70,8 +72,13 @@ class Candidates:
             vectors = min(model.order, 2 * (request.order or 100))
             density = vectors / min(system.n_inputs, system.n_outputs) / domain.decades
             grid = domain.resolved(model, max(8, density), _affordable(model), seed=0)
-        rows = domain.rows(grid)
-        points = Points(rows.sigma, p=rows.p if rows.p.size else None, b=rows.b, c=rows.c)
+        self.estimator = FrequencyErrorEstimator(
+            model, domain, _affordable(model), self.preserved.alone(), request.error is not None
+        )
+        self.port_weights = self.estimator.port_weights()
+        rows = dataclasses.replace(domain, units=(1.0, 1.0)).rows(grid)
+        b, c = (w[:, None] * x for w, x in zip(self.port_weights, (rows.b, rows.c)))
+        points = Points(rows.sigma, p=rows.p if rows.p.size else None, b=b, c=c)
         one_sided = request.galerkin or model.full.is_collocated
         self.task = task = weigh_points(system, points, one_sided, grid.weights, None)
         self.solved = model.solve(task.rows, not one_sided)
@@ -80,9 +87,6 @@ class Candidates:
         self.scales = block_weights(model, task, self.deflated)
         self.sides = sides_of(model, task, self.deflated, mixed)
         self.families = families(model, self.scales, self.sides, self.kinds)
-        self.estimator = FrequencyErrorEstimator(
-            model, domain, _affordable(model), self.preserved.alone()
-        )
         self.stability = Stability(self.preserved, own, task, self.solved.responses[0])
         passivity = Passivity(model, "passivity" in request.keep, "gain" not in request.keep)
         self.constraints: list[Constraint] = [self.preserved, self.stability, passivity]

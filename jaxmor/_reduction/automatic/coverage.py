@@ -73,6 +73,7 @@ class DomainCoverage:
         self.surrogate = Surrogate(
             factors, self.domain.rows(first), galerkin, adjoint or not galerkin
         )
+        self.domain = dataclasses.replace(self.domain, units=self.surrogate.model.port_units())
         self.changes = np.zeros(1)
         """The last change of each response, which is taken for its error."""
         known = (
@@ -184,15 +185,15 @@ class DomainCoverage:
                 [grid, tops, *[self.domain.outside(surrogate.model)] * self._finds_band]
             )
             weights = np.pad(weights, (0, len(grid.omega) - len(weights)), constant_values=1)
-            self.changes = surrogate.refine(
-                PortLoads(self.domain.rows(grid), weights, inside), goal
-            )
+            several = surrogate.full.system.n_inputs * surrogate.full.system.n_outputs > 1
+            loads = PortLoads(self.domain.rows(grid), weights, inside, several)
+            self.changes = surrogate.refine(loads, goal)
             self._has_settled = True
             wider = (
                 self._finds_band and self._scanned != surrogate.basis.size and self._follow_band()
             )
             moved = wider or (not self._finds_band and self._leave_rounding_errors())
-            if surrogate.basis.size == size and not moved:
+            if surrogate.has_stalled or (surrogate.basis.size == size and not moved):
                 break
 
     def refine(self, goal: float, least: float = 0) -> bool:
@@ -201,7 +202,7 @@ class DomainCoverage:
         self._settle(goal)
         while basis.size < min(least, basis.most) and goal > FINEST:
             self._settle(goal := max(goal / 30, FINEST))
-        return basis.size < basis.most and goal > FINEST
+        return basis.size < basis.most and goal > FINEST and not self.surrogate.has_stalled
 
     @property
     def extent_of_search(self) -> str:

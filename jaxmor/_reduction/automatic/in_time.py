@@ -30,6 +30,8 @@ class Selected(NamedTuple):
     error_in_time: float | None = None
     signals: str = ""
     """What that error rests on."""
+    output_errors: tuple[float, ...] = ()
+    """In time, each over its own peak."""
 
 
 def _unit(rows: np.ndarray) -> np.ndarray:
@@ -101,7 +103,8 @@ def _select(
     return choice
 
 
-def _conclude(selected: Selected, reference: TransientReference, errors: list[float]) -> Selected:
+def _conclude(selected: Selected, estimator: TransientErrorEstimator) -> Selected:
+    reference, (errors, outputs) = estimator.reference, estimator.own_errors()
     wanted, count = selected.candidates.request.error, len(reference.probes)
     if failed := count - len(reference.usable):
         warn(
@@ -119,7 +122,7 @@ def _conclude(selected: Selected, reference: TransientReference, errors: list[fl
         f"{reference.order}, whose last change was {reference.change:.0e}"
     )
     error = np.inf if failed else max(errors) + reference.change
-    return selected._replace(error_in_time=error, signals=signals)
+    return selected._replace(error_in_time=error, signals=signals, output_errors=tuple(outputs))
 
 
 def select_in_time(
@@ -129,10 +132,11 @@ def select_in_time(
     request, wanted = first.request, first.request.error
     leading = first.preserved.leading_first(first.families[-1].dominant.right)
     signals = request.amplitude, request.x0, wanted
-    reference = TransientReference(surrogate, first.domain, *signals, leading, first.scales, order)
-    errors: list[float] = []
+    reference = TransientReference(
+        surrogate, first.domain, *signals, leading, first.scales, order, first.estimator.responsive
+    )
 
-    def attempt() -> Trial[Selected]:
+    def attempt() -> Trial[tuple[Selected, TransientErrorEstimator]]:
         nonlocal order
         surrogate.say("simulating the candidates")
         candidates, change = first if first.model is surrogate.model else anew(), reference.change
@@ -148,16 +152,18 @@ def select_in_time(
         def verify() -> float:
             """The choice stands unless the reference was too poor to tell the candidates apart."""
             widened = reference.refine((wanted or choice.error) / _REFERENCE_MARGIN, order + 4)
-            errors[:] = estimator.on_probes(small).values()
+            errors = estimator.on_probes(small).values()
             stands = max(errors) + reference.change <= wanted if wanted else change < max(errors)
             return 0.0 if stands or not widened else np.inf
 
         allowed = min(wanted or choice.error, 1) / _REFERENCE_MARGIN
-        return Trial(Selected(candidates, choice, model, sampling, small), 0.0, allowed, verify)
+        return Trial(
+            (Selected(candidates, choice, model, sampling, small), estimator), 0.0, allowed, verify
+        )
 
     def refine(goal: float) -> bool:
         reference.refine(goal)
         return True  # Only `verify` can tell whether a wider reference is to be had.
 
-    selected, _ = refine_until_negligible(refine, attempt, (wanted or 1) / _REFERENCE_MARGIN)
-    return _conclude(selected, reference, errors)
+    found, _ = refine_until_negligible(refine, attempt, (wanted or 1) / _REFERENCE_MARGIN)
+    return _conclude(*found)

@@ -15,7 +15,7 @@ from jaxtyping import Int
 from scipy.sparse.csgraph import breadth_first_order
 
 from ..._linalg import Matrix
-from ..._model import Form, MatrixSum, System, rebuild, submatrix, terms_of
+from ..._model import Form, MatrixSum, System, is_expansion, rebuild, submatrix, terms_of
 from ..._support import add_up, to_device
 from ..projection import mass_matrix
 from .report import Outcome
@@ -74,11 +74,11 @@ def _near(system: System, nearest: States) -> NearPorts | None:
     return NearPorts(part, states, np.searchsorted(states, nearest[len(inner) :]))
 
 
-def neighbourhoods(system: System) -> Iterator[NearPorts]:
+def neighbourhoods(system: System, in_time: bool = False) -> Iterator[NearPorts]:
     """Ever larger ones, while they are far smaller than the model."""
     # In a mesh of two or three dimensions, few states lie that many steps away.
     long = system.order >= LONG_MODEL and system.solver in ("tridiagonal", "banded", "partitioned")
-    if not long:
+    if not long or (in_time and is_expansion(system)):
         return
     ports = [_touched(x, 0) for x in system.B.matrices] + [
         _touched(x, 1) for x in system.C.matrices

@@ -72,11 +72,16 @@ class _FrequencySearch:
             spread = np.unique(np.linspace(0, len(grid.omega) - 1, 100).astype(int))
             suspects = spread[surrogate.suspects(rows(grid.take(spread)), 1 + grid.p.shape[1])]
             tops = estimator.errors(choice.model).max(axis=0).argmax(), estimator.sizes[0].argmax()
-            samples = rows(grid.take(np.union1d(tops, suspects)))
-            return surrogate.verify(samples, estimator.peaks, allowed)
+            samples = rows(grid.take(np.union1d(tops, suspects)), every_input=True)
+            inputs, outputs = candidates.port_weights
+            if not surrogate.full.groups:
+                samples = samples._replace(b=inputs[:, None] * samples.b)
+            return surrogate.verify(samples, estimator.peaks, allowed, outputs)
 
         # Refinement measures against the whole response, and the error without the exact parts.
-        peak_ratio = max(1, float((estimator.sizes.max(axis=1) / estimator.peaks).max()))
+        peak_ratio = max(
+            1, float((estimator.sizes[: estimator.groups].max(axis=1) / estimator.peaks).max())
+        )
         return Trial((selection, choice), estimate, allowed, verify, peak_ratio)
 
 
@@ -151,7 +156,7 @@ def _search(request: Request, near: NearPorts | None, derivatives: bool) -> Outc
 
 
 def _search_nearest_first(request: Request, derivatives: bool) -> Outcome:
-    for near in neighbourhoods(request.system) if request.x0 is None else ():
+    for near in neighbourhoods(request.system, request.in_time) if request.x0 is None else ():
         # What went wrong on a part says nothing of the whole.
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")

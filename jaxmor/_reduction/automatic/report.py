@@ -5,12 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..._model import MARGINAL, System, Verdict, name_poles, terms_of
+from ..._model import MARGINAL, System, Verdict, is_expansion, name_poles, terms_of
 from ..._support import StabilityWarning, to_device, warn
 from ..comparison import functions_of
 from ..projection import mass_matrix
 from ..result import SMALL_SIGNALS, Reduction, assemble, rank_message
 from ..sampling import SamplingDomain
+from ..surrogate import PORT_MARGIN
 from .candidates import Candidates
 from .coverage import DomainCoverage
 from .in_time import Selected
@@ -18,6 +19,12 @@ from .request import Request
 from .selection import USELESS, Candidate
 from .sensitivity import SensitivityBases
 
+_ROUNDING = 1e-8
+"""An error of the surrogate below this is that of a well-conditioned model's own solves."""
+_EXPANDED = (
+    " The check is against `f` itself, which the expansion by `from_rhs` may not follow at this "
+    "size: raise `degree`, or write the term with `pointwise`."
+)
 _BLURRED = (
     " If the structure is free, these may be rigid motions that the rounding of K in its file has "
     "moved: export more digits, or hold the structure by soft springs."
@@ -65,7 +72,9 @@ def _warn_of_instability(candidates: Candidates, verdict: Verdict, order: int) -
         )
 
 
-def _warn_of_shortfalls(candidates: Candidates, choice: Candidate, error: float) -> None:
+def _warn_of_shortfalls(
+    candidates: Candidates, choice: Candidate, error: float, cause: str
+) -> None:
     request, order = candidates.request, choice.order
     rank = int(choice.family.dominant.rank) + candidates.preserved.order
     if request.order is not None and order < request.order:
@@ -79,7 +88,7 @@ def _warn_of_shortfalls(candidates: Candidates, choice: Candidate, error: float)
     elif request.error is not None and error > request.error:
         warn(
             f"`error` = {request.error:g} was not met: the best model found has order {order} "
-            f"and an error of {error:.1e}. Raise `error`, or narrow `band`."
+            f"and an error of {error:.1e}. Raise `error`, or narrow `band`.{cause}"
         )
     elif error > USELESS:
         reach = candidates.estimator.reach(choice.model)
@@ -87,8 +96,41 @@ def _warn_of_shortfalls(candidates: Candidates, choice: Candidate, error: float)
         below = f" Up to {reach:.1g} rad/s it is right to 1%." * bool(useful)
         warn(
             f"The error of the reduced model is {error:.0%} of the peak response.{below} Raise "
-            "`order`, or narrow `band`."
+            f"`order`, or narrow `band`.{cause}"
         )
+
+
+def _stall(coverage: DomainCoverage, surrogate_error: float, needed: float) -> str:
+    """What to say if the search has ended before its own error was negligible."""
+    surrogate = coverage.surrogate
+    if surrogate.basis.is_complete or not surrogate_error > max(needed / 2, _ROUNDING):
+        return ""
+    return (
+        f"The search stalled at {surrogate.basis.size} vectors and {surrogate.factors.count} "
+        f"factorization(s), with an error of its own of {surrogate_error:.1e}, which is counted."
+    )
+
+
+def _worst_port(request: Request, errors: np.ndarray, estimate: float) -> tuple[str, bool]:
+    """What to print of it, and whether it is within its margin. `errors` has the outputs first."""
+    q, m = request.system.n_outputs, request.system.n_inputs
+    names = [f"output {i}" for i in range(q)] + [f"input {j}" for j in range(m)]
+    # A port that is alone on its side has the error of the whole.
+    errors = np.where(np.repeat([q > 1, m > 1], [q, m])[: len(errors)], errors, -1)
+    if errors.max() < 0:
+        return "", True
+    text = f"{names[errors.argmax()]} is off by {errors.max():.1e} of its own peak"
+    if request.error is not None:
+        met = errors.max() <= PORT_MARGIN * request.error
+        if not met and estimate <= request.error:
+            warn(f"`error` = {request.error:g} was not met for every port: {text}.")
+        return text, bool(met)
+    if errors.max() > max(USELESS, PORT_MARGIN * estimate) and estimate <= USELESS:
+        warn(
+            f"The error is {estimate:.1e} of the peak, but {text}. Give `error`, which "
+            "holds for each port."
+        )
+    return text, True
 
 
 def _scope(domain: SamplingDomain, band: tuple[float, float], beyond: bool) -> str:
@@ -112,30 +154,40 @@ def report(
     selected: Selected, coverage: DomainCoverage, surrogate_error: float, beyond: bool
 ) -> Outcome:
     """`beyond` says that the error counts outside the band too."""
-    candidates, choice, model, _, realization, in_time, signals = selected
+    candidates, choice, model, _, realization, in_time, signals, outputs = selected
     request, domain, estimator = candidates.request, candidates.domain, candidates.estimator
     task, rom, band = candidates.task, realization.system, request.band or (domain.low, domain.high)
     errors, scopes, facts = {}, [], dict[str, str]()
+    ports = np.zeros(len(outputs))
     if request.amplitude is None:
         # What is reported is the error of the very matrices that the user gets.
-        found = estimator.errors(model).max(axis=1)
-        found = np.maximum(found, estimator.beyond(model).max(axis=1)) if beyond else found
+        found, ports = np.split(estimator.own_errors(model, beyond), [estimator.groups])
         scopes.append(_scope(domain, band, beyond))
         for function, error, peak in zip(functions_of(request.system), found, estimator.peaks):
             text = f"of the peak of {function.name} ({peak:.3g}), {scopes[0]}"
             errors[text] = float(error + surrogate_error)
     if in_time is not None:
         scopes.append(_scope_in_time(request))
+        ports[: len(outputs)] = np.maximum(ports[: len(outputs)], outputs)
         errors[f"of the peak output, {scopes[-1]}"] = in_time
     estimate = float(np.max(list(errors.values())))
     verdict = Verdict(None) if model.full.has_loss_factor else model.verdict(task.points.p)
     _warn_of_instability(candidates, verdict, model.order)
-    _warn_of_shortfalls(candidates, choice, estimate)
+    if stall := _stall(coverage, surrogate_error, request.error or estimate - surrogate_error):
+        warn(stall)
+    expanded = request.in_time and is_expansion(request.system)
+    _warn_of_shortfalls(candidates, choice, estimate, _EXPANDED * expanded)
+    port, ports_met = _worst_port(request, ports, estimate)
     for constraint in candidates.constraints:
         facts |= constraint.describe(rom)
     small_signals = SMALL_SIGNALS * bool(request.amplitude is None and terms_of(rom))
     marginal = MARGINAL * (verdict.stable is False and not len(verdict.unstable))
-    further = {"search": coverage.extent_of_search, "signals": small_signals or signals}
+    further = {
+        "worst port": port,
+        "stalled": stall,
+        "search": coverage.extent_of_search,
+        "signals": small_signals or signals,
+    }
     facts |= {name: text for name, text in (further | {"stability": marginal}).items() if text}
     preserved, dominant = candidates.preserved, choice.family.dominant
     is_fixed = preserved.order or preserved.parts or request.keep or request.in_time
@@ -147,7 +199,7 @@ def report(
         rank=int(dominant.rank),
         factorizations=coverage.surrogate.factors.count,
         stable=verdict.stable,
-        converged=None if request.error is None else estimate <= request.error,
+        converged=None if request.error is None else estimate <= request.error and ports_met,
         band=band,
         weights=task.weights,
         _estimate=estimate,

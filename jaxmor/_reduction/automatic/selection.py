@@ -54,6 +54,7 @@ class Selection:
 
     def _rated(self, family: NestedBases, model: ProjectedModel, plain: bool) -> Candidate:
         estimate = self.estimator.estimate(model, self._bound)
+        self.candidates.say(f"trying order {model.order}: error {estimate.worst:.1e}")
         if self._prunes and not self.candidates.stability.spurious(model):
             self._bound = min(self._bound, 1.5 * estimate.worst)
         return Candidate(estimate, model, family, plain)

@@ -25,13 +25,14 @@ from ..result import Reduction
 from ..surrogate import ProjectedModel, as_columns, norms
 from ..truncation import real_rows
 from .in_time import Selected
-from .selection import USELESS
 
 _OWN_BASIS_MARGIN = 3
 """The model's own basis stays unless a fit is so much better. It gives second-order errors for
 changes that keep the modes, which a fit does not."""
 _EXACT = 1e6
 """The weight of a point at which the states must match exactly."""
+_INACCURATE = 0.05
+"""A gradient can be off by a few times the estimate, which sees only the diagonal of K."""
 _CHECKED = 12
 """At how many points the sensitivities are compared in the full space."""
 
@@ -89,13 +90,13 @@ def sensitivity_bases(selected: Selected, surrogate_error: float) -> Sensitivity
                 both = as_columns(np.nan_to_num(np.concatenate([y, x], axis=1), posinf=0) * scale).T
                 pairs.append(real_rows(both, wide.full.system))
         mixes.append(_fitted(np.asarray(basis.mix), *np.hsplit(np.vstack(pairs), [model.order])))
-        y, x = (np.nan_to_num(found[0][side][0], posinf=0) for found in solved)
+        y, x = (np.nan_to_num(found[0][:2][side][0], posinf=0) for found in solved)
         states.append(x)
         misfits.append(x - mixes[-1].T @ y)
     counts = estimator.sizes[0] <= 2 * estimator.peaks[0]
     # The surrogate's error is the product of those of its two states.
     error = _sensitivity_error(wide, states, misfits, counts | ~counts.any()) + surrogate_error**0.5
-    if not error <= USELESS:
+    if not error <= _INACCURATE:
         lacking = " The constant part of the response has none." * (model.constant is not None)
         warn(
             f"The derivative of the reduced model may be off by {error:.0%}: its {model.order} "

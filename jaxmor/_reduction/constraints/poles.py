@@ -1,16 +1,29 @@
 """Finding the parts of a model that no stable, strictly proper one can approximate."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..._model import Roots
 from ..sampling import SamplingDomain
-from ..surrogate import PortLoads, ProjectedModel, Surrogate, norms
+from ..surrogate import (
+    PortLoads,
+    ProjectedModel,
+    Surrogate,
+    confirm_unstable,
+    norms,
+    ritz_residuals,
+)
 from .laurent import CLEARANCE, LaurentPart, circle, expand
 
 _TIGHT = 1e-10
 """The surrogate's accuracy around a pole that is to be kept exactly."""
+_SAME = 1e-5
+"""Rounding moves a triple pole by about this share."""
 _MOST_SUSPECTS = 12
-"""How many poles are refined at once; the strongest come first."""
+"""How many slow poles are refined at once; the strongest come first."""
+_MOST_REFUTED = 2
+"""The unstable poles are tried by their residuals, so after this many false ones the rest are."""
 
 
 def has_fixed_poles(model: ProjectedModel) -> bool:
@@ -32,12 +45,12 @@ def _upper(model: ProjectedModel, values: np.ndarray) -> np.ndarray:
     return (values.imag >= 0) | (not model.full.system.is_real)
 
 
-def _suspects(model: ProjectedModel, domain: SamplingDomain, goal: float) -> np.ndarray:
-    """The projected model's poles on the right or far below the band that show in its response."""
+def _visible(
+    model: ProjectedModel, domain: SamplingDomain, goal: float, which: np.ndarray
+) -> np.ndarray:
+    """Of these poles of the projected model, those that show in its response; the highest first."""
     values, errors = model.roots
-    sizes = np.abs(values)
-    odd = (values.real > errors) & (sizes < 100 * domain.high) | (sizes < domain.low / 30)
-    values = values[odd & (sizes > errors) & _upper(model, values)]
+    values = values[which & (np.abs(values) > errors) & _upper(model, values)]
     if not len(values):
         return values
     step = 1e-6 * np.abs(values)
@@ -46,22 +59,41 @@ def _suspects(model: ProjectedModel, domain: SamplingDomain, goal: float) -> np.
     )
     heights = norms(above - below) * step / 2 / np.maximum(np.abs(values.real), 1e3 * step)
     peak = model.heights(domain.rows(domain.plain(2, 8))).max()
-    return values[np.argsort(-heights)[: min(_MOST_SUSPECTS, int((heights > goal * peak).sum()))]]
+    return values[np.argsort(-heights)[: int((heights > goal * peak).sum())]]
 
 
-def _settle_poles(surrogate: Surrogate, domain: SamplingDomain, goal: float) -> np.ndarray:
-    """Refine at the suspects. A true pole stays where it is, and a spurious one does not."""
-    proven = np.empty(0, complex)
+def _is_among(
+    values: np.ndarray, known: Sequence[complex], reach: np.ndarray | float = 0
+) -> np.ndarray:
+    """Whether each value is one of those known, to within its `reach`."""
+    return (_SAME * np.abs(values) + reach > np.abs(values[:, None] - known).T).any(axis=0)
+
+
+def _settle_slow_poles(surrogate: Surrogate, domain: SamplingDomain, goal: float) -> None:
+    """Refine at the poles far below the band. A true one stays or goes to zero."""
+    settled: list[complex] = []
     for _ in range(6):
-        fresh = _suspects(surrogate.model, domain, goal)
-        fresh = fresh[~(np.abs(fresh[:, None] - proven) < 1e-6 * np.abs(proven)).any(axis=1)]
+        slow = np.abs(surrogate.model.roots.values) < domain.low / 30
+        fresh = _visible(surrogate.model, domain, goal, slow)[:_MOST_SUSPECTS]
+        fresh = fresh[~_is_among(fresh, settled)]
         if not len(fresh) or surrogate.basis.is_complete:
             break
         surrogate.refine(PortLoads(domain.at(fresh + 0.01 * np.abs(fresh)), inside=0), _TIGHT)
         values, errors = surrogate.model.roots
-        stayed = np.abs(values[:, None] - fresh).min(axis=1) < 1e-3 * np.abs(values) + errors
-        proven = np.append(proven, values[stayed])
-    return proven
+        settled += list(values[_is_among(values, list(fresh), 1e-3 * np.abs(values) + errors)])
+
+
+def _confirm_unstable_poles(surrogate: Surrogate, domain: SamplingDomain, goal: float) -> None:
+    """Try the projected model's on the full one, the best converged first."""
+    model, refuted, known = surrogate.model, 0, surrogate.unstable
+    values, errors = model.roots
+    right = (values.real > errors) & (np.abs(values) < 100 * domain.high)
+    suspects = _visible(model, domain, goal, right & ~_is_among(values, known, errors))
+    for guess in suspects[np.argsort(ritz_residuals(model, suspects))] if len(suspects) else ():
+        if (pole := confirm_unstable(surrogate, complex(guess))) is not None:
+            known.append(pole.conjugate() if model.full.system.is_real and pole.imag < 0 else pole)
+        elif (refuted := refuted + 1) == _MOST_REFUTED:
+            break
 
 
 def _around(roots: Roots, centre: complex, reach: float, scale: float) -> tuple[np.ndarray, float]:
@@ -95,21 +127,22 @@ def find_parts(
 ) -> list[LaurentPart]:
     """One expansion for each such pole, and one for infinity. `far` says that the band holds all
     the dynamics. Of a conjugate pair in a real model, only the upper pole is given."""
-    proven = None if surrogate.basis.is_complete else _settle_poles(surrogate, domain, goal)
+    if searched := not surrogate.basis.is_complete:
+        _settle_slow_poles(surrogate, domain, goal)
+    if not surrogate.basis.is_complete:
+        _confirm_unstable_poles(surrogate, domain, goal)
     circles: list[tuple[complex, float]] = []
     roots, taken = surrogate.model.roots, np.zeros(len(surrogate.model.roots.values), bool)
     values, errors = roots
     if (zero := np.abs(values) <= errors).any():
-        if proven is not None:
+        if searched:
             # A rigid motion that the ports hardly see is the last to converge.
             zero |= np.abs(values) < np.minimum(1e6 * errors, domain.low / 30)
         taken, radius = _around(roots, 0j, np.abs(values[zero]).max(), domain.low)
         circles.append((0j, radius))
     unstable = (values.real > errors) & _upper(surrogate.model, values)
-    if proven is not None and not surrogate.basis.is_complete:
-        unstable &= (
-            np.abs(values[:, None] - proven) < 1e-6 * np.abs(proven) + errors[:, None]
-        ).any(axis=1)
+    if not surrogate.basis.is_complete:
+        unstable &= _is_among(values, surrogate.unstable, errors)
     for i in np.flatnonzero(unstable):
         if not taken[i]:
             close = np.abs(values - values[i]) <= min(4 * errors[i], 0.1 * abs(values[i]))

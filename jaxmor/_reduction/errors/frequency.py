@@ -2,14 +2,16 @@
 
 import dataclasses
 import functools
+from typing import cast
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
+from ..._support import ratio
 from ..interpolatory import PointBatch
 from ..sampling import SampleGrid, SamplingDomain
-from ..surrogate import ProjectedModel, SweepSolution, gaps, norms
+from ..surrogate import PORT_MARGIN, ProjectedModel, SweepSolution, by_port, gaps, norms, port_peaks
 from .base import Estimate
 
 _PER_DECADE = 17
@@ -20,36 +22,98 @@ ACCURATE = 1e-4
 """A response with this relative error counts as right, so that no sample outweighs the others."""
 
 
+def _measures(responses: list[np.ndarray], b: np.ndarray) -> Float[np.ndarray, "measures count"]:
+    """The norm of each transfer function; then of each output and each input of the linear one.
+
+    The directions `b` are an orthogonal matrix at each point.
+    """
+    with np.errstate(all="ignore"):
+        return np.vstack([list(map(norms, responses)), by_port(responses[0] @ b.mT)])
+
+
+def _distances(first: list[np.ndarray], second: list[np.ndarray], b: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return _measures([x - y for x, y in zip(first, second)], b)
+
+
 class FrequencyErrorEstimator:
     """For each transfer function, the largest `‖H_s - H_r‖` over the largest `‖H_s‖`.
 
     It starts from a grid that the reduction never saw, and keeps the points that a search adds.
-    The `exact` part of the model does not count towards the peak.
+    The `exact` part of the model does not count towards the peak. With `each_port`, every input and
+    output also counts alone, over `PORT_MARGIN` times its own peak.
     """
 
     def __init__(
-        self, model: ProjectedModel, domain: SamplingDomain, most: int, exact: ProjectedModel | None
+        self,
+        model: ProjectedModel,
+        domain: SamplingDomain,
+        most: int,
+        exact: ProjectedModel | None,
+        each_port: bool,
     ):
-        self.model, self.domain = model, domain
+        self.model, self.domain, self._each_port = model, domain, each_port
         self.grid = domain.resolved(model, _PER_DECADE, most, seed=101)
         if domain.box.size:
             self.grid = SampleGrid.join([self.grid, domain.corners()])
         self.rows = domain.rows(self.grid, every_input=True)
-        self.values = model.solve(self.rows, vectors=False).responses
-        self.sizes = np.stack(list(map(norms, self.values)))
+        several = self.rows.b.shape[1] * self.rows.c.shape[1] > 1 and not model.full.is_collocated
+        solved = model.solve(self.rows, several and not model.full.groups, vectors=False)
+        self.values, self.groups = solved.responses, len(solved.responses)
+        self.sizes = _measures(self.values, self.rows.b)
+        floors = by_port(cast(np.ndarray, solved.floors) @ np.abs(self.rows.b.mT))
+        self._is_noise = np.r_[
+            [False] * self.groups, np.isinf(port_peaks(self.sizes[self.groups :], floors))
+        ]
         self._constant = None if exact is None else exact.constant
         self._ceiling = np.full(len(self.sizes), np.inf)
         self._rest = self.sizes[0]
         if exact is not None:
-            rest = gaps(self.values, exact.solve(self.rows, vectors=False).responses)
+            rest = self._differences(exact)
             self._rest = rest[0]
             # A model that is all exact parts leaves only rounding errors.
             self._ceiling = np.maximum(rest.max(axis=1), 1e-6 * np.median(self.sizes, axis=1))
 
     @property
-    def peaks(self) -> Float[np.ndarray, " groups"]:
+    def _own_peaks(self) -> Float[np.ndarray, " measures"]:
         sizes = np.minimum(np.nan_to_num(self.sizes, posinf=0).max(axis=1), self._ceiling)
-        return np.where(sizes > 0, sizes, np.inf)
+        return np.where((sizes > 0) & ~self._is_noise, sizes, np.inf)
+
+    @property
+    def peaks(self) -> Float[np.ndarray, " groups"]:
+        return self._own_peaks[: self.groups]
+
+    @property
+    def _margins(self) -> Float[np.ndarray, "measures 1"]:
+        ports = np.arange(len(self.sizes))[:, None] >= self.groups
+        return np.where(ports, PORT_MARGIN if self._each_port else np.inf, 1)
+
+    @property
+    def responsive(self) -> np.ndarray:
+        """Whether each output's linear response is more than rounding noise."""
+        return ~self._is_noise[self.groups :][: self.rows.c.shape[1]]
+
+    def port_weights(self) -> tuple[np.ndarray, np.ndarray]:
+        """Factors on the inputs and the outputs that lift each to within the margin of the peak.
+
+        A weak input and a weak output often belong together, so they share the lift in turn.
+        """
+        entries = np.abs(np.nan_to_num(self.values[0] @ self.rows.b.mT, posinf=0)).max(axis=0)
+        counts = np.split(~self._is_noise[self.groups :] & self._each_port, [len(entries)])
+        weights, least = [np.ones(len(x)) for x in counts], entries.max() / PORT_MARGIN
+        for _ in range(20):
+            scaled = np.outer(*weights) * entries
+            peaks = scaled.max(axis=1), scaled.max(axis=0)
+            weights = [
+                w * np.maximum(ratio(least * k, x), 1) ** 0.5
+                for w, k, x in zip(weights, counts, peaks)
+            ]
+        return weights[1], weights[0]
+
+    def own_errors(self, model: ProjectedModel, beyond: bool) -> Float[np.ndarray, " measures"]:
+        """Of each transfer function, each output and each input, over its own peak."""
+        errors = np.nan_to_num(self._differences(model) / self._own_peaks[:, None], posinf=np.inf)
+        return np.hstack([errors, *([self._beyond(model)] if beyond else [])]).max(axis=1)
 
     @functools.cached_property
     def far(self) -> SampleGrid:
@@ -60,18 +124,25 @@ class FrequencyErrorEstimator:
         rows = self.domain.rows(self.far, every_input=True)
         solved = self.model.solve(rows, two_sided=True, vectors=False)
         linear = solved.responses[0] - (0 if self._constant is None else self._constant @ rows.b)
-        return rows, solved, np.stack(list(map(norms, [linear, *solved.responses[1:]])))
+        return rows, solved, _measures([linear, *solved.responses[1:]], rows.b)
 
-    def beyond(self, rom: ProjectedModel) -> Float[np.ndarray, "groups count"]:
+    def beyond(self, rom: ProjectedModel) -> Float[np.ndarray, "measures count"]:
+        return np.nan_to_num(self._beyond(rom) / self._margins, posinf=np.inf)
+
+    def _beyond(self, rom: ProjectedModel) -> Float[np.ndarray, "measures count"]:
         """The errors outside the band, over the response itself where that is above the peak.
 
         Near a pole at zero the full model is mostly rounding error, which does not count.
         """
         rows, solved, sizes = self._outside
-        errors = gaps(rom.solve(rows, vectors=False).responses, solved.responses)
+        errors = _distances(rom.solve(rows, vectors=False).responses, solved.responses, rows.b)
+        scales = np.maximum(sizes, self._own_peaks[:, None])
+        floors = by_port(cast(np.ndarray, solved.floors) @ np.abs(rows.b.mT))
         with np.errstate(all="ignore"):
-            noise = solved.noise / np.maximum(sizes[0], self.peaks[0])
-            errors = errors / np.maximum(sizes, self.peaks[:, None])
+            noise = np.vstack(
+                [[solved.noise / scales[0]] * self.groups, floors / scales[self.groups :]]
+            )
+            errors = errors / scales
         return np.where((noise < 1e-3) & (errors > 10 * noise), errors, 0)
 
     def is_unbounded(self, points: np.ndarray) -> bool:
@@ -83,10 +154,12 @@ class FrequencyErrorEstimator:
         stays = (points & top).any() and sizes[top].max() > 0.5 * sizes[~below].max()
         return bool(grows or stays) and self._ceiling[0] == np.inf
 
-    def _relative(self, differences: np.ndarray) -> Float[np.ndarray, "groups count"]:
-        return np.nan_to_num(differences / self.peaks[:, None], nan=0, posinf=np.inf)
+    def _relative(self, differences: np.ndarray) -> Float[np.ndarray, "measures count"]:
+        with np.errstate(invalid="ignore"):
+            errors = differences / (self._own_peaks[:, None] * self._margins)
+        return np.nan_to_num(errors, nan=0, posinf=np.inf)
 
-    def errors(self, rom: ProjectedModel) -> Float[np.ndarray, "groups count"]:
+    def errors(self, rom: ProjectedModel) -> Float[np.ndarray, "measures count"]:
         return self._relative(self._differences(rom))
 
     def rounding(self) -> float:
@@ -113,8 +186,8 @@ class FrequencyErrorEstimator:
         """The error of the linear response over its own size, at each point."""
         return np.nan_to_num(differences[0] / (self.sizes[0] + 1e-300), nan=np.inf)
 
-    def _differences(self, rom: ProjectedModel) -> Float[np.ndarray, "groups count"]:
-        return gaps(rom.solve(self.rows, vectors=False).responses, self.values)
+    def _differences(self, rom: ProjectedModel) -> Float[np.ndarray, "measures count"]:
+        return _distances(rom.solve(self.rows, vectors=False).responses, self.values, self.rows.b)
 
     def estimate(self, model: ProjectedModel, bound: float = np.inf) -> Estimate:
         """The mean is over the logarithm of the frequency. It leaves out the ends of the band,
@@ -133,14 +206,14 @@ class FrequencyErrorEstimator:
         wrong = np.abs(self.grid.omega[~(self._pointwise(self._differences(rom)) < 0.01)])
         return float(wrong.min(initial=self.domain.high))
 
-    def _add(self, rom: ProjectedModel, grid: SampleGrid) -> Float[np.ndarray, "groups count"]:
+    def _add(self, rom: ProjectedModel, grid: SampleGrid) -> Float[np.ndarray, "measures count"]:
         rows = self.domain.rows(grid, every_input=True)
         values, reduced = (x.solve(rows, vectors=False).responses for x in (self.model, rom))
         self.grid = SampleGrid.join([self.grid, grid])
         self.rows = jax.tree.map(lambda *xs: np.concatenate(xs), self.rows, rows)
         self.values = [np.concatenate(pair) for pair in zip(self.values, values)]
-        self.sizes = np.hstack([self.sizes, list(map(norms, values))])
-        return gaps(reduced, values)
+        self.sizes = np.hstack([self.sizes, _measures(values, rows.b)])
+        return _distances(reduced, values, rows.b)
 
     def search(self, model: ProjectedModel) -> float:
         """It adds the tops of both models' resonances, and then the error's own local maxima, by a

@@ -13,14 +13,21 @@ import jax
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from ..._model import polynomial_at
+from ..._model import polynomial_at, terms_of, unexpanded
 from ..._simulation import trajectory
 from ..._support import norm, ratio, side_by_side
 from ..hyperreduction import RowSampling, sample_count
 from ..projection import Realization, mass_matrix, project_states
 from ..sampling import SAMPLES, SamplingDomain, make_probes
 from ..subspaces import new_directions
-from ..surrogate import ForceLoads, ProjectedModel, Surrogate, affordable_loads, in_batches
+from ..surrogate import (
+    PORT_MARGIN,
+    ForceLoads,
+    ProjectedModel,
+    Surrogate,
+    affordable_loads,
+    in_batches,
+)
 from ..truncation import energy_scales, family_of, highest_order, real_rows
 
 _WIDEST, _WIDEST_LINEAR = 130, 400
@@ -44,9 +51,14 @@ class Trajectory(NamedTuple):
     x: Inexact[np.ndarray, "samples r"]
     steps: int
 
-    def distance(self, other: "Trajectory", scale: float) -> float:
-        gap = np.abs(self.y - other.y).max() / scale
-        return float(np.nan_to_num(gap, nan=np.inf, posinf=np.inf))
+    def gaps(self, other: "Trajectory") -> Float[np.ndarray, " q"]:
+        """The largest difference of each output."""
+        return np.nan_to_num(np.abs(self.y - other.y).max(axis=0), nan=np.inf, posinf=np.inf)
+
+
+def over(gaps: np.ndarray, scales: np.ndarray) -> float:
+    """The largest ratio. A run that has failed is infinitely wrong on any scale."""
+    return float((gaps / scales).max()) if np.isfinite(gaps).all() else np.inf
 
 
 def _extended(basis: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
@@ -64,6 +76,7 @@ class TransientReference:
         leading: the first basis, the most important rows first, in the surrogate's coordinates.
         scales: the weights of the matrices of K in Algorithm 1.
         order: roughly that of the models which it is to judge.
+        responsive: the outputs whose linear response is more than rounding noise.
     """
 
     def __init__(
@@ -76,7 +89,10 @@ class TransientReference:
         leading: np.ndarray,
         scales: np.ndarray | None,
         order: int,
+        responsive: np.ndarray,
     ):
+        self.system = unexpanded(surrogate.full.system)
+        self._responsive, self._each_output = responsive, error is not None
         self.surrogate, self.domain, self._scales, full = surrogate, domain, scales, surrogate.full
         self.probes = make_probes(surrogate.model, domain, amplitude, x0)
         # The steps err far less than this, and alike in both models.
@@ -102,17 +118,24 @@ class TransientReference:
     def usable(self) -> list[int]:
         return [k for k, run in enumerate(self.runs) if np.isfinite(run.y).all()]
 
-    @property
-    def peaks(self) -> Float[np.ndarray, " probes"]:
-        """What each probe's error is relative to. The decays from one state share a peak."""
-        peaks = np.nan_to_num([np.abs(run.y).max() for run in self.runs])
-        free = np.array([not probe.weights.any() for probe in self.probes])
-        kinds = np.array(
-            [np.asarray(x.x0).tobytes() * k for x, k in zip(self.probes, free)], object
-        )
-        highest = np.array([peaks[[kind == x for x in kinds]].max() for kind in kinds])
-        scales = np.where(free, highest, np.maximum(peaks, _LEAST_PEAK * highest))
+    def _shared(self, peaks: Float[np.ndarray, "probes k"]) -> Float[np.ndarray, "probes k"]:
+        """The decays from one state share their peak, and no forced probe's is far below all."""
+        free = [not probe.weights.any() for probe in self.probes]
+        kinds = [np.asarray(x.x0).tobytes() * k for x, k in zip(self.probes, free)]
+        highest = np.array([peaks[[kind == x for x in kinds]].max(axis=0) for kind in kinds])
+        scales = np.where(np.c_[free], highest, np.maximum(peaks, _LEAST_PEAK * highest))
         return np.where(scales > 0, scales, np.inf)
+
+    def peaks(self) -> tuple[Float[np.ndarray, "probes 1"], Float[np.ndarray, "probes q"]]:
+        """Of all outputs together, and of each; infinite for one that is only noise."""
+        own = np.nan_to_num([np.abs(run.y).max(axis=0) for run in self.runs])
+        counts = self._responsive | (own > self.rtol * self._reach).any(axis=0)
+        return self._shared(own.max(axis=1, keepdims=True)), self._shared(own * counts)
+
+    def scales(self) -> Float[np.ndarray, "probes q"]:
+        """What the error of each output is relative to. Each counts alone if `error` was given."""
+        overall, own = self.peaks()
+        return np.minimum(overall, own * (PORT_MARGIN if self._each_output else np.inf))
 
     def run(self, small: Realization, which: Sequence[int], most: int) -> list[Trajectory]:
         """Any reduced model on these probes, in at most so many steps each."""
@@ -161,16 +184,19 @@ class TransientReference:
             return False
         self.surrogate.say(f"simulating a reduced model of order {len(basis)}")
         wide = model.restrict(basis, basis)
-        small = wide.realize(self.row_sampling(wide), cheaply=True)
+        small = wide.realize(self.row_sampling(wide), cheaply=True, terms=self.system)
         before, self._V = self.runs, np.asarray(small.V).T
         # The first is alone, since two threads would each compile the program.
         first, *rest = range(len(self.probes))
         self.runs = [x for part in ([first], rest) for x in self.run(small, part, _STEPS)]
+        # What each output would be if nothing cancelled in it.
+        states = np.nan_to_num([np.linalg.norm(run.x, axis=1).max() for run in self.runs])
+        self._reach = np.outer(states, np.linalg.norm(wide.ports[1], axis=(0, 1)))
         # A probe that blows up in both models is no reason to go on.
         pairs = [
-            x for x in zip(before, self.runs, self.peaks) if np.isfinite([x[0].y, x[1].y]).any()
+            x for x in zip(before, self.runs, self.scales()) if np.isfinite([x[0].y, x[1].y]).any()
         ]
-        self.change = max((old.distance(new, peak) for old, new, peak in pairs), default=np.inf)
+        self.change = max((over(old.gaps(new), x) for old, new, x in pairs), default=np.inf)
         return True
 
     def _loads(self) -> ForceLoads:
@@ -186,8 +212,8 @@ class TransientReference:
         omega = omega * random.choice(self.domain.signs, count)
         s = (1 + (0.02 * np.abs(omega) + 1j * omega)) / np.array([z.span for z in probes])
         forces = full.drive(False, s, p, u)
-        if full.groups:
-            nonlinear = in_batches(functools.partial(_forces, full.system), (x, u, p), full.batch)
+        if terms_of(self.system):
+            nonlinear = in_batches(functools.partial(_forces, self.system), (x, u, p), full.batch)
             forces = forces + np.nan_to_num(nonlinear).T
         if any(probe.x0 is not None for probe in probes):
             # A start from x0 is the force of the terms that hold a derivative.

@@ -6,7 +6,7 @@ from ..._support import core_count
 from ..projection import Realization
 from ..surrogate import ProjectedModel
 from .base import ErrorEstimator, Estimate
-from .reference import TransientReference
+from .reference import TransientReference, over
 
 _MORE_STEPS = 8
 """A model that needs so many times the steps of the reference is taken to blow up."""
@@ -31,20 +31,28 @@ class TransientErrorEstimator:
         self._steps = 2 ** int(np.log2(steps))
         self.last: dict[int, float] = {}
         """The errors of the last model, on each probe that it was run on."""
+        self._gaps: dict[int, np.ndarray] = {}
 
     def on_probes(self, small: Realization, bound: float = np.inf) -> dict[int, float]:
         """The error on each probe, up to the first that is above `bound`."""
-        reference, peaks, order = self.reference, self.reference.peaks, self._worst_first
+        reference, scales, order = self.reference, self.reference.scales(), self._worst_first
         size, self.last = 2 * core_count(), {}
         # The first is alone, since two threads would each compile the program.
         for batch in (order[:1], *(order[k : k + size] for k in range(1, len(order), size))):
             for k, run in zip(batch, reference.run(small, batch, self._steps)):
-                self.last[k] = run.distance(reference.runs[k], peaks[k])
+                self._gaps[k] = run.gaps(reference.runs[k])
+                self.last[k] = over(self._gaps[k], scales[k])
                 # The rest of a batch must not count, since its size is the machine's.
                 if self.last[k] > bound:
                     return self.last
         self._worst_first = sorted(self.last, key=self.last.__getitem__, reverse=True)
         return self.last
+
+    def own_errors(self) -> tuple[list[float], list[float]]:
+        """Of the last model: on each probe over its peak, and of each output over its own."""
+        overall, own = (peaks[list(self.last)] for peaks in self.reference.peaks())
+        gaps = np.array([self._gaps[k] for k in self.last])
+        return list(map(over, gaps, overall)), list(map(over, gaps.T, own.T))
 
     def estimate(self, model: ProjectedModel, bound: float = np.inf) -> Estimate:
         errors = [self._further.estimate(model).worst] if self._further else []

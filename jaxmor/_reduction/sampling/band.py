@@ -45,12 +45,12 @@ def _bends(model: ProjectedModel, domain: SamplingDomain, p: np.ndarray) -> np.n
     rates = np.log10(row_rates(model.full, p))
     # Two points a decade. The offset avoids round undamped poles.
     omega = 10 ** (np.arange(np.floor(rates.min()) - 14, rates.max() + 4.5, 0.5) + 0.0317)
-    found = []
+    found, (inputs, outputs) = [], model.port_units()
     for sign in domain.signs:
-        rows = domain.rows(domain.line(sign * omega, p))
-        rows = rows._replace(b=np.broadcast_to(rows.b[0], rows.b.shape))
+        rows = domain.rows(domain.line(sign * omega, p), every_input=True)
+        rows = rows._replace(b=np.broadcast_to(inputs[:, None] * rows.b[0], rows.b.shape))
         solved = model.linear().solve(rows, two_sided=True, vectors=False)
-        values = solved.responses[0].reshape(len(omega), -1)
+        values = (outputs[:, None] * solved.responses[0]).reshape(len(omega), -1)
         sizes = np.linalg.norm(values, axis=1)
         noise = np.maximum(100 * solved.noise, 1e-9 * sizes)
         # Differences are blind to a feedthrough.

@@ -52,9 +52,12 @@ class SampleGrid(NamedTuple):
 
 def poles_near(model: ProjectedModel, p: np.ndarray, shift: float) -> Complex[np.ndarray, " poles"]:
     """The poles of a K that is a polynomial in s, most exact around `abs(s) = shift`."""
-    blocks = [block * shift**k for k, block in enumerate(model.blocks(p))]
+    blocks = model.blocks(p)
     if len(blocks) == 1 or not model.order:
         return np.empty(0, complex)
+    if model.sweeps.schur is not None:
+        return model.sweeps.schur.poles
+    blocks = [block * shift**k for k, block in enumerate(blocks)]
     scale = 1 / (np.abs(blocks).sum(axis=(0, 2))[:, None] + 1e-300)
     A, E = companion([scale * block for block in blocks])
     # Inverting about a real point is several times cheaper than QZ, and takes a singular E.
@@ -74,6 +77,8 @@ class SamplingDomain:
     """The points are `(offset + i) omega`."""
     sharp: float = 3e-3
     """Below this damping ratio, one point at its top stands for a resonance."""
+    units: tuple[np.ndarray | float, np.ndarray | float] = (1.0, 1.0)
+    """Factors on the inputs and the outputs, so that a random combination holds them all."""
 
     @property
     def decades(self) -> float:
@@ -250,14 +255,17 @@ class SamplingDomain:
         only the first, they are turned at random."""
         count, system, random = len(grid.omega), self.full.system, np.random.default_rng(0)
 
-        def directions(ports: int, most: int) -> np.ndarray:
+        def directions(ports: int, most: int, units: np.ndarray | float) -> np.ndarray:
             if ports <= most and not self.full.width:
                 return np.broadcast_to(np.eye(ports), (count, ports, ports))
-            return np.linalg.qr(random.standard_normal((count, ports, min(ports, most))))[0]
+            turned = np.linalg.qr(random.standard_normal((count, ports, min(ports, most))))[0]
+            return turned * np.reshape(units if ports > most else 1, (-1, 1))
 
-        b = directions(system.n_inputs, system.n_inputs if every_input else _MOST_DIRECTIONS)
+        b = directions(
+            system.n_inputs, system.n_inputs if every_input else _MOST_DIRECTIONS, self.units[0]
+        )
         s = 1j * grid.omega + self.offset * np.abs(grid.omega)
-        c = directions(system.n_outputs, _MOST_DIRECTIONS)
+        c = directions(system.n_outputs, _MOST_DIRECTIONS, self.units[1])
         return PointBatch(s, None, grid.p, b, c, np.ones((count, 2)))
 
 

@@ -4,8 +4,18 @@ It knows the full system and its factors, and no measure of a reduced model's er
 in NumPy, since its sizes change at every step and would each be compiled.
 """
 
+from .eigenvalues import confirm_unstable, ritz_residuals
 from .factorizations import FactorizationCache
-from .full import FullModel, in_batches
+from .full import FullModel, as_columns, in_batches
 from .loads import ForceLoads, PortLoads, affordable_loads
-from .projected import ProjectedModel, SweepSolution, as_columns, gaps, norms, peaks_of
+from .projected import (
+    PORT_MARGIN,
+    ProjectedModel,
+    SweepSolution,
+    by_port,
+    gaps,
+    norms,
+    peaks_of,
+    port_peaks,
+)
 from .surrogate import Surrogate

@@ -58,17 +58,20 @@ class FactorizationCache:
         while self.held[1:] and cost.peak + sum(x.factors.cost.held for x in self.held[:-1]) > room:
             self.held.pop(0)
 
+    def factor(self, s: complex, p: np.ndarray) -> Factors:
+        """Factors that are counted, but not held."""
+        self.say(f"factoring K at {describe_point(s, p)}")
+        self.count += 1
+        return self.full.factor(self.full.kappa(np.array([s]), p[None])[0], self._make_room)
+
     def add(self, s: complex, p: np.ndarray, exact: bool = False) -> bool:
         """Factor near the point: at `abs(s)`, unless that has been tried or `exact` forbids it."""
         real = not exact and self.distance(abs(s), p) > _NEAR
         for point in (abs(s) + 0j, s) if real else (s,):
             if (self.count >= self.most and s != 0) or self.distance(point, p) < 1e-12:
                 return False
-            kappa = self.full.kappa(np.array([point]), p[None])[0]
-            self.say(f"factoring K at {describe_point(point, p)}")
-            factors = self.full.factor(kappa, self._make_room)
+            factors = self.factor(point, p)
             self.held.append(Shift(point, p, factors))
-            self.count += 1
             probe = np.random.default_rng(0).uniform(0.5, 1, (self.full.n, 1))
             if np.isfinite(factors.solve(probe, False, core_count())).all():
                 return True

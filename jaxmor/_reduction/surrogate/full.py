@@ -30,6 +30,14 @@ _ALIKE = 2
 """Right and left scales that differ by fewer decades than this are merged."""
 
 
+def as_columns(blocks: Blocks) -> Columns:
+    return blocks.transpose(1, 0, 2).reshape(blocks.shape[1], -1)
+
+
+def as_blocks(columns: Columns, count: int) -> Blocks:
+    return columns.reshape(len(columns), count, -1).transpose(1, 0, 2)
+
+
 def times(matrix: Any, columns: Columns) -> Columns:
     return matrix @ columns if np.iscomplexobj(matrix) else by_parts(matrix.__matmul__, columns)
 

@@ -10,7 +10,16 @@ from ..._linalg import take_rows
 from ..._support import ratio, side_by_side
 from ..interpolatory import PointBatch
 from .full import Blocks, Columns, Frequencies, Samples
-from .projected import CHUNK_ENTRIES, ProjectedModel, SweepSolution, gaps, norms
+from .projected import (
+    CHUNK_ENTRIES,
+    PORT_MARGIN,
+    ProjectedModel,
+    SweepSolution,
+    by_port,
+    gaps,
+    norms,
+    port_peaks,
+)
 
 Scores = Float[np.ndarray, "groups count"]
 
@@ -65,6 +74,8 @@ class PortLoads:
     inside: int | None = None
     """Only the first so many points set the peak and count as changes. The others are measured
     against their own size, where that is larger."""
+    each_port: bool = False
+    """Whether each input and output also counts alone, against its own peak."""
     through_ports: ClassVar[bool] = True
 
     @property
@@ -100,11 +111,25 @@ class PortLoads:
         scales = np.maximum(sizes[:, inside].max(axis=1, initial=1e-300)[:, None], sizes)
         changes = np.minimum(gaps(now.responses, before.responses), scales)
         scores, noise = changes / scales, 1e-14 + 3 * np.nan_to_num(now.noise / scales[0])
-        scores = np.minimum(np.where(scores > noise, scores * self.strictness, 0), 1)
+        scores = np.where(scores > noise, scores, 0)
+        if self.each_port and now.floors is not None:
+            new, floors, gap = map(
+                by_port, (now.responses[0], now.floors, now.responses[0] - before.responses[0])
+            )
+            own = np.maximum(port_peaks(new[:, inside], floors[:, inside])[:, None], new)
+            with np.errstate(invalid="ignore"):
+                worst = np.where(gap > floors, np.fmin(gap / own, 1) * (own < np.inf), 0).max(
+                    axis=0
+                )
+            scores[0] = np.maximum(scores[0], worst / PORT_MARGIN)
+            changes[0] = np.maximum(changes[0], scores[0] * scales[0])
+        scores = np.minimum(scores * self.strictness, 1)
         # Until the right and left vectors meet, as along a long line, the response stays zero.
         product = np.ones(len(self.s))[inside]
-        for new, old in zip(now[:2], before[:2]):
-            states = [np.nan_to_num(x[0][inside]) for x in (new or now.right, old or before.right)]
+        for later, earlier in zip(now[:2], before[:2]):
+            states = [
+                np.nan_to_num(x[0][inside]) for x in (later or now.right, earlier or before.right)
+            ]
             peak = np.linalg.norm(states[0], axis=(1, 2)).max(initial=0)
             product *= np.minimum(_distances(*states) / (peak or 1), 1)
         scores[0, inside] = np.maximum(scores[0, inside], product * (product > _UNCONNECTED))
@@ -128,12 +153,12 @@ class ForceLoads:
     def respond(self, model: ProjectedModel) -> Complex[np.ndarray, "count r"]:
         """The weighted states, in the coordinates of the model; zero where K is singular."""
         kappa, rhs = model.full.kappa(self.s, self.p), model.bases[1].test(self.forces).T[..., None]
-        size = 1 + CHUNK_ENTRIES // model.order**2
+        size = 1 + CHUNK_ENTRIES // (model.order * (model.sweeps.plan(self.s, 1) + 1))
 
         def chunk(start: int) -> np.ndarray:
             part = slice(start, start + size)
             with np.errstate(all="ignore"):
-                return model.sweeps.factor(kappa[part])(False, rhs[part] + 0j)[..., 0]
+                return model.sweeps.factor(kappa[part], self.s[part])(False, rhs[part] + 0j)[..., 0]
 
         states = np.vstack(side_by_side(chunk, range(0, len(kappa), size)))
         return (np.where(np.isfinite(states).all(axis=1), states.T, 0) * self.weights).T

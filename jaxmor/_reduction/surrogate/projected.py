@@ -10,15 +10,19 @@ from jaxtyping import Complex, Float, Inexact
 
 from ..._linalg import Dense
 from ..._model import MatrixSum, Roots, System, Verdict, as_sum, judge, polynomial_eigenvalues
-from ..._support import AnyArray, by_parts, side_by_side, to_device
+from ..._support import AnyArray, by_parts, ratio, side_by_side, to_device
 from ..hyperreduction import RowSampling
 from ..interpolatory import PointBatch
 from ..projection import Realization, realize
-from .full import Blocks, Columns, FullModel, times
+from .full import Blocks, Columns, FullModel, as_blocks, as_columns, times
 from .sweeps import DenseSweeps, Solve
 
 CHUNK_ENTRIES = 300_000
 """The matrices of so many entries fit into a core's cache."""
+PORT_MARGIN = 10
+"""Over its own peak, a port may be off by so many times the error that was asked for."""
+_CANCELLED = 1e-12
+"""A response this far below the terms that were summed for it is rounding noise."""
 
 Responses = list[Complex[np.ndarray, "count q columns"]]
 """The transfer functions along the points' directions: the linear one, then one for each group."""
@@ -31,6 +35,8 @@ class SweepSolution(NamedTuple):
     responses: Responses
     noise: Float[np.ndarray, " count"]
     """What rounding errors in K do to the linear response."""
+    floors: Float[np.ndarray, "count q columns"] | None = None
+    """Below these, the entries of the linear response cannot be told from rounding errors."""
 
 
 def norms(values: np.ndarray) -> Float[np.ndarray, " count"]:
@@ -50,12 +56,17 @@ def peaks_of(responses: Responses) -> Float[np.ndarray, " groups"]:
     return np.where(sizes > 0, sizes, np.inf)
 
 
-def as_columns(blocks: Blocks) -> Columns:
-    return blocks.transpose(1, 0, 2).reshape(blocks.shape[1], -1)
+def by_port(values: np.ndarray) -> Float[np.ndarray, "q+k count"]:
+    """The norm of each output's row, and then of each input's column."""
+    with np.errstate(all="ignore"):
+        sizes = np.hstack([np.linalg.norm(values, axis=axis) for axis in (2, 1)]).T
+    return np.nan_to_num(sizes, nan=np.inf, posinf=np.inf)
 
 
-def as_blocks(columns: Columns, count: int) -> Blocks:
-    return columns.reshape(len(columns), count, -1).transpose(1, 0, 2)
+def port_peaks(sizes: np.ndarray, floors: np.ndarray) -> Float[np.ndarray, " ports"]:
+    """Of `by_port` sizes. It is infinite for a port whose response is only rounding noise."""
+    peaks = np.where((floors < sizes) & (sizes < np.inf), sizes, 0).max(axis=1, initial=0)
+    return np.where(peaks > 0, peaks, np.inf)
 
 
 class ScaledBasis(NamedTuple):
@@ -107,6 +118,12 @@ class ProjectedModel:
     @property
     def order(self) -> int:
         return self.K.shape[1]
+
+    def port_units(self) -> tuple[np.ndarray, np.ndarray]:
+        """Factors on the inputs and on the outputs that bring their units within `PORT_MARGIN`."""
+        sizes = (np.linalg.norm(x, axis=(0, 1)) for x in self.ports)
+        b, c = (np.maximum(ratio(x.max() / PORT_MARGIN * (x > 0), x), 1) for x in sizes)
+        return b, c
 
     def heights(self, rows: PointBatch) -> Float[np.ndarray, " count"]:
         """The norm of the linear response at each point."""
@@ -166,15 +183,18 @@ class ProjectedModel:
         D = as_sum(self.constant, "D")
         return System(*parts, D=D if system.D is None else system.D.plus(D))
 
-    def realize(self, sampling: RowSampling, cheaply: bool = False) -> Realization:
-        """This model as a `System`, with its nonlinear terms."""
+    def realize(
+        self, sampling: RowSampling, cheaply: bool = False, terms: System | None = None
+    ) -> Realization:
+        """This model as a `System`, with the full one's nonlinear terms or those of `terms`."""
         V, W = (np.ascontiguousarray(x.vectors(np.eye(self.order)).T) for x in self.bases)
-        W, system = V if np.array_equal(V, W) else W, self.full.system
+        W, system = V if np.array_equal(V, W) else W, terms or self.full.system
         return realize(system, V, W, sampling, linear=self.linear_system(), cheaply=cheaply)
 
     @functools.cached_property
     def sweeps(self) -> DenseSweeps:
-        return DenseSweeps(self.K)
+        fixed = self.degree is not None and not self.full.system.n_parameters
+        return DenseSweeps(self.K, self.blocks(np.empty(0)) if fixed else None)
 
     def port(self, left: bool, s: np.ndarray, p: np.ndarray) -> Blocks:
         return np.tensordot(self.full.gains(left, s, p), self.ports[left], 1)
@@ -187,7 +207,8 @@ class ProjectedModel:
         self, rows: PointBatch, two_sided: bool = False, vectors: bool = True
     ) -> SweepSolution:
         """As `solve_point`, at all the rows. Without `vectors`, only the responses are kept."""
-        count, work = len(rows.sigma), self.order * (self.sweeps.stored + rows.b.shape[-1] + 20)
+        count, columns = len(rows.sigma), rows.b.shape[-1]
+        work = self.order * (self.sweeps.plan(rows.sigma, columns) + columns + 20)
         lifts = self.nonlinear and self.full.groups
         size = self.full.batch if lifts else max(1, CHUNK_ENTRIES // (work + 1))
 
@@ -201,17 +222,17 @@ class ProjectedModel:
 
     def inverse(self, left: bool, s: np.ndarray, columns: np.ndarray) -> Blocks:
         """`K(s)^-1`, or its transpose, times the same columns at each point; without parameters."""
-        solve = self.sweeps.factor(self.full.kappa(s, np.zeros((len(s), 0))))
+        solve = self.sweeps.factor(self.full.kappa(s, np.zeros((len(s), 0))), s)
         return solve(left, np.broadcast_to(columns, (len(s), *columns.shape)))
 
     def _solve(self, rows: PointBatch, two_sided: bool) -> SweepSolution:
         full, s, p = self.full, rows.sigma, rows.p
         kappa, outputs = full.kappa(s, p), self.port(True, s, p)
-        solve, inputs = self.sweeps.factor(kappa), self.port(False, s, p) @ rows.b
+        solve, inputs = self.sweeps.factor(kappa, s), self.port(False, s, p) @ rows.b
         left = []
         if two_sided and rows.mu is not None:
             rhs = self.port(True, rows.mu, p) @ rows.c
-            left = [self.sweeps.factor(full.kappa(rows.mu, p))(True, rhs)]
+            left = [self.sweeps.factor(full.kappa(rows.mu, p), rows.mu)(True, rhs)]
         elif two_sided:
             left = [solve(True, outputs @ rows.c)]
         right = [solve(False, inputs)]
@@ -229,7 +250,12 @@ class ProjectedModel:
             noise = np.linalg.norm(responses[0], axis=(1, 2)) * np.minimum(1, noise / energy)
         if self.constant is not None:
             responses[0] = responses[0] + self.constant @ rows.b
-        return SweepSolution(right, left, responses, noise)
+        # Each entry takes its share of the noise, by the units of its two ports.
+        sizes = (
+            np.linalg.norm(outputs, axis=1)[..., None] * np.linalg.norm(right[0], axis=1)[:, None]
+        )
+        share = ratio(noise, np.linalg.norm(sizes, axis=(1, 2)))[:, None, None]
+        return SweepSolution(right, left, responses, noise, sizes * (_CANCELLED + 100 * share))
 
     def _solve_groups(self, solve: Solve, left: bool, groups: list[Blocks]) -> list[Blocks]:
         tested = [as_blocks(self.bases[not left].test(as_columns(x)), len(x)) for x in groups]

@@ -5,9 +5,9 @@ import scipy.linalg
 from jaxtyping import Float
 
 from .basis import SearchBasis
-from .full import Blocks, Columns
+from .full import Blocks, Columns, as_blocks, as_columns
 from .loads import Equations
-from .projected import ProjectedModel, as_blocks, as_columns
+from .projected import ProjectedModel
 
 _DEPENDENT = 3e-3
 """A residual that adds less than this to the others will be gone once they are in the basis."""

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
 from ..._model import describe_point
-from ..._support import core_count
+from ..._support import core_count, ratio
 from ..interpolatory import PointBatch
 from .basis import SearchBasis
 from .cost import CostModel
@@ -32,6 +32,8 @@ _INNER_REDUCTION = 0.03
 """A new vector needs only the direction of the error, so its iteration stops early."""
 _INNER_FOR_FORCES = 4
 """Forces share nothing between points, so a vector that has not converged serves none."""
+_STALL_FROM, _STALL_GAIN = 100, 0.9
+"""The search has stalled if doubling a basis of this size leaves this share of the way to go."""
 
 
 def _spread(scores: np.ndarray, goal: float, count: int) -> Int[np.ndarray, " chosen"]:
@@ -73,7 +75,9 @@ class Surrogate:
         """The frequencies that gave vectors."""
         self._earlier = 0
         """The size of the basis before the last round on the ports."""
-        self._factors_freely = False
+        self._factors_freely = self.has_stalled = False
+        self.unstable: list[complex] = []
+        """The poles that have been confirmed on the full model."""
         self._model: ProjectedModel | None = None
         self._cost = CostModel(full, factors.held[0].factors.cost)
         self._add_ports(first, start)
@@ -95,14 +99,21 @@ class Surrogate:
         if loads.through_ports and self._earlier and not basis.is_complete:
             before = loads.solve(basis.model(self._earlier), self.two_sided)
         self._cost.restart()
+        deficits: dict[int, float] = {}
         while not basis.is_complete:
             now, start = loads.solve(self.model, self.two_sided), basis.size
             self._cost.swept(len(loads.s) * (1 + bool(now.left)), start)
             changes, scores = (np.full((len(now.right), len(loads.s)), x) for x in (np.inf, 1.0))
             if before is not None:
                 changes, scores = loads.changes(now, before)
-            self.say(f"growing the basis: {start} vectors, change {scores.max():.0e}")
-            if scores.max() <= goal or start >= limit:
+                deficits[start] = np.log(np.maximum(scores.max(axis=0) / goal, 1)).mean()
+            self.say(
+                f"growing the basis: {start} vectors, error {scores.max():.0e}, goal {goal:.0e}"
+            )
+            earlier = [x for size, x in deficits.items() if _STALL_FROM <= size <= start / 2]
+            stalled = bool(earlier) and deficits[start] > _STALL_GAIN * earlier[-1]
+            if scores.max() <= goal or start >= limit or stalled:
+                self.has_stalled |= stalled and loads.through_ports and scores.max() > goal
                 return changes.max(axis=1, initial=0)
             self._round(loads, scores, goal)
             if basis.size == start:
@@ -111,16 +122,17 @@ class Surrogate:
         return np.zeros(1)
 
     def verify(
-        self, samples: PointBatch, peaks: Float[np.ndarray, " groups"], goal: float
+        self, samples: PointBatch, peaks: np.ndarray, goal: float, outputs: np.ndarray | float = 1.0
     ) -> float:
         """The error over the peaks, by true solves at these few points.
 
-        If it is above `goal`, the solutions join the basis.
+        If it is above `goal`, the solutions join the basis. Each output also counts alone, times its
+        weight in `outputs`.
         """
         if self.basis.is_complete:
             return 0.0
         self.say("checking by true solves")
-        errors, changes = true_errors(self.basis, self.factors, samples, goal)
+        errors, changes = true_errors(self.basis, self.factors, samples, goal, outputs)
         error = float(np.where(np.isfinite(errors), errors / peaks, np.inf).max())
         if error > goal:
             self._earlier = self.basis.size
@@ -213,7 +225,9 @@ class Surrogate:
         self, model: ProjectedModel, system: Equations, weights: np.ndarray, wanted: int, inner: int
     ) -> Iterator[tuple[np.ndarray, Columns]]:
         """New vectors, with the points that they come from."""
-        left, residuals, factors = system.left, sketched(self.basis, system)[1], self.factors
+        left, (rhs, residuals), factors = system.left, sketched(self.basis, system), self.factors
+        if system.through_ports:  # The unit of a port says nothing of its need.
+            residuals = ratio(residuals, np.linalg.norm(rhs, axis=1, keepdims=True))
         if inner:
             picks = independent(residuals, weights, -(-wanted // 2))
             points, columns = np.unique(picks[:2], axis=1)

@@ -1,5 +1,6 @@
 """Solves with a small dense K at many points."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,7 +11,8 @@ from jaxtyping import Complex, Inexact, Int
 from scipy.linalg.lapack import zgbtrf, zgbtrs
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from .full import Blocks
+from .full import Blocks, Frequencies, as_blocks, as_columns, times
+from .schur import SchurForm
 
 Solve = Callable[[bool, Blocks], Blocks]
 """Solves with each point's matrix, or with its transpose."""
@@ -20,6 +22,14 @@ Matrices = Inexact[np.ndarray, "terms r r"]
 _EPS = np.finfo(float).eps
 _BANDED_FROM, _WIDEST_BAND = 40, 0.2
 """From this order on, and up to this share of it, a banded LU beats the dense one."""
+_SCHUR_IN_LUS = 30
+"""A Schur form costs as much as this many complex LU factorizations of its size."""
+_STATES_PER_COLUMN = 12
+"""A checked solve with the Schur form costs as much as an LU of so many states for each column."""
+_SCHUR_FROM = 64
+"""Below this order, calls cost more than arithmetic."""
+_BACKWARD_ERROR = 8 * _EPS
+"""That of an LU factorization. A point that the Schur form leaves above it gets one."""
 
 
 def solve_each(K: Blocks, rhs: Blocks) -> Blocks:
@@ -70,15 +80,35 @@ def _find_band(K: Matrices) -> _Band | None:
 
 
 class DenseSweeps:
-    """Solves with `sum(kappa[i] * K[i])`, for each row of coefficients."""
+    """Solves with `sum(kappa[i] * K[i])`, for each row of coefficients.
 
-    def __init__(self, K: Matrices):
-        self._K, self._sums, self._band = K, np.abs(K).sum(axis=2), _find_band(K)
+    It starts with an LU factorization for each point. Once those have cost as much as a Schur form
+    would, it makes one, if `blocks` gives K as a polynomial in s.
+    """
 
-    @property
-    def stored(self) -> int:
-        """How many entries a point's factors have in a row."""
-        return self._K.shape[1] if self._band is None else 3 * self._band.width
+    def __init__(self, K: Matrices, blocks: list[np.ndarray] | None):
+        self._blocks, self._points = blocks, 0
+        self.schur: SchurForm | None = None
+        self._K, self._band = np.ascontiguousarray(K), _find_band(K)
+        self._sums = [np.abs(K).sum(axis=axis) for axis in (2, 1)]
+
+    def plan(self, s: Frequencies, columns: int) -> int:
+        """Prepare for these points, and say how many entries each will take for each state."""
+        order = self._K.shape[1]
+        if self._band is not None:
+            return 3 * self._band.width
+        degree = len(self._blocks or "") - 1
+        if degree < 1 or not self._favours_schur(columns):
+            return order
+        self._points += len(s)
+        sizes = np.abs(s[np.isfinite(s) & (s != 0)])
+        if self.schur is None and self._points > _SCHUR_IN_LUS * degree**3 and len(sizes):
+            with contextlib.suppress(np.linalg.LinAlgError):
+                self.schur = SchurForm(self._blocks or [], 0.937 * float(np.median(sizes)))
+        return order if self.schur is None else 0
+
+    def _favours_schur(self, columns: int) -> bool:
+        return self._K.shape[1] >= max(_SCHUR_FROM, _STATES_PER_COLUMN * columns)
 
     @functools.cached_property
     def _flat(self) -> np.ndarray:
@@ -87,9 +117,41 @@ class DenseSweeps:
     def matrices(self, kappa: Coefficients) -> Blocks:
         return (kappa @ self._flat).reshape(len(kappa), *self._K.shape[1:])
 
-    def factor(self, kappa: Coefficients) -> Solve:
+    def factor(self, kappa: Coefficients, s: Frequencies) -> Solve:
+        by_lu = functools.cache(lambda: self._factor(kappa))
+
+        def solve(left: bool, rhs: Blocks) -> Blocks:
+            if self.schur is None or not self._favours_schur(rhs.shape[2]):
+                return by_lu()(left, rhs)
+            x, failed = self._by_schur(self.schur, left, kappa, s, rhs)
+            if failed.any():
+                x[failed] = self._factor(kappa[failed])(left, rhs[failed])
+            return x
+
+        return solve
+
+    def _by_schur(
+        self, schur: SchurForm, left: bool, kappa: Coefficients, s: Frequencies, rhs: Blocks
+    ) -> tuple[Blocks, np.ndarray]:
+        """With iterative refinement, since it loses digits far from its shift; and what failed."""
+        K, b = self._K.mT if left else self._K, as_columns(rhs) + 0j
+        kappa, s = (np.repeat(x, rhs.shape[2], axis=0) for x in (kappa, s))
+        sums = (np.abs(kappa) @ self._sums[left]).T
+        x, rest, todo = np.zeros_like(b), b, np.arange(len(s))
+        for _ in range(3):
+            x[:, todo] += schur.solve(left, s[todo], rest)
+            found = x[:, todo]
+            rest = b[:, todo] - sum(times(A, found) * k[todo] for A, k in zip(K, kappa.T))
+            limit = _BACKWARD_ERROR * sums[:, todo] * np.abs(found).max(axis=0)
+            unmet = ~(np.abs(rest) <= limit).all(axis=0)
+            if not len(todo := todo[unmet]):
+                break
+            rest = rest[:, unmet]
+        return as_blocks(x, len(rhs)), np.isin(np.arange(len(rhs)), todo // rhs.shape[2])
+
+    def _factor(self, kappa: Coefficients) -> Solve:
         # Pivoting compares rows, so they must be of one scale.
-        scale = 1 / np.maximum(np.abs(kappa) @ self._sums, 1e-300)[..., None]
+        scale = 1 / np.maximum(np.abs(kappa) @ self._sums[0], 1e-300)[..., None]
         # In one band, a point that is not finite would spoil its neighbours.
         if self._band is not None and np.isfinite(kappa).all():
             solve = self._band.factor(kappa, scale)

@@ -6,10 +6,10 @@ from jaxtyping import Float, Int
 from ..interpolatory import PointBatch
 from .basis import SearchBasis
 from .factorizations import FactorizationCache
-from .full import Blocks, Columns, Frequencies, Samples
+from .full import Blocks, Columns, Frequencies, Samples, as_columns
 from .gcr import solve_iteratively
 from .loads import PortLoads
-from .projected import ProjectedModel, as_columns, norms
+from .projected import ProjectedModel, norms
 from .residuals import sketched
 
 _DIGITS, _STEPS = 1e-2, 60
@@ -53,12 +53,16 @@ def _remainder(
 
 
 def true_errors(
-    basis: SearchBasis, factors: FactorizationCache, rows: PointBatch, goal: float
+    basis: SearchBasis,
+    factors: FactorizationCache,
+    rows: PointBatch,
+    goal: float,
+    weights: np.ndarray | float,
 ) -> tuple[Float[np.ndarray, " groups"], list[Columns]]:
     """By group, the largest error of a response, and what the vectors lack.
 
     Each point takes the input direction with the largest residual. A solve that fails gives an
-    infinite error.
+    infinite error. An output's linear error also counts alone, times its weight.
     """
     full, model, s, p = basis.full, basis.model(), rows.sigma, rows.p
     residuals = _linear_residuals(basis, rows)[1]
@@ -71,7 +75,8 @@ def true_errors(
         floor = max(1e-12, 1e-4 * goal)
         change, found = _remainder(model, factors, s[at], p[at], sources[group], x, floor)
         seen = sum((C.T @ change) * gains[at] for C, gains in zip(full.ports[1], outputs))
-        errors.append(np.linalg.norm(seen, axis=0).max() if found else np.inf)
+        alone = np.abs(np.transpose(seen) * weights).max() * (group == 0)
+        errors.append(max(np.linalg.norm(seen, axis=0).max(), alone) if found else np.inf)
         changes.append(change)
         if group == 0 and full.groups:
             sources += map(as_columns, full.sources((x + change).T[..., None], None, p))
