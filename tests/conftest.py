@@ -3,11 +3,9 @@ import os
 import pathlib
 import subprocess
 import sys
-import tempfile
 
 import jax
 import pytest
-from jax.experimental.compilation_cache import compilation_cache
 from threadpoolctl import threadpool_limits
 
 import jaxmor
@@ -22,8 +20,7 @@ DATA = pathlib.Path(__file__).resolve().parents[2] / "shared" / "data"
 
 # The older emitters compile faster, and the other cores have tests of their own to compile.
 QUICK_FLAGS = ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
-# An entry that another process is still writing only costs its compilation.
-HALF_WRITTEN = "ignore:Error reading persistent compilation cache"
+LONG = ("test_default_xla", "test_notebooks", "test_devices", "test_manual")
 
 
 def known_to_xla(flags):
@@ -43,42 +40,34 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     """Make compiling cheap. Workers, subprocesses and notebook kernels inherit the environment."""
-    config.addinivalue_line("filterwarnings", HALF_WRITTEN)
+    config.addinivalue_line("markers", "default_xla: the whole suite runs it with --default-xla")
     if config.getoption("default_xla") or hasattr(config, "workerinput"):
         return
     if "XLA_FLAGS" not in os.environ:
         os.environ["XLA_FLAGS"] = " ".join(known_to_xla(QUICK_FLAGS))
-    folder = tempfile.TemporaryDirectory(prefix="jaxmor-tests-")
-    config.add_cleanup(folder.cleanup)
-    for name, value in {
-        "jax_compilation_cache_dir": folder.name,
-        "jax_persistent_cache_min_compile_time_secs": 0.0,
-        "jax_traceback_in_locations_limit": 0,
-    }.items():
-        jax.config.update(name, value)
-        os.environ[name.upper()] = str(value)
-    ignored = [os.environ.get("PYTHONWARNINGS"), HALF_WRITTEN]
-    os.environ["PYTHONWARNINGS"] = ",".join(filter(None, ignored))
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(config, items):
+    # A worker that runs out takes tests from the end of another's list, so short ones go there.
+    items.sort(key=lambda item: item.path.stem not in LONG)
+    if any(item.path.stem == "test_default_xla" for item in items):
+        # That test runs these in a process of their own.
+        moved = [item for item in items if item.get_closest_marker("default_xla")]
+        config.hook.pytest_deselected(items=moved)
+        items[:] = [item for item in items if item not in moved]
+
+
+def pytest_runtest_setup(item):
+    """Most tests spend their time compiling, so they and their fixtures skip LLVM's optimizer."""
+    quick = not (item.get_closest_marker("default_xla") or item.config.getoption("default_xla"))
+    jax.config.update("jax_disable_most_optimizations", quick)
 
 
 def pytest_collection_finish():
     # Tracing makes objects by the million, and a full collection visits every imported module.
     gc.freeze()
     gc.set_threshold(50_000, 10, 10)
-
-
-@pytest.fixture
-def no_shared_cache():
-    """Turns off the cache of compiled programs that the processes of one run share."""
-
-    def use(folder):
-        jax.config.update("jax_compilation_cache_dir", folder)
-        compilation_cache.reset_cache()
-
-    shared = jax.config.values["jax_compilation_cache_dir"]
-    use(None)
-    yield
-    use(shared)
 
 
 @pytest.fixture(scope="session")
@@ -102,16 +91,8 @@ def factorizations(monkeypatch):
     return made
 
 
-# These run large models or many steps. The rest spend their time compiling, so they skip LLVM's
-# optimizer.
-OPTIMIZED = ("paper", "real_models", "tune", "adaptive", "cli")
-
-
 @pytest.fixture(autouse=True, scope="module")
-def _compilation(request):
-    quick = not request.path.stem.removeprefix("test_").startswith(OPTIMIZED)
-    quick &= not request.config.getoption("default_xla")
-    jax.config.update("jax_disable_most_optimizations", quick)
+def _fresh_module():
     yield
     # Thousands of live executables exhaust the kernel's limit on memory maps.
     jax.clear_caches()

@@ -16,7 +16,7 @@ def figures(notebook):
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_the_notebook_runs(path, monkeypatch):
-    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", str("tuning" not in path.stem))
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     fresh, saved = execute(path), nbformat.read(path, as_version=4)
     assert not [output.text for output in outputs(fresh) if "Warning" in output.get("text", "")]
     assert figures(fresh) >= figures(saved) > 0

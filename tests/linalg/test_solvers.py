@@ -47,6 +47,7 @@ PATHS = [
 ]
 
 
+@pytest.mark.default_xla
 @pytest.mark.parametrize(("solver", "lower", "upper"), PATHS)
 def test_solves_need_pivoting_and_scaling(solver, lower, upper):
     """A zero diagonal defeats elimination without pivoting, and wild rows defeat plain pivoting."""

@@ -42,7 +42,7 @@ def changed(system, x):
         ("first", "weighted", {"m": 2, "q": 3, "H": (2,)}),
         ("first", "reduce", {"N": (1,), "complex_valued": True}),
         ("second", "reduce", {"m": 2, "q": 2, "N": (1,), "band": 1}),
-        ("delay", "reduce", {"N": (1,), "band": 2}),
+        pytest.param("delay", "reduce", {"N": (1,), "band": 2}, marks=pytest.mark.default_xla),
         ("fractional", "reduce", {"H": (3,)}),
         ("custom", "reduce", {"m": 2}),
         ("first", "interpolate", {"m": 2, "q": 2, "H": (2,)}),

@@ -5,6 +5,7 @@ import pytest
 from experiments import EXPERIMENTS
 
 
+@pytest.mark.default_xla
 @pytest.mark.parametrize("name", EXPERIMENTS)
 def test_the_time_domain_errors_meet_their_targets(name):
     experiment = EXPERIMENTS[name]
