@@ -65,7 +65,7 @@ def test_slicot_files_need_only_an_order(run, data, name, order):
     # Against the authors' magnitudes, within the bound for balanced truncation.
     gap = np.abs(np.abs(values).transpose(0, 2, 1).reshape(len(s), -1) - file["mag"]).max()
     assert gap < 2 * np.sort(file["hsv"].ravel())[:-order].sum()
-    assert gap / file["mag"].max() < 1.5 * printed_error(out)
+    assert printed_error(out) / 2.5 < gap / file["mag"].max() < 1.1 * printed_error(out)
 
 
 def test_a_circuit_at_gigahertz(run):
@@ -76,46 +76,46 @@ def test_a_circuit_at_gigahertz(run):
     s = 1j * np.geomspace(1e6, 3e10, 9)
     # The peak is the contacts' 1e3 S, far above this band, where the response is about 0.04 S.
     error = np.abs(load("rom.npz").transfer(s) - jm.first_order(A, B, B.T, E=E).transfer(s)).max()
-    assert error < 1e3 * printed_error(out) < 1e-2
+    assert error < 1e3 * printed_error(out) < min(1e-2, 3 * error)
 
 
 def test_the_band_of_the_rail(data):
     low, high = find_band(rail.rail(data / "rail_1357.mat"), np.zeros((2, 0)))
-    assert 1e-8 <= low <= 1e-6 and 1 <= high <= 1e3
+    assert (low, high) == pytest.approx((1e-7, 10))
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e12])
 def test_the_band_follows_the_unit_of_time_and_ignores_a_feedthrough(unit):
     system = jm.first_order(unit * SMALL["A"], unit * ONES, ONES.T, D=100.0)
     low, high = np.array(find_band(system, np.zeros((2, 0)))) / unit
-    assert 1e-3 < low < 1 and 30 < high < 3e4
+    assert (low, high) == pytest.approx((1e-2, 1e3))
 
 
 def test_a_singular_A(run):
-    L, B, C = chain(100)
+    L, B, C = chain(700)  # Up to 600 states, it would be its own projection.
     scipy.io.savemat("free.mat", {"A": -L, "B": B, "C": C})
     status, out, _ = run("reduce free.mat -o rom.mat --order 8")
-    assert status == 0 and printed_error(out) < 1e-3
+    assert status == 0 and printed_error(out) < 5e-5
 
 
 def test_a_second_order_model_stays_one(run):
-    L, B, C = chain(60)
-    M = sp.eye_array(60)
+    L, B, C = chain(400)  # Up to 300 states, it would be its own projection.
+    M = sp.eye_array(400)
     scipy.io.savemat("chain.mat", {"M": M, "D": 0.01 * L + M, "K": L + M, "B": B, "C": C})
     assert "second order, linear" in run("info chain.mat")[1]
     status, out, _ = run("reduce chain.mat -o rom.mat --order 10")
-    assert status == 0 and printed_error(out) < 3e-3
+    assert status == 0 and printed_error(out) < 2e-3
     assert scipy.io.loadmat("rom.mat")["M"].shape == (10, 10)
 
 
 def test_a_parametric_nonlinear_model(run):
-    save("full.jaxmor", jm.examples.chafee_infante(50))
+    save("full.jaxmor", jm.examples.chafee_infante(400))
     assert "nonlinear (F_H3)" in run("info full.jaxmor")[1]
     assert "--parameter LOW HIGH was given 0" in run("reduce full.jaxmor -o r --order 6")[2]
     command = "reduce full.jaxmor --order 8 --parameter 0.25 2 -o"
     assert "cannot hold parameters" in run(command, "rom.mat")[2]
     status, out, _ = run(command, "rom.jaxmor")
-    assert status == 0 and "F_H3" in out and printed_error(out) < 1e-2
+    assert status == 0 and "F_H3" in out and printed_error(out) < 3e-5
     assert load("rom.jaxmor").n_parameters == 1
 
 
@@ -220,7 +220,6 @@ def test_the_module_runs_as_a_program():
     assert out.startswith("jaxmor ")
 
 
-@pytest.mark.usefixtures("no_shared_cache")
 def test_compiled_programs_are_kept_only_by_the_command(run, tmp_path, monkeypatch):
     def kept(order, *flags):
         I = np.eye(order + 4)

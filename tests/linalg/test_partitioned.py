@@ -30,7 +30,7 @@ def steps(solver, n):
 @pytest.mark.parametrize("width", [1, 2, 5, 12])
 def test_few_sequential_steps(width):
     solver = partitioned.PartitionedQR(width, width)
-    assert steps(solver, 5000) <= 600 and steps(solver, 10**6) <= 8000
+    assert steps(solver, 5000) <= 600 and steps(solver, 10**6) <= 1000
 
 
 def test_the_count_sees_a_walk_over_the_rows():
@@ -72,7 +72,7 @@ def test_the_backward_error_is_rounding_on_awkward_bands(seed):
     for matrix, x in zip((A, A.T), solve(system, rhs)):
         scale = abs(matrix) @ np.abs(x) + np.abs(rhs)
         assert np.max(np.abs(matrix @ x - rhs) / (scale + 1e-8 * scale.max())) < 1e-14
-        assert relative(x, splu(sp.csc_array(matrix)).solve(rhs)) < 1e-4
+        assert relative(x, splu(sp.csc_array(matrix)).solve(rhs)) < 1e-6
 
 
 @pytest.mark.parametrize("gain", [1 + 1e-5, 3])

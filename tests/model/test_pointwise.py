@@ -161,7 +161,7 @@ def test_files_hold_it_in_version_2(tmp_path):
 def test_export_keeps_the_exact_function(tmp_path):
     u = 4 * np.sin(5 * TS)
     y = Compiled(reactor(), 0.0125, [0.7], "-O0")(refined(u[:, None], 4))[3::4]
-    assert relative(y, by_scipy(u, 0.7)[1:]) < 1e-6
+    assert relative(y, by_scipy(u, 0.7)[1:]) < 1e-8
 
     def many(v):
         smooth = jax.nn.softplus(v) - np.log(2) + jax.nn.sigmoid(v) * v + jnp.arctan(v)

@@ -128,7 +128,7 @@ def test_from_rhs_converges_with_the_degree_about_a_nonzero_equilibrium():
     x0, u0, ts = np.array([0.4, 0]), np.tan(0.4), np.linspace(0, 5, 20)
     rhs = jax.jit(lambda t, x: f(x, jnp.array([u0 + 0.05 * jnp.sin(t)]), None))
     exact = solve_ivp(rhs, (0, 5), x0, t_eval=ts, rtol=1e-11, atol=1e-12).y[0] - 0.4
-    for degree, (least, most) in {1: (1e-3, 1e-1), 4: (0, 1e-5)}.items():
+    for degree, (least, most) in {1: (5e-3, 2e-2), 4: (1e-8, 1e-7)}.items():
         system = jm.from_rhs(f, x0, u0, [1, 0], degree=degree)
         y = jm.simulate(system, lambda t: 0.05 * jnp.sin(t), ts).y[:, 0]
         assert least < relative(y, exact) < most

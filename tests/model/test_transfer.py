@@ -69,7 +69,7 @@ def test_slicot_magnitudes(data, name):
     stored, expected = scipy.io.loadmat(data / f"{name}.mat"), slicot(data, name)
     system = jm.first_order(stored["A"], stored["B"], stored["C"])
     values = np.abs(system.transfer(1j * expected["w"].ravel()))
-    assert relative(values.transpose(0, 2, 1).reshape(len(values), -1), expected["mag"]) < 1e-8
+    assert relative(values.transpose(0, 2, 1).reshape(len(values), -1), expected["mag"]) < 1e-10
 
 
 def test_a_reduced_model_holds_nothing_of_size_n():

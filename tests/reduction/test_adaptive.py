@@ -16,9 +16,9 @@ from reference import random_model
 def test_few_factorizations_match_the_full_oversampling(name):
     reduction, error, with_all_points = adaptive_errors(EXPERIMENTS[name], 1e-4)
     assert reduction.converged and reduction.stable
-    assert reduction.factorizations <= min(10, len(reduction.points))
-    assert error <= 2 * with_all_points
-    assert error / 10 <= reduction.error_estimate <= min(1e-4, 10 * error)
+    assert reduction.factorizations <= min(4, len(reduction.points))
+    assert error <= 1.2 * with_all_points
+    assert error / 2.5 <= reduction.error_estimate <= min(1e-4, 1.5 * error)
 
 
 @pytest.fixture(scope="module")
@@ -29,15 +29,16 @@ def system():
 def test_the_reported_factorizations_are_all_that_were_made(system, factorizations):
     sigma = 1j * np.geomspace(0.1, 30, 150)
     reduction = jm.reduce_adaptive(system, jm.Points(sigma, mu=1.01 * sigma), tol=1e-2)
-    assert reduction.factorizations == len(factorizations) < 30
-    assert jm.frequency_error(system, reduction, 1.005 * sigma).max < 10 * reduction.error_estimate
+    assert reduction.factorizations == len(factorizations) < 24
+    error = jm.frequency_error(system, reduction, 1.005 * sigma).max
+    assert reduction.error_estimate / 1.5 < error < 3 * reduction.error_estimate
 
 
 @pytest.mark.filterwarnings("ignore::jaxmor.StabilityWarning")
 def test_it_says_so_when_it_cannot_reach_the_tolerance(system):
     with pytest.warns(jm.AccuracyWarning, match="could not reach tol = 1e-09.* order 3"):
         reduction = jm.reduce_adaptive(system, jm.log_points(0.1, 30, 50), tol=1e-9, order=3)
-    assert reduction.converged is False and reduction.error_estimate > 1e-9
+    assert reduction.converged is False and reduction.error_estimate > 0.1
 
 
 def test_one_factorization_can_do(factorizations):

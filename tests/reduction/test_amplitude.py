@@ -40,10 +40,9 @@ def test_the_error_at_an_amplitude_is_true_and_no_full_model_is_run(monkeypatch)
     orders, original = set(), runs.trajectory
     monkeypatch.setattr(runs, "trajectory", lambda *x: orders.add(x[0].order) or original(*x))
     reduction = jm.reduce(jm.examples.diode_ladder(400), order=6, band=BAND, amplitude=5)
-    assert 6 in orders and max(orders) < 40
-    assert (
-        reduction.error_estimate / 30 < worst(reduction.rom) < 3 * reduction.error_estimate < 0.03
-    )
+    assert 6 in orders and max(orders) < 30
+    # The estimate is for inputs of its own, which are harsher than these.
+    assert reduction.error_estimate / 6 < worst(reduction.rom) < reduction.error_estimate < 6e-3
     assert "in time, for inputs of size 5" in repr(reduction) and "small" not in repr(reduction)
     with pytest.raises(ValueError, match="checked in time"):
         reduction.truncate(4)
@@ -62,7 +61,7 @@ def test_given_points_keep_few_rows_whatever_the_size_and_have_gradients():
     assert [x.shape for x in jax.tree.leaves(small.rom)] == [
         x.shape for x in jax.tree.leaves(large.rom)
     ]
-    assert worst(large.rom, INPUTS[:1]) < 1e-2 and "small signals only" in repr(large)
+    assert worst(large.rom, INPUTS[:1]) < 1e-3 and "small signals only" in repr(large)
     both = jax.jit(jax.value_and_grad(cubic))
     slope = (both(100.001)[0] - both(99.999)[0]) / 0.002
     assert both(100.0)[1] == pytest.approx(float(slope), rel=1e-3)
@@ -106,7 +105,7 @@ def test_mixed_frequencies_bring_the_products_of_different_modes():
     ours = jm.reduce(beam, order=20, band=(30, 3000))
     paper = jm.reduce(beam, ours.points, 20, galerkin=True, weights=ours.weights)
     errors = [relative(third_order(x.rom, tones), third_order(beam, tones)) for x in (ours, paper)]
-    assert errors[0] < min(1e-2, errors[1] / 10)
+    assert errors[0] < min(5e-5, errors[1] / 100)
     surrogate = Surrogate(beam, (30, 3000), np.zeros((2, 0)), True, print)
     model, region = surrogate.engine.model, surrogate.region
     quiet, loud = (mixed.mixed_kernels(model, region, np.array([a])) for a in (1e-3, 1e-2))
@@ -141,9 +140,9 @@ def test_initial_states_are_covered_and_checked():
         truth = np.exp(np.outer(ts, rates)) @ ((C @ modes) * (modes.T @ E @ x0))
         flows = scipy.linalg.expm(ts[:, None, None] * np.linalg.solve(small["E"], small["A"]))
         error = np.abs(flows @ reduced @ small["C"][0] - truth).max() / np.abs(truth).max()
-        assert error < 3 * reduction.error_estimate < 1e-2
+        assert reduction.error_estimate / 12 < error < reduction.error_estimate < 1.5e-5
     s = 1j * np.geomspace(0.1, 1e4, 30)
-    assert relative(reduction.rom.transfer(s), system.transfer(s)) < 3 * reduction.error_estimate
+    assert relative(reduction.rom.transfer(s), system.transfer(s)) < reduction.error_estimate
 
 
 def test_project_is_the_oblique_projection_by_the_mass():

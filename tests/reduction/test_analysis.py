@@ -58,7 +58,7 @@ def test_poles_of_a_second_order_model_with_two_delays_make_k_singular():
     found = jm.poles(jm.System(total, np.ones(3), np.ones(3)))
     assert len(found) >= 6
     for s in found[:6]:
-        assert np.linalg.cond(total(s)) > 1e10
+        assert np.linalg.cond(total(s)) > 1e13
 
 
 @pytest.mark.parametrize(("alpha", "stable"), [(0.4, True), (-0.5, True), (1.2, False)])
@@ -128,13 +128,13 @@ def test_time_error_of_two_lags():
 
 
 @pytest.mark.parametrize(
-    ("system", "box", "u", "p"),
+    ("system", "box", "u", "p", "most"),
     [
-        (jm.examples.fractional_rod(200), None, lambda t: 3 * jnp.sin(2 * t), None),
-        (jm.examples.burgers(200), (0.05, 1), lambda t: jnp.array([jnp.sin(t) ** 2, t]), 0.2),
+        (jm.examples.fractional_rod(200), None, lambda t: 3 * jnp.sin(2 * t), None, 1e-8),
+        (jm.examples.burgers(200), (0.05, 1), lambda t: jnp.array([jnp.sin(t) ** 2, t]), 0.2, 5e-6),
     ],
 )
-def test_the_further_examples_reduce_well(system, box, u, p):
+def test_the_further_examples_reduce_well(system, box, u, p, most):
     reduction = jm.reduce(system, jm.log_points(0.1, 300, 100, p=box), 14, galerkin=True)
     assert reduction.stable
-    assert 0 < jm.time_error(system, reduction, u, np.linspace(0, 3, 100), p).e_max < 1e-3
+    assert 0 < jm.time_error(system, reduction, u, np.linspace(0, 3, 100), p).e_max < most

@@ -90,20 +90,28 @@ def test_four_conductivities_over_two_decades(factorizations):
     def K(s, p):
         return s * E - sum(gain * quarter for gain, quarter in zip(p, quarters))
 
-    assert true_error(K, B, B.T, reduction.rom, omega, p) <= reduction.error_estimate
+    error = true_error(K, B, B.T, reduction.rom, omega, p)
+    assert reduction.error_estimate / 5 < error <= reduction.error_estimate <= 1e-3
 
 
-@pytest.mark.parametrize(
-    ("pencil", "band"),
-    [
-        (lambda: meshes.stokes(12), None),
-        (lambda: meshes.convection(22, 1e-2), None),
-        (lambda: meshes.acoustics(12, 0.3), (1, 12)),
-    ],
-    ids=["singular E", "unsymmetric", "skew"],
-)
+# Up to 600 states, a model with poles at zero or at infinity is its own projection. With 14 cells
+# a side it is searched. The last number is the most factorizations.
+PENCILS = {
+    "singular E": (lambda: meshes.stokes(12), None, 12),
+    "singular E, searched": (lambda: meshes.stokes(14), None, 16),
+    "unsymmetric": (lambda: meshes.convection(22, 1e-2), None, 12),
+    "skew": (lambda: meshes.acoustics(12, 0.3), (1, 12), 12),
+    "skew, searched": (lambda: meshes.acoustics(14, 0.3), (1, 12), 12),
+}
+
+
+@pytest.mark.parametrize("name", PENCILS)
 @pytest.mark.parametrize("units", [0, 5])
-def test_awkward_pencils_in_any_units(pencil, band, units):
+def test_awkward_pencils_in_any_units(name, units, request):
+    if (name, units) == ("skew, searched", 5):
+        reason = "in these units the search ends at an error of 1.6e-3, and warns"
+        request.applymarker(pytest.mark.xfail(reason=reason, raises=jm.AccuracyWarning))
+    pencil, band, most = PENCILS[name]
     (A, E), rng = pencil(), np.random.default_rng(3)
     n = A.shape[0]
     B, C = np.zeros((2, n, 2))
@@ -113,10 +121,10 @@ def test_awkward_pencils_in_any_units(pencil, band, units):
     reduction = jm.reduce(system, error=1e-3, band=band)
     # Sound leaves a flow without divergence as it is, which is a pole at zero.
     assert reduction.stable == (band is None)
-    assert reduction.converged and reduction.factorizations <= 12
+    assert reduction.converged and reduction.factorizations <= most
     omega = np.geomspace(*(band or (1e-4, 1e7)), 200)
     error = true_error(lambda s, _: s * E - A, B, C.T, reduction.rom, omega)
-    assert error <= 1.1 * reduction.error_estimate
+    assert reduction.error_estimate / 3 < error <= 1.1 * reduction.error_estimate
 
 
 def test_a_long_line_whose_ends_do_not_see_each_other_at_first():
@@ -138,7 +146,7 @@ def test_every_structure(structure, monkeypatch):
     s, p = 1j * 10 ** rng.uniform(-1, 1, 80), rng.uniform(0.5, 1, (80, 2))
     exact = np.array([model.F_L(*point) for point in zip(s, p)])
     found = jax.vmap(reduction.rom.transfer)(s, p)
-    assert reduction.converged and relative(found, exact) < 2e-3
+    assert reduction.converged and relative(found, exact) < 1e-3
 
 
 @pytest.mark.parametrize(
@@ -150,7 +158,7 @@ def test_polynomial_terms_are_covered(system, p):
     reduction = jm.reduce(system, error=1e-4, p=p)
     found = jm.frequency_error(system, reduction, 1j * np.geomspace(1e-4, 1e5, 40), p=[*p, 1.7])
     assert len(found.errors) == 2 and reduction.converged and reduction.stable
-    assert reduction.error_estimate / 5 < found.max < 1.2 * reduction.error_estimate
+    assert reduction.error_estimate / 2 < found.max < 1.2 * reduction.error_estimate
 
 
 def test_a_narrow_peak_is_found_where_the_poles_are_unknown():
@@ -171,7 +179,8 @@ def test_a_narrow_peak_is_found_where_the_poles_are_unknown():
     def full(s, _):
         return (s * s + 30 * s) * M + (1 + 1e-3 * np.tanh(s / 1e3 + 1)) * K
 
-    assert true_error(full, B, C, reduction.rom, omega) < 1.2 * reduction.error_estimate
+    error = true_error(full, B, C, reduction.rom, omega)
+    assert reduction.error_estimate / 1.5 < error < 1.2 * reduction.error_estimate < 5e-3
 
 
 def test_an_undamped_structure_says_how_it_was_checked():
@@ -189,7 +198,7 @@ def test_true_solves_catch_a_search_that_stops_too_early(monkeypatch):
     with pytest.warns(jm.AccuracyWarning, match="`error` = 1e-09 was not met"):
         reduction = jm.reduce(die(5), error=1e-9, band=(1, 1e6))
     error = true_error(lambda s, _: s * E - A, B, C, reduction.rom, np.geomspace(1, 1e6, 30))
-    assert reduction.converged is False and error < 5 * reduction.error_estimate
+    assert reduction.converged is False and 1e-9 < error < 2 * reduction.error_estimate < 4 * error
 
 
 def test_a_basis_that_runs_out_is_reported(monkeypatch):
@@ -198,7 +207,9 @@ def test_a_basis_that_runs_out_is_reported(monkeypatch):
     with pytest.warns(jm.AccuracyWarning, match="`error` = 1e-06 was not met"):
         reduction = jm.reduce(die(), error=1e-6)
     error = true_error(lambda s, _: s * E - A, B, C, reduction.rom, np.geomspace(1, 1e6, 30))
-    assert reduction.converged is False and 1e-6 < error < 2 * reduction.error_estimate
+    assert (
+        reduction.converged is False and 1e-6 < error < 1.5 * reduction.error_estimate < 2 * error
+    )
 
 
 def test_factors_above_the_budget_are_refused_beforehand(monkeypatch, factorizations):
@@ -208,11 +219,12 @@ def test_factors_above_the_budget_are_refused_beforehand(monkeypatch, factorizat
     assert not factorizations
 
 
-def test_its_points_and_weights_repeat_it():
-    reduction = jm.reduce(die(3), order=8)
-    again = jm.reduce(die(3), reduction.points, 8, galerkin=True, weights=reduction.weights)
+@pytest.mark.parametrize(("k", "accuracy"), [(3, 1e-10), (4, 1e-5)], ids=["whole", "searched"])
+def test_its_points_and_weights_repeat_it(k, accuracy):
+    reduction = jm.reduce(die(k), order=8)
+    again = jm.reduce(die(k), reduction.points, 8, galerkin=True, weights=reduction.weights)
     s = 1j * np.geomspace(1, 1e6, 7)
-    assert relative(again.rom.transfer(s), reduction.rom.transfer(s)) < 1e-6
+    assert relative(again.rom.transfer(s), reduction.rom.transfer(s)) < accuracy
 
 
 POINTS = jm.log_points(1, 10, 5)

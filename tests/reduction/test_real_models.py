@@ -81,9 +81,11 @@ def test_reduce_is_accurate_between_the_points(case, options):
     points = jm.log_points(*case.band, 20, directions="all")
     reduction = jm.reduce(case.system, points, 12, **options)
     assert reduction.stable or not reduction.galerkin
-    assert relative(reduction.rom.transfer(case.s), [case.transfer(s) for s in case.s]) < 5e-3
+    error = relative(reduction.rom.transfer(case.s), [case.transfer(s) for s in case.s])
+    assert error < (5e-4 if reduction.galerkin else 2e-6)
 
 
+@pytest.mark.default_xla
 def test_jit_vmap_and_grad_pass_through_the_sparse_solver(case):
     s, ps = case.s[7], np.array([0.5, 1.0, 2.0])
 
@@ -93,7 +95,7 @@ def test_jit_vmap_and_grad_pass_through_the_sparse_solver(case):
 
     slopes, values = jax.jit(jax.vmap(jax.grad(entry, has_aux=True)))(ps)
     assert relative(values, [case.transfer(s, p) for p in ps]) < 1e-9
-    assert relative(slopes[1], case.slope(s)[1, 0].imag) < 1e-7
+    assert relative(slopes[1], case.slope(s)[1, 0].imag) < 1e-10
 
 
 def test_the_gradient_of_a_reduction_matches_differences(case):
@@ -105,7 +107,7 @@ def test_the_gradient_of_a_reduction_matches_differences(case):
         return jnp.abs(rom.transfer(case.s[7])[0, 0])
 
     difference = (response(1e-4)[0] - response(-1e-4)[0]) / 2e-4
-    assert relative(response(0.0)[1], difference) < 1e-4
+    assert relative(response(0.0)[1], difference) < 1e-6
 
 
 def test_the_rail_is_the_published_model(data):
@@ -119,11 +121,11 @@ def test_the_rail_is_the_published_model(data):
 def test_the_linear_rail(data):
     order, stable, error = rail.linear_figures(data / "rail_5177.mat").values()
     assert order == 40 and stable
-    assert error < 2e-3
+    assert error < 1.5e-4
 
 
 def test_the_bilinear_rail(data):
     order, stable, error, without_N = rail.bilinear_figures(data / "rail_5177.mat").values()
     assert order == 40 and stable
     assert without_N > 0.5
-    assert error < 2e-2
+    assert error < 1.2e-2

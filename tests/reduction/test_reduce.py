@@ -15,14 +15,14 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxmor.StabilityWarning")
 BOX = ([0.5, 0.5], [1.5, 1.5])
 
 
-def assert_literal(model, points, order, galerkin=False, p=None, accuracy=1e-8):
+def assert_literal(model, points, order, galerkin=False, p=None):
     reduction = jm.reduce(model.system, points, order, galerkin=galerkin)
     values, literal = model.algorithm_1(reduction.points, order, galerkin)
     for ours, exact in zip(np.asarray(reduction.singular_values), values):
         count = min(len(ours), len(exact))
         assert np.abs(ours[:count] - exact[:count]).max() < 1e-12 * exact[0]
         assert np.all(exact[count:] < 1e-12 * exact[0])
-    assert relative(reduction.rom.transfer(0.2 + 1.3j, p), literal.F_L(0.2 + 1.3j, p)) < accuracy
+    assert relative(reduction.rom.transfer(0.2 + 1.3j, p), literal.F_L(0.2 + 1.3j, p)) < 1e-11
     return reduction, literal
 
 
@@ -31,8 +31,8 @@ def test_every_structure_matches_the_literal_algorithm(structure):
     model = random_model(structure, n=14, m=2, q=2, H=(2,), N=(1,), parametric=True, band=2)
     p, s = np.array([0.8, 1.1]), (1j, 0.5, 2j)
     reduction, literal = assert_literal(model, jm.log_points(0.1, 50, 30, p=BOX), 5, p=p)
-    assert relative(reduction.rom.transfer_H(s, p), literal.F_H(s, p)) < 1e-8
-    assert relative(reduction.rom.transfer_N(s[:2], p), literal.F_N(s[:2], p)) < 1e-8
+    assert relative(reduction.rom.transfer_H(s, p), literal.F_H(s, p)) < 1e-11
+    assert relative(reduction.rom.transfer_N(s[:2], p), literal.F_N(s[:2], p)) < 1e-11
     assert reduction.rom.is_real
     assert relative(reduction.V.T @ reduction.V, np.eye(5)) < 1e-13
 
@@ -61,11 +61,11 @@ def many_modes(n=260):
 
 def test_a_rank_above_200_is_found_and_not_assumed():
     model, points = many_modes(), jm.Points(1j * np.linspace(0.6, 2.2, 400))
-    reduction, literal = assert_literal(model, points, 210, accuracy=1e-7)
+    reduction, literal = assert_literal(model, points, 210)
     assert reduction.rank > 210
     traced = jax.jit(lambda points: jm.reduce(model.system, points, 30))(points)
     assert relative(traced.singular_values[:, :210], reduction.singular_values[:, :210]) < 1e-12
-    assert relative(traced.rom.transfer(1.3j), reduction.truncate(30).rom.transfer(1.3j)) < 1e-7
+    assert relative(traced.rom.transfer(1.3j), reduction.truncate(30).rom.transfer(1.3j)) < 1e-11
 
 
 def test_the_memory_budget_changes_the_chunks_and_not_the_result():

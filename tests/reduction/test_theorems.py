@@ -45,7 +45,7 @@ def test_every_promised_condition_holds(seed):
     reduction = jm.interpolate(system, points, galerkin=left == "galerkin")
     table = jm.verify(system, reduction)
     assert reduction.rom.order < n
-    assert table.max_residual < 1e-8
+    assert table.max_residual < 1e-11
     slots = [1] + [k + 1 for k in H + N]
     expected = len(slots) * (1 + (left == "distinct" or (left != "galerkin" and m * q > 1)))
     if left in ("same", "all"):
@@ -87,7 +87,7 @@ def test_residuals_of_a_truncated_model_equal_those_of_the_dense_formulas(mimo):
 
     for name, step in [("s1", (1, 0)), ("p[1]", (0, 1))]:
         expected = relative(slopes(small, *step), slopes(model, *step))
-        assert expected > 1e-4
+        assert expected > 0.05
         assert residuals[f"∂/∂{name} cᵀF_H2(σ,σ,σ) (b⊗b)"] == pytest.approx(expected, rel=1e-5)
 
 
@@ -95,9 +95,9 @@ def test_galerkin_breaks_the_hermite_conditions_and_does_not_list_them(mimo):
     model, points = mimo
     reduction = jm.interpolate(model.system, points, galerkin=True)
     promised = jm.verify(model.system, reduction).residuals
-    assert len(promised) == 3 and max(promised.values()) < 1e-8
+    assert len(promised) == 3 and max(promised.values()) < 1e-11
     wanted = jm.verify(model.system, reduction, galerkin=False).residuals
-    assert min(value for name, value in wanted.items() if name not in promised) > 1e-5
+    assert min(value for name, value in wanted.items() if name not in promised) > 1e-3
 
 
 def test_the_conditions_fail_at_other_points(mimo):
@@ -105,7 +105,7 @@ def test_the_conditions_fail_at_other_points(mimo):
     table = jm.verify(
         model.system, jm.interpolate(model.system, points), points=draw_points(2, True)
     )
-    assert min(table.residuals.values()) > 1e-5
+    assert min(table.residuals.values()) > 1e-2
 
 
 def test_a_basis_without_its_nonlinear_part_fails_the_nonlinear_conditions(mimo):
@@ -116,4 +116,4 @@ def test_a_basis_without_its_nonlinear_part_fails_the_nonlinear_conditions(mimo)
 
     reduction = eqx.tree_at(lambda r: r.rom, linear, project(system, linear.V, linear.W))
     for name, residual in jm.verify(system, reduction).residuals.items():
-        assert residual < 1e-8 if "F_L" in name else residual > 1e-4
+        assert residual < 1e-11 if "F_L" in name else residual > 5e-3

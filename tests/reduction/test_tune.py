@@ -19,7 +19,7 @@ LAGS = jm.first_order(-np.diag(RATES), np.ones(12), np.sqrt(RATES))
 def test_tuning_beats_algorithm_1_on_unseen_points_and_keeps_its_promises():
     result, plain = tuned(CHAFEE), CHAFEE.reduce()[5]
     before, after = unseen_errors(CHAFEE, plain), unseen_errors(CHAFEE, result)
-    assert all(before[measure] > 1.5 * after[measure] for measure in before)
+    assert all(before[measure] > 2 * after[measure] for measure in before)
     assert result.stable and result.rom.is_real and result.rom.order == 5
     path = jax.device_get(result.point_history)
     assert path.sigma.shape == (len(result.loss_history), 40)
@@ -72,7 +72,7 @@ def test_the_time_loss_lowers_the_error_in_time():
 
     result = jm.tune(LAGS, points, loss="time", u=u, ts=ts, band=(0.1, 100), steps=50)
     errors = [jm.time_error(LAGS, x, u, ts).l2 for x in (jm.interpolate(LAGS, points), result)]
-    assert errors[1] < 0.3 * errors[0]
+    assert errors[1] < 0.15 * errors[0]
 
 
 def test_a_loss_that_rewards_instability_still_gives_a_stable_model():
@@ -84,7 +84,7 @@ def test_a_loss_that_rewards_instability_still_gives_a_stable_model():
     options = {"galerkin": True, "band": (1, 1e3), "steps": 40}
     result = jm.tune(system, jm.Points([60.0]), loss=lambda rom: -pole(rom), **options)
     assert result.loss_history.min() < 0, "an unstable model was tried"
-    assert result.stable and -0.1 < pole(result.rom) < 0
+    assert result.stable and -0.01 < pole(result.rom) < 0
 
 
 def test_the_h2_error_of_the_building_is_within_two_percent_of_pymor(data):

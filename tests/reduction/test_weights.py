@@ -15,7 +15,7 @@ def test_the_singular_values_are_the_published_hankel_singular_values(data, name
     system = jm.first_order(stored["A"], stored["B"], stored["C"])
     points = jm.log_points(1e-3, 1e5, 3000, directions="all")
     values = jm.reduce(system, points, count, weights="quadrature").singular_values
-    assert np.abs(values[:, :count] / stored["hsv"].ravel()[:count] - 1).max() < 0.02
+    assert np.abs(values[:, :count] / stored["hsv"].ravel()[:count] - 1).max() < 1e-4
 
 
 def test_a_complex_mimo_model_matches_the_gramians():
@@ -27,7 +27,7 @@ def test_a_complex_mimo_model_matches_the_gramians():
     omega = np.sinh(np.linspace(-12, 12, 900))
     points = jm.Points(1j * omega, directions="all")
     values = jm.reduce(jm.first_order(A, B, C), points, 3, weights="quadrature").singular_values
-    assert relative(values[0, :n], np.sort(np.linalg.eigvals(P @ Q).real)[::-1] ** 0.5) < 1e-3
+    assert relative(values[0, :n], np.sort(np.linalg.eigvals(P @ Q).real)[::-1] ** 0.5) < 3e-4
 
 
 def test_intervals_cover_the_band_and_are_shared_by_equal_frequencies():
@@ -58,8 +58,8 @@ def test_the_units_of_time_and_input_do_not_matter():
         return np.hstack([rom.transfer(s) / gain, rom.transfer_H((s,) * 4) / gain**3])
 
     exact = responses(1, 1, weights="quadrature")
-    assert relative(responses(1e-6, 1e3, weights="quadrature"), exact) < 1e-8
-    assert relative(responses(1e-6, 1e3), responses(1, 1)) > 1e-3
+    assert relative(responses(1e-6, 1e3, weights="quadrature"), exact) < 1e-11
+    assert relative(responses(1e-6, 1e3), responses(1, 1)) > 0.1
 
 
 @pytest.mark.filterwarnings("ignore::jaxmor.StabilityWarning")
@@ -69,7 +69,7 @@ def test_balance_trades_linear_for_nonlinear_accuracy_and_explicit_weights_repea
         jm.reduce(system, points, 12, weights="quadrature", balance=b) for b in (0, 3)
     )
     errors = [jm.frequency_error(system, x, points).errors for x in (linear, nonlinear)]
-    assert errors[0]["F_L"].max() < errors[1]["F_L"].max()
+    assert 10 * errors[0]["F_L"].max() < errors[1]["F_L"].max()
     assert errors[0]["F_H3"].max() > 10 * errors[1]["F_H3"].max()
     again = jm.reduce(system, points, 12, weights=linear.weights[:, 0], balance=0)
     assert relative(again.singular_values, linear.singular_values) < 1e-13

@@ -45,10 +45,10 @@ def test_chafee_infante_matches_scipy():
     solution = simulate(system, u, ts, 1.0, states=True)
     assert system.solver == "tridiagonal"
     assert solution.y.shape == (41, 1) and solution.error is None
-    assert error(solution.x, expected) < 1e-7
+    assert error(solution.x, expected) < 1e-8
     assert error(simulate(system, u, ts, 1.0, states=True, rtol=1e-10).y, expected[:, -1:]) < 1e-9
     # At this step the cubic term is stiff, so the iteration needs its Jacobian.
-    assert error(simulate(system, u, ts, 1.0, dt=0.01).y, expected[:, -1:]) < 1e-4
+    assert error(simulate(system, u, ts, 1.0, dt=0.01).y, expected[:, -1:]) < 3e-5
 
 
 def test_bilinear_chain_with_samples_and_initial_state_matches_scipy():
@@ -68,7 +68,7 @@ def test_bilinear_chain_with_samples_and_initial_state_matches_scipy():
     zs = [np.concatenate([x0, v0])]
     for span in zip(ts, ts[1:]):
         zs.append(solve_ivp(field, span, zs[-1], "DOP853", **TIGHT).y[:, -1])
-    assert error(simulate(system, us, ts, x0=x0, v0=v0).y, np.array(zs)[:, :n] @ C.T) < 1e-8
+    assert error(simulate(system, us, ts, x0=x0, v0=v0).y, np.array(zs)[:, :n] @ C.T) < 1e-9
 
 
 def test_general_sparse_model_with_a_coupled_nonlinearity_matches_scipy():
@@ -79,7 +79,7 @@ def test_general_sparse_model_with_a_coupled_nonlinearity_matches_scipy():
     expected = solve_ivp(
         lambda t, x: A @ x - (P @ x) * x + 5, (0, 1), np.zeros(n), "DOP853", ts, **TIGHT
     ).y.sum(axis=0)
-    assert error(simulate(system.with_solver("sparse"), lambda t: 5, ts).y[:, 0], expected) < 1e-7
+    assert error(simulate(system.with_solver("sparse"), lambda t: 5, ts).y[:, 0], expected) < 1e-9
 
 
 def test_rod_with_history_matches_the_method_of_steps():
@@ -99,7 +99,7 @@ def test_rod_with_history_matches_the_method_of_steps():
     solution = simulate(
         system, lambda t: jnp.cos(5 * t), ts, p, history=lambda t: shape * jnp.cos(t)
     )
-    assert error(solution.y[:, 0], expected) < solution.error < 1e-7
+    assert error(solution.y[:, 0], expected) < solution.error < 5e-11
 
 
 def errors_at(system, u, end, exact, counts, **start):
@@ -217,7 +217,7 @@ def test_steady_response_matches_the_transfer_function(name):
     plus, minus = np.asarray(system.transfer(np.array([1j, -1j]) * omega)) @ direction
     phase = np.exp(1j * omega * ts[1:, None])
     assert jnp.iscomplexobj(y) != system.is_real
-    assert error(y, (phase * plus - minus / phase) / 2j) < (1e-4 if name == "fractional" else 1e-6)
+    assert error(y, (phase * plus - minus / phase) / 2j) < (2e-5 if name == "fractional" else 1e-6)
 
 
 def test_jumps_pulses_and_scales_need_no_tuning():
@@ -248,4 +248,4 @@ def test_a_diffrax_solver_can_be_chosen():
     system = jm.second_order(2.0, None, 8.0, 1.0, None, Cv=1.0)
     ts = np.linspace(0, 5, 11)
     y = simulate(system, lambda t: 8.0, ts, v0=1.0, solver=diffrax.Tsit5()).y[:, 0]
-    assert error(y, 2 * np.sin(2 * ts) + np.cos(2 * ts)) < 1e-6
+    assert error(y, 2 * np.sin(2 * ts) + np.cos(2 * ts)) < 5e-8

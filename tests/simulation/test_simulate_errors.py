@@ -49,7 +49,7 @@ def test_a_coarse_default_step_warns_and_overflow_fails():
 
     assert run(-1.0, 1.0).error < 1e-10
     with pytest.warns(jm.AccuracyWarning, match="too coarse"):
-        assert run(-1.0, 2000.0).error > 1e-4
+        assert run(-1.0, 2000.0).error > 0.1
     with pytest.raises(ValueError, match="reached NaN or Inf"):
         run(500.0, 1.0)
     with pytest.raises(ValueError, match="`u` gave NaN"):

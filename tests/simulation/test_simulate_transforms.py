@@ -73,6 +73,7 @@ def test_gradients_match_central_differences(model):
     np.testing.assert_allclose(both(k)[1], differences, rtol=1e-5)
 
 
+@pytest.mark.default_xla
 def test_vmap_over_parameters_and_inputs():
     system = jm.first_order(jm.affine((-jm.parameter(0), 1.0)), 1.0, 1.0)
     ps, heights = np.array([0.5, 30, 1e6]), np.array([1.0, -2, 3])
@@ -93,8 +94,10 @@ def test_a_new_system_parameter_and_lambda_compile_nothing(caplog):
         height = np.array([p])
         return simulate(system, lambda t: height * jax.nn.relu(t), TS * p, p, dt=0.1 * p).y
 
-    first = run(-1.0, 0.5, 1.0)
     with jax.log_compiles():
+        first = run(-1.0, 0.5, 1.0)
+        assert "Compiling" in caplog.text, "the check can see a compilation"
+        caplog.clear()
         second = run(-2.0, 0.7, 2.0)
     assert "Compiling" not in caplog.text
     assert not np.allclose(first, second)
@@ -129,7 +132,7 @@ def test_rows_of_parameters_run_side_by_side_and_a_failure_names_its_row():
     p = -np.linspace(0.5, 4, 5)[:, None]
     solution = jm.simulate(system, jnp.ones_like, ts, p)
     assert solution.y.shape == (5, 9, 1) and solution.steps.shape == (5,)
-    assert np.abs(solution.y[..., 0] - np.tanh(np.sqrt(-p) * ts) / np.sqrt(-p)).max() < 1e-7
+    assert np.abs(solution.y[..., 0] - np.tanh(np.sqrt(-p) * ts) / np.sqrt(-p)).max() < 1e-9
     p[3] = 9
     with pytest.raises(ValueError, match="row 3 of `p`. It stopped at t = 0.52"):
         jm.simulate(system, jnp.ones_like, ts, p)

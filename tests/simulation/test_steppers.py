@@ -91,7 +91,7 @@ def test_explicit_steps_cross_jumps_and_give_way_to_stiffness(used):
         assert error(run(10**size, on, on + length, 0.0).y[:, 0], 10**size * exact) < 1e-6
     assert used == ["explicit"] * 20
     stiff = run(1.0, 0.0, 20.0, 1e12)
-    assert used[20:] == ["explicit", "adaptive"] and stiff.steps < 500
+    assert used[20:] == ["explicit", "adaptive"] and stiff.steps < 150
     assert stiff.y[-1, 0] == pytest.approx((np.sqrt(1 + 4e12) - 1) / 2e12, rel=1e-8)
 
 
@@ -112,8 +112,8 @@ def test_stiff_terms_outside_the_pattern_of_k_take_long_steps():
         lambda t, d: -0.5 - d - 8 * k * d**3, (0, 5), [0.0], "Radau", ts, rtol=1e-11, atol=1e-14
     ).y[0]
     solution = jm.simulate(system, jnp.ones_like, ts)
-    assert solution.steps < 1000
-    assert error(solution.y[:, 0], 1.5 * (1 - np.exp(-ts)) + half) < 1e-7
+    assert solution.steps < 250
+    assert error(solution.y[:, 0], 1.5 * (1 - np.exp(-ts)) + half) < 1e-8
 
 
 @pytest.mark.parametrize("kind", ["hadamard", "function"])
