@@ -126,8 +126,8 @@ class Surrogate:
     ) -> float:
         """The error over the peaks, by true solves at these few points.
 
-        If it is above `goal`, the solutions join the basis. Each output also counts alone, times its
-        weight in `outputs`.
+        If it is above `goal`, the solutions join the basis. Each output also counts alone, times
+        its weight in `outputs`.
         """
         if self.basis.is_complete:
             return 0.0
