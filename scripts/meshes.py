@@ -136,6 +136,40 @@ def convection(k: int, diffusion: float = 1e-5) -> tuple[Any, Any]:
     return sp.kronsum(spread - drift, spread - 0.6 * drift), sp.eye_array(k * k)
 
 
+def channel_flow(k: int, peclet: float = 500) -> tuple[Any, ...]:
+    """`A, B, C` of a tracer in a parabolic flow through a 4 x 1 channel, on 4k x k upwind cells.
+
+    It is fed at two places of the inlet, and its mean is measured at the outlet.
+    """
+    height, (along, across) = (
+        (np.arange(k) + 0.5) / k,
+        (sp.csr_array(_staggered(x)[0]) / x for x in (4 * k, k)),
+    )
+    spread = -(k**2) / peclet * sp.kronsum(across[1:-1].T @ across[1:-1], along[:-1].T @ along[:-1])
+    speed = 6 * height * (1 - height)
+    A = spread - k * sp.kron(along[:-1], sp.diags_array(speed))
+    B, C = np.zeros((4 * k, k, 2)), np.zeros((4 * k, k))
+    B[0], C[-1] = k * speed[:, None] * np.c_[abs(height - 0.5) < 0.1, height < 0.25], speed / k
+    return sp.csr_array(A), B.reshape(-1, 2), C.reshape(1, -1)
+
+
+def rlc_network(k: int, ports: int = 9) -> tuple[Any, ...]:
+    """`A, B, C, E` of a power grid on k x k nodes by modified nodal analysis: 3 k^2 - 2 k states.
+
+    Each link is a lossy inductor. Seven in ten nodes have a capacitor, so E is singular.
+    """
+    random, step = np.random.default_rng(0), sp.csr_array(_staggered(k)[0])[1:-1] / k
+    links = sp.vstack([sp.kron(step, sp.eye_array(k)), sp.kron(sp.eye_array(k), step)])
+    L = 1e-9 * random.uniform(0.5, 2, links.shape[0])
+    capacitors = 1e-12 * random.uniform(0.5, 2, k * k) * (random.random(k * k) < 0.7)
+    leaks, R = 1e-4 * random.uniform(0.5, 2, k * k), random.uniform(0.2, 1, len(L))
+    A = sp.block_array(
+        [[-sp.diags_array(leaks), -links.T], [links, -sp.diags_array(R)]], format="csr"
+    )
+    B = _units(A.shape[0], random.choice(k * k, ports, replace=False))
+    return A, B, B.T, sp.diags_array(np.r_[capacitors, L], format="csr")
+
+
 def acoustics(k: int, loss: float = 0.01) -> tuple[Any, Any]:
     """`A, E` of sound in velocity and pressure, which is nearly skew-symmetric."""
     _, gradient, cells = _staggered(k)

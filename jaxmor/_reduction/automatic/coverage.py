@@ -21,7 +21,7 @@ from ..._model import (
 )
 from ..constraints import can_split
 from ..sampling import OFFSET, UNDAMPED, SampleGrid, SamplingDomain, row_rates, scan_band
-from ..surrogate import FactorizationCache, FullModel, PortLoads, Surrogate, norms
+from ..surrogate import PORT_MARGIN, FactorizationCache, FullModel, PortLoads, Surrogate, norms
 from .loop import FINEST
 
 LONG = 20_000
@@ -30,6 +30,10 @@ _OWN_PROJECTION = 300
 """Up to this order a dense sweep costs less than a search, so the model is its own surrogate."""
 _MOST_FACTORIZATIONS = 150
 """A model that needs more would be better served by Algorithm 1 at given points."""
+_PORT_SEEN = 0.02
+"""Otherwise each port is right to this share of its peak, which shows whether a model loses it."""
+_MOST_TOPS = 120
+"""Of more resonances than this, each round of points takes others."""
 _FIRST_DECADES = 5
 """The first guess at a band reaches so far below the rate of a typical row of K."""
 
@@ -45,7 +49,8 @@ class DomainCoverage:
     """A surrogate, and the domain that it must serve.
 
     Without a band, it follows the one that the surrogate shows as that gets better. With
-    `adjoint`, the surrogate holds the left vectors even for a Galerkin model.
+    `adjoint`, the surrogate holds the left vectors even for a Galerkin model. With `each_port`, the
+    goal holds for every input and output, to within `PORT_MARGIN`.
     """
 
     def __init__(
@@ -56,8 +61,10 @@ class DomainCoverage:
         galerkin: bool,
         say: Callable[[str], None],
         adjoint: bool = False,
+        each_port: bool = False,
     ):
         say("preparing")
+        self.each_port = each_port
         many = terms_of(system) and max(system.n_inputs, system.n_outputs) > 2
         full = FullModel(system, 1 if many else None)
         self._finds_band, self._seeds = band is None, itertools.count(1)
@@ -164,10 +171,20 @@ class DomainCoverage:
         ]
         roots = np.concatenate(found)
         damping = np.abs(roots.real / roots.imag).min(initial=1)
-        return SampleGrid.join([domain.tops(model, *x) for x in zip(samples, found)]), damping
+        tops = SampleGrid.join([domain.tops(model, *x) for x in zip(samples, found)])
+        chosen = np.random.default_rng(seed).permutation(len(tops.omega))[: _MOST_TOPS * len(found)]
+        return tops.take(np.sort(chosen)), damping
 
-    def _settle(self, goal: float) -> None:
-        """Refine at fresh points, and at the resonances so far, until that adds nothing."""
+    def _port_weight(self, goal: float) -> float:
+        system = self.surrogate.full.system
+        weight = 1 / PORT_MARGIN if self.each_port else min(1 / PORT_MARGIN, goal / _PORT_SEEN)
+        return weight * (system.n_inputs * system.n_outputs > 1)
+
+    def settle(self, goal: float, most: float = np.inf) -> None:
+        """Refine at fresh points, and at the resonances so far, until that adds nothing.
+
+        It also ends at `most` vectors.
+        """
         surrogate = self.surrogate
         for _ in range(12):
             seed, size = next(self._seeds), surrogate.basis.size
@@ -185,23 +202,26 @@ class DomainCoverage:
                 [grid, tops, *[self.domain.outside(surrogate.model)] * self._finds_band]
             )
             weights = np.pad(weights, (0, len(grid.omega) - len(weights)), constant_values=1)
-            several = surrogate.full.system.n_inputs * surrogate.full.system.n_outputs > 1
-            loads = PortLoads(self.domain.rows(grid), weights, inside, several)
-            self.changes = surrogate.refine(loads, goal)
+            loads = PortLoads(self.domain.rows(grid), weights, inside, self._port_weight(goal))
+            self.changes = surrogate.refine(loads, goal, most - size)
             self._has_settled = True
             wider = (
                 self._finds_band and self._scanned != surrogate.basis.size and self._follow_band()
             )
             moved = wider or (not self._finds_band and self._leave_rounding_errors())
-            if surrogate.has_stalled or (surrogate.basis.size == size and not moved):
+            if (
+                surrogate.has_stalled
+                or surrogate.basis.size >= most
+                or (surrogate.basis.size == size and not moved)
+            ):
                 break
 
     def refine(self, goal: float, least: float = 0) -> bool:
         """To the goal, or beyond until there are `least` vectors. Says whether it could go on."""
         basis = self.surrogate.basis
-        self._settle(goal)
+        self.settle(goal)
         while basis.size < min(least, basis.most) and goal > FINEST:
-            self._settle(goal := max(goal / 30, FINEST))
+            self.settle(goal := max(goal / 30, FINEST))
         return basis.size < basis.most and goal > FINEST and not self.surrogate.has_stalled
 
     @property

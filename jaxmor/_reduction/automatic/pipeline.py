@@ -26,6 +26,8 @@ from .sensitivity import differentiable, sensitivity_bases
 
 _FIRST_GOAL = 1e-2
 """The error that is assumed until a model of the order asked for has been seen."""
+_GLANCE = 3
+"""A surrogate of so many times the order, or of as many hundred vectors, shows a large error."""
 _INTERMODULATION_GOAL = 1e-3
 """The responses to mixed tones shape the bases, but are not part of the error."""
 _WIDENINGS = 3
@@ -39,6 +41,19 @@ class _FrequencySearch:
         self.request, self.coverage, self.surrogate = request, coverage, coverage.surrogate
         self._mixed: IntermodulationLoads | None = None
         self.goal = (request.error or request.tol or _FIRST_GOAL) / SURROGATE_MARGIN
+
+    def first_goal(self) -> float:
+        """A low `order` of a hard model may have a large error, and then asks for less."""
+        order, surrogate = self.request.order, self.surrogate
+        if order is None or self.request.in_time:
+            return self.goal
+        self.coverage.settle(self.goal, most := _GLANCE * max(order, 100))
+        if surrogate.basis.size < most or surrogate.basis.is_complete:
+            return self.goal
+        candidates = self.candidates()
+        selection = Selection(candidates, candidates.estimator)
+        error = min(selection.member(family, order).error for family in candidates.families)
+        return max(self.goal, min(error, 1) / SURROGATE_MARGIN)
 
     def refine(self, goal: float) -> bool:
         self.goal = goal
@@ -119,13 +134,19 @@ def _search(request: Request, near: NearPorts | None, derivatives: bool) -> Outc
         warn(mistake)
     with serial_blas(), stages(system.order >= LONG) as say:
         coverage = DomainCoverage(
-            system, request.band, request.box, request.galerkin, say, derivatives
+            system,
+            request.band,
+            request.box,
+            request.galerkin,
+            say,
+            derivatives,
+            bool(request.error),
         )
         check_locality()
         if "gain" in request.keep:
             include_static(coverage.surrogate, coverage.domain)
         search = _FrequencySearch(request, coverage)
-        goal = search.goal
+        goal = search.first_goal()
         for widenings in reversed(range(1 + _WIDENINGS)):
             (selection, choice), error = refine_until_negligible(
                 search.refine, search.attempt, goal

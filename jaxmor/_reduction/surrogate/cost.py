@@ -17,6 +17,8 @@ _DENSE_FLOP, _FACTOR_FLOP = 1e-10, 2.5e-11
 """Seconds for each operation in small dense algebra, and in a sparse factorization."""
 _PATIENCE = 3
 """How many factorizations' worth of work it takes before a factorization is tried."""
+_MOST_STALLS, _INTERPOLATION = 2, 30
+"""How often the rest may cost more than interpolation, which takes so many real factorizations."""
 
 
 class _Progress(NamedTuple):
@@ -36,6 +38,7 @@ class CostModel:
         self._factor = _FACTOR_FLOP * cost.flops + 8 * self._solve + 20 * self._product
         self._work = self._sweep = self._factored = 0.0
         self._marks: list[_Progress] = []
+        self._stalls = 0
 
     @property
     def _column(self) -> float:
@@ -56,9 +59,13 @@ class CostModel:
         return steps if steps >= _FEWEST_INNER else 0
 
     @property
-    def factors_are_cheap(self) -> bool:
-        """Whether a sweep of the projected model now costs as much as many factorizations."""
-        return self._sweep > _PATIENCE * self._factor
+    def favours_interpolation(self) -> bool:
+        """Whether exact vectors, at a factorization for each point, now cost less than residuals.
+
+        They do once a sweep of the projected model costs as much as several factorizations, or if
+        new factors have not helped, as in a model that is far from normal.
+        """
+        return self._sweep > _PATIENCE * self._factor or self._stalls >= _MOST_STALLS
 
     def restart(self) -> None:
         self._marks = []
@@ -79,6 +86,7 @@ class CostModel:
         if not past:
             return False
         spent, gained = self._work - past[-1].work, past[-1].deficit - deficit
+        self._stalls += spent * deficit > _INTERPOLATION * self._factor * gained
         return spent * deficit > _PATIENCE * self._factor * gained
 
     def factored(self) -> None:

@@ -15,6 +15,8 @@ _NEAR = 1.0
 """The distance within which a second real factorization would add nothing."""
 _ROOM = 2**32
 """The bytes of factors that are held. It is fixed, so that no result depends on the machine."""
+_MOST_HELD = 10
+"""Further factors hardly improve the preconditioner."""
 
 
 class Shift(NamedTuple):
@@ -31,17 +33,22 @@ class FactorizationCache:
         self.held: list[Shift] = []
         self.count = 0
 
+    def separations(
+        self, s: Frequencies, others: list[complex]
+    ) -> Float[np.ndarray, "others count"]:
+        """Those of the points' logarithms. In a real model, a point and its conjugate are one."""
+        both = np.append(s, others) + 1e-300 + 0j
+        logs = np.log(both.real + 1j * np.abs(both.imag) if self.full.system.is_real else both)
+        return np.abs(logs[: len(s)] - logs[len(s) :, None])
+
     def _distances(self, s: Frequencies, p: Samples, shift: Shift) -> Float[np.ndarray, " count"]:
         """Roughly the logarithm of K's condition, with the shift's K as the preconditioner."""
-        both = np.append(s, shift.s) + 1e-300
-        if self.full.system.is_real:
-            both = both.real + 1j * np.abs(both.imag)
-        turn = np.log(both[:-1]) - np.log(both[-1])
+        turn = self.separations(s, [shift.s])[0]
         if not p.size:
-            return np.abs(turn)
+            return turn
         here = np.full(len(p) + 1, abs(shift.s) + 0j)
         sizes = np.log(np.abs(self.full.kappa(here, np.vstack([p, shift.p]))) + 1e-300)
-        return np.hypot(np.abs(turn), np.ptp(np.clip(sizes[:-1] - sizes[-1], -5, 5), axis=1))
+        return np.hypot(turn, np.ptp(np.clip(sizes[:-1] - sizes[-1], -5, 5), axis=1))
 
     def distances(self, s: Frequencies, p: Samples) -> Float[np.ndarray, "shifts count"]:
         return np.reshape([self._distances(s, p, shift) for shift in self.held], (-1, len(s)))
@@ -54,6 +61,10 @@ class FactorizationCache:
 
     def _make_room(self, cost: Cost) -> None:
         check_fits(cost.peak, settings.budget if self._strict else None)
+        if len(self.held) > _MOST_HELD:
+            s, p, _ = map(np.array, zip(*self.held))
+            # The one that is nearest to another goes, but not the newest, which is in use.
+            self.held.pop(int(np.sort(self.distances(s, p), axis=0)[1, :-1].argmin()))
         room = settings.budget or _ROOM
         while self.held[1:] and cost.peak + sum(x.factors.cost.held for x in self.held[:-1]) > room:
             self.held.pop(0)

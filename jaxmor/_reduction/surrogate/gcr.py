@@ -6,7 +6,6 @@ from jaxtyping import Bool
 from .factorizations import FactorizationCache
 from .full import Columns, Frequencies, Samples
 from .projected import ProjectedModel
-from .sweeps import solve_each
 
 _KEPT = 12
 """How many earlier directions each new one is made orthogonal to."""
@@ -34,10 +33,11 @@ def solve_iteratively(
     """
     full, trial, test = model.full, model.bases[left], model.bases[not left]
     kappa, scale = full.kappa(s, p), trial.scale[:, None]
-    small = model.sweeps.matrices(kappa).mT if left else model.sweeps.matrices(kappa)
+    model.sweeps.plan(np.tile(s, min(steps, 10)), 1)
 
     def coarse(which: np.ndarray | slice, columns: Columns) -> Columns:
-        return trial.lift(solve_each(small[which], test.test(columns).T[..., None])[..., 0].T)
+        solve = model.sweeps.factor(kappa[which], s[which])
+        return trial.lift(solve(left, test.test(columns).T[..., None] + 0j)[..., 0].T)
 
     # Deflated directions cannot remove what the projected model itself sees of the residual.
     errors = coarse(slice(None), residuals)

@@ -12,7 +12,6 @@ from ..interpolatory import PointBatch
 from .full import Blocks, Columns, Frequencies, Samples
 from .projected import (
     CHUNK_ENTRIES,
-    PORT_MARGIN,
     ProjectedModel,
     SweepSolution,
     by_port,
@@ -74,8 +73,8 @@ class PortLoads:
     inside: int | None = None
     """Only the first so many points set the peak and count as changes. The others are measured
     against their own size, where that is larger."""
-    each_port: bool = False
-    """Whether each input and output also counts alone, against its own peak."""
+    port_weight: float = 0.0
+    """Each input and output also counts alone: its change over its own peak, times this."""
     through_ports: ClassVar[bool] = True
 
     @property
@@ -90,10 +89,12 @@ class PortLoads:
         return PortLoads(take_rows(self.rows, points))
 
     def solve(self, model: ProjectedModel, two_sided: bool) -> SweepSolution:
-        return model.solve(self.rows, two_sided)
+        """The left vectors only show noise and movement here, for which one mixture serves."""
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (self.rows.c.shape[2], 1))
+        return model.solve(self.rows._replace(c=self.rows.c @ signs), two_sided)
 
     def equations(self, model: ProjectedModel, two_sided: bool) -> list[Equations]:
-        rows, (s, p), solved = self.rows, (self.s, self.p), self.solve(model, two_sided)
+        rows, (s, p), solved = self.rows, (self.s, self.p), model.solve(self.rows, two_sided)
         found = [Equations(False, s, p, solved.right[0], rows.b, 0, True)]
         if solved.left:
             mu = s if rows.mu is None else rows.mu
@@ -112,7 +113,7 @@ class PortLoads:
         changes = np.minimum(gaps(now.responses, before.responses), scales)
         scores, noise = changes / scales, 1e-14 + 3 * np.nan_to_num(now.noise / scales[0])
         scores = np.where(scores > noise, scores, 0)
-        if self.each_port and now.floors is not None:
+        if self.port_weight and now.floors is not None:
             new, floors, gap = map(
                 by_port, (now.responses[0], now.floors, now.responses[0] - before.responses[0])
             )
@@ -121,7 +122,7 @@ class PortLoads:
                 worst = np.where(gap > floors, np.fmin(gap / own, 1) * (own < np.inf), 0).max(
                     axis=0
                 )
-            scores[0] = np.maximum(scores[0], worst / PORT_MARGIN)
+            scores[0] = np.maximum(scores[0], worst * self.port_weight)
             changes[0] = np.maximum(changes[0], scores[0] * scales[0])
         scores = np.minimum(scores * self.strictness, 1)
         # Until the right and left vectors meet, as along a long line, the response stays zero.

@@ -32,8 +32,16 @@ _INNER_REDUCTION = 0.03
 """A new vector needs only the direction of the error, so its iteration stops early."""
 _INNER_FOR_FORCES = 4
 """Forces share nothing between points, so a vector that has not converged serves none."""
-_STALL_FROM, _STALL_GAIN = 100, 0.9
-"""The search has stalled if doubling a basis of this size leaves this share of the way to go."""
+_STALL_GAIN, _STALL_FROM, _WAVES_FROM, _RESOLVED = 0.9, 40, 300, 1e-3
+"""The search has stalled if doubling the basis leaves this share of the way to go. Waves show no
+progress until their modes are in the basis, so an unresolved response gets more vectors."""
+
+
+def _has_stalled(deficits: dict[int, float], change: float) -> bool:
+    """From the mean logarithm of the changes over the goal, by the size of the basis."""
+    half, least = max(deficits, default=0) / 2, _STALL_FROM if change < _RESOLVED else _WAVES_FROM
+    before = [deficit for size, deficit in deficits.items() if size <= half]
+    return half >= least and min(deficits.values()) > _STALL_GAIN * min(before, default=np.inf)
 
 
 def _spread(scores: np.ndarray, goal: float, count: int) -> Int[np.ndarray, " chosen"]:
@@ -73,9 +81,10 @@ class Surrogate:
         self.basis = SearchBasis(full, full.equilibrate(full.kappa(first, start.p)[0], galerkin))
         self.sources: set[complex] = set()
         """The frequencies that gave vectors."""
+        self._interpolated: list[complex] = []
         self._earlier = 0
         """The size of the basis before the last round on the ports."""
-        self._factors_freely = self.has_stalled = False
+        self._interpolates = self.has_stalled = False
         self.unstable: list[complex] = []
         """The poles that have been confirmed on the full model."""
         self._model: ProjectedModel | None = None
@@ -110,8 +119,7 @@ class Surrogate:
             self.say(
                 f"growing the basis: {start} vectors, error {scores.max():.0e}, goal {goal:.0e}"
             )
-            earlier = [x for size, x in deficits.items() if _STALL_FROM <= size <= start / 2]
-            stalled = bool(earlier) and deficits[start] > _STALL_GAIN * earlier[-1]
+            stalled = _has_stalled(deficits, scores.max())
             if scores.max() <= goal or start >= limit or stalled:
                 self.has_stalled |= stalled and loads.through_ports and scores.max() > goal
                 return changes.max(axis=1, initial=0)
@@ -164,10 +172,13 @@ class Surrogate:
         # Poles are found from a shift outwards, so one at the top serves all that oscillate.
         remote = self.factors.distance(s, p) > _REMOTE and not self.full.oscillates
         if self._cost.should_factor(start, deficits.mean(), remote):
-            self._factors_freely |= self._cost.factors_are_cheap and low_rank
-            self._factor(s, p)
-        if self._factors_freely and isinstance(loads, PortLoads):
+            self._interpolates |= self._cost.favours_interpolation and low_rank
+            if not self._interpolates:
+                self._factor(s, p)
+        if self._interpolates and isinstance(loads, PortLoads):
             self._include_worst(loads, worst, goal, start + wanted)
+            if self.basis.size > start:
+                return
         chosen = _spread(worst, goal, _POINTS if low_rank else _POINTS_OF_HIGH_RANK)
         # Every response rests on the linear vectors.
         loads, scores = loads.take(chosen), np.vstack([worst, scores[1:]])[:, chosen]
@@ -184,14 +195,17 @@ class Surrogate:
 
     def _include_worst(self, loads: PortLoads, scores: np.ndarray, goal: float, size: int) -> None:
         """Exact vectors keep the basis smallest, which pays once that costs more than factoring."""
-        scores, factors = np.where(scores > goal, scores, 0), self.factors
-        while self.basis.size < min(size, self.basis.most) and factors.count < factors.most:
-            needs = scores * np.minimum(factors.distances(loads.s, loads.p).min(axis=0), 1)
-            if not needs.max() > 0:
+        needs, basis, factors = np.where(scores > goal, scores, 0), self.basis, self.factors
+        while (start := basis.size) < min(size, basis.most) and factors.count < factors.most:
+            remoteness = factors.separations(loads.s, self._interpolated).min(axis=0, initial=1)
+            point = (needs * remoteness).argmax()
+            if not needs[point] * remoteness[point] > 0:
                 break
-            scores[needs.argmax()] = 0
-            self.sources.add(loads.s[needs.argmax()])
-            self.include(loads.take(needs.argmax()[None]).rows)
+            self.sources.add(loads.s[point])
+            self._interpolated.append(loads.s[point])
+            self.include(loads.take(point[None]).rows)
+            if basis.size == start:
+                break
 
     def _factor(self, s: complex, p: np.ndarray) -> bool:
         self._cost.factored()

@@ -32,7 +32,7 @@ _BACKWARD_ERROR = 8 * _EPS
 """That of an LU factorization. A point that the Schur form leaves above it gets one."""
 
 
-def solve_each(K: Blocks, rhs: Blocks) -> Blocks:
+def _solve_each(K: Blocks, rhs: Blocks) -> Blocks:
     try:
         return np.linalg.solve(K, rhs)
     except np.linalg.LinAlgError:
@@ -158,5 +158,5 @@ class DenseSweeps:
         else:
             K = self.matrices(kappa)
             K *= scale
-            solve = lambda left, rhs: solve_each(K.mT if left else K, rhs)  # noqa: E731
+            solve = lambda left, rhs: _solve_each(K.mT if left else K, rhs)  # noqa: E731
         return lambda left, rhs: scale * solve(True, rhs) if left else solve(False, scale * rhs)
