@@ -1,12 +1,13 @@
 """The options of the command line, and the checks that need no model."""
 
 import argparse
+import contextlib
 import importlib.metadata
 import math
 import os
 import re
-from collections.abc import Callable
-from typing import Any, NoReturn
+from collections.abc import Callable, Sequence
+from typing import NoReturn
 
 
 class _Parser(argparse.ArgumentParser):
@@ -14,29 +15,34 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"jaxmor: error: {message} (see `{self.prog} --help`)\n")
 
 
-def _number(kind: type, low: float, high: float, wanted: str) -> Callable[[str], Any]:
-    def read(text: str) -> Any:
-        try:
-            value = kind(text)
-        except ValueError:
-            value = math.nan
-        if not low < value < high:
-            raise argparse.ArgumentTypeError(f"must be {wanted}, got {text!r}")
-        return value
+def _number(kind: type[float], low: float, high: float, wanted: str) -> Callable[[str], float]:
+    def read(text: str) -> float:
+        with contextlib.suppress(ValueError):
+            if low < (value := kind(text)) < high:
+                return value
+        raise argparse.ArgumentTypeError(f"must be {wanted}, got {text!r}")
 
     return read
+
+
+_finite = _number(float, -math.inf, math.inf, "a finite number")
+_positive = _number(float, 0, math.inf, "a positive number")
+_fraction = _number(float, 0, 1, "between 0 and 1")
+# The limit keeps the angular frequency finite.
+_hertz = _number(float, 0, 1e300, "a positive number")
+_order = _number(int, 0, math.inf, "a positive integer")
+_count = _number(int, 1, math.inf, "an integer of at least 2")
+_RANGE = "LOW", "HIGH"
 
 
 def _size(text: str) -> float:
     found = re.fullmatch(r"(.+?) *(?:([kmgt])(i?))?b?", text.strip().lower())
     number, prefix, binary = found.groups("") if found else ("", "", "")
-    try:
+    with contextlib.suppress(ValueError):
         value = float(number) * (1024 if binary else 1000) ** " kmgt".index(prefix or " ")
-    except ValueError:
-        value = math.nan
-    if not 1 <= value < 2**62:
-        raise argparse.ArgumentTypeError(f"must be a size such as 8GB or 500MiB, got {text!r}")
-    return value
+        if 1 <= value < 2**62:
+            return value
+    raise argparse.ArgumentTypeError(f"must be a size such as 8GB or 500MiB, got {text!r}")
 
 
 def _name(text: str) -> tuple[str, str]:
@@ -59,113 +65,50 @@ def _version() -> str:
 
 def _add_model_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add(
-        "model",
-        metavar="MODEL",
-        help="a file of matrices, a set or an archive of such files, or a saved model",
-    )
-    add(
-        "--names",
-        nargs="+",
-        action="extend",
-        type=_name,
-        metavar="ROLE=NAME",
-        help="which variable is which matrix, as in A=-stiff E=mass, or A=A0,A1 for A0 + p A1",
-    )
+    text = "a file of matrices, a set or an archive of such files, or a saved model"
+    add("model", metavar="MODEL", help=text)
+    text = "which variable is which matrix, as in A=-stiff E=mass, or A=A0,A1 for A0 + p A1"
+    add("--names", nargs="+", action="extend", type=_name, metavar="ROLE=NAME", help=text)
     for flag, what in (("--drive", "inputs"), ("--sense", "outputs; by default those of --drive")):
         text = f"the rows (from 0) or the labels NODE:DIRECTION of the {what}"
         add(flag, nargs="+", action="extend", type=_row, metavar="ROW", help=text)
-    add(
-        "--rayleigh",
-        nargs=2,
-        type=_number(float, -math.inf, math.inf, "a finite number"),
-        metavar=("ALPHA", "BETA"),
-        help="add ALPHA M + BETA K to the damping",
-    )
+    text = "add ALPHA M + BETA K to the damping"
+    add("--rayleigh", nargs=2, type=_finite, metavar=("ALPHA", "BETA"), help=text)
     add("--no-cache", action="store_true", help="keep no compiled programs in the cache folder")
 
 
 def _add_parameter_ranges(command: argparse.ArgumentParser) -> None:
-    command.add_argument(
-        "--parameter",
-        nargs=2,
-        action="append",
-        default=[],
-        type=_number(float, -math.inf, math.inf, "a finite number"),
-        metavar=("LOW", "HIGH"),
-        help="the range of a parameter; give it once for each, in order",
-    )
+    add = command.add_argument
+    text = "the range of a parameter; give it once for each, in order"
+    add("--parameter", nargs=2, action="append", type=_finite, metavar=_RANGE, help=text)
+    command.set_defaults(parameter=[])
 
 
 def _add_reduce_options(command: argparse.ArgumentParser) -> None:
-    add, size = command.add_argument, command.add_mutually_exclusive_group(required=True)
-    add(
-        "-o",
-        "--output",
-        required=True,
-        metavar="ROM",
-        type=os.path.expanduser,
-        help="the file to write: .mat or .npz for plain matrices, any other name for jaxmor's own",
-    )
-    size.add_argument(
-        "--order",
-        type=_number(int, 0, math.inf, "a positive integer"),
-        metavar="R",
-        help="the number of states to keep",
-    )
-    size.add_argument(
-        "--error",
-        type=_number(float, 0, 1, "between 0 and 1"),
-        metavar="E",
-        help="take the lowest order whose largest error, over the peak response, is below E",
-    )
-    size.add_argument(
-        "--tol",
-        type=_number(float, 0, 1, "between 0 and 1"),
-        metavar="T",
-        help="keep the singular values above T times the largest",
-    )
-    band = command.add_mutually_exclusive_group()
-    band.add_argument(
-        "--band",
-        nargs=2,
-        type=_number(float, 0, math.inf, "a positive number"),
-        metavar=("LOW", "HIGH"),
-        help="the angular frequencies that matter (default: picked from the model)",
-    )
-    band.add_argument(
-        "--band-hz",
-        nargs=2,
-        type=_number(float, 0, 1e300, "a positive number"),
-        metavar=("LOW", "HIGH"),
-        help="the same in hertz",
-    )
-    add(
-        "--points",
-        type=_number(int, 1, math.inf, "an integer of at least 2"),
-        metavar="N",
-        help="use N log-spaced points (default: as many as the band and its resonances need)",
-    )
-    add(
-        "--memory",
-        type=_size,
-        metavar="SIZE",
-        help="the memory for the factors of K, as in 8GB or 500MiB; a plain number is in bytes",
-    )
-    add(
-        "--keep",
-        nargs="+",
-        action="extend",
-        choices=("gain", "passivity"),
-        help="what must hold exactly: the static gain, passivity, or both",
-    )
-    add(
-        "--amplitude",
-        nargs="+",
-        type=_number(float, -math.inf, math.inf, "a finite number"),
-        metavar="A",
-        help="the peak size of the inputs, or of each; the error is then checked in time",
-    )
+    add = command.add_argument
+    text = "the file to write: .mat or .npz for plain matrices, any other name for jaxmor's own"
+    add("-o", "--output", required=True, metavar="ROM", type=os.path.expanduser, help=text)
+
+    add_size = command.add_mutually_exclusive_group(required=True).add_argument
+    add_size("--order", type=_order, metavar="R", help="the number of states to keep")
+    text = "take the lowest order whose largest error, over the peak response, is below E"
+    add_size("--error", type=_fraction, metavar="E", help=text)
+    text = "keep the singular values above T times the largest"
+    add_size("--tol", type=_fraction, metavar="T", help=text)
+
+    add_band = command.add_mutually_exclusive_group().add_argument
+    text = "the angular frequencies that matter (default: picked from the model)"
+    add_band("--band", nargs=2, type=_positive, metavar=_RANGE, help=text)
+    add_band("--band-hz", nargs=2, type=_hertz, metavar=_RANGE, help="the same in hertz")
+
+    text = "use N log-spaced points (default: as many as the band and its resonances need)"
+    add("--points", type=_count, metavar="N", help=text)
+    text = "the memory for the factors of K, as in 8GB or 500MiB; a plain number is in bytes"
+    add("--memory", type=_size, metavar="SIZE", help=text)
+    text = "what must hold exactly: the static gain, passivity, or both"
+    add("--keep", nargs="+", action="extend", choices=("gain", "passivity"), help=text)
+    text = "the peak size of the inputs, or of each; the error is then checked in time"
+    add("--amplitude", nargs="+", type=_finite, metavar="A", help=text)
     add("--galerkin", action="store_true", help="project with W = V, which keeps definiteness")
     add("--plot", metavar="FILE", help="write the response, error and singular values to FILE")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
@@ -173,27 +116,11 @@ def _add_reduce_options(command: argparse.ArgumentParser) -> None:
 
 def _add_export_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add(
-        "-o",
-        "--output",
-        required=True,
-        metavar="FILE",
-        type=os.path.expanduser,
-        help="NAME.c for C source, which also writes NAME.h, or NAME.fmu",
-    )
-    add(
-        "--dt",
-        required=True,
-        type=_number(float, 0, math.inf, "a positive number"),
-        help="the fixed time step",
-    )
-    add(
-        "--parameter",
-        action="append",
-        type=_number(float, -math.inf, math.inf, "a finite number"),
-        metavar="VALUE",
-        help="the default value of a parameter; give it once for each, in order",
-    )
+    text = "NAME.c for C source, which also writes NAME.h, or NAME.fmu"
+    add("-o", "--output", required=True, metavar="FILE", type=os.path.expanduser, help=text)
+    add("--dt", required=True, type=_positive, help="the fixed time step")
+    text = "the default value of a parameter; give it once for each, in order"
+    add("--parameter", action="append", type=_finite, metavar="VALUE", help=text)
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
 
@@ -204,7 +131,7 @@ _COMMANDS = {
 }
 
 
-def parse(argv: Any) -> argparse.Namespace:
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     parser = _Parser(prog="jaxmor", description="Model order reduction.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"jaxmor {_version()}")
     commands = parser.add_subparsers(dest="command", required=True)

@@ -31,22 +31,18 @@ def compiled_programs_kept(wanted: bool) -> Iterator[None]:
     """Turn JAX's persistent cache on within the block, unless the user has set up their own."""
     off = not wanted or os.environ.get("JAXMOR_NO_CACHE") not in (None, "", "0")
     folder = None if off or jax.config.values["jax_compilation_cache_dir"] else _folder()
-    options = (
-        {}
-        if folder is None
-        else {
-            "jax_compilation_cache_dir": str(folder),
-            "jax_persistent_cache_min_compile_time_secs": 0.0,
-        }
-    )
+    options: dict[str, object] = {}
+    if folder is not None:
+        options["jax_compilation_cache_dir"] = str(folder)
+        options["jax_persistent_cache_min_compile_time_secs"] = 0.0
     before = {name: jax.config.values[name] for name in options}
 
-    def apply(values: dict[str, str | float]) -> None:
+    def apply(values: dict[str, object]) -> None:
         for name, value in values.items():
             jax.config.update(name, value)
             compilation_cache.reset_cache()
 
-    apply(options)  # type: ignore[arg-type]
+    apply(options)
     try:
         with warnings.catch_warnings():
             # A damaged entry or a full disk only costs the compilation.

@@ -4,7 +4,6 @@ import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -21,7 +20,7 @@ from .._model import (
     name_poles,
 )
 from .._reduction import find_band, functions_of, read_box, read_request, reduce_automatically
-from .._support import AccuracyWarning, StabilityWarning, configure, settings
+from .._support import AccuracyWarning, Box, StabilityWarning, configure, settings
 from .arguments import parse
 from .cache import compiled_programs_kept
 from .outputs import check_targets, write_figure
@@ -50,7 +49,7 @@ def _find(options: Namespace, optional_ports: bool = False) -> Found:
     return found
 
 
-def _box(options: Namespace, system: System) -> Any:
+def _box(options: Namespace, system: System) -> Box | None:
     if len(options.parameter) != system.n_parameters:
         raise ValueError(
             f"The model has {system.n_parameters} parameter(s), but --parameter LOW HIGH was given "
@@ -98,8 +97,8 @@ def _info(options: Namespace) -> int:
     elif verdict.stable is False:
         text = f"no: poles at {name_poles(verdict)}" if len(verdict.unstable) else MARGINAL
     say(options, "stable", text)
-    for slip in likely_slips(system):
-        complain("warning", slip)
+    for mistake in likely_slips(system):
+        complain("warning", mistake)
     return 0
 
 
@@ -141,11 +140,8 @@ def _reduce(options: Namespace) -> int:
         say(options, "wrote", options.plot)
     if findings.unstable:
         return _UNSTABLE
-    return (
-        _INACCURATE
-        if reduction.converged is False or not np.max(list(findings.errors.values())) < 1
-        else 0
-    )
+    useless = not np.max(list(findings.errors.values())) < 1
+    return _INACCURATE if reduction.converged is False or useless else 0
 
 
 def _export(options: Namespace) -> int:

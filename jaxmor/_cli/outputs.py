@@ -2,7 +2,6 @@
 
 import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -46,7 +45,7 @@ def check_targets(model: str, output: str, figure: str | None) -> None:
         raise ValueError(f"--plot {figure} must end in an image suffix such as .png, .pdf or .svg.")
 
 
-def write_figure(path: str, reduction: Reduction, findings: CheckReport, p: Any) -> None:
+def write_figure(path: str, reduction: Reduction, findings: CheckReport, p: np.ndarray) -> None:
     # A figure made without pyplot needs no display.
     figure = require("matplotlib.figure", "plot").Figure(figsize=(11, 5.5), layout="constrained")
     axes = figure.subplot_mosaic("rs;es", width_ratios=(3, 2))
