@@ -1,10 +1,15 @@
 """What the figures share: their axes, legends and frequency arguments."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._support import as_real, require
+from .._support import AnyArray, Numbers, as_real, require
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+else:  # matplotlib is optional, and slow to import.
+    Axes = object
 
 FREQUENCY = r"angular frequency $\omega$"
 
@@ -24,26 +29,19 @@ def panels(given: Any, count: int, stacked: bool = True) -> tuple[Any, ...]:
     return axes
 
 
-def legend(ax: Any) -> None:
+def legend(ax: Axes) -> None:
     """Above the axes, where it hides no data."""
-    ax.legend(
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        ncols=4,
-        frameon=False,
-        fontsize="small",
-        borderaxespad=0.2,
-        columnspacing=1.2,
-    )
+    spacing = {"borderaxespad": 0.2, "columnspacing": 1.2, "ncols": 4}
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False, fontsize="small", **spacing)
 
 
-def log_y(ax: Any, values: Any) -> None:
+def log_y(ax: Axes, values: AnyArray) -> None:
     """A log scale that leaves out exact zeros, unless there is nothing else."""
     if np.any(np.asarray(values) > 0):
         ax.set_yscale("log", nonpositive="mask")
 
 
-def read_omega(omega: Any) -> np.ndarray:
+def read_omega(omega: Numbers) -> AnyArray:
     omega = as_real(omega, "omega")
     if omega.ndim != 1 or len(omega) < 2 or omega[0] <= 0 or (np.diff(omega) <= 0).any():
         raise ValueError("`omega` must be a vector of two or more positive, rising frequencies.")

@@ -1,31 +1,24 @@
 """The linear transfer function over frequency."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._model import System, check_system, read_parameters
 from .._reduction import Reduction, error_over_peak, read_rom, spectral_norm
 from .._support import Numbers
-from ._axes import FREQUENCY, legend, log_y, panels, read_omega
+from ._axes import FREQUENCY, Axes, legend, log_y, panels, read_omega
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-
-def _point_frequencies(rom: Any) -> np.ndarray:
-    if not isinstance(rom, Reduction):
-        return np.empty(0)
-    sizes = np.unique(np.abs(np.concatenate([np.asarray(rom.points.sigma), rom.points.mu])))
-    return sizes[sizes > 0]
+_CURVE_POINTS = 300
+"""About one for every other pixel of a figure's width."""
 
 
 def _default_omega(marks: np.ndarray) -> np.ndarray:
     if not len(marks):
         raise ValueError("`omega` is missing. It has a default only if `rom` is a Reduction.")
+    # Points within one decade get a decade on either side.
     margin = 10 if marks[-1] < 10 * marks[0] else 1
-    return np.geomspace(marks[0] / margin, marks[-1] * margin, 300)
+    return np.geomspace(marks[0] / margin, marks[-1] * margin, _CURVE_POINTS)
 
 
 def bode(
@@ -45,7 +38,8 @@ def bode(
     """
     check_system(system)
     reduced = None if rom is None else read_rom(system, rom)
-    marks = _point_frequencies(rom)
+    points = (rom.points.sigma, rom.points.mu) if isinstance(rom, Reduction) else ()
+    marks = np.setdiff1d(np.abs(np.array(points)), 0)
     omega = _default_omega(marks) if omega is None else read_omega(omega)
     p = read_parameters(system, p)
     axes = panels(axes, 1 if reduced is None else 2)

@@ -1,7 +1,5 @@
 """Colour maps of a transfer function or its error, over two variables."""
 
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
 
 from .._model import System, check_system, read_parameters
@@ -17,10 +15,7 @@ from .._reduction import (
     spectral_norm,
 )
 from .._support import AnyArray, Numbers
-from ._axes import FREQUENCY, panels, read_omega
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from ._axes import FREQUENCY, Axes, panels, read_omega
 
 
 def _pick(name: str | None, functions: list[TransferFunction]) -> TransferFunction:
@@ -31,18 +26,17 @@ def _pick(name: str | None, functions: list[TransferFunction]) -> TransferFuncti
     raise ValueError(f"`function` must be one of {names} for this system, got {name!r}.")
 
 
-def _draw(ax: Any, x: Any, y: Any, values: AnyArray, label: str, log_y: bool) -> None:
-    def edges(centres: np.ndarray, log: bool) -> np.ndarray:
-        t = np.log(centres) if log else centres
+def _draw(ax: Axes, x: AnyArray, y: AnyArray, values: AnyArray, label: str, log_y: bool) -> None:
+    def edges(centres: AnyArray, log: bool) -> np.ndarray:
+        t = np.log(centres) if log else np.asarray(centres)
         t = np.concatenate([t[:1], (t[1:] + t[:-1]) / 2, t[-1:]])
         return np.exp(t) if log else t
 
     norm = "log" if (values > 0).any() else "linear"
     # Exact zeros take the lowest colour, where a log scale would leave holes.
     floor = max(values[values > 0].min(), 1e-16 * values.max()) if norm == "log" else 0
-    mesh = ax.pcolormesh(
-        edges(x, True), edges(y, log_y), np.maximum(values, floor), norm=norm, rasterized=True
-    )
+    cells = edges(x, True), edges(y, log_y)
+    mesh = ax.pcolormesh(*cells, np.maximum(values, floor), norm=norm, rasterized=True)
     ax.set(xscale="log", yscale="log" if log_y else "linear")
     ax.figure.colorbar(mesh, ax=ax, label=label)
 
@@ -71,14 +65,11 @@ def error_map(
         raise ValueError("`p` must hold rising values of one parameter, with any others fixed.")
     (ax,) = panels(ax, 1)
     s, rows, shape = read_grid(1j * omega, samples, system, reduced)
-    errors, _ = error_over_peak(
-        *(on_diagonal(model, chosen, s, rows) for model in (system, reduced))
-    )
+    responses = (on_diagonal(model, chosen, s, rows) for model in (system, reduced))
+    errors = error_over_peak(*responses)[0].reshape(shape)
     values = samples[:, varying[0]]
     geometric = len(values) > 2 and values[0] > 0 and np.ptp(np.diff(np.log(values))) < 1e-6
-    _draw(
-        ax, omega, values, errors.reshape(shape), f"error of {chosen.name} / peak", bool(geometric)
-    )
+    _draw(ax, omega, values, errors, f"error of {chosen.name} / peak", bool(geometric))
     ax.set(xlabel=FREQUENCY, ylabel=f"parameter p[{varying[0]}]")
     return ax
 

@@ -1,14 +1,9 @@
 """The decay from which an order is chosen."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from .._reduction import Reduction, check_reduction
-from ._axes import legend, log_y, panels
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from ._axes import Axes, legend, log_y, panels
 
 
 def singular_values(reduction: Reduction, *, ax: "Axes | None" = None) -> "Axes":

@@ -1,15 +1,11 @@
 """Two responses in time, and their difference."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._reduction import TimeError
-from ._axes import legend, log_y, panels
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from ._axes import Axes, legend, log_y, panels
 
 # As many as there are colours in matplotlib's cycle, less a row of the legend.
 _MOST_NAMED = 8

@@ -1,29 +1,30 @@
 """How `tune` moved the points, and what it gained."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._reduction import Reduction, check_reduction
-from ._axes import legend, log_y, panels
+from .._support import AnyArray
+from ._axes import Axes, legend, log_y, panels
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+_LINEAR_SPAN, _SYMLOG_SPAN = 30, 1e5
+"""The widest ratios of values that stay legible on a linear and on a symmetric log axis."""
 
 
 def _scale(values: np.ndarray) -> dict[str, Any]:
     """Logarithmic where the values span decades, and linear near zero if they reach it."""
     sizes = np.abs(values[values != 0])
-    if not sizes.size or sizes.max() < 30 * sizes.min():
+    if not sizes.size or sizes.max() < _LINEAR_SPAN * sizes.min():
         return {"value": "linear"}
     if (values > 0).all():
         return {"value": "log"}
-    least = max(sizes.min(), 1e-5 * sizes.max())
+    least = max(sizes.min(), sizes.max() / _SYMLOG_SPAN)
     return {"value": "symlog", "linthresh": 10 ** np.ceil(np.log10(least))}
 
 
-def _coordinates(sigma: np.ndarray, p: Any) -> list[tuple[str, np.ndarray]]:
+def _coordinates(sigma: np.ndarray, p: AnyArray | None) -> list[tuple[str, np.ndarray]]:
     """Two named coordinates of each point at each step."""
     parts = [(r"Re $\sigma$", sigma.real), (r"Im $\sigma$", sigma.imag)]
     parts = [part for part in parts if part[1].any()] or parts[:1]
