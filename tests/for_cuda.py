@@ -37,7 +37,7 @@ start = jm.reduce(rod, points[::10], 4)
 box, optimizer = (np.array([1.0]), np.array([10.0])), optax.adam(0.1)
 area = coordinates.PointCoordinates(start.points, (0.1, 10), box, True, True)
 loss = losses.FrequencyLoss(rod, points, "l2")
-objective = descent.Objective(rod, area, loss, None, None, 4, False, 32, None)
+objective = descent.Objective(rod, area, loss, descent.Reducer(4, False), 32, None)
 
 
 def tuning_step(position):

@@ -1,7 +1,6 @@
 """Algorithm 1 at the user's points: interpolate at all of them, and keep the dominant subspaces."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,96 +10,33 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool
 
 from .._model import System, resident
-from .._support import (
-    AnyArray,
-    Numbers,
-    Scalar,
-    fail_if,
-    is_eager,
-    is_traced,
-    nearby,
-    serial_blas,
-    warn_if,
-)
-from .interpolatory import (
-    CompressedBases,
-    PointBatch,
-    SketchCompressor,
-    WeightedPoints,
-    block_scales,
-    check_reducible,
-    complete,
-    dominant_directions,
-    factorization_count,
-    join,
-    refuse_singular,
-    shard_bases,
-    stream_bases,
-    traced_directions,
-    weigh_points,
-    whole_bases,
-)
-from .points import Points
-from .result import (
-    NO_RESPONSE,
-    Reduction,
-    StoredSweep,
-    rank_message,
-    read_order,
-    reduce_onto,
-    truncate_sweep,
-)
+from .._support import AnyArray, fail_if, is_eager, serial_blas, warn_if
+from .interpolatory import WeightedPoints, refuse_singular, streamed_directions, traced_directions
+from .result import NO_RESPONSE, Reduction, StoredSweep, rank_message, reduce_onto, truncate_sweep
 
 
 class Diagnostics(NamedTuple):
     """What a traced reduction found. It raises nothing itself, so that `tune` can step back."""
 
-    singular: Bool[Array, "count 2"]
+    singular: Bool[AnyArray, "count 2"]
     wide_enough: Bool[Array, ""] | bool = True
-    tied: Bool[AnyArray, ""] | bool = False
+    tied: Bool[AnyArray, ""] | None = None
+    """Whether the order cuts between equal singular values; `None` if nothing was truncated."""
 
 
 def reduce_at_points(
-    system: System,
-    points: Points,
-    order: int | None,
-    tol: float | None,
-    galerkin: bool,
-    weights: str | Numbers | None,
-    balance: Scalar | None,
-    mesh: Mesh | None,
+    system: System, task: WeightedPoints, order: int | None, tol: float | None, mesh: Mesh | None
 ) -> Reduction:
-    points = complete(system, points)
-    order, tol = read_order(system, order, tol)
-    check_reducible(system, points)
-    task = weigh_points(system, points, galerkin, weights, balance)
     if not is_eager(system, task):
         if order is None:
             raise ValueError("Under `jit`, `vmap` or `grad`, give a fixed `order` and not `tol`.")
         if mesh is not None:
             raise ValueError("`mesh` cannot be used under `jit`, `vmap` or `grad`.")
-        result, diagnostics = reduce_traced(resident(system), task, order)
-        return report(result, diagnostics, task.rows)
-    compress = SketchCompressor(system.order)
-    if mesh is None:
-        bases = stream_bases(resident(system), task.rows, task.options, compress)
-    else:
-        bases = shard_bases(system, task.rows, task.options, compress, mesh)
-    dominant = dominant_directions(*_pencil(system, task, bases, compress))
-    source = StoredSweep(system, task.points, task.weights, dominant, bases.samples)
+        return report(task, *reduce_traced(resident(system), task, order))
+    dominant, samples = streamed_directions(system, task, mesh)
+    source = StoredSweep(system, task.points, task.weights, dominant, samples)
     with serial_blas():
-        return truncate_sweep(source, order, tol, factorization_count(task.rows, task.options))
-
-
-def _pencil(
-    system: System, task: WeightedPoints, bases: CompressedBases, stack: Callable[..., Any]
-) -> tuple[Any, ...]:
-    """The matrices, their scales, and the right and left vectors that the SVDs are taken of."""
-    scales = None
-    if task.weights is not None:
-        scales = block_scales(system.K.coefficients, task.rows.sigma, task.rows.p, bases.energy)
-        scales = scales if is_traced(scales) else nearby(scales)
-    return system.K.matrices, scales, *(join(side, task.balance, stack) for side in bases[:2])
+        return truncate_sweep(source, order, tol, task.factorizations)
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))
@@ -108,14 +44,11 @@ def reduce_traced(
     system: System, task: WeightedPoints, order: int, width: int | None = None
 ) -> tuple[Reduction, Diagnostics]:
     """Algorithm 1 with static shapes."""
-    bases = whole_bases(system, task.rows, task.options)
-    matrices, scales, right, left = _pencil(system, task, bases, lambda *x: jnp.vstack(x))
-    dominant, wide_enough = traced_directions(matrices, scales, right, left, order, width)
-    count, spent = jnp.minimum(dominant.rank, order), factorization_count(task.rows, task.options)
-    result = reduce_onto(
-        system, task.points, dominant, count, weights=task.weights, factorizations=spent
-    )
-    return result, Diagnostics(bases.singular, wide_enough, dominant.splits_a_tie(order))
+    dominant, wide_enough, singular = traced_directions(system, task, order, width)
+    details: dict[str, Any] = {"weights": task.weights, "factorizations": task.factorizations}
+    count = jnp.minimum(dominant.rank, order)
+    result = reduce_onto(system, task.points, dominant, count, **details)
+    return result, Diagnostics(singular, wide_enough, dominant.splits_a_tie(order))
 
 
 @jax.custom_jvp
@@ -135,17 +68,15 @@ def _warn_of_tie_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]
     return primals[0], tangents[0]
 
 
-def report(
-    result: Reduction, diagnostics: Diagnostics, rows: PointBatch, truncated: bool = True
-) -> Reduction:
+def report(task: WeightedPoints, result: Reduction, diagnostics: Diagnostics) -> Reduction:
     """Attach the errors and warnings, which then fire when the result is computed."""
 
     def parts(reduction: Reduction) -> tuple[Any, ...]:
         return reduction.rom, reduction.V, reduction.W, reduction.singular_values
 
-    rom, V, *rest = refuse_singular(parts(result), diagnostics.singular, rows)
+    rom, V, *rest = refuse_singular(parts(result), diagnostics.singular, task.rows)
     broken = (result.rank == 0) | ~jnp.isfinite(result.V.sum() + result.W.sum())
-    if truncated:
+    if diagnostics.tied is not None:
         order, V = rom.order, _warn_of_tie(V, diagnostics.tied)
         short = (result.rank < order) & ~broken
         warn_if(short, functools.partial(rank_message, order), result.rank)

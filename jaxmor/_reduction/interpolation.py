@@ -1,28 +1,13 @@
 """Exact interpolation: projecting onto the whole of V and W."""
 
-import functools
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
 from .._model import System, resident
-from .._support import epsilon, is_eager, is_traced, library, pad_rows
+from .._support import AnyArray, Scalar, epsilon, is_eager, is_traced, library, pad_rows
+from . import interpolatory
 from .at_points import Diagnostics, report
-from .interpolatory import (
-    NEGLIGIBLE,
-    CompressedBases,
-    DominantSubspaces,
-    PointBatch,
-    SketchCompressor,
-    VectorOptions,
-    as_rows,
-    check_reducible,
-    complete,
-    factorization_count,
-    stream_bases,
-    whole_bases,
-)
+from .interpolatory import NEGLIGIBLE, CompressedBases, DominantSubspaces, WeightedPoints
 from .points import Points
 from .result import NO_RESPONSE, Reduction, reduce_onto
 from .subspaces import DifferentiableSVD, orthonormalize
@@ -41,38 +26,31 @@ def interpolate(system: System, points: Points, *, galerkin: bool = False) -> Re
     Args:
         galerkin: use `W = V`, which keeps symmetry and definiteness but only the right conditions.
     """
-    points = complete(system, points)
-    check_reducible(system, points)
-    rows, options = as_rows(system, points), VectorOptions(bool(galerkin), unit=True)
-    if not is_eager(system, rows):
-        result, diagnostics = interpolate_traced(resident(system), points, rows, options)
-        return report(result, diagnostics, rows, truncated=False)
-    bases = stream_bases(resident(system), rows, options, SketchCompressor(system.order))
-    return _project_onto(system, points, bases, factorization_count(rows, options))
+    points = interpolatory.complete(system, points)
+    interpolatory.check_reducible(system, points)
+    task = interpolatory.unit_weights(system, points, galerkin)
+    if not is_eager(system, task.rows):
+        return report(task, *interpolate_traced(resident(system), task))
+    return _project_onto(system, task, interpolatory.stream_bases(system, task.rows, task.options))
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def interpolate_traced(
-    system: System, points: Points, rows: PointBatch, options: VectorOptions
-) -> tuple[Reduction, Diagnostics]:
-    bases = whole_bases(system, rows, options)
-    result = _project_onto(system, points, bases, factorization_count(rows, options))
-    return result, Diagnostics(bases.singular)
+@jax.jit
+def interpolate_traced(system: System, task: WeightedPoints) -> tuple[Reduction, Diagnostics]:
+    bases = interpolatory.whole_bases(system, task.rows, task.options)
+    return _project_onto(system, task, bases), Diagnostics(bases.singular)
 
 
-def _fill(own: Any, other: Any, count: Any) -> Any:
+def _fill(own: AnyArray, other: AnyArray, count: Scalar) -> AnyArray:
     """Complete the smaller of two orthonormal bases by what it lacks most of the larger one."""
     stack = library(own).vstack([own, (other - (other @ own.conj().T) @ own) / 2])
     return DifferentiableSVD(stack @ stack.conj().T).leading(count, len(own)) @ stack
 
 
-def _project_onto(
-    system: System, points: Points, bases: CompressedBases, factorizations: int
-) -> Reduction:
+def _project_onto(system: System, task: WeightedPoints, bases: CompressedBases) -> Reduction:
     sides = [*bases.right, *bases.left]
     spectra = list(map(DifferentiableSVD, sides))
     ranks = [spectrum.rank(NEGLIGIBLE * epsilon()) for spectrum in spectra]
-    count: Any
+    count: Scalar
     if is_traced(sides):
         count, size = jnp.maximum(ranks[0], ranks[-1]), max(min(side.shape) for side in sides)
     elif min(ranks) == 0:
@@ -87,4 +65,4 @@ def _project_onto(
     values = [pad_rows(spectra[i].values, length) for i in (-1, 0)]
     left = spans[1] if bases.left else None
     subspaces = DominantSubspaces(spans[0], left, library(values[0]).stack(values), count)
-    return reduce_onto(system, points, subspaces, count, factorizations=factorizations)
+    return reduce_onto(system, task.points, subspaces, count, factorizations=task.factorizations)

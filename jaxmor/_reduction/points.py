@@ -21,8 +21,6 @@ from .._support import (
     to_device,
 )
 
-DIRECTIONS = ("tangential", "all")
-
 
 class Points(eqx.Module):
     """Interpolation points, one per row. A real system also interpolates at their conjugates.
@@ -55,7 +53,7 @@ class Points(eqx.Module):
         c: Numbers | None = None,
         directions: str = "tangential",
     ):
-        if directions not in DIRECTIONS:
+        if directions not in ("tangential", "all"):
             raise ValueError(f"`directions` must be 'tangential' or 'all', got {directions!r}.")
         self.sigma = to_device(as_vector(sigma, "sigma"))
         count = len(self.sigma)
@@ -82,9 +80,8 @@ class Points(eqx.Module):
         p = xp.atleast_1d(p)
         if p.size == 0:
             raise ValueError("`p` is empty.")
-        return cls(
-            xp.tile(sigma, len(p)), p=xp.repeat(p, len(sigma), axis=0), directions=directions
-        )
+        sigma, p = xp.tile(sigma, len(p)), xp.repeat(p, len(sigma), axis=0)
+        return cls(sigma, p=p, directions=directions)
 
     @property
     def mu(self) -> Inexact[Array, " count"]:
@@ -106,10 +103,8 @@ class Points(eqx.Module):
         size = np.abs(self.sigma)
         text = f"{len(self)} with |sigma| from {size.min():.3g} to {size.max():.3g}"
         if self.p is not None:
-            low, high = (
-                np.round(f(np.asarray(self.p), axis=0), 3).tolist() for f in (np.min, np.max)
-            )
-            text += f", p from {low} to {high}"
+            p = np.asarray(self.p).round(3)
+            text += f", p from {p.min(axis=0).tolist()} to {p.max(axis=0).tolist()}"
         return f"Points({text})"
 
     def _replace(self, **changes: Any) -> "Points":
@@ -132,19 +127,17 @@ def read_band(band: object) -> tuple[float, float]:
     return float(ends[0]), float(ends[1])
 
 
-def parameter_box(p: Any, name: str = "p") -> tuple[Any, Any]:
+def parameter_box(p: Any) -> tuple[Any, Any]:
     """The corners of a user's `(lower, upper)`, as vectors."""
     if not hasattr(p, "__len__") or np.isscalar(p) or len(p) != 2:
-        raise ValueError(f"`{name}` must be a box (lower, upper), got {p!r}.")
+        raise ValueError(f"`p` must be a box (lower, upper), got {p!r}.")
     hint = "Write several parameters as ([lower_0, lower_1], [upper_0, upper_1])."
     if isinstance(p, list) and all(isinstance(item, tuple) and len(item) == 2 for item in p):
-        raise ValueError(f"`{name}` looks like one range per parameter. {hint}")
-    lower, upper = (as_vector(corner, name, real=True) for corner in p)
+        raise ValueError(f"`p` looks like one range per parameter. {hint}")
+    lower, upper = (as_vector(corner, "p", real=True) for corner in p)
     if lower.shape != upper.shape or (not is_traced(lower, upper) and (lower > upper).any()):
-        raise ValueError(
-            f"`{name}` must be a box (lower, upper) with lower <= upper, got {lower} and {upper}. "
-            + hint
-        )
+        problem = f"`p` must be a box (lower, upper) with lower <= upper, got {lower} and {upper}."
+        raise ValueError(f"{problem} {hint}")
     return lower, upper
 
 
@@ -153,9 +146,8 @@ def sample_box(box: Any, count: int, key: Array | None = None, seed: int = 0) ->
     lower, upper = box
     shape = (2, count, len(lower))
     # Unlike `scipy.stats.qmc`, this takes a JAX key and a traced box, and its draws are frozen.
-    rank, jitter = (
-        np.random.RandomState(seed).rand(*shape) if key is None else jax.random.uniform(key, shape)
-    )
+    random = np.random.RandomState(seed)
+    rank, jitter = random.rand(*shape) if key is None else jax.random.uniform(key, shape)
     return lower + (upper - lower) * ((rank.argsort(axis=0) + jitter) / count)
 
 

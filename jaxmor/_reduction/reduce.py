@@ -8,8 +8,9 @@ from .._model import System
 from .._support import Box, Numbers, Scalar
 from .at_points import reduce_at_points
 from .automatic import read_request, reduce_automatically
+from .interpolatory import check_reducible, complete, weigh_points
 from .points import Points
-from .result import Reduction
+from .result import Reduction, read_order
 
 
 def reduce(
@@ -76,23 +77,19 @@ def reduce(
     """
     if points is None:
         _refuse("needs `points`", weights=weights, balance=balance, mesh=mesh)
-        return reduce_automatically(
-            read_request(system, order, error, tol, band, p, galerkin, keep, amplitude, x0)
-        ).reduction
+        request = read_request(system, order, error, tol, band, p, galerkin, keep, amplitude, x0)
+        return reduce_automatically(request).reduction
     if isinstance(points, int):
         raise TypeError(
             f"`points` must come from `Points` or `log_points`. Write `order={points}`."
         )
-    _refuse(
-        "belongs to the automatic mode, so leave out `points`",
-        error=error,
-        band=band,
-        p=p,
-        keep=keep,
-        amplitude=amplitude,
-        x0=x0,
-    )
-    return reduce_at_points(system, points, order, tol, galerkin, weights, balance, mesh)
+    reason = "belongs to the automatic mode, so leave out `points`"
+    _refuse(reason, error=error, band=band, p=p, keep=keep, amplitude=amplitude, x0=x0)
+    points = complete(system, points)
+    order, tol = read_order(system, order, tol)
+    check_reducible(system, points)
+    task = weigh_points(system, points, galerkin, weights, balance)
+    return reduce_at_points(system, task, order, tol, mesh)
 
 
 def _refuse(reason: str, **arguments: object) -> None:

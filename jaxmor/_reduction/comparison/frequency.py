@@ -39,13 +39,8 @@ class FrequencyError(eqx.Module):
         if is_traced(self):
             return "FrequencyError(traced)"
         rows = [
-            (
-                name,
-                f"{error.max():.2e}",
-                f"{(error**2).mean() ** 0.5:.2e}",
-                f"{self.peaks[name]:.3g}",
-            )
-            for name, error in self.errors.items()
+            (name, f"{x.max():.2e}", f"{(x**2).mean() ** 0.5:.2e}", f"{self.peaks[name]:.3g}")
+            for name, x in self.errors.items()
         ]
         return table(("function", "max / peak", "rms / peak", "peak"), rows)
 
@@ -55,9 +50,8 @@ def spectral_norm(values: AnyArray) -> AnyArray:
     if not is_traced(values):
         return np.asarray(np.linalg.matrix_norm(np.asarray(values), ord=2))
     # `DifferentiableSVD` keeps LAPACK from being called on a batch.
-    return jnp.vectorize(lambda matrix: DifferentiableSVD(matrix).values[0], signature="(q,m)->()")(
-        values
-    )
+    largest = jnp.vectorize(lambda x: DifferentiableSVD(x).values[0], signature="(q,m)->()")
+    return largest(values)
 
 
 def error_over_peak(exact: AnyArray, reduced: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -68,8 +62,7 @@ def error_over_peak(exact: AnyArray, reduced: AnyArray) -> tuple[AnyArray, AnyAr
 
 def on_diagonal(system: System, function: TransferFunction, s: AnyArray, p: AnyArray) -> AnyArray:
     """The values at `(s, ..., s)` for paired rows of `s` and `p`."""
-    xp = namespace(s)
-    slots = xp.repeat(xp.asarray(s, complex_dtype())[:, None], function.slots, axis=1)
+    slots = namespace(s).asarray(s, complex_dtype())[:, None].repeat(function.slots, axis=1)
     return sample_checked(system, function.kind, slots, p)
 
 

@@ -1,8 +1,7 @@
 """The interpolation conditions, checked on the transfer functions and their JAX derivatives."""
 
 import functools
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import equinox as eqx
 import jax
@@ -17,6 +16,9 @@ from ..interpolatory import PointBatch, as_rows, complete, refuse_singular
 from ..points import Points
 from ..result import Reduction, check_reduction
 from .pairs import TransferFunction, functions_of, read_rom, table
+
+Sample = tuple[Array, Array]
+"""Values of a transfer function, and where K is singular."""
 
 
 class Verification(eqx.Module):
@@ -43,11 +45,11 @@ class Verification(eqx.Module):
 
 
 @functools.cache
-def _evaluator(function: TransferFunction, derivatives: bool) -> Any:
+def _evaluator(function: TransferFunction, derivatives: bool) -> Callable[..., Sample]:
     """For `sweep`: the value at a row `(s, p)`, then its derivative in each entry of both."""
 
-    def evaluate(system: System, row: Any) -> Any:
-        def at(s: Array, p: Array) -> Any:
+    def evaluate(system: System, row: tuple[Array, Array]) -> Sample:
+        def at(s: Array, p: Array) -> Sample:
             return FUNCTIONS[function.kind](system, (s, p))
 
         if not derivatives:
@@ -55,7 +57,7 @@ def _evaluator(function: TransferFunction, derivatives: bool) -> Any:
             return value[None], singular
 
         # The functions are analytic, so a real step in s gives the complex derivative.
-        def slope(step: Array) -> Any:
+        def slope(step: Array) -> tuple[Array, ...]:
             ds, dp = step[: function.slots].astype(row[0].dtype), step[function.slots :]
             return jax.jvp(at, row, (ds, dp), has_aux=True)
 
@@ -66,20 +68,7 @@ def _evaluator(function: TransferFunction, derivatives: bool) -> Any:
     return evaluate
 
 
-def _sample(
-    system: System, function: TransferFunction, rows: PointBatch, last: Any, derivatives: bool
-) -> Any:
-    """The values at `(sigma, ..., sigma, last)`, with one axis for each Kronecker factor."""
-    xp, count = namespace(rows), len(last)
-    s = xp.stack([rows.sigma] * (function.slots - 1) + [last], axis=1).astype(complex_dtype())
-    copies = 1 + derivatives * (function.slots + rows.p.shape[1])
-    plan = plan_transfer(system, function.kind, s.shape, copies)
-    values, singular = sweep(_evaluator(function, derivatives), resident(system), (s, rows.p), plan)
-    factors = (system.n_inputs,) * (function.degree + (function.kind == "N"))
-    return namespace(values).asarray(values).reshape(count, copies, -1, *factors), singular
-
-
-def _along(values: Any, c: Any, b: Any, times: int) -> Any:
+def _along(values: AnyArray, c: AnyArray | None, b: AnyArray, times: int) -> AnyArray:
     """Apply `c` (if given) to the output axis, and `b` to the last `times` factors."""
     xp = namespace(values, b, c)
     for axis, direction in [(1, c)] * (c is not None) + [(-1 - i, b) for i in range(times)]:
@@ -90,12 +79,20 @@ def _along(values: Any, c: Any, b: Any, times: int) -> Any:
 
 def _conditions(
     model: System, function: TransferFunction, rows: PointBatch, galerkin: bool, strict: bool
-) -> Iterator[tuple[str, Any]]:
+) -> Iterator[tuple[str, AnyArray]]:
     """The name of each promised condition, and the model's side of it at every point."""
     k, (b, c), hermite = function.degree, (rows.b, rows.c), rows.mu is None and not galerkin
 
-    def sample(last: Any, derivatives: bool) -> Any:
-        values, singular = _sample(model, function, rows, last, derivatives)
+    def sample(last: AnyArray, derivatives: bool) -> AnyArray:
+        """The values at `(sigma, ..., sigma, last)`, with one axis for each Kronecker factor."""
+        slots = [rows.sigma] * (function.slots - 1) + [last]
+        s = namespace(rows).stack(slots, axis=1).astype(complex_dtype())
+        copies = 1 + derivatives * (function.slots + rows.p.shape[1])
+        plan = plan_transfer(model, function.kind, s.shape, copies)
+        evaluate = _evaluator(function, derivatives)
+        values, singular = sweep(evaluate, resident(model), (s, rows.p), plan)
+        factors = (model.n_inputs,) * (k + (function.kind == "N"))
+        values = namespace(values).asarray(values).reshape(len(last), copies, -1, *factors)
         flags = namespace(singular).stack([singular & (last is s) for s in rows[:2]], axis=1)
         return refuse_singular(values, flags, rows) if strict else values
 

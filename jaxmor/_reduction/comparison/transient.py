@@ -30,9 +30,8 @@ class TimeError(eqx.Module):
     def l2(self) -> Float[Array, ""]:
         """The root of the integral of `error**2`, by the trapezoidal rule."""
         steps = jnp.diff(self.ts)
-        return norm(
-            self.error * jnp.sqrt((jnp.append(steps, 0) + jnp.append(0, steps)) / 2), -1
-        ).max()
+        weights = (jnp.append(steps, 0) + jnp.append(0, steps)) / 2
+        return norm(self.error * jnp.sqrt(weights), -1).max()
 
     @property
     def linf(self) -> Float[Array, ""]:
@@ -78,6 +77,5 @@ def time_error(
     rom = read_rom(system, rom)
     samples, several = read_samples(p, system, rom)
     ys = [outputs(x, u, ts, samples, dt=dt, rtol=rtol, max_steps=max_steps) for x in (system, rom)]
-    return TimeError(
-        jnp.asarray(ts, float), *(y if several else y[0] for y in (*ys, jnp.asarray(samples)))
-    )
+    fields = (x if several else x[0] for x in (*ys, jnp.asarray(samples)))
+    return TimeError(jnp.asarray(ts, float), *fields)

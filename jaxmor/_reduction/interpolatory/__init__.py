@@ -5,19 +5,19 @@ Parametric Dynamical Systems and Model Reduction". Throughout, basis vectors are
 """
 
 from .batch import PointBatch, as_rows, check_connected, check_reducible, complete, refuse_singular
-from .compression import NEGLIGIBLE, SketchCompressor, factor_rank
-from .dominant import DominantSubspaces, dominant_directions, traced_directions
+from .compression import NEGLIGIBLE, factor_rank
+from .dominant import DominantSubspaces, dominant_directions, streamed_directions, traced_directions
 from .responses import point_errors, relative_error, sampled_responses
-from .sharding import shard_bases
 from .streaming import CompressedBases, stream_bases, whole_bases
-from .vectors import VectorOptions, factorization_count, left_sources, right_sources, term_groups
+from .vectors import left_sources, right_sources, term_groups
 from .weights import (
     WeightedPoints,
+    Weights,
     balanced,
-    block_scales,
     join,
     point_weights,
     quadrature,
     shares,
+    unit_weights,
     weigh_points,
 )

@@ -2,8 +2,9 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import PyTree
 
 from ..._model import (
     SINGULAR,
@@ -30,8 +31,8 @@ class PointBatch(NamedTuple):
     """The factors on the point's right and left vectors."""
 
 
-def _directions(given: Any, name: str, size: int, points: Points, seed: int) -> Any:
-    count = len(points)
+def _directions(points: Points, name: str, size: int, seed: int) -> AnyArray:
+    given, count = getattr(points, name), len(points)
     if given is not None:
         if given.shape[1] != size:
             kind = "input" if name == "b" else "output"
@@ -59,10 +60,8 @@ def complete(system: System, points: object, name: str = "points") -> Points:
     check_parameter_count(system, 0 if points.p is None else points.p.shape[1], f"{name}.p")
     refuse_branch_point(system, points.sigma, f"{name}.sigma")
     refuse_branch_point(system, points.mu, f"{name}.mu")
-    return points._replace(
-        b=_directions(points.b, "b", system.n_inputs, points, seed=1),
-        c=_directions(points.c, "c", system.n_outputs, points, seed=2),
-    )
+    b = _directions(points, "b", system.n_inputs, seed=1)
+    return points._replace(b=b, c=_directions(points, "c", system.n_outputs, seed=2))
 
 
 def check_connected(system: System) -> None:
@@ -76,8 +75,7 @@ def check_reducible(system: System, points: Points) -> None:
     check_connected(system)
     if is_traced(points):
         return
-    columns = (points.sigma, points.mu, points.p, points.b, points.c)
-    table = np.hstack([np.asarray(x).reshape(len(points), -1) for x in columns if x is not None])
+    table = np.hstack([np.asarray(x).reshape(len(points), -1) for x in jax.tree.leaves(points)])
     _, first = np.unique(table, axis=0, return_index=True)
     for i in np.setdiff1d(np.arange(len(points)), first)[:1]:
         rows = as_rows(system, points)
@@ -88,10 +86,8 @@ def check_reducible(system: System, points: Points) -> None:
         )
 
 
-def as_rows(
-    system: System, points: Points, scale: Float[AnyArray, "count 2"] | None = None
-) -> PointBatch:
-    """The rows of completed points."""
+def as_rows(system: System, points: Points, scale: AnyArray | None = None) -> PointBatch:
+    """The rows of completed points. `scale` has a right and a left factor for each."""
     xp, count = namespace(points, scale), len(points)
     sigma, mu, b, c = (xp.asarray(x) for x in (points.sigma, points.mu, points.b, points.c))
     # Real arithmetic is cheaper and gives half the vectors, but cannot cross a branch cut.

@@ -8,7 +8,7 @@ Randomness" (2011).
 """
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -28,6 +28,8 @@ _BLOCK = 16
 """A pass over the vectors costs as much as some thirty more columns, so widen in big steps."""
 _SLAB = 8192
 """So many entries of a few dozen vectors stay in the cache."""
+_MERGE_AT = 2.5
+"""A merge costs the square of the rank, so it waits for this many times as many vectors."""
 _OVERFLOW = "The basis vectors are not finite: a polynomial term overflows or returns NaN."
 
 
@@ -70,18 +72,18 @@ class SketchCompressor:
                 self._probes = np.vstack([self._probes, fresh - 0.5])
             return self._probes[start:stop]
 
-    def _in_slabs(self, parts: tuple[Any, ...]) -> Iterator[Any]:
+    def _in_slabs(self, parts: Sequence[AnyArray]) -> Iterator[AnyArray]:
         for slab in self._slabs:
             pieces = [part[:, slab] for part in parts]
             yield pieces[0] if len(pieces) == 1 else library(pieces[0]).vstack(pieces)
 
-    def _sketch(self, parts: tuple[Any, ...], start: int, stop: int) -> Any:
+    def _sketch(self, parts: Sequence[AnyArray], start: int, stop: int) -> Any:
         outer, inner = np.hsplit(self._probe_rows(start, stop), [len(self._slabs)])
         outer = outer + np.copysign(0.5, outer)  # A factor near zero would hide its slab.
         slabs = enumerate(self._in_slabs(parts))
         return sum((x @ inner[:, : x.shape[1]].T) * outer[:, i] for i, x in slabs)
 
-    def _combine(self, weights: Any, parts: tuple[Any, ...]) -> Any:
+    def _combine(self, weights: Any, parts: Sequence[AnyArray]) -> Any:
         if library(parts[0]) is not np:
             return jnp.hstack([weights @ x for x in self._in_slabs(parts)])
         result = np.empty((len(weights), parts[0].shape[1]), weights.dtype)
@@ -112,15 +114,14 @@ class StreamingFactor:
 
     def __init__(self, compress: SketchCompressor):
         self._compress = compress
-        self._parts: list[Any] = []
+        self._parts: list[AnyArray] = []
 
-    def add(self, vectors: Any) -> None:
+    def add(self, vectors: AnyArray) -> None:
         self._parts.append(vectors)
-        # A merge costs the square of the rank, so wait until there is enough to merge.
-        if sum(map(len, self._parts)) >= 2.5 * len(self._parts[0]):
+        if sum(map(len, self._parts)) >= _MERGE_AT * len(self._parts[0]):
             self.factor()
 
-    def factor(self) -> Any:
+    def factor(self) -> AnyArray:
         if len(self._parts) > 1:
             self._parts = [self._compress(*self._parts, expected=max(map(len, self._parts)))]
         return self._parts[0]

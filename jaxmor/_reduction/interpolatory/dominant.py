@@ -13,12 +13,17 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Float, PyTree
 
 from ..._linalg import Matrix
-from ..._support import AnyArray, epsilon, library, namespace, pad_rows, ratio
+from ..._model import System
+from ..._support import AnyArray, epsilon, is_traced, library, namespace, nearby, pad_rows, ratio
 from ..subspaces import DifferentiableSVD, are_tied
-from .compression import compress_to_width, factor_rank
+from .compression import SketchCompressor, compress_to_width, factor_rank
+from .sharding import shard_bases
+from .streaming import CompressedBases, stream_bases, whole_bases
+from .weights import WeightedPoints, block_scales, join
 
 _FIRST_WIDTH, _WIDENING = 64, 5
 """A sketch narrower than the first saves no time, and each further width is compiled too."""
@@ -56,18 +61,15 @@ class DominantSubspaces(NamedTuple):
         return int((values > tol * values[:, :1]).sum(axis=1).max())
 
 
-def _blocks(matrices: tuple[Matrix, ...], right: Any, left: Any) -> list[Any]:
-    # SciPy would make this copy again for each matrix.
-    columns = right.T.copy()
-    return [left @ matrix.multiply(columns) for matrix in matrices]
-
-
 def dominant_directions(
     matrices: tuple[Matrix, ...], scales: Any, right: Any, left: Any, size: int | None = None
 ) -> DominantSubspaces:
     """`size` directions, cut at the rank; or if it is `None`, all that the bases can give."""
     xp = library(right)
-    blocks = _blocks(matrices, right, right if left is None else left)
+    # SciPy would make this copy again for each matrix.
+    columns = right.T.copy()
+    blocks = [(right if left is None else left) @ matrix.multiply(columns) for matrix in matrices]
+    del columns  # As large as a basis.
     if scales is not None:
         blocks = [scales[i] * block for i, block in enumerate(blocks)]
     beside, stacked = DifferentiableSVD(xp.hstack(blocks)), DifferentiableSVD(xp.vstack(blocks).T)
@@ -86,32 +88,52 @@ def dominant_directions(
     )
 
 
+def _pencil(system: System, task: WeightedPoints, bases: CompressedBases) -> tuple[Any, ...]:
+    """The scales of K's matrices, and the right and left vectors that the SVDs are taken of."""
+    traced, scales = is_traced(bases), None
+    if task.weights is not None:
+        scales = block_scales(system.K.coefficients, task.rows.sigma, task.rows.p, bases.energy)
+        scales = scales if traced else nearby(scales)
+    stack = (lambda *groups: jnp.vstack(groups)) if traced else SketchCompressor(system.order)
+    return scales, *(join(side, task.balance, stack) for side in bases[:2])
+
+
+def streamed_directions(
+    system: System, task: WeightedPoints, mesh: Mesh | None
+) -> tuple[DominantSubspaces, tuple[AnyArray, ...]]:
+    """All the directions that concrete points give, and the responses at those points."""
+    if mesh is None:
+        bases = stream_bases(system, task.rows, task.options)
+    else:
+        bases = shard_bases(system, task.rows, task.options, mesh)
+    return dominant_directions(system.K.matrices, *_pencil(system, task, bases)), bases.samples
+
+
 def traced_directions(
-    matrices: tuple[Matrix, ...], scales: Any, right: Any, left: Any, size: int, width: int | None
-) -> tuple[DominantSubspaces, Any]:
-    """As `dominant_directions`, for uncompressed bases in a traced function.
+    system: System, task: WeightedPoints, size: int, width: int | None
+) -> tuple[DominantSubspaces, Bool[Array, ""], Bool[AnyArray, "count 2"]]:
+    """`size` directions in a traced function, and last where K is singular.
 
     Shapes are static, so several sketch widths are compiled, and the first that is wide enough
     runs. A given `width` is the only one; the second result says whether it was enough.
     """
+    bases = whole_bases(system, task.rows, task.options)
+    scales, right, left = _pencil(system, task, bases)
     sides = (right,) if left is None else (right, left)
     most = max(min(side.shape) for side in sides)
     first = max(_FIRST_WIDTH, 2 * size)
     widths = [width] if width else [w for w in (first, _WIDENING * first) if 2 * w < most] + [most]
 
-    def finish(zs: list[Any], matrices: Any, scales: Any, sides: Any) -> DominantSubspaces:
-        # To first order the Gram matrices do not depend on Z, so it needs no derivative.
-        factors = [z.conj().T @ side for z, side in zip(zs, sides)] + [None]
-        result = dominant_directions(matrices, scales, factors[0], factors[1], size)
-        values = pad_rows(result.singular_values.T, min(widths[-1], most)).T
-        return result._replace(singular_values=values)
-
-    def attempt(level: int, *operands: Any) -> tuple[DominantSubspaces, Any]:
+    def attempt(level: int, *operands: PyTree) -> tuple[DominantSubspaces, Array]:
         zs, enough = zip(*(compress_to_width(side, widths[level]) for side in operands[-1]))
         found = jnp.stack(enough).all()
 
-        def stop(*operands: Any) -> tuple[DominantSubspaces, Any]:
-            return finish(list(zs), *operands), found
+        def stop(matrices: PyTree, scales: PyTree, sides: PyTree) -> PyTree:
+            # To first order the Gram matrices do not depend on Z, so it needs no derivative.
+            factors = [z.conj().T @ side for z, side in zip(zs, sides)] + [None]
+            result = dominant_directions(matrices, scales, factors[0], factors[1], size)
+            values = pad_rows(result.singular_values.T, min(widths[-1], most)).T
+            return result._replace(singular_values=values), found
 
         if level == len(widths) - 1:
             return stop(*operands)
@@ -119,4 +141,4 @@ def traced_directions(
         wider = jax.checkpoint(functools.partial(attempt, level + 1))
         return jax.lax.cond(eqxi.unvmap_all(found), stop, wider, *operands)
 
-    return attempt(0, matrices, scales, sides)
+    return *attempt(0, system.K.matrices, scales, sides), bases.singular

@@ -1,7 +1,6 @@
 """The transfer functions along the points' directions, which a sweep gives for free."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from jaxtyping import Array, ArrayLike
 
@@ -12,7 +11,7 @@ from .batch import PointBatch
 from .vectors import plan_vectors, read_out, solve_point
 
 
-def _responses(system: System, row: PointBatch) -> Any:
+def _responses(system: System, row: PointBatch) -> tuple[tuple[Array, ...], Array]:
     right, _, singular = solve_point(system, True, row)
     return read_out(system, row, right), singular
 
@@ -26,12 +25,11 @@ def point_errors(reference: Sequence[ArrayLike], values: Sequence[ArrayLike]) ->
     """The squared error of each group (rows) at each point, over the group's squared peak."""
     xp = namespace(reference, values)
 
-    def squares(x: Any) -> Any:
+    def squares(x: AnyArray) -> AnyArray:
         return (x * x.conj()).real.sum(axis=(1, 2))
 
     errors = []
-    for exact, value in zip(reference, values):
-        exact, value = xp.asarray(exact), xp.asarray(value)
+    for exact, value in zip(map(xp.asarray, reference), map(xp.asarray, values)):
         peak = squares(exact).max()
         # A transfer function that vanishes has no scale to measure against.
         errors.append(squares(exact - value) / xp.where(peak > 0, peak, xp.inf))

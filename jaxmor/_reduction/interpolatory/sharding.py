@@ -1,7 +1,7 @@
 """Splitting the points over a mesh of devices. Only compressed factors leave a device."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 from ..._linalg import take_rows
 from ..._model import System
@@ -16,34 +17,26 @@ from ..._support import progress_bar, serial_blas
 from .batch import PointBatch, refuse_singular
 from .compression import SketchCompressor
 from .streaming import CompressedBases, compress_chunk, merge
-from .vectors import VectorOptions, plan_vectors, sweep_vectors
-
-
-def _check_mesh(mesh: Any) -> None:
-    if not isinstance(mesh, Mesh):
-        raise TypeError(f"`mesh` must be a `jax.sharding.Mesh`, got {type(mesh).__name__}.")
-    if len({device.process_index for device in mesh.devices.flat}) != jax.process_count():
-        raise ValueError("`mesh` must hold at least one device of every process.")
+from .vectors import PointVectors, VectorOptions, plan_vectors, sweep_vectors
 
 
 @functools.lru_cache(maxsize=16)
-def _sharded_sweep(mesh: Mesh, options: VectorOptions, lanes: int) -> Any:
-    split = PartitionSpec(mesh.axis_names)
-
-    def sweep(system: System, rows: PointBatch) -> Any:
+def _sharded_sweep(mesh: Mesh, options: VectorOptions, lanes: int) -> Callable[..., PointVectors]:
+    def sweep(system: System, rows: PointBatch) -> PointVectors:
         return sweep_vectors(system, rows, options, lanes)
 
+    split = PartitionSpec(mesh.axis_names)
     specs: dict[str, Any] = {"in_specs": (PartitionSpec(), split), "out_specs": split}
     return jax.jit(jax.shard_map(sweep, mesh=mesh, check_vma=False, **specs))
 
 
-def _place(tree: Any, sharding: NamedSharding) -> Any:
+def _place(tree: PyTree, sharding: NamedSharding) -> PyTree:
     """Every process holds the whole tree, so each fills its own devices without communication."""
 
-    def place(x: np.ndarray) -> jax.Array:
-        return jax.make_array_from_callback(x.shape, sharding, lambda index: x[index])
+    def place(x: jax.Array) -> jax.Array:
+        return jax.make_array_from_callback(np.shape(x), sharding, np.asarray(x).__getitem__)
 
-    return jax.tree.map(lambda x: place(np.asarray(x)), tree)
+    return jax.tree.map(place, tree)
 
 
 def _gather(factor: np.ndarray) -> np.ndarray:
@@ -54,21 +47,24 @@ def _gather(factor: np.ndarray) -> np.ndarray:
 
 
 def shard_bases(
-    system: System, rows: PointBatch, options: VectorOptions, compress: SketchCompressor, mesh: Mesh
+    system: System, rows: PointBatch, options: VectorOptions, mesh: Mesh
 ) -> CompressedBases:
     """As `stream_bases`. Every process must call it alike, and gets the same result."""
-    _check_mesh(mesh)
-    count = len(rows.sigma)
-    plan = plan_vectors(system, rows, options.galerkin, -(-count // mesh.size))
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"`mesh` must be a `jax.sharding.Mesh`, got {type(mesh).__name__}.")
+    if len({device.process_index for device in mesh.devices.flat}) != jax.process_count():
+        raise ValueError("`mesh` must hold at least one device of every process.")
+    count, compress = len(rows.sigma), SketchCompressor(system.order)
+    plan = plan_vectors(system, rows, options.galerkin, mesh.size)
     sweep, stride = _sharded_sweep(mesh, options, plan.lanes), plan.chunk * mesh.size
     replicated = _place(system, NamedSharding(mesh, PartitionSpec()))
     owned: list[np.ndarray] = []
 
-    def compress_shard(vectors: Any, i: int) -> CompressedBases:
+    def compress_shard(vectors: PointVectors, i: int) -> CompressedBases:
         local = jax.tree.map(lambda x: x.addressable_shards[i].data, vectors)
         return jax.device_get(compress_chunk(local, plan.chunk, options, compress))
 
-    def chunks(pool: ThreadPoolExecutor, bar: Any) -> Iterator[CompressedBases]:
+    def chunks() -> Iterator[CompressedBases]:
         for start in range(0, count, stride):
             indices = np.arange(start, start + stride)
             # Points that only fill the last round repeat the final one, with no weight.
@@ -81,12 +77,9 @@ def shard_bases(
             yield from pool.map(functools.partial(compress_shard, vectors), range(len(shards)))
             bar.update(min(stride, count - start))
 
-    with (
-        serial_blas(),
-        ThreadPoolExecutor() as pool,
-        progress_bar(count, "solving", "point") as bar,
-    ):
-        local = merge(chunks(pool, bar), compress)
+    progress = progress_bar(count, "solving", "point")
+    with progress as bar, serial_blas(), ThreadPoolExecutor() as pool:
+        local = merge(chunks(), compress)
     alone, where = jax.process_count() == 1, np.concatenate(owned)
 
     def in_order(values: np.ndarray) -> np.ndarray:

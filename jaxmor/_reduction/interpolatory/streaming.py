@@ -1,27 +1,28 @@
 """Building the bases chunk by chunk, so that memory follows the rank and not the point count."""
 
 import contextlib
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from ..._linalg import run_chunks, take_rows
-from ..._model import System, with_diagnosis
-from ..._support import check_size, library, nearby, norm
+from ..._model import System, resident, with_diagnosis
+from ..._support import AnyArray, check_size, library, nearby, norm
 from .batch import PointBatch, refuse_singular
 from .compression import SketchCompressor, StreamingFactor
 from .vectors import PointVectors, VectorOptions, plan_vectors, sweep_vectors, vector_counts
 
 
 class CompressedBases(NamedTuple):
-    right: tuple[Any, ...]
-    left: tuple[Any, ...]
+    right: tuple[AnyArray, ...]
+    left: tuple[AnyArray, ...]
     """By group, matrices whose rows have the Gram matrix of the vectors."""
-    samples: tuple[Any, ...]
-    energy: Any
+    samples: tuple[AnyArray, ...]
+    energy: AnyArray | None
     """For each point, the product of the norms of its linear right and left vectors."""
-    singular: Any
+    singular: AnyArray
 
 
 def _flatten(vectors: PointVectors, with_energy: bool) -> CompressedBases:
@@ -30,9 +31,7 @@ def _flatten(vectors: PointVectors, with_energy: bool) -> CompressedBases:
     if with_energy:
         v, w = vectors.right[0], (vectors.left or vectors.right)[0]
         energy = norm(v, axis=(1, 2)) * norm(w, axis=(1, 2))
-    right, left = (
-        tuple(x.reshape(-1, x.shape[-1]) for x in side) for side in (vectors.right, vectors.left)
-    )
+    right, left = jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]), vectors[:2])
     return CompressedBases(right, left, vectors.samples, energy, vectors.singular)
 
 
@@ -52,39 +51,32 @@ def compress_chunk(
 ) -> CompressedBases:
     """The first `valid` points of a chunk, compressed. Vectors at a pole are left out."""
     bases = _flatten(jax.tree.map(lambda x: nearby(x)[:valid], vectors), options.grouped)
-    failed = bool(bases.singular.any())
-    right, left = (
-        tuple(library(x).zeros_like(x[:1]) if failed else compress(x) for x in side)
-        for side in bases[:2]
-    )
+    shrink = (lambda x: library(x).zeros_like(x[:1])) if bases.singular.any() else compress
+    right, left = jax.tree.map(shrink, bases[:2])
     return CompressedBases(right, left, *jax.tree.map(np.array, bases[2:]))
 
 
-def merge(chunks: Any, compress: SketchCompressor) -> CompressedBases:
-    """Join an iterable of `CompressedBases`, holding few of them at a time."""
+def merge(chunks: Iterable[CompressedBases], compress: SketchCompressor) -> CompressedBases:
+    """Join the chunks, holding few of them at a time."""
     sides: list[list[StreamingFactor]] = []
     small = []
     for chunk in chunks:
         sides = sides or [[StreamingFactor(compress) for _ in side] for side in chunk[:2]]
-        for accumulators, side in zip(sides, chunk[:2]):
-            for accumulator, factor in zip(accumulators, side):
-                accumulator.add(factor)
+        for accumulator, factor in zip(sides[0] + sides[1], chunk.right + chunk.left):
+            accumulator.add(factor)
         small.append(chunk[2:])
     right, left = (tuple(accumulator.factor() for accumulator in side) for side in sides)
     return CompressedBases(right, left, *jax.tree.map(lambda *xs: np.concatenate(xs), *small))
 
 
-def stream_bases(
-    system: System, rows: PointBatch, options: VectorOptions, compress: SketchCompressor
-) -> CompressedBases:
+def stream_bases(system: System, rows: PointBatch, options: VectorOptions) -> CompressedBases:
     """The compressed bases of concrete rows."""
-    return with_diagnosis(lambda system: _stream(system, rows, options, compress), system)
+    return with_diagnosis(lambda system: _stream(system, rows, options), resident(system))
 
 
-def _stream(
-    system: System, rows: PointBatch, options: VectorOptions, compress: SketchCompressor
-) -> CompressedBases:
+def _stream(system: System, rows: PointBatch, options: VectorOptions) -> CompressedBases:
     count, plan = len(rows.sigma), plan_vectors(system, rows, options.galerkin)
+    compress = SketchCompressor(system.order)
 
     def task(indices: np.ndarray) -> CompressedBases:
         vectors = sweep_vectors(system, take_rows(rows, indices), options, plan.lanes)

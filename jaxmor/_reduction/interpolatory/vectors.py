@@ -4,12 +4,11 @@ With `v = K(sigma)^-1 B b` and `w = K(mu)^-T C^T c`, each polynomial term T adds
 `K(sigma)^-1 T(v, ..., v)` to V and `K(sigma)^-T T_(2)(v, ..., v, w)` to W.
 """
 
-import dataclasses
 import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -21,9 +20,10 @@ from ..._model import System, Term, factor_at, monomials, polynomials, solver_of
 from ..._support import AnyArray, check_size, quick_jit, ratio
 from .batch import PointBatch
 
+Columns: TypeAlias = Inexact[Array, "n _"]
 
-@dataclasses.dataclass(frozen=True)
-class VectorOptions:
+
+class VectorOptions(NamedTuple):
     galerkin: bool
     unit: bool = False
     """Normalize each vector, for when only the span matters."""
@@ -56,16 +56,10 @@ def vector_counts(system: System, rows: PointBatch, galerkin: bool) -> tuple[int
     return right, 0 if galerkin else left
 
 
-def factorization_count(rows: PointBatch, options: VectorOptions) -> int:
-    return len(rows.sigma) * (1 if rows.mu is None or options.galerkin else 2)
-
-
-def plan_vectors(
-    system: System, rows: PointBatch, galerkin: bool, count: int | None = None
-) -> Plan:
+def plan_vectors(system: System, rows: PointBatch, galerkin: bool, devices: int = 1) -> Plan:
     vectors = sum(vector_counts(system, rows, galerkin))
     check_size((system.order, vectors), "The vectors of one point", "Use tangential directions.")
-    return plan_sweep(solver_of(system), system.order, count or len(rows.sigma), vectors)
+    return plan_sweep(solver_of(system), system.order, -(-len(rows.sigma) // devices), vectors)
 
 
 def _products(function: Callable[[Sequence[Array]], Array], v: Array, degree: int) -> Array:
@@ -80,15 +74,11 @@ def _products(function: Callable[[Sequence[Array]], Array], v: Array, degree: in
     return columns * np.sqrt(orderings)
 
 
-def right_sources(
-    term: Term, v: Inexact[Array, "n k"], p: Float[AnyArray, " d"]
-) -> Inexact[Array, "n columns"]:
+def right_sources(term: Term, v: Columns, p: Float[AnyArray, " d"]) -> Columns:
     return _products(lambda xs: term.apply(xs, p), v, term.degree)
 
 
-def left_sources(
-    term: Term, v: Array, w: Array, p: Float[AnyArray, " d"]
-) -> Inexact[Array, "n columns"]:
+def left_sources(term: Term, v: Columns, w: Columns, p: Float[AnyArray, " d"]) -> Columns:
     def transposed(xs: Sequence[Array]) -> Array:
         return jax.vmap(lambda column: term.mode2(xs, column, p), 1, 1)(w)
 
@@ -115,9 +105,8 @@ def solve_point(system: System, galerkin: bool, row: PointBatch) -> tuple[list, 
     singular = [factors.is_singular(rhs, v), jnp.array(False)]
     if galerkin:
         return right, [], jnp.stack(singular)
-    mu, left_factors = (
-        (sigma, factors) if row.mu is None else (row.mu, factor_at(system, row.mu, p))
-    )
+    mu = sigma if row.mu is None else row.mu
+    left_factors = factors if row.mu is None else factor_at(system, mu, p)
     rhs = system.C.apply(mu, p, row.c, transpose=True)
     w = left_factors.solve(rhs, transpose=True)
     if row.mu is not None:
@@ -132,30 +121,21 @@ def read_out(system: System, row: PointBatch, right: list[Array]) -> tuple[Array
     return tuple(system.C.apply(row.sigma, row.p, columns) for columns in right)
 
 
-def _as_rows(
-    groups: list[Array], scale: Array, options: VectorOptions, real: bool
-) -> tuple[Array, ...]:
-    def convert(columns: Array) -> Array:
+def point_vectors(system: System, options: VectorOptions, row: PointBatch) -> PointVectors:
+    def as_rows(columns: Array) -> Array:
         rows = columns.T
         if options.unit:
-            size = jnp.abs(jax.lax.stop_gradient(rows)).max(axis=1, keepdims=True)
-            rows = ratio(rows, size)
-        if real and jnp.iscomplexobj(rows):
-            rows = jnp.vstack([rows.real, rows.imag])
-        return scale * rows
+            rows = ratio(rows, jnp.abs(jax.lax.stop_gradient(rows)).max(axis=1, keepdims=True))
+        split = system.is_real and jnp.iscomplexobj(rows)
+        return jnp.vstack([rows.real, rows.imag]) if split else rows
 
-    blocks = tuple(map(convert, groups))
-    return blocks if options.grouped or not blocks else (jnp.vstack(blocks),)
+    def side(groups: list[Array], scale: Array) -> tuple[Array, ...]:
+        blocks = tuple(scale * as_rows(columns) for columns in groups)
+        return blocks if options.grouped or not blocks else (jnp.vstack(blocks),)
 
-
-def point_vectors(system: System, options: VectorOptions, row: PointBatch) -> PointVectors:
     right, left, singular = solve_point(system, options.galerkin, row)
-    return PointVectors(
-        _as_rows(right, row.scale[0], options, system.is_real),
-        _as_rows(left, row.scale[1], options, system.is_real),
-        read_out(system, row, right),
-        singular,
-    )
+    samples = read_out(system, row, right)
+    return PointVectors(side(right, row.scale[0]), side(left, row.scale[1]), samples, singular)
 
 
 @quick_jit(2, 3)

@@ -6,6 +6,7 @@ Dynamical Systems", 2022).
 """
 
 from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
@@ -31,6 +32,9 @@ from ..points import Points
 from .batch import PointBatch, as_rows
 from .vectors import VectorOptions
 
+Weights: TypeAlias = str | Numbers | None
+"""A user's `weights`, not yet checked."""
+
 
 class WeightedPoints(eqx.Module):
     """The checked arguments of Algorithm 1."""
@@ -41,23 +45,33 @@ class WeightedPoints(eqx.Module):
     balance: Scalar | None
     options: VectorOptions = eqx.field(static=True)
 
+    @property
+    def factorizations(self) -> int:
+        return len(self.points) * (1 if self.rows.mu is None or self.options.galerkin else 2)
+
     def reweighted(self, factors: Float[np.ndarray, " count"]) -> "WeightedPoints":
         """With each point's weight multiplied by its factor."""
         return eqx.tree_at(lambda x: x.rows.scale, self, self.rows.scale * factors[:, None] ** 0.5)
 
 
 def weigh_points(
-    system: System,
-    points: Points,
-    galerkin: bool,
-    weights: str | Numbers | None,
-    balance: Scalar | None,
+    system: System, points: Points, galerkin: bool, weights: Weights, balance: Scalar | None
 ) -> WeightedPoints:
     intervals = point_weights(system, points, weights)
+    scale = None
+    if intervals is not None:
+        # These factors on each point's vectors make their Gram matrices Gramians.
+        xp, share = namespace(intervals), intervals / (np.pi if system.is_real else 2 * np.pi)
+        scale = xp.sqrt(xp.where(share != 0, share, 1)) * (share != 0)
     balance = _read_balance(balance, intervals is not None)
-    scale = None if intervals is None else _point_scales(intervals, system.is_real)
     options = VectorOptions(bool(galerkin), grouped=balance is not None)
     return WeightedPoints(points, as_rows(system, points, scale), intervals, balance, options)
+
+
+def unit_weights(system: System, points: Points, galerkin: bool) -> WeightedPoints:
+    """For interpolation, where only the span of the vectors matters."""
+    options = VectorOptions(bool(galerkin), unit=True)
+    return WeightedPoints(points, as_rows(system, points), None, None, options)
 
 
 def quadrature(s: SameArray, real: bool) -> SameArray:
@@ -74,7 +88,7 @@ def quadrature(s: SameArray, real: bool) -> SameArray:
 
 
 def point_weights(
-    system: System, points: Points, weights: str | Numbers | None
+    system: System, points: Points, weights: Weights
 ) -> Float[Array, "count 2"] | None:
     """A user's `weights`, as the frequency interval of each right and left point."""
     if weights is None:
@@ -95,12 +109,6 @@ def point_weights(
     if not is_traced(both) and (both.min() < 0 or not both.any(axis=0).all()):
         raise ValueError("`weights` must be non-negative, and not all zero.")
     return both
-
-
-def _point_scales(weights: SameArray, real: bool) -> SameArray:
-    """The factors on each point's vectors that make their Gram matrices Gramians."""
-    xp, share = namespace(weights), weights / (np.pi if real else 2 * np.pi)
-    return xp.sqrt(xp.where(share != 0, share, 1)) * (share != 0)
 
 
 def _read_balance(balance: Scalar | None, weighted: bool) -> Scalar | None:

@@ -1,24 +1,29 @@
 """Checks on the arguments of `tune`, and their defaults."""
 
 import functools
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..._model import System, check_parameter_count
 from ..points import Points, parameter_box, read_band
 
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
 
 @functools.cache
-def _default_optimizer(steps: int) -> Any:
+def default_optimizer(steps: int) -> "GradientTransformation":
     import optax
 
+    # Coordinates are of order one, so no step moves a point by much more than a tenth.
     schedule = optax.warmup_cosine_decay_schedule(1e-3, 0.1, steps // 5 + 1, steps + 2, 2e-3)
-    return _adapted(optax.adam(schedule, b1=0.85, b2=0.98))
+    return optax.adam(schedule, b1=0.85, b2=0.98)
 
 
 @functools.lru_cache(maxsize=16)
-def _adapted(optimizer: Any) -> Any:
+def read_optimizer(optimizer: object) -> "GradientTransformation":
+    """The same object for the same argument, since it is a key of the compilation cache."""
     import optax
 
     if not isinstance(optimizer, optax.GradientTransformation):
@@ -26,19 +31,14 @@ def _adapted(optimizer: Any) -> Any:
     return optax.with_extra_args_support(optimizer)
 
 
-def read_optimizer(optimizer: Any, steps: int) -> Any:
-    """The same object for the same arguments, since it is a key of the compilation cache."""
-    return _default_optimizer(steps) if optimizer is None else _adapted(optimizer)
-
-
-def check_loss(loss: Any, *timing: Any) -> None:
+def check_loss(loss: object, *timing: object) -> None:
     if not callable(loss) and loss not in ("l2", "h2", "worst", "time"):
         raise ValueError(f"`loss` must be 'l2', 'h2', 'worst', 'time' or a function, got {loss!r}.")
     if loss != "time" and any(x is not None for x in timing):
         raise ValueError("`u`, `ts` and `dt` are only used with `loss='time'`.")
 
 
-def band_around(band: Any, points: Points, training: Points | None) -> tuple[float, float]:
+def band_around(band: object, points: Points, training: Points | None) -> tuple[float, float]:
     sizes = np.abs(np.concatenate([points.sigma, points.mu]))
     sizes = sizes[sizes > 0]
     if band is None:
@@ -46,6 +46,7 @@ def band_around(band: Any, points: Points, training: Points | None) -> tuple[flo
         if not known.any():
             raise ValueError("`band` is needed, since all the points are at zero.")
         low, high = known[known > 0].min(), known.max()
+        # Points within one decade get a decade on either side.
         return (low, high) if high > 10 * low else (low / 10, high * 10)
     values = read_band(band)
     if ((sizes < values[0] * (1 - 1e-9)) | (sizes > values[1] * (1 + 1e-9))).any():
@@ -55,12 +56,12 @@ def band_around(band: Any, points: Points, training: Points | None) -> tuple[flo
     return values
 
 
-def box_around(system: System, p: Any, points: Points) -> Any:
+def box_around(system: System, p: object, points: Points) -> np.ndarray | None:
     samples = np.asarray(points.p)
     if p is None:
-        return None if points.p is None else (samples.min(axis=0), samples.max(axis=0))
+        return None if points.p is None else np.stack([samples.min(0), samples.max(0)])
     lower, upper = parameter_box(p)
     check_parameter_count(system, len(lower), "p")
     if ((samples < lower) | (samples > upper)).any():
         raise ValueError("`points.p` must lie in the box `p`.")
-    return lower, upper
+    return np.stack([lower, upper])

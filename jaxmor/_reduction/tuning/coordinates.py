@@ -7,12 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._support import namespace, real_dtype
+from ..._support import AnyArray, namespace, real_dtype
 from ..points import Points
 
 Position = dict[str, Any]
 _LEAST_ANGLE = 1e-3
 """A complex point keeps this far from the real axis, where it would lose a vector."""
+_MOST_LOG_LENGTH, _MOST_TURN = 20.0, 1e3
+"""Bounds on a direction that only keep it finite: a descent is not meant to reach them."""
+_SCATTER = 0.7
+"""The spread of a further start, which moves a frequency by about a factor of two."""
 
 
 def _polar_bounds(s: np.ndarray, band: tuple[float, float], real: bool) -> np.ndarray:
@@ -47,9 +51,9 @@ class PointCoordinates(eqx.Module):
         turning = (host.sigma.imag != 0) & (host.mu.imag != 0) | (not real)
         for name, direction in (("b", host.b), ("c", host.c)):
             if scaled:
-                bounds[f"{name} length"] = np.outer([-20.0, 20.0], np.ones(len(start)))
+                bounds[f"{name} length"] = np.outer([-1, 1], [_MOST_LOG_LENGTH] * len(start))
             if direction.shape[1] > 1:
-                reach = np.full((2 if turning.any() else 1, *direction.shape), 1e3)
+                reach = np.full((2 if turning.any() else 1, *direction.shape), _MOST_TURN)
                 reach[1:, ~turning] = 0
                 bounds[name] = np.stack([-reach, reach])
         self.lower = {k: np.minimum(v[0], 0).astype(real_dtype()) for k, v in bounds.items()}
@@ -62,16 +66,14 @@ class PointCoordinates(eqx.Module):
         return jax.tree.map(namespace(position).clip, position, self.lower, self.upper)
 
     def scattered(self, random: np.random.Generator) -> Position:
-        def draw(x: np.ndarray) -> np.ndarray:
-            return random.normal(0, 0.7, x.shape).astype(x.dtype)
-
-        return self.clip(jax.tree.map(draw, self.lower))
+        drawn = jax.tree.map(lambda x: random.normal(0, _SCATTER, x.shape), self.lower)
+        return self.clip({key: x.astype(real_dtype()) for key, x in drawn.items()})
 
     def points(self, position: Position) -> Points:
         xp, start = namespace(self, position), self.start
         start = start if xp is jnp else jax.device_get(start)
 
-        def moved(s: Any, step: Any) -> Any:
+        def moved(s: AnyArray, step: AnyArray) -> AnyArray:
             if s.dtype.kind != "c":
                 return s * xp.exp(step[0])
             result = s * xp.exp(step[0] + 1j * step[1])

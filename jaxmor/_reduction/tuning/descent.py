@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -9,14 +10,37 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, PyTree
 
 from ..._model import MatrixSum, System, assess_stability
-from ..._support import quick_jit
+from ..._support import AnyArray, Scalar, StabilityWarning, quick_jit
 from ..at_points import reduce_traced
-from ..interpolation import interpolate_traced
-from ..interpolatory import VectorOptions, as_rows, weigh_points
+from ..interpolation import interpolate, interpolate_traced
+from ..interpolatory import unit_weights, weigh_points
+from ..points import Points
+from ..reduce import reduce
+from ..result import Reduction
 from .coordinates import PointCoordinates, Position
 from .losses import Loss
+
+_STRIDE_GROWTH, _LEAST_STRIDE = 1.5, 1e-3
+"""A refused step is halved, and regrows more slowly. Ten refusals in a row end a descent."""
+
+
+class Reducer(eqx.Module):
+    """What is tuned: `reduce` with these arguments, or `interpolate` if there is no order."""
+
+    order: int | None = eqx.field(static=True)
+    galerkin: bool = eqx.field(static=True)
+    weights: AnyArray | None = None
+    balance: Scalar | None = None
+
+    def __call__(self, system: System, points: Points) -> Reduction:
+        with warnings.catch_warnings(action="ignore", category=StabilityWarning):
+            if self.order is None:
+                return interpolate(system, points, galerkin=self.galerkin)
+            options: dict[str, Any] = {"weights": self.weights, "balance": self.balance}
+            return reduce(system, points, self.order, galerkin=self.galerkin, **options)
 
 
 class Objective(eqx.Module):
@@ -25,24 +49,19 @@ class Objective(eqx.Module):
     system: System
     space: PointCoordinates
     loss: Loss
-    weights: Any
-    balance: Any
-    order: int | None = eqx.field(static=True)
-    galerkin: bool = eqx.field(static=True)
+    reducer: Reducer
     width: int = eqx.field(static=True)
-    unit: Any
+    unit: Array | None
     """What a user's loss is divided by. Built-in ones, marked by `None`, go through a logarithm."""
 
-    def __call__(self, position: Position) -> tuple[Any, Any]:
-        system, points = self.system, self.space.points(position)
-        if self.order is None:
-            options = VectorOptions(self.galerkin, unit=True)
-            result, diagnostics = interpolate_traced(
-                system, points, as_rows(system, points), options
-            )
+    def __call__(self, position: Position) -> tuple[Array, PyTree]:
+        system, points, how = self.system, self.space.points(position), self.reducer
+        if how.order is None:
+            task = unit_weights(system, points, how.galerkin)
+            result, diagnostics = interpolate_traced(system, task)
         else:
-            task = weigh_points(system, points, self.galerkin, self.weights, self.balance)
-            result, diagnostics = reduce_traced(system, task, self.order, self.width)
+            task = weigh_points(system, points, how.galerkin, how.weights, how.balance)
+            result, diagnostics = reduce_traced(system, task, how.order, self.width)
         loss = jnp.where(diagnostics.singular.any(), jnp.nan, self.loss(result.rom))
         value = jnp.log(loss) if self.unit is None else loss / self.unit
         return value, (loss, result.rom.K, result.rank, diagnostics.wide_enough)
@@ -50,12 +69,12 @@ class Objective(eqx.Module):
 
 # This option alone takes a third off the compile time.
 @quick_jit(1, only="emitters")
-def _evaluate(arrays: Objective, rest: Any, position: Position) -> Any:
+def _evaluate(arrays: Objective, rest: PyTree, position: Position) -> PyTree:
     objective = eqx.combine(arrays, jax.tree.unflatten(*rest))
     return jax.value_and_grad(objective, has_aux=True)(position)
 
 
-def evaluator(objective: Objective) -> Callable[[Position], Any]:
+def evaluator(objective: Objective) -> Callable[[Position], PyTree]:
     """The value, the findings and the gradient of the objective."""
     arrays, rest = eqx.partition(objective, eqx.is_array)
     leaves, structure = jax.tree.flatten(rest)
@@ -64,12 +83,12 @@ def evaluator(objective: Objective) -> Callable[[Position], Any]:
 
 @eqx.filter_jit
 def propose(
-    optimizer: Any, objective: Objective, position: Any, value: Any, grad: Any, state: Any
-) -> Any:
-    def value_fn(trial: Position) -> Any:
+    optimizer: Any, objective: Objective, at: Position, value: Array, grad: Position, state: PyTree
+) -> PyTree:
+    def value_fn(trial: Position) -> Array:
         return objective(objective.space.clip(trial))[0]
 
-    return optimizer.update(grad, state, position, value=value, grad=grad, value_fn=value_fn)
+    return optimizer.update(grad, state, at, value=value, grad=grad, value_fn=value_fn)
 
 
 class Iterate(NamedTuple):
@@ -91,10 +110,11 @@ def _is_damped(K: MatrixSum, rank: int) -> bool:
         return False
     skew = np.linalg.norm(blocks - blocks.mT, axis=(1, 2))
     least, most = np.linalg.eigvalsh(blocks).T[[0, -1]]
+    # Definite with a margin over rounding, and symmetric up to it.
     return bool((least > 1e-9 * most).all() and (skew < 1e-13 * most).all())
 
 
-def _is_stable(K: MatrixSum, rank: int, samples: Any) -> bool:
+def _is_stable(K: MatrixSum, rank: int, samples: np.ndarray | None) -> bool:
     # The states past the rank are padding.
     if samples is None and _is_damped(K, rank):
         return True
@@ -104,7 +124,7 @@ def _is_stable(K: MatrixSum, rank: int, samples: Any) -> bool:
 
 
 def descend(
-    objective: Objective, optimizer: Any, position: Position, samples: Any
+    objective: Objective, optimizer: Any, position: Position, samples: np.ndarray | None
 ) -> Iterator[Iterate]:
     """Yield each position that is tried, for as long as there is anywhere to go."""
     space, state = objective.space, optimizer.init(position)
@@ -125,10 +145,10 @@ def descend(
                 blocked = np.where(grad[key] > 0, x <= space.lower[key], x >= space.upper[key])
                 grad[key] = np.where(blocked, 0, grad[key])
             update, state = propose(optimizer, objective, position, value, grad, state)
-            anchor, was_stable, stride = position, stable, min(1.0, 1.5 * stride)
+            anchor, was_stable, stride = position, stable, min(1.0, _STRIDE_GROWTH * stride)
         else:
             stride /= 2
-        if anchor is None or stride < 1e-3:
+        if anchor is None or stride < _LEAST_STRIDE:
             return
         moved = jax.tree.map(lambda x, dx, h=stride: x + h * np.asarray(dx), anchor, update)
         position = space.clip(moved)

@@ -4,9 +4,9 @@ Each step interpolates at the mirror images of the last model's poles. See Guger
 Beattie, "H2 Model Reduction for Large-Scale Linear Dynamical Systems" (2008).
 """
 
+import operator
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -20,6 +20,10 @@ from ..result import Reduction
 
 _ITERATIONS = 30
 """Each iterate is a candidate, so an iteration that never settles is no loss."""
+_SETTLED = 1e-5
+"""Points that move by less have converged as far as matters, since a descent follows."""
+
+Band = tuple[float, float]
 
 
 def check_applicable(system: System, order: int | None) -> None:
@@ -31,9 +35,9 @@ def check_applicable(system: System, order: int | None) -> None:
         )
 
 
-def _mirrored(rom: System, band: Any, order: int) -> Points | None:
+def _mirrored(rom: System, band: Band, order: int) -> Points | None:
     """Points for `order` states at the mirror images of the poles with the most energy."""
-    E, A, B, C = (to_numpy(rom)[name] for name in "EABC")
+    E, A, B, C = operator.itemgetter(*"EABC")(to_numpy(rom))
     poles, left, right = scipy.linalg.eig(A, E, left=True)
     if not (np.isfinite(poles) & (poles != 0)).all():
         return None
@@ -55,24 +59,21 @@ def _mirrored(rom: System, band: Any, order: int) -> Points | None:
     return Points(sigma[keep], b=b[keep], c=c[keep])
 
 
-def _iterate(system: System, current: Reduction, band: Any, order: int) -> Iterator[Reduction]:
+def _iterate(system: System, current: Reduction, band: Band, order: int) -> Iterator[Reduction]:
     last = np.empty(0)
     for _ in range(_ITERATIONS):
-        points = _mirrored(current.rom, band, order)
-        if points is None or (
-            len(points) == len(last) and np.allclose(points.sigma, last, 1e-5, 0)
-        ):
+        if (points := _mirrored(current.rom, band, order)) is None:
             return
-        current, last = (
-            interpolate(system, points, galerkin=current.galerkin),
-            np.asarray(points.sigma),
-        )
+        if len(points) == len(last) and np.allclose(points.sigma, last, _SETTLED, 0):
+            return
+        current = interpolate(system, points, galerkin=current.galerkin)
+        last = np.asarray(points.sigma)
         if current.rom.order != order:
             return
         yield current
 
 
-def candidates(system: System, start: Reduction, band: Any, grid: Points) -> list[Reduction]:
+def candidates(system: System, start: Reduction, band: Band, grid: Points) -> list[Reduction]:
     """The iterates from several seeds, since the H2 error has many local minima.
 
     The seeds are `start`, balanced truncations on the `grid` of its own and of higher orders, and
@@ -87,10 +88,8 @@ def candidates(system: System, start: Reduction, band: Any, grid: Points) -> lis
         seeds = [start, balanced, *(balanced.truncate(k) for k in sorted(higher) if k > order)]
         # Real points see the broad shape of the response, where the others see its peaks.
         inner = _mirrored(seeds[-1].rom, band, seeds[-1].rom.order)
-        for span in (
-            band,
-            band if inner is None else np.abs(np.asarray(inner.sigma))[[0, -1]] * [0.5, 2],
-        ):
+        poles = band if inner is None else np.abs(np.asarray(inner.sigma))[[0, -1]] * [0.5, 2]
+        for span in (band, poles):
             spread = Points(np.geomspace(span[0], span[1], order))
             seeds.append(interpolate(system, spread, galerkin=start.galerkin))
         return [x for seed in seeds for x in _iterate(system, seed, band, order)]

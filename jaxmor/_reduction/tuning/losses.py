@@ -10,22 +10,19 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._model import System
-from ..._simulation import outputs_or_nan
+from ..._simulation import SignalLike, outputs_or_nan
 from ..._support import AnyArray, is_traced, norm, ratio, to_device
+from .. import interpolatory
 from ..comparison import outputs
-from ..interpolatory import (
-    PointBatch,
-    as_rows,
-    complete,
-    point_errors,
-    quadrature,
-    refuse_singular,
-    sampled_responses,
-)
+from ..interpolatory import PointBatch, point_errors, quadrature, sampled_responses
 from ..points import Points, log_points, sample_box
 
 _SHARPNESS = 16
 """The worst case is a mean of squared errors to this power, which unlike a maximum is smooth."""
+_GRID_SIZES = 256, 1024, 4096, 12288
+"""Each is compiled, so there are few."""
+_GRID_ERROR = 0.01
+"""The share of the squared error that a grid may miss."""
 
 
 def combine(errors: AnyArray, weights: AnyArray, sizes: AnyArray, worst: bool) -> Any:
@@ -37,7 +34,7 @@ def combine(errors: AnyArray, weights: AnyArray, sizes: AnyArray, worst: bool) -
     return ratio(errors @ weights, sizes).sum() ** 0.5
 
 
-def sizes_of(reference: Sequence[AnyArray], weights: AnyArray) -> Any:
+def sizes_of(reference: Sequence[AnyArray], weights: AnyArray) -> AnyArray:
     return point_errors(reference, (0.0,) * len(reference)) @ weights
 
 
@@ -58,11 +55,11 @@ class FrequencyLoss(eqx.Module):
         respond: Callable[[PointBatch], Sequence[AnyArray]] | None = None,
     ):
         training = training._replace(b=None, c=None, mu=None, directions="all")
-        self.training = training = complete(system, training, "training")
-        self.rows = rows = as_rows(system, training)
+        self.training = training = interpolatory.complete(system, training, "training")
+        self.rows = rows = interpolatory.as_rows(system, training)
         if respond is None:
             self.reference, singular = sampled_responses(system, rows)
-            refuse_singular(None, singular, rows)
+            interpolatory.refuse_singular(None, singular, rows)
         else:
             self.reference = tuple(to_device(x) for x in respond(jax.device_get(rows)))
         if weights is None:
@@ -80,7 +77,7 @@ class FrequencyLoss(eqx.Module):
 
 def frequency_loss(system: System, kind: str, band: Any, box: Any, rom: System) -> FrequencyLoss:
     """The loss on a grid that is fine enough for the error of `rom`, however sharp its peaks."""
-    for count in (256, 1024, 4096, 12288):
+    for count in _GRID_SIZES:
         training = log_points(band[0], band[1], count)
         if box is not None:
             training = training._replace(p=sample_box(box, count, seed=3))
@@ -93,19 +90,16 @@ def frequency_loss(system: System, kind: str, band: Any, box: Any, rom: System) 
             break
         errors = np.asarray(loss.errors(rom) * loss.weights)
         even, odd = errors[:, ::2].sum(), errors[:, 1::2].sum()
-        if abs(even - odd) <= 0.01 * (even + odd) and _is_smooth(errors.sum(axis=0)):
+        # Those can agree by chance, so no peak may rest on a single sample either.
+        total = errors.sum(axis=0)
+        spikes = np.maximum(total[1:-1] - total[:-2] - total[2:], 0).sum()
+        if max(abs(even - odd), 2 * spikes) <= _GRID_ERROR * total.sum():
             break
     return loss
 
 
-def _is_smooth(errors: np.ndarray) -> bool:
-    """Whether no peak rests on a single sample; even and odd sums can agree by chance."""
-    spikes = np.maximum(errors[1:-1] - errors[:-2] - errors[2:], 0)
-    return bool(spikes.sum() <= 0.005 * errors.sum())
-
-
 class TimeLoss(eqx.Module):
-    u: Any
+    u: SignalLike
     samples: Float[Array, "samples d"]
     reference: Array
     ts: tuple[float, ...] = eqx.field(static=True)
@@ -128,7 +122,7 @@ class TimeLoss(eqx.Module):
         return norm(weights * (y - self.reference)) / norm(weights * self.reference)
 
 
-def time_samples(box: Any) -> np.ndarray:
+def time_samples(box: np.ndarray | None) -> np.ndarray:
     """The parameters at which to simulate: two corners, the centre, and more for a larger box."""
     if box is None:
         return np.zeros((1, 0))

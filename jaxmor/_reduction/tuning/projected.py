@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
@@ -22,6 +21,8 @@ LARGE = 1000
 """Above this order, a sparse factorization at every point and step costs more than a search."""
 _MARGIN = 30
 """How far below the error of the tuned model that of the projected one must be."""
+_COARSE, _FINE = (8, 400), (16, 1200)
+"""Points per decade, and their limit: for a grid that finds the peaks, and one to integrate on."""
 
 
 def is_costly(system: System) -> bool:
@@ -31,16 +32,8 @@ def is_costly(system: System) -> bool:
 class TuningSurrogate:
     """The projection of the full model onto a basis that serves the band and the box."""
 
-    def __init__(
-        self,
-        full: System,
-        band: tuple[float, float],
-        box: np.ndarray | None,
-        galerkin: bool,
-        say: Callable[[str], None],
-    ):
-        corners = np.zeros((2, 0)) if box is None else np.array(box)
-        self._coverage = DomainCoverage(full, band, corners, galerkin, say)
+    def __init__(self, coverage: DomainCoverage):
+        self._coverage = coverage
         self.goal, self.allowed, self._refined = 1e-3, 0.0, (0.0, 0)
 
     @property
@@ -48,7 +41,7 @@ class TuningSurrogate:
         return self._coverage.surrogate.factors.count
 
     def refine(self, order: int, goal: float) -> bool:
-        """With room for a model of this order. Says whether it could go further."""
+        """To this error, and to twice this order at least. Says whether it could go further."""
         coverage, basis = self._coverage, self._coverage.surrogate.basis
         if self._refined != (goal, basis.size):
             self.goal, self._can_grow = goal, coverage.refine(goal, 2 * order)
@@ -60,7 +53,7 @@ class TuningSurrogate:
     def _narrowed(self, least: int) -> ProjectedModel:
         """Half of the surrogate's basis often serves no response, and would slow every step."""
         wide, domain = self._wide, self._coverage.domain
-        rows = domain.rows(domain.resolved(wide, 8, 400, seed=9), every_input=True)
+        rows = domain.rows(domain.resolved(wide, *_COARSE, seed=9), every_input=True)
         solved = wide.solve(rows, two_sided=True)
         vectors = np.nan_to_num(np.hstack([as_columns(x[0]) for x in solved[:2]]), posinf=0)
         vectors = ratio(vectors, np.linalg.norm(vectors, axis=0))
@@ -88,7 +81,7 @@ class TuningSurrogate:
         """
         domain = dataclasses.replace(self._coverage.domain, sharp=0)
         models = self._wide, self._restricted(reduction)
-        grid = SampleGrid.join([domain.resolved(model, 16, 1200, seed) for model in models])
+        grid = SampleGrid.join([domain.resolved(model, *_FINE, seed) for model in models])
         if not domain.box.size:
             grid = domain.line(np.unique(grid.omega), domain.box[0])
         return grid if kind == "h2" else grid._replace(weights=grid.weights / np.abs(grid.omega))
@@ -114,7 +107,7 @@ class TuningSurrogate:
     def trial(self, reduction: Reduction) -> Trial[Reduction]:
         """True solves must show the surrogate to be far better than this reduction of it."""
         domain, surrogate = self._coverage.domain, self._coverage.surrogate
-        grid = domain.resolved(self._wide, 8, 400, seed=7)
+        grid = domain.resolved(self._wide, *_COARSE, seed=7)
         rows = domain.rows(grid, every_input=True)
         wide, small = self._responses(reduction, rows)
         peaks = peaks_of(wide)

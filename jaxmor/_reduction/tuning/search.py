@@ -11,78 +11,65 @@ import jax
 import numpy as np
 
 from ..._model import System, assess_stability, resident
-from ..._support import (
-    AccuracyWarning,
-    StabilityWarning,
-    progress_bar,
-    stages,
-    to_device,
-    warn,
-)
-from ..automatic import Trial, refine_until_negligible
-from ..interpolation import interpolate
+from ..._support import AccuracyWarning, StabilityWarning, progress_bar, stages, to_device, warn
+from ..automatic import DomainCoverage, Trial, refine_until_negligible
 from ..points import Points
-from ..reduce import reduce
 from ..result import Reduction
 from . import irka, losses
 from .coordinates import PointCoordinates
-from .descent import Iterate, Objective, descend
+from .descent import Iterate, Objective, Reducer, descend
 from .projected import TuningSurrogate
 
 _measure = eqx.filter_jit(lambda loss, rom: loss(rom))
 
 
-def _score(loss: Any, stable: Any) -> tuple[bool, float]:
+def _score(loss: float, stable: bool | None) -> tuple[bool, float]:
     """Lower is better: stability first, then the loss."""
     return (stable is False, float(loss)) if np.isfinite(loss) else (True, np.inf)
+
+
+class Schedule(NamedTuple):
+    """How to descend, as given to `tune`."""
+
+    optimizer: Any
+    steps: int
+    start: str
+    starts: int
 
 
 class TuningTask(NamedTuple):
     """The checked arguments of `tune`."""
 
     points: Points
-    order: int | None
-    loss: Any
+    reducer: Reducer
+    loss: str | losses.Loss
     """The name of a loss over frequency, or a function of the reduced model."""
-    is_custom: bool
     band: tuple[float, float]
-    box: Any
-    samples: Any
+    box: np.ndarray | None
+    samples: np.ndarray | None
+    """The parameters at which stability is checked."""
     training: Points | None
-    galerkin: bool
-    weights: Any
-    balance: Any
-    optimizer: Any
-    steps: int
-    start: str
-    starts: int
-
-    def build(self, system: System, points: Points, order: int | None) -> Reduction:
-        with warnings.catch_warnings(action="ignore", category=StabilityWarning):
-            if order is None:
-                return interpolate(system, points, galerkin=self.galerkin)
-            options: Any = {"weights": self.weights, "balance": self.balance}
-            return reduce(system, points, order, galerkin=self.galerkin, **options)
+    schedule: Schedule
 
 
 def tune_on_a_projection(system: System, task: TuningTask) -> Reduction:
     """Tune on the surrogate, which true solves confirm before and after."""
+    box, galerkin = np.zeros((2, 0)) if task.box is None else task.box, task.reducer.galerkin
     with stages(True) as say:
-        surrogate = TuningSurrogate(system, task.band, task.box, task.galerkin, say)
+        surrogate = TuningSurrogate(DomainCoverage(system, task.band, box, galerkin, say))
     # In the types that moved points have, so that one compiled program serves both.
     space = PointCoordinates(task.points, task.band, task.box, system.is_real, scaled=False)
     task = task._replace(points=space.points(space.origin()))
-    refine = functools.partial(
-        surrogate.refine, task.order or 2 * len(task.points) * system.n_inputs
-    )
+    order = task.reducer.order
+    refine = functools.partial(surrogate.refine, order or 2 * len(task.points) * system.n_inputs)
 
     def attempt(tunes: bool) -> Trial[Reduction]:
         small = surrogate.small.system
-        sized = task._replace(order=task.order and min(task.order, small.order))
+        reducer = dataclasses.replace(task.reducer, order=order and min(order, small.order))
         if tunes:
-            return surrogate.trial(tune_directly(small, sized, surrogate))
+            return surrogate.trial(tune_directly(small, task._replace(reducer=reducer), surrogate))
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-            return surrogate.trial(sized.build(small, task.points, sized.order))
+            return surrogate.trial(reducer(small, task.points))
 
     # The start is checked first, since that costs far less than a descent on a poor surrogate.
     for tunes in (False, True):
@@ -94,7 +81,7 @@ def tune_on_a_projection(system: System, task: TuningTask) -> Reduction:
             "may have misled it. Narrow `band`, and check with `frequency_error`."
         )
     if result._source is None:
-        whole, spent = task.build(system, result.points, None), surrogate.factorizations
+        whole, spent = Reducer(None, galerkin)(system, result.points), surrogate.factorizations
         whole = dataclasses.replace(whole, factorizations=whole.factorizations + spent)
     else:
         with warnings.catch_warnings(action="ignore", category=StabilityWarning):
@@ -114,7 +101,7 @@ def tune_directly(
     def score(candidate: Reduction) -> tuple[bool, float]:
         return _score(measure(candidate), assess_stability(candidate.rom, task.samples, True))
 
-    first, function = task.build(system, task.points, task.order), task.loss
+    first, function = task.reducer(system, task.points), task.loss
     if isinstance(function, str) and task.training is not None:
         function = losses.FrequencyLoss(system, task.training, function)
     elif isinstance(function, str) and surrogate is not None:
@@ -124,32 +111,23 @@ def tune_directly(
     value = measure(first)
     if np.ndim(value) or np.asarray(value).dtype.kind != "f":
         raise ValueError(f"`loss` must return a real scalar, got {value!r}.")
-    unit = to_device(np.nan_to_num(np.abs(value)) or 1.0) if task.is_custom else None
+    built_in = isinstance(task.loss, str | losses.TimeLoss)
+    unit = None if built_in else to_device(np.nan_to_num(np.abs(value)) or 1.0)
     origin = first
-    if task.start == "poles":
+    if task.schedule.start == "poles":
         grid = function.training if isinstance(function, losses.FrequencyLoss) else task.points
         origin = min(irka.candidates(system, first, task.band, grid), key=score, default=first)
-    order = None if origin._source is None else task.order
-    width = 0 if origin._source is None else 2 * len(origin._source.dominant.right) + 16
-    space = PointCoordinates(
-        origin.points, task.band, task.box, system.is_real, scaled=order is not None
-    )
-    objective = Objective(
-        resident(system),
-        space,
-        function,
-        task.weights,
-        task.balance,
-        order,
-        task.galerkin,
-        width,
-        unit,
-    )
-    visits = _explore(objective, task.optimizer, task.samples, task.steps, task.starts)
+    reducer, width = Reducer(None, task.reducer.galerkin), 0
+    if origin._source is not None:
+        # The rank changes as the points move, and each wider sketch is compiled again.
+        reducer, width = task.reducer, 2 * len(origin._source.dominant.right) + 16
+    scaled = reducer.order is not None
+    space = PointCoordinates(origin.points, task.band, task.box, system.is_real, scaled)
+    visits = _explore(Objective(resident(system), space, function, reducer, width, unit), task)
     best = min(visits, key=lambda visit: _score(visit.loss, visit.stable))
     # Scored afresh, so that the promise holds for the very model that is returned.
     beginnings = [first] if origin is first else [first, origin]
-    result = min([*beginnings, task.build(system, space.points(best.position), order)], key=score)
+    result = min([*beginnings, reducer(system, space.points(best.position))], key=score)
     path = [space.points(visit.position) for visit in visits]
     return dataclasses.replace(
         result,
@@ -159,9 +137,8 @@ def tune_directly(
     )
 
 
-def _explore(
-    objective: Objective, optimizer: Any, samples: Any, steps: int, starts: int
-) -> list[Iterate]:
+def _explore(objective: Objective, task: TuningTask) -> list[Iterate]:
+    (optimizer, steps, _, starts), samples = task.schedule, task.samples
     space, random, visits = objective.space, np.random.default_rng(0), []
     with progress_bar(steps * starts, "tuning", "step") as bar:
         for attempt in range(starts):

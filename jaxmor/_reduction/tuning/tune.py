@@ -8,21 +8,15 @@ import numpy as np
 
 from ..._model import System, assess_stability
 from ..._simulation import SignalLike
-from ..._support import (
-    Box,
-    Numbers,
-    Scalar,
-    as_count,
-    is_eager,
-    serial_blas,
-)
+from ..._support import Box, Numbers, Scalar, as_count, is_eager, serial_blas
 from ..interpolatory import complete, point_weights
 from ..points import Points
 from ..result import Reduction
 from . import irka, losses
-from .arguments import band_around, box_around, check_loss, read_optimizer
+from .arguments import band_around, box_around, check_loss, default_optimizer, read_optimizer
+from .descent import Reducer
 from .projected import is_costly
-from .search import TuningTask, tune_directly, tune_on_a_projection
+from .search import Schedule, TuningTask, tune_directly, tune_on_a_projection
 
 if TYPE_CHECKING:
     import optax
@@ -76,7 +70,8 @@ def tune(
     if not is_eager(system, points):
         raise TypeError("`tune` checks stability on the host, so it cannot run under `jit`.")
     steps, starts = as_count(steps, "steps"), as_count(starts, "starts")
-    optimizer = read_optimizer(optimizer, steps)
+    optimizer = default_optimizer(steps) if optimizer is None else optimizer
+    schedule = Schedule(read_optimizer(optimizer), steps, start, starts)
     check_loss(loss, u, ts, dt)
     if order is None and (weights is not None or balance is not None):
         raise ValueError("`weights` and `balance` need an `order`: interpolation ignores them.")
@@ -95,23 +90,8 @@ def tune(
     if loss == "time":
         at = losses.time_samples(box) if training is None or box is None else training.p
         function = losses.TimeLoss(system, u, ts, dt, np.unique(np.asarray(at), axis=0))
-    task = TuningTask(
-        points,
-        order,
-        function,
-        callable(loss),
-        band,
-        box,
-        samples,
-        training,
-        galerkin,
-        weights,
-        balance,
-        optimizer,
-        steps,
-        start,
-        starts,
-    )
+    reducer = Reducer(order, galerkin, weights, balance)
+    task = TuningTask(points, reducer, function, band, box, samples, training, schedule)
     with serial_blas():
         result = (tune_on_a_projection if is_costly(system) else tune_directly)(system, task)
     return dataclasses.replace(result, stable=assess_stability(result.rom, samples, full=system))
