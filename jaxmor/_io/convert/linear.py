@@ -45,7 +45,7 @@ def _by_power(parts: _Parts, degree: int) -> list[HostMatrix]:
 
 def read_linear(system: System | Reduction, p: Numbers | None, target: str) -> LinearMatrices:
     """Split a first-order, second-order or delay system, and refuse anything else."""
-    system = concrete_system(system.rom if isinstance(system, Reduction) else system)
+    system = concrete_system(system)
     if is_traced(p):
         raise TypeError(f"A conversion to {target} cannot run under `jit`, `vmap` or `grad`.")
     if terms_of(system):
@@ -73,13 +73,9 @@ def read_linear(system: System | Reduction, p: Numbers | None, target: str) -> L
                 raise ValueError(f"`system` has {kind} in {name}, which {target} cannot hold.")
         return _by_power(parts, max(power for power, _ in parts))
 
-    return LinearMatrices(
-        _by_power(K, degree),
-        delayed,
-        polynomial(system.B, "B", 0)[0],
-        polynomial(system.C, "C", degree - 1),
-        None if system.D is None else polynomial(system.D, "D", 0)[0],
-    )
+    B, C = polynomial(system.B, "B", 0)[0], polynomial(system.C, "C", degree - 1)
+    D = None if system.D is None else polynomial(system.D, "D", 0)[0]
+    return LinearMatrices(_by_power(K, degree), delayed, B, C, D)
 
 
 def refuse_discrete(step: float | None) -> None:

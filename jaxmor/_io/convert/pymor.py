@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import scipy.sparse as sp
 
-from ..._model import System, affine, as_sum, first_order, parameter, second_order, time_delay
+from ..._model import System, affine, first_order, parameter, rebuild, second_order, time_delay
 from ..._reduction import Reduction
 from ..._support import HostMatrix, Numbers, require
 from .linear import read_linear, refuse_discrete
@@ -67,9 +67,8 @@ def from_pymor(model: "Model", mu: Mapping[str, Numbers] | Numbers | None = None
             system = time_delay(A, B, C, E=E, delays=pairs)
         else:
             system = first_order(A, B, C, E=E)
-    system = System(system.K, system.B, system.C, D=D)
-    if system.n_parameters < reader.count:
+    if (system := rebuild(system, D=D)).n_parameters < reader.count:
         # The last parameters are unused, but `p` must still be as long as `mu`.
         unused = affine((0 * parameter(reader.count - 1), system.B.matrices[0]))
-        system = System(system.K, as_sum(B, "B").plus(unused), system.C, D=D)
+        return rebuild(system, B=system.B.plus(unused))
     return system

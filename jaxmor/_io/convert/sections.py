@@ -32,15 +32,13 @@ def _conjugate_pairs(roots: Roots) -> list[Roots] | None:
     upper, lower = (list(roots[~real & (sign * roots.imag > 0)]) for sign in (1, -1))
     if len(upper) != len(lower):
         return None
-    for z in upper:
-        if abs(lower.pop(int(np.abs(np.conj(lower) - z).argmin())) - np.conj(z)) > _CONJUGATE * abs(
-            z
-        ):
+    pairs = [np.array([z, np.conj(z)]) for z in upper]
+    for _, image in pairs:
+        nearest = lower.pop(int(np.abs(np.array(lower) - image).argmin()))
+        if abs(nearest - image) > _CONJUGATE * abs(image):
             return None
     line = np.array(sorted(roots[real].real, key=abs), complex)
-    return [np.array([z, np.conj(z)]) for z in upper] + [
-        line[k : k + 2] for k in range(0, len(line), 2)
-    ]
+    return pairs + [line[k : k + 2] for k in range(0, len(line), 2)]
 
 
 def _section(zeros: Roots, poles: Roots) -> StateSpace:
@@ -78,8 +76,7 @@ def from_roots(zeros: Numbers, poles: Numbers, gain: Numbers) -> System:
     if not len(p):
         raise ValueError(STATIC_GAIN)
     rows = np.atleast_2d(z)
-    outputs = [_cascade(x, p, c) for x, c in zip(rows, np.broadcast_to(k, len(rows)))]
-    As, Bs, Cs, Ds = zip(*outputs)
+    As, Bs, Cs, Ds = zip(*(_cascade(x, p, c) for x, c in zip(rows, np.broadcast_to(k, len(rows)))))
     parts = scipy.linalg.block_diag(*As), np.vstack(Bs), scipy.linalg.block_diag(*Cs), np.vstack(Ds)
     return from_state_space(*(x if np.imag(x).any() else np.real(x) for x in parts))
 
@@ -93,11 +90,8 @@ def _cascade(zeros: Roots, poles: Roots, gain: complex) -> StateSpace:
     for numerator, denominator in _pair_zeros_with_poles(zero_groups, pole_groups):
         a, b, c, d = _section(numerator, denominator)
         # A gain of about 1 near its poles keeps the signals between the sections of one size.
-        s = (
-            abs(denominator[0].real)
-            + 1j * denominator[0].imag
-            + _OFFSET * (np.abs(denominator).max() or 1)
-        )
+        pole, size = denominator[0], np.abs(denominator).max() or 1
+        s = abs(pole.real) + 1j * pole.imag + _OFFSET * size
         shift = math.frexp(abs(np.prod(s - numerator) / np.prod(s - denominator)))[1]
         c, d, exponent = c * 2.0**-shift, d * 2.0**-shift, exponent + shift
         A = np.block([[A, np.zeros((len(A), len(a)))], [b @ C, a]])

@@ -54,14 +54,6 @@ def from_state_space(A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray)
     return first_order(A, B, C, D=D if np.any(D) else None)
 
 
-def _companion(denominator: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A balanced companion matrix, and the scale that balancing gave each state."""
-    # Without balancing, a filter at GHz has entries that span hundreds of decades.
-    matrix = scipy.linalg.companion(denominator)
-    balanced, _, _, scale, _ = scipy.linalg.get_lapack_funcs("gebal", (matrix,))(matrix, scale=1)
-    return balanced, scale
-
-
 def from_fractions(numerators: _Polynomials, denominators: _Polynomials) -> System:
     """Realize a matrix of polynomial fractions, each given by falling powers of s.
 
@@ -80,21 +72,19 @@ def from_fractions(numerators: _Polynomials, denominators: _Polynomials) -> Syst
                 f"`model` is improper: entry [{i}, {j}] has degree {len(numerator) - 1} over "
                 f"degree {len(denominator) - 1}."
             )
-        numerator, denominator = (
-            np.pad(numerator, (len(denominator) - len(numerator), 0)) / denominator[0],
-            denominator / denominator[0],
-        )
+        numerator = np.pad(numerator, (len(denominator) - len(numerator), 0)) / denominator[0]
+        monic = denominator / denominator[0]
         D[i, j] = numerator[0]
-        if len(denominator) > 1 and numerator.any():
-            rows = readouts.setdefault(
-                (j, tuple(denominator)), np.zeros((q, len(denominator) - 1), complex)
-            )
-            rows[i] = (numerator - numerator[0] * denominator)[1:]
+        if len(monic) > 1 and numerator.any():
+            rows = readouts.setdefault((j, tuple(monic)), np.zeros((q, len(monic) - 1), complex))
+            rows[i] = (numerator - numerator[0] * monic)[1:]
     if not readouts:
         raise ValueError(STATIC_GAIN)
     As, Bs, Cs = [], [], []
     for (j, coefficients), rows in readouts.items():
-        A, scale = _companion(np.array(coefficients))
+        # Without balancing, a filter at GHz has entries that span hundreds of decades.
+        companion = scipy.linalg.companion(coefficients)
+        A, _, _, scale, _ = scipy.linalg.get_lapack_funcs("gebal", (companion,))(companion, scale=1)
         As.append(A)
         Bs.append(np.outer(np.eye(1, len(A)), np.eye(1, m, j)))
         Cs.append(rows * (scale / scale[0]))

@@ -1,6 +1,6 @@
 """Between other tools' bytes and named matrices."""
 
-from .archive import member_info, open_member, read_array, read_npz, write_array
+from .archive import PICKLED, member_info, open_member, read_array, read_npz, write_array
 from .containers import Folders, is_tar, tar_folders, zip_folders
 from .matlab5 import read_matlab5
 from .matlab73 import open_matlab73
@@ -10,7 +10,6 @@ from .text import SourceFile
 from .variables import (
     DIRECTIONS,
     MAX_DIMENSION,
-    PICKLED,
     FileError,
     Labels,
     Variable,

@@ -10,15 +10,9 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from .variables import (
-    MAX_INFLATION,
-    PICKLED,
-    FileError,
-    Variable,
-    as_float,
-    check_declared,
-    damaged,
-)
+from .variables import MAX_INFLATION, FileError, Variable, as_float, check_declared, damaged
+
+PICKLED = "pickled object, which is never read"
 
 
 def open_member(archive: zipfile.ZipFile, name: str) -> IO[bytes]:

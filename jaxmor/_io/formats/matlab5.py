@@ -11,17 +11,13 @@ import zlib
 from collections.abc import Callable
 
 import numpy as np
+import scipy.sparse as sp
 
 from ..._support import HostMatrix
-from .variables import (
-    MAX_DEPTH,
-    MAX_INFLATION,
-    Variable,
-    as_float,
-    check_declared,
-    compressed_columns,
-    damaged,
-)
+from .variables import MAX_INFLATION, Variable, as_float, check_declared, damaged
+
+MAX_DEPTH = 4
+"""Structs and cell arrays nested more deeply are not searched."""
 
 _TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 12: "i8", 13: "u8"}
 _TYPES |= {7: "f4", 9: "f8"}
@@ -102,6 +98,22 @@ def _read_dense(name: str, body: Callable[[], _Elements], shape: tuple[int, ...]
         raise damaged(f"`{name}` declares {math.prod(shape):,} entries but has {len(parts[0]):,}")
     values = as_float(parts[0]) if len(parts) == 1 else as_float(parts[0]) + 1j * parts[1]
     return values.reshape(shape, order="F")
+
+
+def compressed_columns(
+    name: str, shape: tuple[int, ...], values: np.ndarray, rows: np.ndarray, pointers: np.ndarray
+) -> sp.coo_array:
+    """MATLAB's sparse storage, checked because SciPy trusts the indices it is given."""
+    pointers = pointers.astype(np.int64)
+    if len(pointers) != shape[1] + 1 or pointers[0] != 0 or (np.diff(pointers) < 0).any():
+        raise damaged(f"the column pointers of `{name}` do not fit its shape")
+    count = int(pointers[-1])
+    check_declared(name, shape, count)
+    rows = rows[:count].astype(np.int64)
+    if min(len(rows), len(values)) < count or ((rows < 0) | (rows >= shape[0])).any():
+        raise damaged(f"the entries of `{name}` do not fit its shape")
+    columns = np.searchsorted(pointers, np.arange(count), side="right") - 1
+    return sp.coo_array((as_float(values[:count]), (rows, columns)), shape=shape)
 
 
 def _read_sparse(name: str, body: Callable[[], _Elements], shape: tuple[int, ...]) -> HostMatrix:

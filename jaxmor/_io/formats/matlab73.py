@@ -9,14 +9,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ..._support import HostMatrix, require
+from .matlab5 import MAX_DEPTH, compressed_columns
 from .variables import (
-    MAX_DEPTH,
     MAX_INFLATION,
     FileError,
     Variable,
     as_float,
     check_declared,
-    compressed_columns,
     damaged,
     reported_by,
 )

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias
 
 import numpy as np
-import scipy.sparse as sp
 from jaxtyping import Int
 
 from ..._support import MAX_ENTRIES, HostMatrix, stored_values
@@ -18,13 +17,8 @@ MAX_DIMENSION = 2**24
 MAX_INFLATION = 1040
 """Deflate cannot expand its input by more, so a header that claims to is wrong."""
 
-MAX_DEPTH = 4
-"""Structs and cell arrays nested more deeply are not searched."""
-
 _LARGEST_EXACT = 2**53 - 1
 """Doubles hold every whole number up to this."""
-
-PICKLED = "pickled object, which is never read"
 
 DIRECTIONS = 100
 """A direction has at most two digits."""
@@ -108,22 +102,6 @@ def mirrored(
     """The entries, followed by the `images` of those off the diagonal, on its other side."""
     off = rows != columns
     return np.r_[rows, columns[off]], np.r_[columns, rows[off]], np.r_[values, images[off]]
-
-
-def compressed_columns(
-    name: str, shape: tuple[int, ...], values: np.ndarray, rows: np.ndarray, pointers: np.ndarray
-) -> sp.coo_array:
-    """MATLAB's sparse storage, checked because SciPy trusts the indices it is given."""
-    pointers = pointers.astype(np.int64)
-    if len(pointers) != shape[1] + 1 or pointers[0] != 0 or (np.diff(pointers) < 0).any():
-        raise damaged(f"the column pointers of `{name}` do not fit its shape")
-    count = int(pointers[-1])
-    check_declared(name, shape, count)
-    rows = rows[:count].astype(np.int64)
-    if min(len(rows), len(values)) < count or ((rows < 0) | (rows >= shape[0])).any():
-        raise damaged(f"the entries of `{name}` do not fit its shape")
-    columns = np.searchsorted(pointers, np.arange(count), side="right") - 1
-    return sp.coo_array((as_float(values[:count]), (rows, columns)), shape=shape)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

@@ -5,28 +5,14 @@ import json
 import math
 import sys
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike
 
+from ... import _model
 from ..._linalg import Dense, Diagonals, Matrix, coordinates
-from ..._model import (
-    MAX_DEGREE,
-    Coefficient,
-    Form,
-    Hadamard,
-    MatrixSum,
-    Monomials,
-    Slice,
-    System,
-    Taylor,
-    Term,
-    as_pytree,
-    inspect_function,
-    make_pointwise,
-)
+from ..._model import MAX_DEGREE, Coefficient, Form, MatrixSum, System, Term, inspect_function
 from ..._support import MAX_ENTRIES, as_numbers, to_device
 from ..formats import MAX_DIMENSION, FileError, damaged, open_member, read_array
 from .functions import SIGNATURES, check_same
@@ -132,7 +118,7 @@ class _Reader:
             function = supplied[name]
             check_same(function, name, signature, samples, expected)
             if "x" in signature:
-                function = as_pytree(function)
+                function = _model.as_pytree(function)
             elif signature != "z":
                 function = inspect_function(function, f"functions[{name!r}]", signature == "s,p")
                 # Keeping the stored name lets a second `save` ask for the same names.
@@ -198,27 +184,28 @@ class _Reader:
         if not 1 <= count <= MAX_DEGREE:
             raise node["factors"].invalid("a short list that is not empty")
         name, function, _ = self.function(node["function"], "z")
-        form = make_pointwise(function, name, *self.factors_and_left(node, count))
+        form = _model.make_pointwise(function, name, *self.factors_and_left(node, count))
         return dataclasses.replace(form, is_split=True)
 
     def form(self, node: _Node, degree: int) -> Form:
         kinds = "product", "monomials", "function", "expansion"
         n, kind = self.n, node["kind"].text(*kinds)
         if kind == "product":
-            return Hadamard(*self.factors_and_left(node, degree))
+            return _model.Hadamard(*self.factors_and_left(node, degree))
         if kind == "monomials":
             shape = (n, math.comb(n + degree - 1, degree))
-            return Monomials(self.values(node["values"], shape), degree)
+            return _model.Monomials(self.values(node["values"], shape), degree)
         signature = "x" if kind == "function" else "x,u,p"
         name, function, real = self.function(node["function"], signature)
-        if kind == "function":
-            return Taylor(function, name, degree, real)  # type: ignore[arg-type]
-        x, u = self.values(node["x"], (n,), "f"), self.values(node["u"], (self.m,), "f")
+        about = None if kind == "function" else self.slice(node)
+        return _model.Taylor(function, name, degree, real, about)  # type: ignore[arg-type]
+
+    def slice(self, node: _Node) -> _model.Slice:
+        x, u = self.values(node["x"], (self.n,), "f"), self.values(node["u"], (self.m,), "f")
         du = None if node["du"].is_null else self.values(node["du"], u.shape, "f")
         p = None if node["p"].is_null else self.values(node["p"], (None,), "f")
         dp = None if p is None else self.values(node["dp"], p.shape, "f")
-        gain = to_device(as_numbers(node["gain"].real(), "gain"))
-        return Taylor(function, name, degree, real, Slice(x, u, du, p, dp, gain))  # type: ignore[arg-type]
+        return _model.Slice(x, u, du, p, dp, to_device(as_numbers(node["gain"].real(), "gain")))
 
     def terms(self, node: _Node, lowest: int) -> list[Term]:
         terms = []
@@ -234,9 +221,7 @@ class _Reader:
         return terms
 
 
-def read_native(
-    archive: zipfile.ZipFile, functions: Mapping[str, Callable[..., ArrayLike]]
-) -> System:
+def read_native(archive: zipfile.ZipFile, functions: Mapping[str, object]) -> System:
     if (size := archive.getinfo(MANIFEST).file_size) > _MAX_MANIFEST:
         raise FileError(f"Its manifest has {size:,} bytes, above the limit of {_MAX_MANIFEST:,}.")
     with open_member(archive, MANIFEST) as stream:

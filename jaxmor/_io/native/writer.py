@@ -7,18 +7,9 @@ from typing import IO, Any
 import equinox as eqx
 import numpy as np
 
+from ... import _model
 from ..._linalg import Dense, Diagonals, Matrix, choose_solver
-from ..._model import (
-    Coefficient,
-    Form,
-    Hadamard,
-    MatrixSum,
-    Monomials,
-    Pointwise,
-    System,
-    Taylor,
-    Term,
-)
+from ..._model import Coefficient, Form, MatrixSum, System, Term
 from ..._support import check_size
 from ..formats import MAX_DIMENSION, member_info, write_array
 from . import functions
@@ -56,22 +47,19 @@ class _Writer:
 
     def function(self, function: Any, name: str, signature: str, samples: Any) -> int:
         for index, (other, entry) in enumerate(self.functions):
-            if (entry["name"], entry["arguments"]) == (name, signature) and eqx.tree_equal(
-                function, other
-            ):
+            same_name = (entry["name"], entry["arguments"]) == (name, signature)
+            if same_name and eqx.tree_equal(function, other):
                 return index
         values = functions.evaluate(function, signature, samples)
-        entry = {
-            "name": name,
-            "arguments": signature,
-            "used_in": self.place,
-            "samples": {
-                key: self.array(samples.get(key)) for key in functions.SIGNATURES[signature]
-            },
-            "values": self.array(values, finite=False),
-        }
+        entry = {"name": name, "arguments": signature, "used_in": self.place}
+        stored = {key: self.array(samples.get(key)) for key in functions.SIGNATURES[signature]}
+        entry |= {"samples": stored, "values": self.array(values, finite=False)}
         self.functions.append((function, entry))
         return len(self.functions) - 1
+
+    def factor(self, f: _model.UserFunction) -> int:
+        samples = functions.coefficient_samples(f.takes_s, f.needs + 2 * f.open_ended)
+        return self.function(f.function, f.name, "s,p" if f.takes_s else "p", samples)
 
     def coefficient(self, c: Coefficient) -> dict[str, Any]:
         return {
@@ -80,15 +68,7 @@ class _Writer:
             "power": c.power,
             "alpha": self.number(c.alpha),
             "tau": self.number(c.tau),
-            "functions": [
-                self.function(
-                    f.function,
-                    f.name,
-                    "s,p" if f.takes_s else "p",
-                    functions.coefficient_samples(f.takes_s, f.needs + 2 * f.open_ended),
-                )
-                for f in c.functions
-            ],
+            "functions": [self.factor(f) for f in c.functions],
         }
 
     def matrix(self, matrix: Matrix) -> dict[str, Any]:
@@ -97,13 +77,8 @@ class _Writer:
             return {"layout": "dense", **entry}
         if isinstance(matrix, Diagonals):
             return {"layout": "diagonals", **entry, "offsets": list(matrix.offsets)}
-        rows, columns, _ = matrix.entries()
-        return {
-            "layout": "coordinate",
-            **entry,
-            "rows": self.array(rows),
-            "columns": self.array(columns),
-        }
+        rows, columns = map(self.array, matrix.entries()[:2])
+        return {"layout": "coordinate", **entry, "rows": rows, "columns": columns}
 
     def total(self, total: MatrixSum | None, name: str) -> list[dict[str, Any]]:
         entries = []
@@ -113,20 +88,18 @@ class _Writer:
         return entries
 
     def form(self, form: Form) -> dict[str, Any]:
-        if isinstance(form, Hadamard | Pointwise):
-            entry = {
-                "kind": "product",
-                "factors": [self.matrix(factor) for factor in form.factors],
-                "left": None if form.left is None else self.matrix(form.left),
-            }
-            if isinstance(form, Hadamard):
+        if isinstance(form, _model.Hadamard | _model.Pointwise):
+            factors = [self.matrix(factor) for factor in form.factors]
+            entry: dict[str, Any] = {"kind": "product", "factors": factors}
+            entry["left"] = None if form.left is None else self.matrix(form.left)
+            if isinstance(form, _model.Hadamard):
                 return entry
             samples = functions.elementwise_samples(len(form.factors))
             index = self.function(form.function, form.name, "z", samples)
             return entry | {"kind": "pointwise", "function": index}
-        if isinstance(form, Monomials):
+        if isinstance(form, _model.Monomials):
             return {"kind": "monomials", "values": self.array(form.tensor)}
-        if not isinstance(form, Taylor):
+        if not isinstance(form, _model.Taylor):
             raise TypeError(f"`system` has a {type(form).__name__} term, which cannot be saved.")
         if (about := form.about) is None:
             samples = functions.samples_about(x=np.zeros(self.n))
@@ -134,12 +107,9 @@ class _Writer:
             return {"kind": "function", "function": index}
         samples = functions.samples_about(x=about.x0, u=about.u, p=about.p)
         vectors = {"x": about.x0, "u": about.u, "du": about.du, "p": about.p, "dp": about.dp}
-        return {
-            "kind": "expansion",
-            "function": self.function(form.function, form.name, "x,u,p", samples),
-            "gain": self.number(about.gain),
-            **{key: self.array(value) for key, value in vectors.items()},
-        }
+        index = self.function(form.function, form.name, "x,u,p", samples)
+        entry = {"kind": "expansion", "function": index, "gain": self.number(about.gain)}
+        return entry | {key: self.array(value) for key, value in vectors.items()}
 
     def terms(self, terms: tuple[Term, ...], name: str) -> list[dict[str, Any]]:
         entries = []
@@ -157,14 +127,13 @@ def write_native(file: IO[bytes], system: System) -> None:
         raise ValueError(f"`system` has more than {MAX_DIMENSION:,} states, inputs or outputs.")
     # An automatic choice is left to the machine that loads the file.
     solver = None if choose_solver(system.K.matrices).name == system.solver else system.solver
+    # The lowest version that holds the system, so that more releases can open it.
+    version = 1 if all(x.is_polynomial for x in system.H) and solver != "partitioned" else 2
     with zipfile.ZipFile(file, "w") as archive:
         writer = _Writer(archive, system.order)
         manifest = {
             "format": "jaxmor",
-            # The lowest version that holds the system, so that more releases can open it.
-            "version": 1
-            if all(x.is_polynomial for x in system.H) and solver != "partitioned"
-            else 2,
+            "version": version,
             **sizes,
             "solver": solver,
             **{name: writer.total(getattr(system, name), name) for name in "KBCD"},

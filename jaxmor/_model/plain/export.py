@@ -1,5 +1,7 @@
 """A system as NumPy and SciPy matrices under their usual names."""
 
+from typing import cast
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -55,17 +57,16 @@ def to_numpy(system: System, p: Numbers | None = None) -> dict[str, HostMatrix]:
         result[key] = input_matrix(system, degree, p, key)
     for key, value in result.items():
         if not np.isfinite(stored_values(value)).all():
-            raise ValueError(
-                f"`{key}` contains NaN or Inf" + (f" at `p` = {p}." if len(p) else ".")
-            )
+            where = f" at `p` = {p}" if len(p) else ""
+            raise ValueError(f"`{key}` contains NaN or Inf{where}.")
         if sp.issparse(value) and value.shape[0] * value.shape[1] <= SMALL**2:
             result[key] = to_dense(value)
     return result
 
 
-def concrete_system(system: System) -> System:
+def concrete_system(given: object) -> System:
     """The system itself, or that of a `Reduction`, whose numbers can be read."""
-    system = getattr(system, "rom", system)
+    system = cast(System, getattr(given, "rom", given))
     check_system(system)
     if is_traced(system):
         raise TypeError("`system` is traced. Save or convert it outside `jit`, `grad` and `vmap`.")

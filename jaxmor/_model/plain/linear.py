@@ -25,10 +25,6 @@ def _by_factor(total: MatrixSum, p: AnyArray, name: str) -> dict[PowerOfS, HostM
     return sum_by_factor(total, p)
 
 
-def _zeros(like: HostMatrix) -> HostMatrix:
-    return sp.csr_array(like.shape) if sp.issparse(like) else np.zeros(like.shape)
-
-
 def linear_part(system: System, p: AnyArray) -> dict[str, HostMatrix]:
     K, B, C = (_by_factor(getattr(system, name), p, name) for name in "KBC")
     shape = (system.n_outputs, system.n_inputs)
@@ -42,7 +38,8 @@ def linear_part(system: System, p: AnyArray) -> dict[str, HostMatrix]:
 
     def pop(parts: dict[PowerOfS, HostMatrix], *factors: PowerOfS) -> list[HostMatrix]:
         like = next(iter(parts.values()))
-        return [parts.pop(factor) if factor in parts else _zeros(like) for factor in factors]
+        zeros = sp.csr_array if sp.issparse(like) else np.zeros
+        return [parts.pop(factor) if factor in parts else zeros(like.shape) for factor in factors]
 
     described = ", ".join(map(_describe, K))
     if _S2 in K:

@@ -1,34 +1,30 @@
 """Polynomial terms as matrices that multiply Kronecker powers."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
 from ..._linalg import Dense
-from ..._support import AnyArray, real_dtype, to_dense
+from ..._support import AnyArray, HostMatrix, real_dtype, to_dense
 from ..system import System
 from ..terms import Form, Hadamard, Monomials, Term, monomial_index, monomials
 from .limits import MAX_EXPLICIT, check_columns, check_explicit
 
 
-def input_matrix(system: System, degree: int, p: AnyArray, key: str) -> Any:
+def input_matrix(system: System, degree: int, p: AnyArray, key: str) -> HostMatrix:
     n, m = system.order, system.n_inputs
     check_columns(m * n**degree, key)
     blocks, stored = [], 0
     for terms in system.N:
-        term = next((term for term in terms if term.degree == degree), None)
-        blocks.append(
-            sp.csr_array((n, n**degree)) if term is None else term_matrix(term, p, n, key)
-        )
+        found = [term_matrix(term, p, n, key) for term in terms if term.degree == degree]
+        blocks += found or [sp.csr_array((n, n**degree))]
         check_explicit(stored := stored + blocks[-1].size, key)
     if all(map(sp.issparse, blocks)):
-        return sp.hstack([block.tocoo() for block in blocks], format="csr")
+        return sp.hstack([sp.coo_array(block) for block in blocks], format="csr")
     check_explicit(m * n ** (degree + 1), key)
     return np.hstack([to_dense(block) for block in blocks])
 
 
-def term_matrix(term: Term, p: AnyArray, n: int, key: str) -> Any:
+def term_matrix(term: Term, p: AnyArray, n: int, key: str) -> HostMatrix:
     check_columns(n**term.degree, key)
     total = None
     for coefficient, form in zip(term.coefficients, term.forms):
@@ -40,12 +36,12 @@ def term_matrix(term: Term, p: AnyArray, n: int, key: str) -> Any:
     return total
 
 
-def _form_matrix(form: Form, n: int, key: str) -> Any:
+def _form_matrix(form: Form, n: int, key: str) -> HostMatrix:
     degree = form.degree
     if isinstance(form, Hadamard):
         matrix = _hadamard_matrix(form, n, key)
         dense = all(isinstance(factor, Dense) for factor in form.factors)
-        return matrix.toarray() if dense and n ** (degree + 1) <= MAX_EXPLICIT else matrix
+        return to_dense(matrix) if dense and n ** (degree + 1) <= MAX_EXPLICIT else matrix
     check_explicit(n ** (degree + 1), key)
     if not isinstance(form, Monomials):
         identity = np.eye(n, dtype=real_dtype())
@@ -54,7 +50,7 @@ def _form_matrix(form: Form, n: int, key: str) -> Any:
     return (np.asarray(form.tensor) / monomials(n, degree)[1])[:, which]
 
 
-def _hadamard_matrix(form: Hadamard, n: int, key: str) -> Any:
+def _hadamard_matrix(form: Hadamard, n: int, key: str) -> HostMatrix:
     """`left` times the matrix whose rows are the Kronecker products of the factors' rows."""
     factors = [sp.csr_array(factor.to_host()) for factor in form.factors]
     counts = np.prod([np.diff(factor.indptr).astype(float) for factor in factors], axis=0)

@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, ClassVar, TypeAlias
 
 import equinox as eqx
 import jax
@@ -17,8 +17,10 @@ from ..._support import AnyArray, add_up, is_traced, real_dtype
 from ..coefficients import Coefficient
 from ..sums import MatrixSum
 
-Vectors = Sequence[Inexact[Array, " n"]]
+Vector: TypeAlias = Inexact[Array, " n"]
+Vectors = Sequence[Vector]
 Basis = Inexact[Array, "n r"]
+Indices: TypeAlias = Int[np.ndarray, " _"]
 
 
 class Form(eqx.Module):
@@ -39,7 +41,7 @@ class Form(eqx.Module):
         def is_real(self) -> bool: ...
 
     @abc.abstractmethod
-    def apply(self, xs: Vectors) -> Inexact[Array, " n"]:
+    def apply(self, xs: Vectors) -> Vector:
         """The symmetrized tensor times `xs[0] ⊗ xs[1] ⊗ ...`, for real or complex vectors.
 
         Passing one object in several slots may be cheaper than passing equal copies.
@@ -56,9 +58,7 @@ class Form(eqx.Module):
         """As `project`, in whichever storage is quickest to evaluate."""
         return self.project(V, W)
 
-    def restrict(
-        self, states: Int[np.ndarray, " k"], inner: Int[np.ndarray, " j"]
-    ) -> "Form | None":
+    def restrict(self, states: Indices, inner: Indices) -> "Form | None":
         """The form on these states alone; `None` unless the `inner` ones drive no others."""
         return None
 
@@ -115,13 +115,10 @@ class Term(eqx.Module):
     def is_real(self) -> bool:
         return all(c.is_real for c in self.coefficients) and all(f.is_real for f in self.forms)
 
-    def apply(self, xs: Vectors, p: Float[AnyArray, " d"] | None) -> Inexact[Array, " n"]:
-        parts = [c.gain(p) * form.apply(xs) for c, form in zip(self.coefficients, self.forms)]
-        return add_up(parts)
+    def apply(self, xs: Vectors, p: Float[AnyArray, " d"] | None) -> Vector:
+        return add_up([c.gain(p) * f.apply(xs) for c, f in zip(self.coefficients, self.forms)])
 
-    def mode2(
-        self, xs: Vectors, w: Inexact[Array, " n"], p: Float[AnyArray, " d"] | None
-    ) -> Inexact[Array, " n"]:
+    def mode2(self, xs: Vectors, w: Vector, p: Float[AnyArray, " d"] | None) -> Vector:
         """The vector `z` with `z @ x == w @ apply([x, *xs])` for every `x`."""
         dtype = jnp.result_type(w, *xs, float if self.is_real else complex)
         w = w.astype(dtype)

@@ -10,16 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._linalg import Matrix
-from ..._support import (
-    Snapshot,
-    along,
-    derivatives,
-    epsilon,
-    fail_if,
-    is_traced,
-    namespace,
-    real_dtype,
-)
+from ..._support import Snapshot, along, derivatives, epsilon, fail_if, is_traced, real_dtype
 from .monomials import monomials
 
 MOST_ARGUMENTS = 6
@@ -112,14 +103,12 @@ def read_elementwise(
     with jax.ensure_compile_time_eval():
         tangent, present, kink = _inspect(frozen[0], directions)
         mixed = _mixes_entries(frozen[0], frozen[1], z)
-    tangent = fail_if(tangent, mixed, mixes)
-    tangent = fail_if(
-        tangent,
-        kink,
+    not_smooth = (
         f"{what} is not smooth at rest: its value or one of its first three derivatives jumps or "
         "is not finite at 0, as for `abs`, `maximum` or `sqrt`. Round the corner, as `tanh` and "
-        "`softplus` do.",
+        "`softplus` do."
     )
+    tangent = fail_if(fail_if(tangent, mixed, mixes), kink, not_smooth)
     if is_traced(present):
         return frozen[0], tangent, (2, 3)
     degrees = [k for k in range(2, _ORDERS) if np.asarray(present)[k]]
@@ -132,7 +121,7 @@ def check_constant(tangent: Array, name: str, left: Matrix | None) -> Array:
     if left is not None and not is_traced(left):
         matrix, ones = left.to_host(), np.ones(left.shape[1])
         share = np.abs(matrix @ ones).max() / ((abs(matrix) @ ones).max() or 1)
-    sizes = namespace(tangent).abs(namespace(tangent).asarray(tangent))
+    sizes = jnp.abs(tangent) if is_traced(tangent) else np.abs(np.asarray(tangent))
     return fail_if(
         tangent,
         share * sizes[0] > 1e3 * epsilon() * sizes.sum(),

@@ -67,12 +67,10 @@ class Taylor(Form):
         # The function sees only real vectors: it may conjugate complex ones, or drop a part.
         distinct, counts = count_objects(xs)
         choices = [range(k + 1 if jnp.iscomplexobj(x) else 1) for x, k in zip(distinct, counts)]
-        imaginary = np.array(list(itertools.product(*choices)))
-        weights = [
-            math.prod(map(math.comb, counts, row)) * 1j ** sum(row) for row in imaginary.tolist()
-        ]
+        rows = list(itertools.product(*choices))
+        weights = [math.prod(map(math.comb, counts, row)) * 1j ** sum(row) for row in rows]
         slots = [
-            jnp.where(imaginary[:, i, None] > slot, x.imag, x.real)
+            jnp.where(np.array(rows)[:, i, None] > slot, x.imag, x.real)
             for i, x in enumerate(distinct)
             for slot in range(counts[i])
         ]
@@ -80,12 +78,8 @@ class Taylor(Form):
 
     @jax.jit
     def project(self, V: Array, W: Array) -> Form:
-        return tabulate(
-            lambda index: self.apply(list(V.T[index])) @ W,
-            V.shape[1],
-            self.degree,
-            len(V) * 2**self.degree,
-        )
+        work = len(V) * 2**self.degree
+        return tabulate(lambda i: self.apply(list(V.T[i])) @ W, V.shape[1], self.degree, work)
 
     def fit(self, n: int, name: str) -> Form:
         what = f"The function `{self.name}` in `{name}`"

@@ -17,12 +17,10 @@ from .monomials import MAX_DEGREE, symmetric_product, tabulate
 
 @jax.jit
 def _tabulate_product(left: Array, images: list[Array]) -> Form:
-    return tabulate(
-        lambda index: left @ symmetric_product(lambda slot, i: images[slot][i], list(index)),
-        len(left),
-        len(images),
-        left.shape[1],
-    )
+    def column(index: Array) -> Array:
+        return left @ symmetric_product(lambda slot, i: images[slot][i], list(index))
+
+    return tabulate(column, len(left), len(images), left.shape[1])
 
 
 class Hadamard(LocalForm):

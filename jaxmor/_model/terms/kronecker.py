@@ -38,8 +38,7 @@ def _form(matrix: Matrix, degree: int) -> Form:
     indices, which = _distinct_monomials(columns, n, degree)
     count = indices.shape[1]
     factors = (coordinates(np.ones(count), np.arange(count), i, (count, n)) for i in indices)
-    shape = (n, count)
-    return Hadamard(tuple(factors), coordinates(matrix.entries()[2], rows, which, shape))
+    return Hadamard(tuple(factors), coordinates(matrix.entries()[2], rows, which, (n, count)))
 
 
 def kronecker(H: SumLike, degree: int, coefficient: CoefficientLike = 1) -> Term:
@@ -56,6 +55,5 @@ def kronecker(H: SumLike, degree: int, coefficient: CoefficientLike = 1) -> Term
             f"`H` must have shape (n, n**{degree}) = {(n, n**degree)}, got {total.shape}."
         )
     scale = as_coefficient(coefficient, "coefficient", takes_s=False)
-    return Term(
-        total.times(scale).coefficients, tuple(_form(matrix, degree) for matrix in total.matrices)
-    )
+    forms = tuple(_form(matrix, degree) for matrix in total.matrices)
+    return Term(total.times(scale).coefficients, forms)

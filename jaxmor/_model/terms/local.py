@@ -11,12 +11,12 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Array, Inexact, Int
+from jaxtyping import Array, Inexact
 
 from ..._linalg import LONGEST_ROW, Dense, Matrix, as_matrix
 from ..._support import AnyArray, add_up, is_traced, to_device
 from ..sums import MatrixSum, SumLike, as_affine
-from .base import Form
+from .base import Form, Indices
 
 _PATHS_PER_ENTRY = 64
 """Counting the paths through `left @ A` overstates the length of a row by about this much."""
@@ -62,9 +62,7 @@ class LocalForm(Form):
         factors = tuple(Dense(to_device(factor.multiply(V))) for factor in self.factors)
         return dataclasses.replace(self, factors=factors, left=Dense(to_device(left.T)))
 
-    def restrict(
-        self, states: Int[np.ndarray, " k"], inner: Int[np.ndarray, " j"]
-    ) -> "Form | None":
+    def restrict(self, states: Indices, inner: Indices) -> "Form | None":
         factors = [sp.csr_array(factor.to_host()) for factor in self.factors]
         seen, driven = (
             np.unique(np.concatenate([x[:, which].nonzero()[0] for x in factors]))

@@ -51,11 +51,8 @@ def count_objects(xs: Sequence[Any]) -> tuple[list[Any], tuple[int, ...]]:
 
 
 def check_tensor_size(order: int, degree: int) -> None:
-    check_size(
-        (order,) * (degree + 1),
-        f"The reduced tensor of degree {degree} at order {order} (r^{degree + 1})",
-        "Choose a lower `order` or fewer points.",
-    )
+    what = f"The reduced tensor of degree {degree} at order {order} (r^{degree + 1})"
+    check_size((order,) * (degree + 1), what, "Choose a lower `order` or fewer points.")
 
 
 def symmetric_product(factor: Callable[[int, Any], Array], xs: Sequence[Any]) -> Array:
@@ -113,12 +110,8 @@ class Monomials(Form):
     @jax.jit
     def project(self, V: Array, W: Array) -> Form:
         left = W.T @ self.tensor
-        return tabulate(
-            lambda index: left @ self._products(list(V.T[index])),
-            V.shape[1],
-            self.degree,
-            left.shape[1],
-        )
+        r, work = V.shape[1], left.shape[1]
+        return tabulate(lambda i: left @ self._products(list(V.T[i])), r, self.degree, work)
 
     def fit(self, n: int, name: str) -> Form:
         if len(self.tensor) != n:

@@ -142,13 +142,12 @@ def pointwise(
     matrices = tuple(_fixed(factor, f"A{i}") for i, factor in enumerate(factors, 1))
     outer = read_left(left, [matrix.shape for matrix in matrices], "pointwise")
     form = make_pointwise(g, name_of(g), matrices, None)
-    pairs = [(Coefficient(), None)] if outer is None else zip(outer.coefficients, outer.matrices)
-    parts, lefts = cast(tuple[tuple[Coefficient, ...], tuple[Matrix | None, ...]], zip(*pairs))
+    scales = (scale,) if outer is None else tuple(scale * c for c in outer.coefficients)
     forms = (
         dataclasses.replace(form, left=x, tangent=check_constant(form.tangent, form.name, x))
-        for x in lefts
+        for x in ([None] if outer is None else outer.matrices)
     )
-    return Term(tuple(scale * part for part in parts), tuple(forms))
+    return Term(scales, tuple(forms))
 
 
 def _fixed(factor: SumLike, name: str) -> Matrix:

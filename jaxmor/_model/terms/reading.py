@@ -13,17 +13,13 @@ InputTerms: TypeAlias = Sequence[Term | SumLike | Sequence[Term | SumLike] | Non
 """One entry per input."""
 
 
-def _by_degree(terms: Sequence[Term]) -> tuple[Term, ...]:
-    merged = []
-    for degree in sorted({term.degree for term in terms}):
-        alike = [term for term in terms if term.degree == degree]
-        coefficients = tuple(c for term in alike for c in term.coefficients)
-        merged.append(Term(coefficients, tuple(form for term in alike for form in term.forms)))
-    return tuple(merged)
+def _by_degree(pairs: Sequence[tuple[Coefficient, Form]]) -> tuple[Term, ...]:
+    degrees = sorted({form.degree for _, form in pairs})
+    return tuple(Term(*zip(*(pair for pair in pairs if pair[1].degree == k))) for k in degrees)
 
 
 def _fitted(terms: Sequence[Term], n: int, name: str) -> tuple[Term, ...]:
-    return _by_degree([Term(x.coefficients, tuple(f.fit(n, name) for f in x.forms)) for x in terms])
+    return _by_degree([(c, form.fit(n, name)) for c, form in _pairs(terms)])
 
 
 def _listed(H: StateTerms) -> list[Term]:
@@ -53,7 +49,7 @@ def slopes(H: StateTerms) -> list[MatrixSum]:
 
 def polynomials(terms: Sequence[Term], degree: int | None = None) -> tuple[Term, ...]:
     """The terms by degree. One that is no polynomial gives its `Form.taylor`."""
-    return _by_degree([term for c, form in _pairs(terms) for term in form.taylor(c, degree)])
+    return _by_degree(_pairs([x for c, form in _pairs(terms) for x in form.taylor(c, degree)]))
 
 
 def read_N(N: InputTerms, n: int, m: int) -> tuple[tuple[Term, ...], ...]:
@@ -64,9 +60,8 @@ def read_N(N: InputTerms, n: int, m: int) -> tuple[tuple[Term, ...], ...]:
         raise ValueError(f"`N` must be a list with one entry per input ({m}), got {given}.")
     groups = []
     for j, entry in enumerate(N):
-        parts = [
-            e for e in (entry if isinstance(entry, list | tuple) else [entry]) if e is not None
-        ]
+        listed = entry if isinstance(entry, list | tuple) else [entry]
+        parts = [e for e in listed if e is not None]
         terms = [e if isinstance(e, Term) else hadamard(as_affine(e, f"N[{j}]")) for e in parts]
         if not all(term.is_polynomial for term in terms):
             raise ValueError(f"`N[{j}]` must be polynomial. A `pointwise` term belongs in `H`.")

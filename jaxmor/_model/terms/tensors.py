@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from jaxtyping import Array
 
 from ..._linalg import MatrixLike, sparse_entries
-from ..._support import as_count, as_numbers, check_size, namespace, to_device
+from ..._support import as_count, as_numbers, check_size, to_device
 from .monomials import read_degree
 
 
@@ -27,9 +27,7 @@ class _Tensor:
         """The matrix whose rows are the first of `axes`."""
         shape = [self.shape[axis] for axis in axes]
         if self.entries is None:
-            return (
-                namespace(self.H).transpose(self.H.reshape(self.shape), axes).reshape(shape[0], -1)
-            )
+            return self.H.reshape(self.shape).transpose(axes).reshape(shape[0], -1)
         rows, columns, values = self.entries
         index = (rows, *np.unravel_index(columns, self.shape[1:]))
         columns = np.ravel_multi_index([index[axis] for axis in axes[1:]], shape[1:])
