@@ -58,9 +58,9 @@ class LocalForm(Form):
 
     def project_factors(self, V: Inexact[AnyArray, "n r"], W: Inexact[AnyArray, "n r"]) -> Self:
         """The exact projection, which still evaluates every row."""
-        left = W if self.left is None else self.left.multiply(W, transpose=True)
-        factors = tuple(Dense(to_device(factor.multiply(V))) for factor in self.factors)
-        return dataclasses.replace(self, factors=factors, left=Dense(to_device(left.T)))
+        left = Dense(to_device(W.T)) if self.left is None else self.left.project(W, None)
+        factors = tuple(factor.project(None, V) for factor in self.factors)
+        return dataclasses.replace(self, factors=factors, left=left)
 
     def restrict(self, states: Indices, inner: Indices) -> "Form | None":
         factors = [sp.csr_array(factor.to_host()) for factor in self.factors]

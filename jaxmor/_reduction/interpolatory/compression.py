@@ -28,8 +28,6 @@ _BLOCK = 16
 """A pass over the vectors costs as much as some thirty more columns, so widen in big steps."""
 _SLAB = 8192
 """So many entries of a few dozen vectors stay in the cache."""
-_MERGE_AT = 2.5
-"""A merge costs the square of the rank, so it waits for this many times as many vectors."""
 _OVERFLOW = "The basis vectors are not finite: a polynomial term overflows or returns NaN."
 
 
@@ -107,21 +105,3 @@ class SketchCompressor:
             if rank + SPARE <= width or width == most:
                 return self._combine(z[:, : rank + SPARE].conj().T, parts)
             width += max(_BLOCK, width // 2)
-
-
-class StreamingFactor:
-    """The factor of all the vectors added so far."""
-
-    def __init__(self, compress: SketchCompressor):
-        self._compress = compress
-        self._parts: list[AnyArray] = []
-
-    def add(self, vectors: AnyArray) -> None:
-        self._parts.append(vectors)
-        if sum(map(len, self._parts)) >= _MERGE_AT * len(self._parts[0]):
-            self.factor()
-
-    def factor(self) -> AnyArray:
-        if len(self._parts) > 1:
-            self._parts = [self._compress(*self._parts, expected=max(map(len, self._parts)))]
-        return self._parts[0]

@@ -18,12 +18,13 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ..._linalg import Matrix
 from ..._model import System
-from ..._support import AnyArray, epsilon, is_traced, library, namespace, nearby, pad_rows, ratio
+from ..._support import AnyArray, epsilon, library, namespace, pad_rows, ratio
 from ..subspaces import DifferentiableSVD, are_tied
-from .compression import SketchCompressor, compress_to_width, factor_rank
+from .compression import compress_to_width, factor_rank
+from .scaling import pencil
 from .sharding import shard_bases
-from .streaming import CompressedBases, stream_bases, whole_bases
-from .weights import WeightedPoints, block_scales, join
+from .streaming import stream_bases, whole_bases
+from .weights import WeightedPoints
 
 _FIRST_WIDTH, _WIDENING = 64, 5
 """A sketch narrower than the first saves no time, and each further width is compiled too."""
@@ -88,16 +89,6 @@ def dominant_directions(
     )
 
 
-def _pencil(system: System, task: WeightedPoints, bases: CompressedBases) -> tuple[Any, ...]:
-    """The scales of K's matrices, and the right and left vectors that the SVDs are taken of."""
-    traced, scales = is_traced(bases), None
-    if task.weights is not None:
-        scales = block_scales(system.K.coefficients, task.rows.sigma, task.rows.p, bases.energy)
-        scales = scales if traced else nearby(scales)
-    stack = (lambda *groups: jnp.vstack(groups)) if traced else SketchCompressor(system.order)
-    return scales, *(join(side, task.balance, stack) for side in bases[:2])
-
-
 def streamed_directions(
     system: System, task: WeightedPoints, mesh: Mesh | None
 ) -> tuple[DominantSubspaces, tuple[AnyArray, ...]]:
@@ -106,7 +97,7 @@ def streamed_directions(
         bases = stream_bases(system, task.rows, task.options)
     else:
         bases = shard_bases(system, task.rows, task.options, mesh)
-    return dominant_directions(system.K.matrices, *_pencil(system, task, bases)), bases.samples
+    return dominant_directions(system.K.matrices, *pencil(system, task, bases)), bases.samples
 
 
 def traced_directions(
@@ -118,7 +109,7 @@ def traced_directions(
     runs. A given `width` is the only one; the second result says whether it was enough.
     """
     bases = whole_bases(system, task.rows, task.options)
-    scales, right, left = _pencil(system, task, bases)
+    scales, right, left = pencil(system, task, bases)
     sides = (right,) if left is None else (right, left)
     most = max(min(side.shape) for side in sides)
     first = max(_FIRST_WIDTH, 2 * size)

@@ -11,8 +11,11 @@ from ..._linalg import run_chunks, take_rows
 from ..._model import System, resident, with_diagnosis
 from ..._support import AnyArray, check_size, library, nearby, norm
 from .batch import PointBatch, refuse_singular
-from .compression import SketchCompressor, StreamingFactor
+from .compression import SketchCompressor
 from .vectors import PointVectors, VectorOptions, plan_vectors, sweep_vectors, vector_counts
+
+_MERGE_AT = 2.5
+"""A merge costs the square of the rank, so it waits for this many times as many vectors."""
 
 
 class CompressedBases(NamedTuple):
@@ -58,14 +61,21 @@ def compress_chunk(
 
 def merge(chunks: Iterable[CompressedBases], compress: SketchCompressor) -> CompressedBases:
     """Join the chunks, holding few of them at a time."""
-    sides: list[list[StreamingFactor]] = []
+
+    def merged(parts: list[AnyArray]) -> AnyArray:
+        return compress(*parts, expected=max(map(len, parts))) if len(parts) > 1 else parts[0]
+
+    held: list[list[AnyArray]] = []
     small = []
     for chunk in chunks:
-        sides = sides or [[StreamingFactor(compress) for _ in side] for side in chunk[:2]]
-        for accumulator, factor in zip(sides[0] + sides[1], chunk.right + chunk.left):
-            accumulator.add(factor)
+        factors, layout = jax.tree.flatten(chunk[:2])
+        held = held or [[] for _ in factors]
+        for parts, factor in zip(held, factors):
+            parts.append(factor)
+            if sum(map(len, parts)) >= _MERGE_AT * len(parts[0]):
+                parts[:] = [merged(parts)]
         small.append(chunk[2:])
-    right, left = (tuple(accumulator.factor() for accumulator in side) for side in sides)
+    right, left = jax.tree.unflatten(layout, map(merged, held))
     return CompressedBases(right, left, *jax.tree.map(lambda *xs: np.concatenate(xs), *small))
 
 

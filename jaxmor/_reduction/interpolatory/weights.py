@@ -5,29 +5,14 @@ quadrature weights are its factors (Gosea, Gugercin and Beattie, "Data-Driven Ba
 Dynamical Systems", 2022).
 """
 
-from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._model import Coefficient, System, evaluate
-from ..._support import (
-    AnyArray,
-    Numbers,
-    SameArray,
-    Scalar,
-    as_real,
-    complex_dtype,
-    is_traced,
-    library,
-    namespace,
-    norm,
-    ratio,
-)
+from ..._model import System
+from ..._support import Numbers, SameArray, Scalar, as_real, is_traced, namespace
 from ..points import Points
 from .batch import PointBatch, as_rows
 from .vectors import VectorOptions
@@ -118,41 +103,3 @@ def _read_balance(balance: Scalar | None, weighted: bool) -> Scalar | None:
     if value.ndim or isinstance(balance, bool) or (not is_traced(value) and value < 0):
         raise ValueError(f"`balance` must be a non-negative number, got {balance!r}.")
     return value
-
-
-def balanced(groups: Sequence[AnyArray], balance: Scalar) -> list[AnyArray]:
-    """The groups, each nonlinear one scaled to `balance` times the norm of the linear one."""
-    target = balance * norm(groups[0])
-    return [groups[0], *(group * ratio(target, norm(group)) for group in groups[1:])]
-
-
-def join(
-    groups: Sequence[AnyArray], balance: Scalar | None, stack: Callable[..., AnyArray]
-) -> AnyArray | None:
-    """The vectors of all groups on one side, or `None` if it has none."""
-    if len(groups) <= 1:
-        return groups[0] if groups else None
-    return stack(*(groups if balance is None else balanced(groups, balance)))
-
-
-@jax.jit
-def block_scales(
-    coefficients: tuple[Coefficient, ...], sigma: Array, p: Array, energy: Array
-) -> Float[AnyArray, " terms"]:
-    """The weight of each matrix of K in the SVDs: its share of dK/ds where the response is large.
-
-    For `sE - A` that leaves the E block, whose singular values are the Hankel singular values.
-    A trace of the other blocks stays, since a singular E cannot see the algebraic states.
-    """
-
-    def with_slope(s: Array, p: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda z: evaluate(coefficients, z, p), (s,), (jnp.ones_like(s),))
-
-    return shares(*jax.vmap(with_slope)(sigma.astype(complex_dtype()), p), sigma, energy)
-
-
-def shares(values: AnyArray, slopes: AnyArray, sigma: AnyArray, energy: AnyArray) -> AnyArray:
-    """`block_scales`, from the coefficients and their derivatives at the points."""
-    reach = library(sigma).abs(sigma).max()
-    sizes = norm(slopes, axis=()) + ratio(norm(values, axis=()) / 10, reach)
-    return ratio(energy @ sizes, energy.sum())

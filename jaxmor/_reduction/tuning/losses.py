@@ -16,6 +16,7 @@ from .. import interpolatory
 from ..comparison import outputs
 from ..interpolatory import PointBatch, point_errors, quadrature, sampled_responses
 from ..points import Points, log_points, sample_box
+from ..surrogate import ProjectedModel
 
 _SHARPNESS = 16
 """The worst case is a mean of squared errors to this power, which unlike a maximum is smooth."""
@@ -52,16 +53,17 @@ class FrequencyLoss(eqx.Module):
         training: Points,
         kind: str,
         weights: Any = None,
-        respond: Callable[[PointBatch], Sequence[AnyArray]] | None = None,
+        surrogate: ProjectedModel | None = None,
     ):
         training = training._replace(b=None, c=None, mu=None, directions="all")
         self.training = training = interpolatory.complete(system, training, "training")
         self.rows = rows = interpolatory.as_rows(system, training)
-        if respond is None:
+        if surrogate is None:
             self.reference, singular = sampled_responses(system, rows)
             interpolatory.refuse_singular(None, singular, rows)
         else:
-            self.reference = tuple(to_device(x) for x in respond(jax.device_get(rows)))
+            solved = surrogate.solve(jax.device_get(rows), vectors=False)
+            self.reference = tuple(map(to_device, solved.responses))
         if weights is None:
             equal = np.ones(len(training))
             weights = quadrature(rows.sigma, system.is_real) if kind == "h2" else equal

@@ -87,15 +87,11 @@ class TuningSurrogate:
         return grid if kind == "h2" else grid._replace(weights=grid.weights / np.abs(grid.omega))
 
     def loss(self, kind: str, start: Reduction) -> FrequencyLoss:
-        def respond(rows: PointBatch) -> Any:
-            return self._wide.solve(rows, vectors=False).responses
-
         grid = self._grid(kind, 3, start)
-        s = self._coverage.domain.rows(grid).sigma
-        training = Points(s, p=grid.p if grid.p.size else None)
+        training = Points(self._coverage.domain.rows(grid).sigma, p=grid.p if grid.p.size else None)
         # The surrogate needs no compilation, but takes nonlinear terms along a few directions only.
-        quick = None if self._model.full.groups else respond
-        return FrequencyLoss(self.small.system, training, kind, grid.weights, quick)
+        linear = None if self._model.full.groups else self._wide
+        return FrequencyLoss(self.small.system, training, kind, grid.weights, linear)
 
     def measure(self, kind: str, reduction: Reduction) -> float:
         """The loss on another grid, which also holds any peak that the descent hid from `loss`."""
