@@ -1,6 +1,7 @@
 """Matrices: their storage, their solvers, and sweeps of many solves. It knows no system."""
 
 from .jacobian import LONGEST_ROW, Coloured, blank_jacobian, sparse_jacobian
+from .plan import Plan, plan_sweep
 from .reading import MatrixLike, as_matrix, sparse_entries
 from .solvers import (
     Cost,
@@ -15,4 +16,4 @@ from .solvers import (
     magnitude,
 )
 from .storage import SMALL, Coordinates, Dense, Diagonals, Matrix, combine, coordinates, identity
-from .sweep import Plan, map_rows, plan_sweep, run_chunks, sweep, take_rows
+from .sweep import map_rows, run_chunks, sweep, take_rows

@@ -53,11 +53,8 @@ def sparse_jacobian(
         total += sp.diags_array(1.0 * (right & missing)) @ guess
         missing &= ~right
     missing &= missing.sum() <= 4 * longest
-    rest = [
-        sp.csr_array(row(np.eye(1, n, int(i), real_dtype())[0])[None])
-        for i in np.flatnonzero(missing)
-    ]
-    if rest:
+    units = (np.eye(1, n, int(i), real_dtype())[0] for i in np.flatnonzero(missing))
+    if rest := [sp.csr_array(row(unit)[None]) for unit in units]:
         total += sp.eye_array(n, format="csc")[:, missing] @ sp.vstack(rest)
     total.eliminate_zeros()
     return total

@@ -113,12 +113,8 @@ def _summed(
 def _compact(rows: Any, columns: Any, values: Any, shape: tuple[int, int], thin: bool) -> Matrix:
     if is_traced(values):
         return coordinates(values, rows, columns, shape)
-    if (
-        thin
-        and shape[0] != shape[1]
-        and min(shape) <= SMALL
-        and shape[0] * shape[1] <= MAX_ENTRIES // 8
-    ):
+    fits = min(shape) <= SMALL and shape[0] * shape[1] <= MAX_ENTRIES // 8
+    if thin and shape[0] != shape[1] and fits:
         return Dense(to_device(sp.coo_array((values, (rows, columns)), shape=shape).toarray()))
     keep = values != 0
     rows, columns, values = rows[keep], columns[keep], values[keep]

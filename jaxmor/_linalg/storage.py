@@ -97,8 +97,7 @@ class Matrix(eqx.Module):
 
 def combine(matrices: tuple[Matrix, ...], values: Array, x: Array, transpose: bool) -> Array:
     """`sum(values[i] * matrices[i]) @ x`, without forming the sum."""
-    parts = [values[i] * matrix.apply(x, transpose) for i, matrix in enumerate(matrices)]
-    return add_up(parts)
+    return add_up([values[i] * matrix.apply(x, transpose) for i, matrix in enumerate(matrices)])
 
 
 def _scale_rows(weights: Array, x: Array) -> Array:
@@ -145,13 +144,10 @@ class Diagonals(Matrix):
         return self.data.shape[-1], self.data.shape[-1]
 
     def apply(self, x: Array, transpose: bool = False) -> Array:
-        parts = [
-            shift(_scale_rows(self.data[k], x), -offset)
-            if transpose
-            else _scale_rows(self.data[k], shift(x, offset))
-            for k, offset in enumerate(self.offsets)
-        ]
-        return add_up(parts)
+        diagonals = [(self.data[k], offset) for k, offset in enumerate(self.offsets)]
+        if transpose:
+            return add_up([shift(_scale_rows(d, x), -offset) for d, offset in diagonals])
+        return add_up([_scale_rows(d, shift(x, offset)) for d, offset in diagonals])
 
     def to_host(self) -> HostMatrix:
         # SciPy indexes a diagonal by its column, which is the row of the transpose.
@@ -162,12 +158,9 @@ class Diagonals(Matrix):
         xp, n = namespace(self.data), self.shape[0]
         spans = [(max(0, -offset), min(n, n - offset)) for offset in self.offsets]
         rows = [xp.arange(*span) for span in spans]
-        data = xp.asarray(self.data)
-        return (
-            xp.concatenate(rows),
-            xp.concatenate([row + offset for row, offset in zip(rows, self.offsets)]),
-            xp.concatenate([data[k, start:stop] for k, (start, stop) in enumerate(spans)]),
-        )
+        columns = [row + offset for row, offset in zip(rows, self.offsets)]
+        values = [data[start:stop] for data, (start, stop) in zip(xp.asarray(self.data), spans)]
+        return xp.concatenate(rows), xp.concatenate(columns), xp.concatenate(values)
 
 
 class Coordinates(Matrix):
@@ -188,10 +181,7 @@ class Coordinates(Matrix):
         return super().multiply(x, transpose)
 
     def entries(self) -> Triplets:
-        rows, columns, values = (
-            namespace(array).asarray(array) for array in (self.rows, self.columns, self.data)
-        )
-        return rows, columns, values
+        return jax.tree.map(lambda a: namespace(a).asarray(a), (self.rows, self.columns, self.data))
 
 
 @functools.partial(jax.jit, static_argnums=2)

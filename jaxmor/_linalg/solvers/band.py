@@ -36,12 +36,8 @@ class BandSolver(Solver):
         """Factor the matrix whose entry `(i, j)` is `band[lower + j - i][i]`."""
 
     @abc.abstractmethod
-    def substitute(
-        self, factors: PyTree[Array], rhs: Inexact[Array, "n k"]
-    ) -> Inexact[Array, "n k"]: ...
-
-    @abc.abstractmethod
-    def substitute_transposed(self, factors: PyTree[Array], rhs: Array) -> Array: ...
+    def substitute(self, factors: PyTree[Array], rhs: Array, transpose: bool) -> Array:
+        """Solve with the factored matrix, or its plain transpose, for each column of `rhs`."""
 
     def _band(self, matrix: Matrix) -> Inexact[Array, "width n"]:
         rows, columns, values = matrix.entries()
@@ -70,12 +66,11 @@ class BandSolver(Solver):
 
     def compute(self, state: PyTree[Array], rhs: Array, transpose: bool) -> Array:
         factors, scale = state
-        if self.order is not None:
-            rhs = rhs[self.order]
+        rhs = rhs if self.order is None else rhs[self.order]
         if transpose:
-            solution = scale * self.substitute_transposed(factors, rhs)
+            solution = scale * self.substitute(factors, rhs, True)
         else:
-            solution = self.substitute(factors, scale * rhs)
+            solution = self.substitute(factors, scale * rhs, False)
         return solution if self.position is None else solution[self.position]
 
     def entries_per_row(self, n: int) -> float:

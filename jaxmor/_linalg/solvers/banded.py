@@ -64,15 +64,12 @@ class BandedLU(BandSolver):
         held = jnp.stack([shift(rows[i], self.lower - i) for i in range(self.lower)])
         return row_loop(_eliminate, held, shift(rows, self.lower))[1]
 
-    def _window(self, rhs: Array) -> Array:
-        return jnp.zeros_like(rhs, shape=(self.lower + self.upper, rhs.shape[1]))
-
-    def substitute(self, factors: PyTree[Array], rhs: Array) -> Array:
-        _, y = row_loop(_lower, rhs[: self.lower], (*factors[:2], shift(rhs, self.lower)))
-        return row_loop(_upper, self._window(rhs), (*factors[2:], y), reverse=True)[1]
-
-    def substitute_transposed(self, factors: PyTree[Array], rhs: Array) -> Array:
-        _, y = row_loop(_upper_transposed, self._window(rhs), (*factors[2:], rhs))
+    def substitute(self, factors: PyTree[Array], rhs: Array, transpose: bool) -> Array:
+        window = jnp.zeros_like(rhs, shape=(self.lower + self.upper, rhs.shape[1]))
+        if not transpose:
+            _, y = row_loop(_lower, rhs[: self.lower], (*factors[:2], shift(rhs, self.lower)))
+            return row_loop(_upper, window, (*factors[2:], y), reverse=True)[1]
+        _, y = row_loop(_upper_transposed, window, (*factors[2:], rhs))
         held = jnp.zeros_like(rhs[: self.lower])
         first, rest = row_loop(_lower_transposed, held, (*factors[:2], y), reverse=True)
         return jnp.concatenate([first, rest[: -self.lower]])

@@ -1,6 +1,7 @@
 """The interface of the solvers, and the derivative rule that they share."""
 
 import abc
+import functools
 from typing import ClassVar
 
 import equinox as eqx
@@ -84,16 +85,12 @@ class Factorization(eqx.Module):
         x, b = magnitude(solution).T, magnitude(rhs).T
         limit = _LOST_SHARE / epsilon()
         # Sums, unlike maxima, are sure to carry a NaN through.
-        sound = (jnp.sum(x * column_sums) <= limit * jnp.sum(b)) | (
-            jnp.sum(x) <= limit * jnp.sum(b / row_sums)
-        )
+        sound = jnp.sum(x * column_sums) <= limit * jnp.sum(b)
+        sound |= jnp.sum(x) <= limit * jnp.sum(b / row_sums)
         if self.solver.checks_entrywise:
             frozen = jax.lax.stop_gradient(self)
-            sound |= jax.lax.cond(
-                eqxi.unvmap_all(sound),
-                lambda: sound,
-                lambda: frozen._bears_rounding(solution, column_sums, transpose),
-            )
+            recheck = functools.partial(frozen._bears_rounding, solution, column_sums, transpose)
+            sound |= jax.lax.cond(eqxi.unvmap_all(sound), lambda: sound, recheck)
         return ~(sound & jnp.isfinite(jnp.sum(x)))
 
     def _bears_rounding(self, solution: Array, weights: Array, transpose: bool) -> Bool[Array, ""]:
@@ -103,9 +100,8 @@ class Factorization(eqx.Module):
         errors = combine(sizes, magnitude(self.values), x, transpose)
         errors = errors * jnp.cos(jnp.arange(len(x), dtype=x.dtype) ** 2)[:, None]
         change = self.solver.compute(self.state, errors.astype(self.values.dtype), transpose)
-        return epsilon() * jnp.sum(weights @ magnitude(change)) < _BEARABLE_CHANGE * jnp.sum(
-            weights @ x
-        )
+        moved = epsilon() * jnp.sum(weights @ magnitude(change))
+        return moved < _BEARABLE_CHANGE * jnp.sum(weights @ x)
 
 
 def factorize(solver: Solver, matrices: tuple[Matrix, ...], values: Array) -> Factorization:

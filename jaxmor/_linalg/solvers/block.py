@@ -4,6 +4,7 @@ Pivots are sought across both block rows that meet a block column, so this is or
 pivoting and needs no invertible diagonal blocks.
 """
 
+import functools
 from typing import ClassVar
 
 import jax
@@ -72,14 +73,12 @@ class BlockLU(BandSolver):
         _, x = jax.lax.scan(_backward, known, (panel, upper, y), reverse=True)
         return x.reshape(-1, rhs.shape[1])[: len(rhs)]
 
-    def substitute(self, factors: PyTree[Array], rhs: Array) -> Array:
-        return one_at_a_time(lambda *both: self._substitute(*both))(factors, rhs)
+    def substitute(self, factors: PyTree[Array], rhs: Array, transpose: bool) -> Array:
+        def solve(factors: PyTree[Array], rhs: Array) -> Array:
+            forward = functools.partial(self._substitute, factors)
+            return jax.vjp(forward, rhs)[1](rhs)[0] if transpose else forward(rhs)
 
-    def substitute_transposed(self, factors: PyTree[Array], rhs: Array) -> Array:
-        def pull_back(factors: PyTree[Array], rhs: Array) -> Array:
-            return jax.vjp(lambda b: self._substitute(factors, b), rhs)[1](rhs)[0]
-
-        return one_at_a_time(pull_back)(factors, rhs)
+        return one_at_a_time(solve)(factors, rhs)
 
     def entries_per_row(self, n: int) -> float:
         return 12 * self.lower

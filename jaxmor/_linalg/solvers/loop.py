@@ -34,12 +34,9 @@ def row_loop(
             return jnp.swapaxes(x, 0, 1) if has_axis else x
 
         axes = jax.tree.map(lambda has_axis: 0 if has_axis else None, batched[1])
-        carry, ys = row_loop(
-            jax.vmap(step, (0, axes)),
-            jax.tree.map(spread, carry, batched[0]),
-            jax.tree.map(behind_row, rows, batched[1]),
-            reverse,
-        )
+        carry = jax.tree.map(spread, carry, batched[0])
+        rows = jax.tree.map(behind_row, rows, batched[1])
+        carry, ys = row_loop(jax.vmap(step, (0, axes)), carry, rows, reverse)
         result = carry, jax.tree.map(behind_row, ys)
         return result, jax.tree.map(lambda _: True, result)
 

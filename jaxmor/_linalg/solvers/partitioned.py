@@ -139,7 +139,7 @@ class PartitionedQR(BandSolver):
         groups = _descend(factors[1], factors[2], self.upper, b)
         return groups.transpose(2, 0, 1).reshape(-1, k)[self.lower : self.lower + n]
 
-    def _refined(self, factors: PyTree[Array], rhs: Array, transpose: bool) -> Array:
+    def substitute(self, factors: PyTree[Array], rhs: Array, transpose: bool) -> Array:
         """Refined until each residual is rounding error; NaN for a column that stays far off."""
         offsets = tuple(range(-self.lower, self.upper + 1))
         matrix, sizes = (Diagonals(x, offsets) for x in (factors[0], magnitude(factors[0])))
@@ -164,12 +164,6 @@ class PartitionedQR(BandSolver):
         start = jnp.zeros_like(rhs), rhs, jnp.ones_like(rhs[0].real)
         x, _, errors = jax.lax.scan(step, start, length=_PASSES)[0]
         return jnp.where(errors < epsilon() ** 0.6, x, jnp.nan)
-
-    def substitute(self, factors: PyTree[Array], rhs: Array) -> Array:
-        return self._refined(factors, rhs, False)
-
-    def substitute_transposed(self, factors: PyTree[Array], rhs: Array) -> Array:
-        return self._refined(factors, rhs, True)
 
     def entries_per_row(self, n: int) -> float:
         return 16 * (self.lower + self.upper)

@@ -55,14 +55,9 @@ class SparseLU(Solver):
 
     def compute(self, state: PyTree, rhs: Array, transpose: bool) -> Array:
         ticket, recipe = state
-        return jax.pure_callback(
-            functools.partial(store.solve, transpose=transpose),
-            jax.ShapeDtypeStruct(rhs.shape, rhs.dtype),
-            ticket,
-            rhs,
-            recipe,
-            vmap_method="expand_dims",
-        )
+        solve = functools.partial(store.solve, transpose=transpose)
+        like = jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
+        return jax.pure_callback(solve, like, ticket, rhs, recipe, vmap_method="expand_dims")
 
     def entries_per_row(self, n: int) -> float:
         # The host knows the size of the factors, and keeps them within the budget itself.

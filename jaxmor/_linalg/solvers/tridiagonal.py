@@ -25,11 +25,9 @@ def _eliminate(carry: PyTree[Array], row: PyTree[Array]) -> PyTree[Array]:
     inverse = reciprocal(select(swap, left, first))
     multiplier = select(swap, first, left) * inverse
     near, far = select(swap, middle, second), select(swap, right, zero)
-    carry = (
-        select(swap, second, middle) - multiplier * near,
-        select(swap, zero, right) - multiplier * far,
-    )
-    return carry, (swap, multiplier, inverse, near * inverse, far * inverse)
+    first = select(swap, second, middle) - multiplier * near
+    second = select(swap, zero, right) - multiplier * far
+    return (first, second), (swap, multiplier, inverse, near * inverse, far * inverse)
 
 
 def _lower(held: Array, row: PyTree[Array]) -> PyTree[Array]:
@@ -63,12 +61,10 @@ class TridiagonalLU(BandSolver):
         (last, _), slots = row_loop(_eliminate, unit, tuple(band))
         return slots[:2], slots[2:], reciprocal(last)
 
-    def substitute(self, factors: PyTree[Array], rhs: Array) -> Array:
+    def substitute(self, factors: PyTree[Array], rhs: Array, transpose: bool) -> Array:
         (lower, upper, last), zero = factors, np.zeros(rhs.shape[1], rhs.dtype)
-        held, y = row_loop(_lower, zero, (*lower, rhs))
-        return row_loop(_upper, (held * last, zero), (*upper, y), reverse=True)[1]
-
-    def substitute_transposed(self, factors: PyTree[Array], rhs: Array) -> Array:
-        (lower, upper, last), zero = factors, np.zeros(rhs.shape[1], rhs.dtype)
+        if not transpose:
+            held, y = row_loop(_lower, zero, (*lower, rhs))
+            return row_loop(_upper, (held * last, zero), (*upper, y), reverse=True)[1]
         (z, _), y = row_loop(_upper_transposed, (zero, zero), (*upper, rhs))
         return row_loop(_lower_transposed, z * last, (*lower, y), reverse=True)[1]

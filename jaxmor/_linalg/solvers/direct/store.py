@@ -85,26 +85,20 @@ def pattern_of(token: UInt32[Array, " 4"], matrices: tuple[Matrix, ...]) -> Patt
 
 def issue(token: Any, matrices: tuple[Matrix, ...] | None, values: Any) -> np.ndarray:
     """A ticket for each matrix. Taking the matrices keeps XLA from sharing one between them."""
-    axes = values.ndim - 1
-    batch = np.broadcast_shapes(
-        *(x.shape[:axes] for x in jax.tree.leaves((token, matrices, values)))
-    )
+    leaves = jax.tree.leaves((token, matrices, values))
+    batch = np.broadcast_shapes(*(x.shape[: values.ndim - 1] for x in leaves))
     return np.array([next(_tickets) % 2**31 for _ in np.ndindex(batch)], np.int32).reshape(batch)
 
 
 def _trim(room: float, wanted: set[int]) -> None:
     """Drop the oldest factors of all systems, until those that are not wanted fit the room."""
     with _lock:
-        held = [
-            (ticket, cache, factors.cost.held)
-            for cache in _in_use
-            for ticket, factors in cache.factors.items()
-            if ticket not in wanted
-        ]
-        held.sort(key=lambda item: -item[0])
-        for age, (total, item) in enumerate(zip(itertools.accumulate(x[2] for x in held), held)):
+        held = [(t, cache) for cache in _in_use for t in cache.factors if t not in wanted]
+        total = 0.0
+        for age, (ticket, cache) in enumerate(sorted(held, key=lambda item: -item[0])):
+            total += cache.factors[ticket].cost.held
             if total > room or age > 1024:
-                item[1].factors.pop(item[0], None)
+                del cache.factors[ticket]
 
 
 def solve(ticket: Any, rhs: Any, recipe: Any, transpose: bool) -> np.ndarray:
@@ -151,9 +145,6 @@ def solve(ticket: Any, rhs: Any, recipe: Any, transpose: bool) -> np.ndarray:
                 cache.factors[distinct[i]] = factors
                 _in_use.add(cache)
 
-    def share(start: int) -> None:
-        for i in range(start, len(distinct), at_once):
-            task(i)
-
-    side_by_side(share, range(at_once))
+    shares = [range(start, len(distinct), at_once) for start in range(at_once)]
+    side_by_side(lambda share: list(map(task, share)), shares)
     return solution.reshape(batch + rhs.shape[-2:])
