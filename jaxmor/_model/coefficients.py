@@ -1,5 +1,6 @@
 """The scalar functions `kappa(s, p)` that multiply a system's matrices."""
 
+import math
 import numbers
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias, cast
@@ -125,10 +126,7 @@ class Coefficient(eqx.Module):
 
     def __pow__(self, exponent: Any) -> "Coefficient":
         if isinstance(exponent, numbers.Real) and exponent in range(9):
-            result = Coefficient()
-            for _ in range(int(float(exponent))):
-                result = result * self
-            return result
+            return math.prod([self] * int(float(exponent)), start=Coefficient())
         if self is not S:
             return NotImplemented
         return Coefficient(alpha=_scalar(as_real(-exponent, "exponent"), "exponent"))
@@ -200,11 +198,10 @@ def as_coefficient(value: Any, name: str, takes_s: bool) -> Coefficient:
         result = value
     elif not callable(value):
         result = constant(value, name)
-    else:
-        known = _recognize(value, takes_s)
-        if known is None:
-            known = Coefficient(functions=(inspect_function(value, name, takes_s),))
+    elif (known := _recognize(value, takes_s)) is not None:
         result = known
+    else:
+        result = Coefficient(functions=(inspect_function(value, name, takes_s),))
     if result.uses_s and not takes_s:
         raise ValueError(f"`{name}` cannot depend on s; use `structured` for K, B and C.")
     return result

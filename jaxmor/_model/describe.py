@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from .equations import Equations
 from .sums import MatrixSum
 
 _MOST_TERMS = 8
+_Summand = tuple[Coefficient, str]
 
 
 def _number(value: Any, symbol: str) -> Any:
@@ -26,9 +27,8 @@ def _text(number: Any) -> str:
     return f"({number:.4g})" if isinstance(number, complex) else f"{number:.4g}"
 
 
-class _Notation:
-    def __init__(self, latex: bool):
-        self.latex = latex
+class _Notation(NamedTuple):
+    latex: bool
 
     def power(self, base: str, exponent: str) -> str:
         if self.latex:
@@ -53,44 +53,39 @@ class _Notation:
             parts.append(self.power("e", "-s" if tau == 1 else f"-{_text(tau)} s"))
         return parts + [f"{self.name(f.name)}({'s, p' if f.uses_s else 'p'})" for f in c.functions]
 
-    def total(self, terms: Iterable[tuple[Coefficient, str]]) -> str:
-        pieces = []
+    def total(self, terms: Iterable[_Summand]) -> str:
+        pieces, space = [], r"\, " if self.latex else " "
         for coefficient, symbol in terms:
             scale = _number(coefficient.scale, "c")
             negative = isinstance(scale, float) and scale < 0
             scale = -scale if negative else scale
             parts = [_text(scale)] * (scale != 1) + self.factors(coefficient) + [symbol]
-            pieces.append(
-                ("- " if negative else "+ ") + (r"\, " if self.latex else " ").join(parts)
-            )
+            pieces.append(("- " if negative else "+ ") + space.join(parts))
         if len(pieces) > _MOST_TERMS:
             pieces[_MOST_TERMS - 2 : -1] = [r"+ \dots" if self.latex else "+ ..."]
         text = " ".join(pieces)
         return text[2:] if text.startswith("+") else "-" + text[2:]
 
-    def applied(
-        self, matrix: MatrixSum, letter: str, operand: str
-    ) -> list[tuple[Coefficient, str]]:
+    def applied(self, matrix: MatrixSum, letter: str, operand: str) -> list[_Summand]:
         if len(matrix.matrices) == 1:
             return [(matrix.coefficients[0], f"{letter} {operand}")]
         terms = ((c, self.indexed(letter, i)) for i, c in enumerate(matrix.coefficients))
         return [(Coefficient(), f"({self.total(terms)}) {operand}")]
 
-    def function(self, c: Coefficient, form: Any) -> tuple[Coefficient, str]:
+    def function(self, c: Coefficient, form: Any) -> _Summand:
         """The tilde marks a function without its tangent at rest."""
         name = self.name(form.name.lstrip("_"))
         arguments = ", ".join(f"{self.indexed('G', i)} x" for i in range(len(form.factors)))
         marked = rf"\widetilde{{{name}}}" if self.latex else f"~{name}"
         return c, f"L {marked}({arguments})"
 
-    def polynomial(self, term: Any, letter: str, index: str) -> tuple[Coefficient, str]:
+    def polynomial(self, term: Any, letter: str, index: str) -> _Summand:
         several = len(term.coefficients) > 1
         varies = several and any(c.parameters or c.functions for c in term.coefficients)
         arguments = ", ".join(["x"] * term.degree) + "; p" * varies
         operand = " x" if arguments == "x" else f"({arguments})"
-        return Coefficient() if several else term.coefficients[0], self.indexed(
-            letter, index
-        ) + operand
+        scale = Coefficient() if several else term.coefficients[0]
+        return scale, self.indexed(letter, index) + operand
 
 
 def equations(system: Equations, latex: bool) -> tuple[str, str]:

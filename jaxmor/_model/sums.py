@@ -1,5 +1,6 @@
 """Sums `kappa_1(s, p) A_1 + kappa_2(s, p) A_2 + ...`: the form of K, B, C and D."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
@@ -10,16 +11,7 @@ import scipy.sparse as sp
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from .._linalg import Dense, Matrix, MatrixLike, as_matrix, combine
-from .._support import (
-    AnyArray,
-    HostMatrix,
-    Numbers,
-    Scalar,
-    add_up,
-    as_numbers,
-    is_traced,
-    to_dense,
-)
+from .._support import AnyArray, HostMatrix, Numbers, add_up, as_numbers, is_traced, to_dense
 from .coefficients import Coefficient, CoefficientLike, as_coefficient, evaluate, parameter_count
 
 
@@ -35,9 +27,8 @@ class MatrixSum(eqx.Module):
 
     @property
     def is_real(self) -> bool:
-        return all(c.is_real for c in self.coefficients) and not any(
-            jnp.iscomplexobj(matrix.data) for matrix in self.matrices
-        )
+        real_data = not any(jnp.iscomplexobj(matrix.data) for matrix in self.matrices)
+        return real_data and all(c.is_real for c in self.coefficients)
 
     def __call__(
         self, s: Inexact[ArrayLike, ""] = 0.0, p: Numbers | None = None
@@ -47,8 +38,7 @@ class MatrixSum(eqx.Module):
         needed, _ = parameter_count(self.coefficients)
         if (0 if p is None else len(p)) < needed:
             raise ValueError(f"`p` must have at least {needed} entries for this matrix.")
-        parts = [c(s, p) * matrix.dense() for c, matrix in zip(self.coefficients, self.matrices)]
-        return add_up(parts)
+        return add_up([c(s, p) * m.dense() for c, m in zip(self.coefficients, self.matrices)])
 
     def __mul__(self, other: Any) -> Any:
         raise TypeError("To scale or add sums, nest them: `affine((0.5, first), (1, second))`.")
@@ -57,15 +47,11 @@ class MatrixSum(eqx.Module):
     __array_ufunc__ = None
 
     def apply(
-        self,
-        s: Inexact[ArrayLike, ""],
-        p: Float[AnyArray, " d"] | None,
-        x: Array,
-        transpose: bool = False,
+        self, s: ArrayLike, p: Float[AnyArray, " d"] | None, x: Array, transpose: bool = False
     ) -> Array:
         return combine(self.matrices, evaluate(self.coefficients, s, p), x, transpose)
 
-    def times(self, factor: Scalar | Coefficient) -> "MatrixSum":
+    def times(self, factor: ArrayLike | Coefficient) -> "MatrixSum":
         return MatrixSum(tuple(c * factor for c in self.coefficients), self.matrices)
 
     def plus(self, other: "MatrixSum") -> "MatrixSum":
@@ -135,14 +121,11 @@ def _assemble(pairs: Any, name: str, vector: str | None) -> MatrixSum:
         as_sum(matrix, f"matrix {i} of {name}", vector).times(coefficient)
         for i, (coefficient, matrix) in enumerate(pairs)
     ]
-    total = parts[0]
-    for part in parts[1:]:
-        if part.shape != total.shape:
-            raise ValueError(
-                f"The matrices in `{name}` must have one shape, got {total.shape} and {part.shape}."
-            )
-        total = total.plus(part)
-    return total
+    if len(shapes := list(dict.fromkeys(part.shape for part in parts))) > 1:
+        raise ValueError(
+            f"The matrices in `{name}` must have one shape, got {shapes[0]} and {shapes[1]}."
+        )
+    return functools.reduce(MatrixSum.plus, parts)
 
 
 def _read_pairs(pairs: tuple[Any, ...], name: str, takes_s: bool) -> Any:

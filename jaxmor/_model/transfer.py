@@ -1,6 +1,7 @@
 """The Volterra transfer functions F_L, F_H and F_N."""
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -21,8 +22,9 @@ from .._support import (
 )
 from .diagnosis import SINGULAR, with_diagnosis
 from .equations import Equations, factor_at, read_parameters, resident, solver_of
-from .terms import Term, polynomials
+from .terms import polynomials
 
+Row = tuple[Complex[Array, " slots"], Float[Array, " d"]]
 Result = tuple[Complex[Array, "q columns"], Bool[Array, ""]]
 
 
@@ -44,39 +46,30 @@ def refuse_branch_point(system: Equations, s: Inexact[AnyArray, "*points"], name
         )
 
 
-def _input_response(system: Equations, s: Array, p: Array) -> tuple[Array, Array]:
+def _response(system: Equations, s: Array, p: Array, transpose: bool) -> tuple[Array, Array]:
+    """`K^-1 B`, or `K^-T C^T`, and whether K is singular."""
     factors = factor_at(system, s, p)
-    rhs = system.B.apply(s, p, jnp.eye(system.n_inputs))
-    states = factors.solve(rhs)
-    return states, factors.is_singular(rhs, states)
+    ports, count = (system.C, system.n_outputs) if transpose else (system.B, system.n_inputs)
+    rhs = ports.apply(s, p, jnp.eye(count), transpose)
+    states = factors.solve(rhs, transpose)
+    return states, factors.is_singular(rhs, states, transpose)
 
 
-def _output_response(system: Equations, s: Array, p: Array) -> tuple[Array, Array]:
-    factors = factor_at(system, s, p)
-    rhs = system.C.apply(s, p, jnp.eye(system.n_outputs), transpose=True)
-    states = factors.solve(rhs, transpose=True)
-    return states, factors.is_singular(rhs, states, transpose=True)
-
-
-def linear_at(system: Equations, row: tuple[Complex[Array, " 1"], Float[Array, " d"]]) -> Result:
+def _linear_at(system: Equations, row: Row) -> Result:
     """F_L at the row `(s, p)`, and whether K is singular there."""
     (s,), p = row
-    if system.n_outputs < system.n_inputs:
-        states, singular = _output_response(system, s, p)
-        value = system.B.apply(s, p, states, transpose=True).T
-    else:
-        states, singular = _input_response(system, s, p)
-        value = system.C.apply(s, p, states)
+    transpose = system.n_outputs < system.n_inputs
+    states, singular = _response(system, s, p, transpose)
+    value = system.B.apply(s, p, states, True).T if transpose else system.C.apply(s, p, states)
     return value if system.D is None else value + system.D(s, p), singular
 
 
-def _nonlinear_at(
-    system: Equations, groups: Sequence[Sequence[Term]], row: tuple[Array, Array]
-) -> Result:
+def _nonlinear_at(system: Equations, kind: str, row: Row) -> Result:
     s, p = row
     degree, m = len(s) - 1, system.n_inputs
-    right, right_singular = jax.vmap(lambda z: _input_response(system, z, p))(s[:-1])
-    left, left_singular = _output_response(system, s[-1], p)
+    groups = [polynomials(system.H, degree)] if kind == "H" else system.N
+    right, right_singular = jax.vmap(lambda z: _response(system, z, p, False))(s[:-1])
+    left, left_singular = _response(system, s[-1], p, True)
 
     def column(inputs: Array) -> Array:
         # The first Kronecker factor belongs to the last of the input frequencies.
@@ -93,25 +86,13 @@ def _nonlinear_at(
     return value, right_singular.any() | left_singular
 
 
-def state_terms_at(system: Equations, row: tuple[Array, Array]) -> Result:
-    """F_H at the row `((s_1, ..., s_(k+1)), p)`."""
-    return _nonlinear_at(system, [polynomials(system.H, len(row[0]) - 1)], row)
+def _value_at(kind: str, system: Equations, row: Row) -> Result:
+    """F_L, F_H or F_N at `((s_1, ..., s_(k+1)), p)`, and whether K is singular there."""
+    value, singular = _linear_at(system, row) if kind == "L" else _nonlinear_at(system, kind, row)
+    return value, singular | ~jnp.isfinite(value).all()
 
 
-def input_terms_at(system: Equations, row: tuple[Array, Array]) -> Result:
-    """F_N at the row `((s_1, ..., s_(k+1)), p)`."""
-    return _nonlinear_at(system, system.N, row)
-
-
-def _finite(function: Callable[..., Result]) -> Callable[..., Result]:
-    def checked(system: Equations, row: tuple[Array, Array]) -> Result:
-        value, singular = function(system, row)
-        return value, singular | ~jnp.isfinite(value).all()
-
-    return checked
-
-
-FUNCTIONS = {"L": _finite(linear_at), "H": _finite(state_terms_at), "N": _finite(input_terms_at)}
+FUNCTIONS = {kind: functools.partial(_value_at, kind) for kind in "LHN"}
 
 
 def plan_transfer(system: Equations, kind: str, shape: tuple[int, ...], copies: int = 1) -> Plan:
@@ -132,9 +113,8 @@ def sample(
     p: Float[ArrayLike, "count d"],
 ) -> tuple[Complex[Array, "count q columns"], Bool[Array, " count"]]:
     """F_L, F_H or F_N (`kind` is the letter) at paired rows, and where K was singular."""
-    return sweep(
-        FUNCTIONS[kind], resident(system), (s, p), plan_transfer(system, kind, np.shape(s))
-    )
+    plan = plan_transfer(system, kind, np.shape(s))
+    return sweep(FUNCTIONS[kind], resident(system), (s, p), plan)
 
 
 def sample_checked(

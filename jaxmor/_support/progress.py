@@ -35,10 +35,8 @@ def progress_bar(total: int | None, description: str, unit: str, **options: Any)
 @contextlib.contextmanager
 def stages(long: bool) -> Iterator[Callable[[str], None]]:
     """Gives a function that shows what is being done. A `long` task shows its first stage too."""
-    options: dict[str, Any] = {"delay": 0} if long else {}
-    with progress_bar(
-        None, "", "", bar_format="{desc} [{elapsed}]", mininterval=0, **options
-    ) as bar:
+    options: dict[str, Any] = {"bar_format": "{desc} [{elapsed}]", "mininterval": 0}
+    with progress_bar(None, "", "", **options, **({"delay": 0} if long else {})) as bar:
 
         def say(text: str) -> None:
             bar.set_description_str(text, refresh=False)

@@ -4,6 +4,7 @@ JAX caches by a function's identity, so it would miss a change in a constant tha
 A snapshot is compared by content, and the arrays that the function closes over become leaves.
 """
 
+import dataclasses
 from collections.abc import Callable, Hashable
 from typing import Any, cast
 
@@ -20,8 +21,9 @@ _DEEPEST_RULE = 6
 
 def _rule(line: JaxprEqn, outer: tuple[Hashable, ...]) -> Hashable:
     """What a custom derivative computes. The function itself is wrapped anew at each trace."""
+    tangents = len(line.invars) - line.params["num_consts"]
     try:
-        traced = line.params["jvp_jaxpr_fun"].call_wrapped(*[False] * _tangent_count(line))
+        traced = line.params["jvp_jaxpr_fun"].call_wrapped(*[False] * tangents)
     except Exception as error:  # A rule may refuse, and then no derivative can be taken.
         return type(error).__name__
     # A rule may call its own function, and is then known from the level before.
@@ -29,10 +31,6 @@ def _rule(line: JaxprEqn, outer: tuple[Hashable, ...]) -> Hashable:
     if outline in outer:
         return outer.index(outline)
     return _fingerprint(traced, (*outer, outline)) if len(outer) < _DEEPEST_RULE else object()
-
-
-def _tangent_count(line: JaxprEqn) -> int:
-    return len(line.invars) - line.params["num_consts"]
 
 
 def _fingerprint(value: Any, rules: tuple[Hashable, ...] | None = ()) -> Any:
@@ -70,17 +68,12 @@ def _fingerprint(value: Any, rules: tuple[Hashable, ...] | None = ()) -> Any:
     return value
 
 
+@dataclasses.dataclass(frozen=True, repr=False)
 class _Program:
     """A traced function, compared by content: a lambda written anew compiles nothing."""
 
-    def __init__(self, jaxpr: Jaxpr):
-        self.jaxpr, self.key = jaxpr, _fingerprint(jaxpr)
-
-    def __hash__(self) -> int:
-        return hash(self.key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Program) and self.key == other.key
+    key: Hashable
+    jaxpr: Jaxpr = dataclasses.field(compare=False)
 
 
 class Snapshot(eqx.Module):
@@ -91,8 +84,8 @@ class Snapshot(eqx.Module):
 
     def __init__(self, function: Callable[..., PyTree], *example: PyTree):
         traced = jax.make_jaxpr(lambda *given: jnp.asarray(function(*given)))(*example)
-        bare = getattr(traced.jaxpr, "with_consts", lambda _: traced.jaxpr)
-        self.program = _Program(bare([]))
+        bare = getattr(traced.jaxpr, "with_consts", lambda _: traced.jaxpr)([])
+        self.program = _Program(_fingerprint(bare), bare)
         # A NumPy array could still be changed in place.
         self.constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in traced.consts]
 

@@ -6,7 +6,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import scipy.linalg  # noqa: F401  (loads the BLAS that JAX and SuperLU call)
@@ -64,8 +64,4 @@ def one_at_a_time(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     The arguments must be arrays that carry no derivative.
     """
     looped = jax.custom_batching.sequential_vmap(function)
-
-    def call(*arrays: Any) -> Any:
-        return (looped if batches_can_deadlock() else function)(*arrays)
-
-    return call
+    return lambda *arrays: (looped if batches_can_deadlock() else function)(*arrays)

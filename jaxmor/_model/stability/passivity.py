@@ -63,13 +63,8 @@ def _between(marks: np.ndarray, real: bool) -> np.ndarray:
     omega = np.abs(np.concatenate([marks.imag, np.abs(marks)]))
     omega = np.unique(omega[omega > 0]) if omega.any() else np.ones(1)
     omega = omega[np.append(True, np.diff(omega) > 1e-12 * omega[1:])]
-    omega = np.r_[
-        omega[0] / 1e3,
-        omega[0] / 3,
-        np.sqrt(omega[1:] * omega[:-1]),
-        3 * omega[-1],
-        1e3 * omega[-1],
-    ]
+    middles = np.sqrt(omega[1:] * omega[:-1])
+    omega = np.r_[omega[0] / 1e3, omega[0] / 3, middles, 3 * omega[-1], 1e3 * omega[-1]]
     return 1j * (omega if real else np.r_[omega, -omega])
 
 
@@ -91,11 +86,8 @@ def passivity_shortfall(system: System, p: Numbers | None = None) -> float:
     count = 1 + max(kappa.power for kappa in coefficients)
     check_rows((count - 1) * (2 * system.order + system.n_inputs), LARGEST)
     K, B, C, *rest = (np.array(power_blocks(x, point, range(count))) for x in sums if x is not None)
-    D = rest[0] if rest else 0 * C @ B
-    model, (poles, errors) = (
-        _PolynomialModel(K, B, C, D),
-        sorted_roots(system, point, LARGEST, True),
-    )
+    model = _PolynomialModel(K, B, C, rest[0] if rest else 0 * C @ B)
+    poles, errors = sorted_roots(system, point, LARGEST, True)
     if (poles.real > errors).any():
         return np.inf
     level = 1e-8 * _worst(model, _between(poles, system.is_real))[1]

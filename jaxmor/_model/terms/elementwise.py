@@ -23,10 +23,7 @@ def _series(g: Snapshot, count: int, degree: int) -> Array:
     indices, orderings = monomials(count, degree)
 
     def coefficient(directions: Array) -> Array:
-        function: Callable[[Array], Array] = lambda z: g(*z)  # noqa: E731
-        for direction in directions:
-            function = along(function, direction)
-        return function(jnp.zeros(count))
+        return functools.reduce(along, directions, lambda z: g(*z))(jnp.zeros(count))
 
     return jax.vmap(coefficient)(jnp.eye(count)[indices]) * orderings / math.factorial(degree)
 

@@ -1,6 +1,7 @@
 """Terms that are Taylor coefficients of a user's JAX function."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -57,9 +58,7 @@ class Taylor(Form):
             function, base = self.function, 1.5 + jnp.sin(jnp.arange(len(xs[0]), dtype=xs[0].dtype))
         else:
             function, base = jax.tree_util.Partial(self.about, self.function), self.about.x0
-        for x in xs:
-            function = along(function, x)
-        return function(base) / math.factorial(self.degree)
+        return functools.reduce(along, xs, function)(base) / math.factorial(self.degree)
 
     def apply(self, xs: Vectors) -> Array:
         if not any(map(jnp.iscomplexobj, xs)):
