@@ -24,12 +24,12 @@ def read_times(ts: Any) -> Any:
         raise ValueError(f"`ts` must be a vector of at least two times, got shape {ts.shape}.")
     xp = namespace(ts)
     gaps = xp.diff(ts)
-    return fail_if(
-        ts,
-        ~((gaps > 0) & xp.isfinite(gaps)),
-        "`ts` must be finite and strictly increasing.",
-        lambda i: f"ts[{i + 1}] = {ts[i + 1]:g} follows ts[{i}] = {ts[i]:g}:",
-    )
+
+    def where(i: int) -> str:
+        return f"ts[{i + 1}] = {ts[i + 1]:g} follows ts[{i}] = {ts[i]:g}:"
+
+    bad = ~((gaps > 0) & xp.isfinite(gaps))
+    return fail_if(ts, bad, "`ts` must be finite and strictly increasing.", where)
 
 
 def read_positive(value: Any, name: str, below: float = math.inf) -> Any:
@@ -87,11 +87,7 @@ def check_proper(system: System) -> None:
         )
     b, c, feedthrough = (
         max((c.power for c in coefficients if not c.has_memory), default=0)
-        for coefficients in (
-            system.B.coefficients,
-            system.C.coefficients,
-            () if system.D is None else system.D.coefficients,
-        )
+        for coefficients in (x.coefficients if x else () for x in (system.B, system.C, system.D))
     )
     if feedthrough or c > d or (b + c > d and not any(c.has_memory for c in system.K.coefficients)):
         raise ValueError(

@@ -105,10 +105,8 @@ def make_plan(
         return StepPlan(steps + 1, "chosen")
     slots = _slots(system, span / steps if dt is None and span else dt, steps)
     remembers = states or any(c.has_memory for c in system.K.coefficients)
-    kept = 4 * (steps * (system.n_inputs + system.n_outputs + remembers * system.order))
-    check_size(
-        (kept + 4 * slots * system.order,),
-        f"The record of {steps:,} steps",
-        "Choose a larger `dt`, or reduce the model.",
-    )
+    width = system.n_inputs + system.n_outputs + remembers * system.order
+    size = 4 * (steps * width + slots * system.order)
+    remedy = "Choose a larger `dt`, or reduce the model."
+    check_size((size,), f"The record of {steps:,} steps", remedy)
     return StepPlan(steps, "fixed", slots, dt is None or rtol is not None)

@@ -26,7 +26,7 @@ class TimeFunction(eqx.Module):
 
 
 class PiecewiseLinear(eqx.Module):
-    """PiecewiseLinear joined by straight lines."""
+    """Samples joined by straight lines."""
 
     ts: Float[Array, " times"]
     values: Inexact[Array, "times width"]

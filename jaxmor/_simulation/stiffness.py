@@ -76,9 +76,8 @@ def nonstiff_plan(
         (mass,) = power_blocks(system.K, row, [d])
         if not _is_invertible(mass, float(rtol)):
             return None
-        if (
-            not exact
-            and _fastest_rate(power_blocks(system.K, row, range(d + 1))) * np.ptp(ts) > reach
-        ):
-            return None
+        if not exact:
+            rate = _fastest_rate(power_blocks(system.K, row, range(d + 1)))
+            if rate * np.ptp(ts) > reach:
+                return None
     return StepPlan(0, "exact", even=_is_even(ts)) if exact else plan._replace(stepper="explicit")

@@ -238,12 +238,9 @@ def read_native(archive: zipfile.ZipFile, functions: Mapping[str, object]) -> Sy
     n, m, q = (root[key].integer(1, MAX_DIMENSION) for key in ("states", "inputs", "outputs"))
     reader = _Reader(archive, n, m)
     reader.bind(root["functions"].items(), functions)
-    return System(
-        reader.matrix_sum(root["K"], n, n),
-        reader.matrix_sum(root["B"], n, m),
-        reader.matrix_sum(root["C"], q, n),
-        D=reader.matrix_sum(root["D"], q, m) if root["D"].items() else None,
-        H=reader.terms(root["H"], 2),
-        N=[reader.terms(node, 1) for node in root["N"].items(m)],
-        solver=None if root["solver"].is_null else root["solver"].text(),
-    )
+    shapes = {"K": (n, n), "B": (n, m), "C": (q, n)}
+    K, B, C = (reader.matrix_sum(root[key], *shape) for key, shape in shapes.items())
+    D = reader.matrix_sum(root["D"], q, m) if root["D"].items() else None
+    H, N = reader.terms(root["H"], 2), [reader.terms(node, 1) for node in root["N"].items(m)]
+    solver = None if root["solver"].is_null else root["solver"].text()
+    return System(K, B, C, D=D, H=H, N=N, solver=solver)

@@ -22,8 +22,7 @@ def read_first_order(reader: MatrixReader, state_matrix: Variable) -> LinearPart
                     f"{M.label} may be the mass matrix of this first-order model.",
                     f'Pass names={{"E": "{M.label}"}} to use it.',
                 )
-    if scalar_value(mass) == 1:
-        mass = None
+    mass = None if scalar_value(mass) == 1 else mass
     B = reader.inputs()
     C = reader.outputs("C", lookup.find("C", reader.has_state_axis))
     shape = (C.shape[0], B.shape[1])

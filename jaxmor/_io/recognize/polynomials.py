@@ -50,12 +50,10 @@ def read_input_terms(reader: MatrixReader, m: int) -> list[list[Term]]:
             groups.append((degree, _blocks(reader, role, variable, m, reader.n**degree)))
     if not any(blocks for _, blocks in groups):
         return []
-    terms: list[list[Term]] = [[] for _ in range(m)]
-    for degree, blocks in groups:
-        for entry, block in zip(terms, blocks):
-            if not is_zero(block):
-                entry.append(kronecker(block, degree))
-    return terms
+    return [
+        [kronecker(blocks[j], k) for k, blocks in groups if blocks and not is_zero(blocks[j])]
+        for j in range(m)
+    ]
 
 
 def _blocks(

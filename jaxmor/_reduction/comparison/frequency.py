@@ -6,20 +6,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._model import System, sample_checked
-from ..._support import (
-    AnyArray,
-    Numbers,
-    as_vector,
-    complex_dtype,
-    is_traced,
-    namespace,
-    ratio,
-    to_device,
-)
+from ..._support import AnyArray, Numbers, complex_dtype, is_traced, namespace, ratio, to_device
 from ..points import Points
 from ..result import Reduction
 from ..subspaces import DifferentiableSVD
-from .pairs import TransferFunction, functions_of, read_rom, read_samples, table
+from .pairs import TransferFunction, functions_of, read_grid, read_rom, table
 
 
 class FrequencyError(eqx.Module):
@@ -64,24 +55,6 @@ def on_diagonal(system: System, function: TransferFunction, s: AnyArray, p: AnyA
     """The values at `(s, ..., s)` for paired rows of `s` and `p`."""
     slots = namespace(s).asarray(s, complex_dtype())[:, None].repeat(function.slots, axis=1)
     return sample_checked(system, function.kind, slots, p)
-
-
-def read_grid(
-    s: Numbers | Points, p: Numbers | None, *systems: System
-) -> tuple[AnyArray, AnyArray, tuple[int, ...]]:
-    """Paired rows of frequency and parameter, and the shape that results should take."""
-    if isinstance(s, Points):
-        if p is not None:
-            raise ValueError("`p` must be left out when `s` is a `Points`, which has its own.")
-        samples, _ = read_samples(s.p, *systems)
-        rows = namespace(samples).broadcast_to(samples, (len(s), samples.shape[1]))
-        return s.sigma, rows, (len(s),)
-    s = as_vector(s, "s")
-    if s.dtype.kind != "c" and (is_traced(s) or s.any()):
-        raise TypeError("`s` is real. Pass `1j * omega`, or `s + 0j` for points on the real axis.")
-    samples, several = read_samples(p, *systems)
-    xp, shape = namespace(s, samples), (len(samples), s.size) if several else (s.size,)
-    return xp.tile(s, len(samples)), xp.repeat(samples, s.size, axis=0), shape
 
 
 def frequency_error(

@@ -6,8 +6,9 @@ from typing import NamedTuple
 from jaxtyping import Float
 
 from ..._model import System, check_parameter_count, check_system
-from ..._support import AnyArray, Numbers, as_real, namespace
+from ..._support import AnyArray, Numbers, as_real, as_vector, is_traced, namespace
 from ..interpolatory import term_groups
+from ..points import Points
 from ..result import Reduction
 
 
@@ -52,6 +53,24 @@ def read_samples(p: Numbers | None, *systems: System) -> tuple[Float[AnyArray, "
     for system in systems:
         check_parameter_count(system, rows.shape[1], "p")
     return rows, several
+
+
+def read_grid(
+    s: Numbers | Points, p: Numbers | None, *systems: System
+) -> tuple[AnyArray, AnyArray, tuple[int, ...]]:
+    """Paired rows of frequency and parameter, and the shape that results should take."""
+    if isinstance(s, Points):
+        if p is not None:
+            raise ValueError("`p` must be left out when `s` is a `Points`, which has its own.")
+        samples, _ = read_samples(s.p, *systems)
+        rows = namespace(samples).broadcast_to(samples, (len(s), samples.shape[1]))
+        return s.sigma, rows, (len(s),)
+    s = as_vector(s, "s")
+    if s.dtype.kind != "c" and (is_traced(s) or s.any()):
+        raise TypeError("`s` is real. Pass `1j * omega`, or `s + 0j` for points on the real axis.")
+    samples, several = read_samples(p, *systems)
+    xp, shape = namespace(s, samples), (len(samples), s.size) if several else (s.size,)
+    return xp.tile(s, len(samples)), xp.repeat(samples, s.size, axis=0), shape
 
 
 def table(header: tuple[str, ...], rows: Sequence[tuple[str, ...]]) -> str:

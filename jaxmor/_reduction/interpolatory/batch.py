@@ -96,14 +96,10 @@ def as_rows(system: System, points: Points, scale: AnyArray | None = None) -> Po
     real = real and (entire or (xp is np and bool((sigma > 0).all() and (mu > 0).all())))
     dtype = real_dtype() if real else complex_dtype()
     shared = points._mu is None or (xp is np and np.array_equal(sigma, mu))
-    return PointBatch(
-        sigma.astype(dtype),
-        None if shared else mu.astype(dtype),
-        xp.zeros((count, 0), real_dtype()) if points.p is None else xp.asarray(points.p),
-        b.reshape(count, system.n_inputs, -1),
-        c.reshape(count, system.n_outputs, -1),
-        xp.ones((count, 2), real_dtype()) if scale is None else scale,
-    )
+    p = xp.zeros((count, 0), real_dtype()) if points.p is None else xp.asarray(points.p)
+    b, c = b.reshape(count, system.n_inputs, -1), c.reshape(count, system.n_outputs, -1)
+    scale = xp.ones((count, 2), real_dtype()) if scale is None else scale
+    return PointBatch(sigma.astype(dtype), None if shared else mu.astype(dtype), p, b, c, scale)
 
 
 def refuse_singular(value: PyTree, singular: AnyArray, rows: PointBatch, first: int = 0) -> PyTree:

@@ -81,12 +81,9 @@ def dominant_directions(
     else:
         count = xp.minimum(rank, size)
     length = max(len(beside.values), len(stacked.values))
-    return DominantSubspaces(
-        stacked.leading(count, size) @ right,
-        None if left is None else beside.leading(count, size) @ left,
-        xp.stack([pad_rows(spectrum.values, length) for spectrum in (beside, stacked)]),
-        rank,
-    )
+    values = xp.stack([pad_rows(spectrum.values, length) for spectrum in (beside, stacked)])
+    left = None if left is None else beside.leading(count, size) @ left
+    return DominantSubspaces(stacked.leading(count, size) @ right, left, values, rank)
 
 
 def streamed_directions(

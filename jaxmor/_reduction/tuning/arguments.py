@@ -31,13 +31,6 @@ def read_optimizer(optimizer: object) -> "GradientTransformation":
     return optax.with_extra_args_support(optimizer)
 
 
-def check_loss(loss: object, *timing: object) -> None:
-    if not callable(loss) and loss not in ("l2", "h2", "worst", "time"):
-        raise ValueError(f"`loss` must be 'l2', 'h2', 'worst', 'time' or a function, got {loss!r}.")
-    if loss != "time" and any(x is not None for x in timing):
-        raise ValueError("`u`, `ts` and `dt` are only used with `loss='time'`.")
-
-
 def band_around(band: object, points: Points, training: Points | None) -> tuple[float, float]:
     sizes = np.abs(np.concatenate([points.sigma, points.mu]))
     sizes = sizes[sizes > 0]

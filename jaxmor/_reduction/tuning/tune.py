@@ -13,7 +13,7 @@ from ..interpolatory import complete, point_weights
 from ..points import Points
 from ..result import Reduction
 from . import irka, losses
-from .arguments import band_around, box_around, check_loss, default_optimizer, read_optimizer
+from .arguments import band_around, box_around, default_optimizer, read_optimizer
 from .descent import Reducer
 from .projected import is_costly
 from .search import Schedule, TuningTask, tune_directly, tune_on_a_projection
@@ -72,7 +72,10 @@ def tune(
     steps, starts = as_count(steps, "steps"), as_count(starts, "starts")
     optimizer = default_optimizer(steps) if optimizer is None else optimizer
     schedule = Schedule(read_optimizer(optimizer), steps, start, starts)
-    check_loss(loss, u, ts, dt)
+    if not callable(loss) and loss not in ("l2", "h2", "worst", "time"):
+        raise ValueError(f"`loss` must be 'l2', 'h2', 'worst', 'time' or a function, got {loss!r}.")
+    if loss != "time" and any(x is not None for x in (u, ts, dt)):
+        raise ValueError("`u`, `ts` and `dt` are only used with `loss='time'`.")
     if order is None and (weights is not None or balance is not None):
         raise ValueError("`weights` and `balance` need an `order`: interpolation ignores them.")
     if start not in ("points", "poles"):

@@ -37,13 +37,12 @@ def _form_jacobian(form: Form, x: Array) -> Inexact[Array, "n n"]:
 
 def dense_jacobian(system: System, x: Array, u: Array) -> Inexact[Array, "n n"]:
     groups = [(1, system.H), *zip(u, system.N)]
-    parts = [
+    return add_up(
         weight * c.scale * _form_jacobian(form, x)
         for weight, terms in groups
         for term in terms
         for c, form in zip(term.coefficients, term.forms)
-    ]
-    return add_up(parts)
+    )
 
 
 def _capacity(matrix: Matrix) -> tuple[int, int]:

@@ -89,14 +89,12 @@ def precondition(
     matrices, solver, n = system.K.matrices, solver_of(system), system.order
 
     if isinstance(solver, DenseLU):
-        parts = [values[:, i, None, None] * m.dense() for i, m in enumerate(matrices)]
-        total = add_up(parts)
+        total = add_up([values[:, i, None, None] * m.dense() for i, m in enumerate(matrices)])
         if point is not None:
             total -= weights[:, None, None] * dense_jacobian(system, *point)
         if n <= _EXPLICIT:
             return Preconditioner(None, jax.vmap(_invert)(total), is_real)
-        batch = Dense(total)
-        factors = jax.vmap(lambda a: solver.init((a,), jnp.ones(1, total.dtype)))(batch)
+        factors = jax.vmap(lambda a: solver.init((a,), jnp.ones(1, total.dtype)))(Dense(total))
         return Preconditioner(solver, factors, is_real)
 
     # The solver is tied to the pattern of K, so the Jacobian rides in one of its matrices.

@@ -49,8 +49,7 @@ def lagrange(points: np.ndarray, theta: Any) -> PyTree[Array]:
 
 def mix(weights: Any, rows: PyTree[Array]) -> Inexact[Array, "i n"]:
     """`weights @ rows` for a few rows, in a form that XLA fuses with its neighbours."""
-    parts = [weights[:, j, None] * rows[j] for j in range(len(rows))]
-    return add_up(parts)
+    return add_up([weights[:, j, None] * rows[j] for j in range(len(rows))])
 
 
 def stages(z: Inexact[Array, "d n"], W: Inexact[Array, "3 n"], h: Array) -> list[Array]:
@@ -78,5 +77,4 @@ def evaluate(piece: Inexact[Array, "*batch knots n"], theta: Array) -> Inexact[A
     """A cubic or a quartic at the fraction `theta` of its step."""
     knots = KNOTS if piece.shape[-2] == len(KNOTS) else FINE_KNOTS
     weights = lagrange(knots, theta)
-    parts = [weights[..., j, None] * piece[..., j, :] for j in range(len(knots))]
-    return add_up(parts)
+    return add_up([weights[..., j, None] * piece[..., j, :] for j in range(len(knots))])
