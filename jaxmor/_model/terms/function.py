@@ -1,6 +1,7 @@
 """Terms that are Taylor coefficients of a user's JAX function."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Callable
@@ -57,9 +58,7 @@ class Taylor(Form):
             function, base = self.function, 1.5 + jnp.sin(jnp.arange(len(xs[0]), dtype=xs[0].dtype))
         else:
             function, base = jax.tree_util.Partial(self.about, self.function), self.about.x0
-        for x in xs:
-            function = along(function, x)
-        return function(base) / math.factorial(self.degree)
+        return functools.reduce(along, xs, function)(base) / math.factorial(self.degree)
 
     def apply(self, xs: Vectors) -> Array:
         if not any(map(jnp.iscomplexobj, xs)):
@@ -67,12 +66,10 @@ class Taylor(Form):
         # The function sees only real vectors: it may conjugate complex ones, or drop a part.
         distinct, counts = count_objects(xs)
         choices = [range(k + 1 if jnp.iscomplexobj(x) else 1) for x, k in zip(distinct, counts)]
-        imaginary = np.array(list(itertools.product(*choices)))
-        weights = [
-            math.prod(map(math.comb, counts, row)) * 1j ** sum(row) for row in imaginary.tolist()
-        ]
+        rows = list(itertools.product(*choices))
+        weights = [math.prod(map(math.comb, counts, row)) * 1j ** sum(row) for row in rows]
         slots = [
-            jnp.where(imaginary[:, i, None] > slot, x.imag, x.real)
+            jnp.where(np.array(rows)[:, i, None] > slot, x.imag, x.real)
             for i, x in enumerate(distinct)
             for slot in range(counts[i])
         ]
@@ -80,12 +77,8 @@ class Taylor(Form):
 
     @jax.jit
     def project(self, V: Array, W: Array) -> Form:
-        return tabulate(
-            lambda index: self.apply(list(V.T[index])) @ W,
-            V.shape[1],
-            self.degree,
-            len(V) * 2**self.degree,
-        )
+        work = len(V) * 2**self.degree
+        return tabulate(lambda i: self.apply(list(V.T[i])) @ W, V.shape[1], self.degree, work)
 
     def fit(self, n: int, name: str) -> Form:
         what = f"The function `{self.name}` in `{name}`"

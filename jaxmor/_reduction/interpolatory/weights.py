@@ -5,31 +5,20 @@ quadrature weights are its factors (Gosea, Gugercin and Beattie, "Data-Driven Ba
 Dynamical Systems", 2022).
 """
 
-from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._model import Coefficient, System, evaluate
-from ..._support import (
-    AnyArray,
-    Numbers,
-    SameArray,
-    Scalar,
-    as_real,
-    complex_dtype,
-    is_traced,
-    library,
-    namespace,
-    norm,
-    ratio,
-)
+from ..._model import System
+from ..._support import Numbers, SameArray, Scalar, as_real, is_traced, namespace
 from ..points import Points
 from .batch import PointBatch, as_rows
 from .vectors import VectorOptions
+
+Weights: TypeAlias = str | Numbers | None
+"""A user's `weights`, not yet checked."""
 
 
 class WeightedPoints(eqx.Module):
@@ -41,23 +30,33 @@ class WeightedPoints(eqx.Module):
     balance: Scalar | None
     options: VectorOptions = eqx.field(static=True)
 
+    @property
+    def factorizations(self) -> int:
+        return len(self.points) * (1 if self.rows.mu is None or self.options.galerkin else 2)
+
     def reweighted(self, factors: Float[np.ndarray, " count"]) -> "WeightedPoints":
         """With each point's weight multiplied by its factor."""
         return eqx.tree_at(lambda x: x.rows.scale, self, self.rows.scale * factors[:, None] ** 0.5)
 
 
 def weigh_points(
-    system: System,
-    points: Points,
-    galerkin: bool,
-    weights: str | Numbers | None,
-    balance: Scalar | None,
+    system: System, points: Points, galerkin: bool, weights: Weights, balance: Scalar | None
 ) -> WeightedPoints:
     intervals = point_weights(system, points, weights)
+    scale = None
+    if intervals is not None:
+        # These factors on each point's vectors make their Gram matrices Gramians.
+        xp, share = namespace(intervals), intervals / (np.pi if system.is_real else 2 * np.pi)
+        scale = xp.sqrt(xp.where(share != 0, share, 1)) * (share != 0)
     balance = _read_balance(balance, intervals is not None)
-    scale = None if intervals is None else _point_scales(intervals, system.is_real)
     options = VectorOptions(bool(galerkin), grouped=balance is not None)
     return WeightedPoints(points, as_rows(system, points, scale), intervals, balance, options)
+
+
+def unit_weights(system: System, points: Points, galerkin: bool) -> WeightedPoints:
+    """For interpolation, where only the span of the vectors matters."""
+    options = VectorOptions(bool(galerkin), unit=True)
+    return WeightedPoints(points, as_rows(system, points), None, None, options)
 
 
 def quadrature(s: SameArray, real: bool) -> SameArray:
@@ -74,7 +73,7 @@ def quadrature(s: SameArray, real: bool) -> SameArray:
 
 
 def point_weights(
-    system: System, points: Points, weights: str | Numbers | None
+    system: System, points: Points, weights: Weights
 ) -> Float[Array, "count 2"] | None:
     """A user's `weights`, as the frequency interval of each right and left point."""
     if weights is None:
@@ -97,12 +96,6 @@ def point_weights(
     return both
 
 
-def _point_scales(weights: SameArray, real: bool) -> SameArray:
-    """The factors on each point's vectors that make their Gram matrices Gramians."""
-    xp, share = namespace(weights), weights / (np.pi if real else 2 * np.pi)
-    return xp.sqrt(xp.where(share != 0, share, 1)) * (share != 0)
-
-
 def _read_balance(balance: Scalar | None, weighted: bool) -> Scalar | None:
     if balance is None:
         return 1.0 if weighted else None
@@ -110,41 +103,3 @@ def _read_balance(balance: Scalar | None, weighted: bool) -> Scalar | None:
     if value.ndim or isinstance(balance, bool) or (not is_traced(value) and value < 0):
         raise ValueError(f"`balance` must be a non-negative number, got {balance!r}.")
     return value
-
-
-def balanced(groups: Sequence[AnyArray], balance: Scalar) -> list[AnyArray]:
-    """The groups, each nonlinear one scaled to `balance` times the norm of the linear one."""
-    target = balance * norm(groups[0])
-    return [groups[0], *(group * ratio(target, norm(group)) for group in groups[1:])]
-
-
-def join(
-    groups: Sequence[AnyArray], balance: Scalar | None, stack: Callable[..., AnyArray]
-) -> AnyArray | None:
-    """The vectors of all groups on one side, or `None` if it has none."""
-    if len(groups) <= 1:
-        return groups[0] if groups else None
-    return stack(*(groups if balance is None else balanced(groups, balance)))
-
-
-@jax.jit
-def block_scales(
-    coefficients: tuple[Coefficient, ...], sigma: Array, p: Array, energy: Array
-) -> Float[AnyArray, " terms"]:
-    """The weight of each matrix of K in the SVDs: its share of dK/ds where the response is large.
-
-    For `sE - A` that leaves the E block, whose singular values are the Hankel singular values.
-    A trace of the other blocks stays, since a singular E cannot see the algebraic states.
-    """
-
-    def with_slope(s: Array, p: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda z: evaluate(coefficients, z, p), (s,), (jnp.ones_like(s),))
-
-    return shares(*jax.vmap(with_slope)(sigma.astype(complex_dtype()), p), sigma, energy)
-
-
-def shares(values: AnyArray, slopes: AnyArray, sigma: AnyArray, energy: AnyArray) -> AnyArray:
-    """`block_scales`, from the coefficients and their derivatives at the points."""
-    reach = library(sigma).abs(sigma).max()
-    sizes = norm(slopes, axis=()) + ratio(norm(values, axis=()) / 10, reach)
-    return ratio(energy @ sizes, energy.sum())
