@@ -14,6 +14,7 @@ from benchmarks import (
     devices,
     exported,
     growth,
+    hard,
     harness,
     reduction,
     simulation,
@@ -21,7 +22,7 @@ from benchmarks import (
     sweeps,
 )
 
-GROUPS = (solids, against_pymor, sweeps, reduction, simulation, exported, growth)
+GROUPS = (solids, hard, against_pymor, sweeps, reduction, simulation, exported, growth)
 CASES = {name: case for group in GROUPS for name, case in group.CASES.items()}
 HEADER = ["case", "side", "cold", "warm", "cold ratio", "warm ratio", "peak memory", "difference"]
 

@@ -153,16 +153,17 @@ def channel_flow(k: int, peclet: float = 500) -> tuple[Any, ...]:
     return sp.csr_array(A), B.reshape(-1, 2), C.reshape(1, -1)
 
 
-def rlc_network(k: int, ports: int = 9) -> tuple[Any, ...]:
+def rlc_network(k: int, resistance: float = 3.0, ports: int = 9) -> tuple[Any, ...]:
     """`A, B, C, E` of a power grid on k x k nodes by modified nodal analysis: 3 k^2 - 2 k states.
 
-    Each link is a lossy inductor. Seven in ten nodes have a capacitor, so E is singular.
+    Each link has about 1 nH, and the `resistance` in series. Seven in ten nodes have a
+    capacitor, so E is singular.
     """
     random, step = np.random.default_rng(0), sp.csr_array(_staggered(k)[0])[1:-1] / k
     links = sp.vstack([sp.kron(step, sp.eye_array(k)), sp.kron(sp.eye_array(k), step)])
     L = 1e-9 * random.uniform(0.5, 2, links.shape[0])
     capacitors = 1e-12 * random.uniform(0.5, 2, k * k) * (random.random(k * k) < 0.7)
-    leaks, R = 1e-4 * random.uniform(0.5, 2, k * k), random.uniform(0.2, 1, len(L))
+    leaks, R = 1e-4 * random.uniform(0.5, 2, k * k), resistance * random.uniform(0.4, 2, len(L))
     A = sp.block_array(
         [[-sp.diags_array(leaks), -links.T], [links, -sp.diags_array(R)]], format="csr"
     )

@@ -7,11 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 
 import jaxmor as jm
+import meshes
 from experiments import CHAFEE, CHAIN, ROD
 
-from .harness import Case, Job
+from .harness import Case, Job, difference
+from .solids import BAND
 
 
 def through_points(method: str) -> tuple[Callable[[Any], Any], Any]:
@@ -72,7 +75,61 @@ def long_chain(n: int) -> Job:
     return Job(lambda: jm.reduce(jm.examples.mass_spring(n), error=1e-4), error)
 
 
+def long_rod(n: int) -> Job:
+    """Heat crosses the whole rod, so no part near the ports will do. It has a closed form."""
+    A = sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(n, n))
+    B, C = np.eye(n, 1), np.eye(1, n, n - 1)
+
+    def error(result: jm.Reduction) -> float:
+        s = 1j * np.geomspace(1e-2, 1e4, 400) / n**2
+        theta = 2 * np.arcsinh(s**0.5 / 2)
+        exact = np.sinh(theta) / np.sinh((n + 1) * theta)
+        return difference(np.ravel(result.rom.transfer(s)), exact)
+
+    return Job(lambda: jm.reduce(jm.first_order(A, B, C), error=1e-3), error)
+
+
+def mean_square(system: jm.System) -> jax.Array:
+    return jnp.mean(jnp.abs(system.transfer(1j * np.geomspace(*BAND, 100))) ** 2)
+
+
+def through_design(reduces: bool, gradient: bool) -> Job:
+    """Assembling the system is timed too. The answer is the gradient, or else the value."""
+    build, count = meshes.block_of_elements(14)
+
+    def loss(factors: jax.Array) -> jax.Array:
+        system = build(factors)
+        return mean_square(jm.reduce(system, error=1e-6, band=BAND).rom if reduces else system)
+
+    run = jax.value_and_grad(loss) if gradient else lambda x: (loss(x),)
+    return Job(
+        lambda: jax.block_until_ready(run(np.ones(count))), lambda x: list(map(np.asarray, x))
+    )
+
+
+def last_in_common(first: list[Any], other: list[Any]) -> float:
+    ours, theirs = list(zip(first, other))[-1]
+    return float(np.linalg.norm(ours - theirs) / np.linalg.norm(theirs))
+
+
 CASES = {
+    "gradient-design": Case(
+        "steel block, n = 28,350, to 8232 stiffness factors, `error=1e-6`",
+        {
+            "automatic mode, value and gradient": functools.partial(through_design, True, True),
+            "its value alone": functools.partial(through_design, True, False),
+            "full model, `jax.grad` over 100 frequencies": functools.partial(
+                through_design, False, True
+            ),
+        },
+        limit=1e-2,
+        compare=last_in_common,
+    ),
+    "rod-1e6": Case(
+        "automatic mode, whole rod, n = 1,000,000, `error=1e-3` (difference: true error)",
+        {"jaxmor": functools.partial(long_rod, 10**6)},
+        limit=1e-3,
+    ),
     "gradient-interpolate": gradient_case(
         "`interpolate` under `jit`, rod, 3 points", through_points, "interpolate"
     ),

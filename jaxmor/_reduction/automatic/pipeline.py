@@ -9,6 +9,7 @@ import warnings
 import jax
 import numpy as np
 
+from ..._linalg import take_rows
 from ..._model import System, likely_slips
 from ..._support import is_traced, serial_blas, stages, stopped, warn
 from ..constraints import include_static, refuse_active
@@ -83,14 +84,13 @@ class _FrequencySearch:
 
         def verify() -> float:
             """At the worst error, at the highest peak and at the largest residuals."""
-            grid, rows = estimator.grid, candidates.domain.rows
-            spread = np.unique(np.linspace(0, len(grid.omega) - 1, 100).astype(int))
-            suspects = spread[surrogate.suspects(rows(grid.take(spread)), 1 + grid.p.shape[1])]
+            rows, (inputs, outputs) = estimator.rows, candidates.port_weights
+            # The nonlinear responses are measured for the inputs as they are.
+            rows = rows if surrogate.full.groups else rows._replace(b=inputs[:, None] * rows.b)
+            spread = np.unique(np.linspace(0, len(rows.sigma) - 1, 100).astype(int))
+            suspects = surrogate.suspects(take_rows(rows, spread), 1 + rows.p.shape[1], outputs)
             tops = estimator.errors(choice.model).max(axis=0).argmax(), estimator.sizes[0].argmax()
-            samples = rows(grid.take(np.union1d(tops, suspects)), every_input=True)
-            inputs, outputs = candidates.port_weights
-            if not surrogate.full.groups:
-                samples = samples._replace(b=inputs[:, None] * samples.b)
+            samples = take_rows(rows, np.union1d(tops, spread[suspects]))
             return surrogate.verify(samples, estimator.peaks, allowed, outputs)
 
         # Refinement measures against the whole response, and the error without the exact parts.

@@ -73,9 +73,9 @@ def _warn_of_instability(candidates: Candidates, verdict: Verdict, order: int) -
 
 
 def _warn_of_shortfalls(
-    candidates: Candidates, choice: Candidate, error: float, cause: str
+    candidates: Candidates, choice: Candidate, error: float, stall: str, hint: str
 ) -> None:
-    request, order = candidates.request, choice.order
+    request, order, cause = candidates.request, choice.order, f" {stall}" * bool(stall) + hint
     rank = int(choice.family.dominant.rank) + candidates.preserved.order
     if request.order is not None and order < request.order:
         if request.order > rank:
@@ -98,6 +98,8 @@ def _warn_of_shortfalls(
             f"The error of the reduced model is {error:.0%} of the peak response.{below} Raise "
             f"`order`, or narrow `band`.{cause}"
         )
+    elif stall and request.error is None:
+        warn(stall)
 
 
 def _stall(coverage: DomainCoverage, surrogate_error: float, needed: float) -> str:
@@ -173,10 +175,9 @@ def report(
     estimate = float(np.max(list(errors.values())))
     verdict = Verdict(None) if model.full.has_loss_factor else model.verdict(task.points.p)
     _warn_of_instability(candidates, verdict, model.order)
-    if stall := _stall(coverage, surrogate_error, request.error or estimate - surrogate_error):
-        warn(stall)
-    expanded = request.in_time and is_expansion(request.system)
-    _warn_of_shortfalls(candidates, choice, estimate, _EXPANDED * expanded)
+    stall = _stall(coverage, surrogate_error, request.error or estimate - surrogate_error)
+    expanded = _EXPANDED * (request.in_time and is_expansion(request.system))
+    _warn_of_shortfalls(candidates, choice, estimate, stall, expanded)
     port, ports_met = _worst_port(request, ports, estimate)
     for constraint in candidates.constraints:
         facts |= constraint.describe(rom)

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import cast
 
 import jax
 import numpy as np
@@ -11,7 +10,7 @@ from jaxtyping import Float
 from ..._support import ratio
 from ..interpolatory import PointBatch
 from ..sampling import SampleGrid, SamplingDomain
-from ..surrogate import PORT_MARGIN, ProjectedModel, SweepSolution, by_port, gaps, norms, port_peaks
+from ..surrogate import PORT_MARGIN, ProjectedModel, SweepSolution, above, by_port, gaps, norms
 from .base import Estimate
 
 _PER_DECADE = 17
@@ -61,10 +60,9 @@ class FrequencyErrorEstimator:
         solved = model.solve(self.rows, several and not model.full.groups, vectors=False)
         self.values, self.groups = solved.responses, len(solved.responses)
         self.sizes = _measures(self.values, self.rows.b)
-        floors = by_port(cast(np.ndarray, solved.floors) @ np.abs(self.rows.b.mT))
-        self._is_noise = np.r_[
-            [False] * self.groups, np.isinf(port_peaks(self.sizes[self.groups :], floors))
-        ]
+        turned = self.rows.b.mT
+        signal = by_port(above(self.values[0] @ turned, solved.floors @ np.abs(turned)))
+        self._is_noise = np.r_[[False] * self.groups, ~signal.any(axis=1)]
         self._constant = None if exact is None else exact.constant
         self._ceiling = np.full(len(self.sizes), np.inf)
         self._rest = self.sizes[0]
@@ -135,15 +133,20 @@ class FrequencyErrorEstimator:
         Near a pole at zero the full model is mostly rounding error, which does not count.
         """
         rows, solved, sizes = self._outside
-        errors = _distances(rom.solve(rows, vectors=False).responses, solved.responses, rows.b)
+        values, turned = rom.solve(rows, vectors=False).responses, rows.b.mT
         scales = np.maximum(sizes, self._own_peaks[:, None])
-        floors = by_port(cast(np.ndarray, solved.floors) @ np.abs(rows.b.mT))
         with np.errstate(all="ignore"):
-            noise = np.vstack(
-                [[solved.noise / scales[0]] * self.groups, floors / scales[self.groups :]]
+            errors, noise = (
+                gaps(values, solved.responses) / scales[: self.groups],
+                solved.noise / scales[0],
             )
-            errors = errors / scales
-        return np.where((noise < 1e-3) & (errors > 10 * noise), errors, 0)
+            ports = above(
+                (values[0] - solved.responses[0]) @ turned, solved.floors @ np.abs(turned)
+            )
+            errors = np.vstack(
+                [errors * (errors > 10 * noise), by_port(ports) / scales[self.groups :]]
+            )
+        return np.where(noise < 1e-3, np.nan_to_num(errors, posinf=np.inf), 0)
 
     def is_unbounded(self, points: np.ndarray) -> bool:
         """Whether these far points hold an end towards which no wider band would help."""

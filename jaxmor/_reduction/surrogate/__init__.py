@@ -12,10 +12,10 @@ from .projected import (
     PORT_MARGIN,
     ProjectedModel,
     SweepSolution,
+    above,
     by_port,
     gaps,
     norms,
     peaks_of,
-    port_peaks,
 )
 from .surrogate import Surrogate

@@ -61,20 +61,22 @@ def _inverse_iteration(surrogate: Surrogate, guess: complex) -> tuple[complex, C
     """The pole nearest to the guess, with its right and its left mode."""
     full, s = surrogate.full, guess * (1 + _BESIDE)
     factors, slope = _factor(surrogate, s), _coefficients(full, s)[1:]
-    modes = []
-    for left, scale in enumerate(surrogate.basis.scales[..., None]):
-        x = scale * np.random.default_rng(0).standard_normal(scale.shape)
-        for _ in range(_STEPS):
+    scales, random, found = surrogate.basis.scales[..., None], np.random.default_rng(0), []
+    modes = list(scales * random.standard_normal(scales.shape))
+    for _ in range(_STEPS):
+        for left, (x, scale) in enumerate(zip(modes, scales)):
             x = factors.solve(full.apply(bool(left), slope, x), bool(left), core_count())
-            x = x / np.linalg.norm(x / scale)
-        modes.append(x)
+            modes[left] = x / np.linalg.norm(x / scale)
+        found.append(tuple(modes))
     v, w = modes
     value, derivative = (
         (w.T @ full.apply(False, k[None], v)).item() for k in _coefficients(full, s)
     )
-    # Newton's step for `w^T K(s) v = 0`. A defective pole has no slope, and needs no step.
-    steps = [s - value / (derivative or 1), s, guess]
-    return min(steps, key=lambda z: _backward_error(surrogate.model, z, v)), v, w
+    # Newton's step for `w^T K(s) v = 0`. For a defective pole, the first iterate is the best.
+    return min(
+        [(s - value / (derivative or 1), v, w), (s, *found[0])],
+        key=lambda x: np.nan_to_num(_backward_error(surrogate.model, *x[:2]), nan=np.inf),
+    )
 
 
 def _reaches_the_axis(surrogate: Surrogate, pole: complex, v: Columns, backward: float) -> bool:
@@ -98,9 +100,9 @@ def confirm_unstable(surrogate: Surrogate, guess: complex) -> complex | None:
         if not (backward < _CONVERGED and pole.real > 0):
             return None
         kappa, slope = _coefficients(full, pole)
-        condition = (abs(w).T @ _magnitudes(full, kappa, v)) / abs(
-            w.T @ full.apply(False, slope[None], v)
-        )
+        scale = surrogate.basis.scales[1, :, None]
+        size = np.linalg.norm(w / scale) * np.linalg.norm(scale * _magnitudes(full, kappa, v))
+        condition = size / abs(w.T @ full.apply(False, slope[None], v))
         # The first-order error means little for a defective pole, so ask the axis itself.
         if not backward * condition.item() < pole.real and _reaches_the_axis(
             surrogate, pole, v, backward

@@ -14,10 +14,10 @@ from .projected import (
     CHUNK_ENTRIES,
     ProjectedModel,
     SweepSolution,
+    above,
     by_port,
     gaps,
     norms,
-    port_peaks,
 )
 
 Scores = Float[np.ndarray, "groups count"]
@@ -113,15 +113,11 @@ class PortLoads:
         changes = np.minimum(gaps(now.responses, before.responses), scales)
         scores, noise = changes / scales, 1e-14 + 3 * np.nan_to_num(now.noise / scales[0])
         scores = np.where(scores > noise, scores, 0)
-        if self.port_weight and now.floors is not None:
-            new, floors, gap = map(
-                by_port, (now.responses[0], now.floors, now.responses[0] - before.responses[0])
-            )
-            own = np.maximum(port_peaks(new[:, inside], floors[:, inside])[:, None], new)
-            with np.errstate(invalid="ignore"):
-                worst = np.where(gap > floors, np.fmin(gap / own, 1) * (own < np.inf), 0).max(
-                    axis=0
-                )
+        if self.port_weight:
+            linear = now.responses[0], now.responses[0] - before.responses[0]
+            new, gap = (by_port(above(x, now.floors)) for x in linear)
+            own = np.maximum(new[:, inside].max(axis=1, keepdims=True), new)
+            worst = np.minimum(ratio(gap * (own > 0), own), 1).max(axis=0)
             scores[0] = np.maximum(scores[0], worst * self.port_weight)
             changes[0] = np.maximum(changes[0], scores[0] * scales[0])
         scores = np.minimum(scores * self.strictness, 1)

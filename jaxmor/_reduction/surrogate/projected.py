@@ -35,7 +35,7 @@ class SweepSolution(NamedTuple):
     responses: Responses
     noise: Float[np.ndarray, " count"]
     """What rounding errors in K do to the linear response."""
-    floors: Float[np.ndarray, "count q columns"] | None = None
+    floors: Float[np.ndarray, "count q columns"] = np.zeros((0, 0, 0))
     """Below these, the entries of the linear response cannot be told from rounding errors."""
 
 
@@ -63,10 +63,9 @@ def by_port(values: np.ndarray) -> Float[np.ndarray, "q+k count"]:
     return np.nan_to_num(sizes, nan=np.inf, posinf=np.inf)
 
 
-def port_peaks(sizes: np.ndarray, floors: np.ndarray) -> Float[np.ndarray, " ports"]:
-    """Of `by_port` sizes. It is infinite for a port whose response is only rounding noise."""
-    peaks = np.where((floors < sizes) & (sizes < np.inf), sizes, 0).max(axis=1, initial=0)
-    return np.where(peaks > 0, peaks, np.inf)
+def above(values: np.ndarray, floors: np.ndarray) -> np.ndarray:
+    """The entries, with zeros for those that are only rounding noise."""
+    return np.where((np.abs(values) > floors) & np.isfinite(values), values, 0)
 
 
 class ScaledBasis(NamedTuple):

@@ -9,7 +9,10 @@ import math
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 from jaxtyping import Complex, Inexact
+
+from .full import times
 
 _BLOCK = 32
 """Rows of the substitution between two matrix products."""
@@ -42,21 +45,25 @@ class SchurForm:
         if not np.isfinite(companion).all():
             raise np.linalg.LinAlgError("K is singular at the shift.")
         T, Q = scipy.linalg.schur(companion)
-        T, Q = scipy.linalg.rsf2csf(T, Q) if np.isrealobj(T) else (T, Q)
-        L, R = Q[:r].conj().T @ inverse, Q[:r]
+        # The rotations that make a real form triangular are kept apart, so that L and R stay real.
+        unit = np.eye(len(T))
+        T, G = scipy.linalg.rsf2csf(T, unit) if np.isrealobj(T) else (T, unit)
+        L, R, G = Q[:r].conj().T @ inverse, Q[:r], sp.csr_array(G)
         # Reversing the states makes the transpose upper triangular too.
-        sides = (L, T, R), (R.T[::-1], T.T[::-1, ::-1], L.T[:, ::-1])
-        self._sides = [[np.ascontiguousarray(x) for x in side] for side in sides]
+        self._sides = (
+            (L, G.conj().T, np.ascontiguousarray(T), G, R),
+            (R.T, G.T.tocsr()[::-1], T.T[::-1, ::-1].copy(), G.conj()[:, ::-1], L.T),
+        )
 
     @property
     def poles(self) -> Complex[np.ndarray, " poles"]:
         """The finite ones, which are most exact around the shift."""
-        inverted = self._sides[0][1].diagonal()
+        inverted = self._sides[0][2].diagonal()
         return self.shift * (1 - 1 / inverted[np.abs(inverted) > 1e-14])
 
     def solve(
         self, left: bool, s: Complex[np.ndarray, " k"], columns: Complex[np.ndarray, "r k"]
     ) -> Complex[np.ndarray, "r k"]:
         """For each column, at its own point."""
-        L, T, R = self._sides[left]
-        return R @ _substitute(T, s / self.shift - 1, L @ columns)
+        L, into, T, out_of, R = self._sides[left]
+        return times(R, out_of @ _substitute(T, s / self.shift - 1, into @ times(L, columns)))

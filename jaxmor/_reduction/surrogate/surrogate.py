@@ -140,17 +140,19 @@ class Surrogate:
         if self.basis.is_complete:
             return 0.0
         self.say("checking by true solves")
-        errors, changes = true_errors(self.basis, self.factors, samples, goal, outputs)
+        errors, changes = true_errors(self.model, self.basis, self.factors, samples, goal, outputs)
         error = float(np.where(np.isfinite(errors), errors / peaks, np.inf).max())
         if error > goal:
             self._earlier = self.basis.size
             self.basis.extend(False, np.hstack(changes))
         return error
 
-    def suspects(self, rows: PointBatch, count: int = 1) -> Int[np.ndarray, " chosen"]:
+    def suspects(
+        self, rows: PointBatch, count: int = 1, outputs: np.ndarray | float = 1.0
+    ) -> Int[np.ndarray, " chosen"]:
         """Points that are worth a true solve: `count` with the largest residuals, and one more
         from further down, in case those share a cause."""
-        ranking = by_residual(self.basis, rows)
+        ranking = by_residual(self.model, self.basis, rows, outputs)
         return np.append(ranking[:count], ranking[len(ranking) // 8])
 
     def include(self, rows: PointBatch) -> None:

@@ -28,8 +28,8 @@ _STATES_PER_COLUMN = 12
 """A checked solve with the Schur form costs as much as an LU of so many states for each column."""
 _SCHUR_FROM = 64
 """Below this order, calls cost more than arithmetic."""
-_BACKWARD_ERROR = 8 * _EPS
-"""That of an LU factorization. A point that the Schur form leaves above it gets one."""
+_BACKWARD_ERROR = 16 * _EPS
+"""That of an LU factorization, entry by entry. A point that stays above it gets one."""
 
 
 def _solve_each(K: Blocks, rhs: Blocks) -> Blocks:
@@ -90,7 +90,8 @@ class DenseSweeps:
         self._blocks, self._points = blocks, 0
         self.schur: SchurForm | None = None
         self._K, self._band = np.ascontiguousarray(K), _find_band(K)
-        self._sums = [np.abs(K).sum(axis=axis) for axis in (2, 1)]
+        self._sizes = np.abs(self._K)
+        self._sums = self._sizes.sum(axis=2)
 
     def plan(self, s: Frequencies, columns: int) -> int:
         """Prepare for these points, and say how many entries each will take for each state."""
@@ -136,14 +137,14 @@ class DenseSweeps:
         """With iterative refinement, since it loses digits far from its shift; and what failed."""
         K, b = self._K.mT if left else self._K, as_columns(rhs) + 0j
         kappa, s = (np.repeat(x, rhs.shape[2], axis=0) for x in (kappa, s))
-        sums = (np.abs(kappa) @ self._sums[left]).T
+        sizes = self._sizes.mT if left else self._sizes
         x, rest, todo = np.zeros_like(b), b, np.arange(len(s))
         for _ in range(3):
             x[:, todo] += schur.solve(left, s[todo], rest)
             found = x[:, todo]
             rest = b[:, todo] - sum(times(A, found) * k[todo] for A, k in zip(K, kappa.T))
-            limit = _BACKWARD_ERROR * sums[:, todo] * np.abs(found).max(axis=0)
-            unmet = ~(np.abs(rest) <= limit).all(axis=0)
+            limit = sum(A @ abs(found) * abs(k[todo]) for A, k in zip(sizes, kappa.T))
+            unmet = ~(np.abs(rest) <= _BACKWARD_ERROR * limit).all(axis=0)
             if not len(todo := todo[unmet]):
                 break
             rest = rest[:, unmet]
@@ -151,7 +152,7 @@ class DenseSweeps:
 
     def _factor(self, kappa: Coefficients) -> Solve:
         # Pivoting compares rows, so they must be of one scale.
-        scale = 1 / np.maximum(np.abs(kappa) @ self._sums[0], 1e-300)[..., None]
+        scale = 1 / np.maximum(np.abs(kappa) @ self._sums, 1e-300)[..., None]
         # In one band, a point that is not finite would spoil its neighbours.
         if self._band is not None and np.isfinite(kappa).all():
             solve = self._band.factor(kappa, scale)

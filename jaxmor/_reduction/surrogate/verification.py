@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..._support import ratio
 from ..interpolatory import PointBatch
 from .basis import SearchBasis
 from .factorizations import FactorizationCache
@@ -16,16 +17,25 @@ _DIGITS, _STEPS = 1e-2, 60
 """How far a true solve shrinks the projected model's residual, and in how many steps at most."""
 
 
-def _linear_residuals(basis: SearchBasis, rows: PointBatch) -> tuple[Blocks, Blocks]:
-    return sketched(basis, PortLoads(rows).equations(basis.model().linear(), False)[0])
-
-
-def by_residual(basis: SearchBasis, rows: PointBatch) -> Int[np.ndarray, " count"]:
-    """The points, those first where the linear residual is largest for its response."""
-    rhs, residuals = _linear_residuals(basis, rows)
+def _needs(
+    model: ProjectedModel, basis: SearchBasis, rows: PointBatch, weights: np.ndarray | float
+) -> Blocks:
+    """Each direction's linear residual over its right-hand side, times its weighted response."""
+    (equations,) = PortLoads(rows).equations(model.linear(), False)
+    rhs, residuals = sketched(basis, equations)
+    responses = model.port(True, rows.sigma, rows.p).mT @ equations.solution
     with np.errstate(all="ignore"):
-        sizes = norms(residuals) / norms(rhs) * basis.model().heights(rows)
-    return np.argsort(-np.nan_to_num(sizes))
+        sizes = [
+            np.linalg.norm(x, axis=1, keepdims=True) for x in (np.c_[weights] * responses, rhs)
+        ]
+        return np.nan_to_num(residuals * ratio(*sizes))
+
+
+def by_residual(
+    model: ProjectedModel, basis: SearchBasis, rows: PointBatch, weights: np.ndarray | float
+) -> Int[np.ndarray, " count"]:
+    """The points, those first where the linear residual is largest for its response."""
+    return np.argsort(-norms(_needs(model, basis, rows, weights)))
 
 
 def _remainder(
@@ -53,6 +63,7 @@ def _remainder(
 
 
 def true_errors(
+    model: ProjectedModel,
     basis: SearchBasis,
     factors: FactorizationCache,
     rows: PointBatch,
@@ -64,9 +75,9 @@ def true_errors(
     Each point takes the input direction with the largest residual. A solve that fails gives an
     infinite error. An output's linear error also counts alone, times its weight.
     """
-    full, model, s, p = basis.full, basis.model(), rows.sigma, rows.p
-    residuals = _linear_residuals(basis, rows)[1]
-    worst = np.linalg.svd(np.nan_to_num(residuals), full_matrices=False)[2][:, :1].conj().mT
+    full, s, p = basis.full, rows.sigma, rows.p
+    residuals = _needs(model, basis, rows, weights)
+    worst = np.linalg.svd(residuals, full_matrices=False)[2][:, :1].conj().mT
     rows = rows._replace(b=rows.b @ worst)
     sources, outputs = [full.drive(False, s, p, rows.b[..., 0])], full.gains(True, s, p).T
     errors, changes = [], []
