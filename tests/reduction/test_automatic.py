@@ -100,16 +100,13 @@ PENCILS = {
     "singular E, searched": (lambda: meshes.stokes(14), None, 16),
     "unsymmetric": (lambda: meshes.convection(22, 1e-2), None, 12),
     "skew": (lambda: meshes.acoustics(12, 0.3), (1, 12), 12),
-    "skew, searched": (lambda: meshes.acoustics(14, 0.3), (1, 12), 12),
+    "skew, searched": (lambda: meshes.acoustics(14, 0.3), (1, 12), 24),
 }
 
 
 @pytest.mark.parametrize("name", PENCILS)
 @pytest.mark.parametrize("units", [0, 5])
-def test_awkward_pencils_in_any_units(name, units, request):
-    if (name, units) == ("skew, searched", 5):
-        reason = "in these units the search ends at an error of 1.6e-3, and warns"
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=jm.AccuracyWarning))
+def test_awkward_pencils_in_any_units(name, units):
     pencil, band, most = PENCILS[name]
     (A, E), rng = pencil(), np.random.default_rng(3)
     n = A.shape[0]

@@ -68,11 +68,10 @@ def expand(
     parts = [x.real if real else x for x in parts]
     # Powers that no model has show how large the errors really are.
     tails = [norms(x[_POWERS + 1 :]).max() for x in parts]
-    floors = [
-        30 * tail + max(1e-13, model_error) * norms(value).max()
-        for tail, value in zip(tails, values)
-    ]
-    floors[0] += solved.noise.max() * (not np.isinf(centre))
+    sizes = [norms(value).max() for value in values]
+    # Around a pole, rounding errors in K change the vectors as much as the response.
+    error = max(1e-13, model_error) + solved.noise.max() / (sizes[0] or 1) * np.isfinite(centre)
+    floors = [30 * tail + error * size for tail, size in zip(tails, sizes)]
     kept = [
         x[: _POWERS + 1] * (norms(x[: _POWERS + 1]) > f)[:, None, None]
         for x, f in zip(parts, floors)

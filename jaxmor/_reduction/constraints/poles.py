@@ -22,6 +22,8 @@ _SAME = 1e-5
 """Rounding moves a triple pole by about this share."""
 _MOST_SUSPECTS = 12
 """How many slow poles are refined at once; the strongest come first."""
+_CONVERGED = 1e-4
+"""A pole with a residual below this is tried even if it hardly shows in the response."""
 _MOST_REFUTED = 2
 """The unstable poles are tried by their residuals, so after this many false ones the rest are."""
 
@@ -87,9 +89,13 @@ def _confirm_unstable_poles(surrogate: Surrogate, domain: SamplingDomain, goal: 
     """Try the projected model's on the full one, the best converged first."""
     model, refuted, known = surrogate.model, 0, surrogate.unstable
     values, errors = model.roots
-    right = (values.real > errors) & (np.abs(values) < 100 * domain.high)
-    suspects = _visible(model, domain, goal, right & ~_is_among(values, known, errors))
-    for guess in suspects[np.argsort(ritz_residuals(model, suspects))] if len(suspects) else ():
+    new = (values.real > errors) & _upper(model, values) & ~_is_among(values, known, errors)
+    if not new.any():
+        return
+    residuals = ritz_residuals(model, values[new])
+    shown = _visible(model, domain, goal, new & (np.abs(values) < 100 * domain.high))
+    worth = np.isin(values[new], shown) | (residuals < _CONVERGED)
+    for guess in values[new][worth][np.argsort(residuals[worth])]:
         if (pole := confirm_unstable(surrogate, complex(guess))) is not None:
             known.append(pole.conjugate() if model.full.system.is_real and pole.imag < 0 else pole)
         elif (refuted := refuted + 1) == _MOST_REFUTED:

@@ -79,7 +79,8 @@ def _refit(
     features[..., :fixed] = 0
     features = features.reshape(*targets.shape[::2], -1)
     misfit, change = (targets - solved.responses[0]).mT, 0
-    sizes = np.linalg.norm(features * weights[:, None, None], axis=(0, 1)) + 1e-300
+    sizes = np.linalg.norm(features * weights[:, None, None], axis=(0, 1))
+    sizes[sizes == 0] = np.inf
 
     def equations(which: slice, scale: np.ndarray) -> list[np.ndarray]:
         parts = [

@@ -125,7 +125,7 @@ class FrequencyErrorEstimator:
         return rows, solved, _measures([linear, *solved.responses[1:]], rows.b)
 
     def beyond(self, rom: ProjectedModel) -> Float[np.ndarray, "measures count"]:
-        return np.nan_to_num(self._beyond(rom) / self._margins, posinf=np.inf)
+        return np.where(self._margins < np.inf, self._beyond(rom), 0) / self._margins
 
     def _beyond(self, rom: ProjectedModel) -> Float[np.ndarray, "measures count"]:
         """The errors outside the band, over the response itself where that is above the peak.
