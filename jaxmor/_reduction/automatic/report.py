@@ -95,8 +95,8 @@ def _warn_of_shortfalls(
         useful = reach > candidates.domain.low and not request.in_time
         below = f" Up to {reach:.1g} rad/s it is right to 1%." * bool(useful)
         warn(
-            f"The error of the reduced model is {min(error, 1e3):.0%} of the peak response.{below} Raise "
-            f"`order`, or narrow `band`.{cause}"
+            f"The error of the reduced model is {min(error, 1e3):.0%} of the peak response."
+            f"{below} Raise `order`, or narrow `band`.{cause}"
         )
     elif stall and request.error is None:
         warn(stall)

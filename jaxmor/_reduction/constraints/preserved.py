@@ -15,6 +15,9 @@ from ..surrogate import ProjectedModel, SweepSolution
 from .base import Constraint
 from .laurent import LaurentPart, all_modes, circle, jordan_realization
 
+_DEPENDENT, _DEPENDENT_IF_SEARCHED = 1e-7, 1e-4
+"""A direction below this is an error of the modes. A search gives them half their digits."""
+
 
 def _first(coefficients: tuple[Coefficient, ...], power: int) -> tuple[int, complex] | None:
     """The first term with this power of s, and its gain."""
@@ -34,11 +37,13 @@ def as_terms(coefficients: tuple[Coefficient, ...], blocks: list[np.ndarray]) ->
     return np.array(terms)
 
 
-def _span(vectors: list[np.ndarray], real: bool, head: np.ndarray) -> np.ndarray:
+def _span(
+    vectors: list[np.ndarray], real: bool, head: np.ndarray, floor: float = _DEPENDENT
+) -> np.ndarray:
     """The orthonormal rows `head`, and further ones that span these columns."""
     columns = np.hstack([head.T[:, :0], *(x / np.linalg.norm(x) for x in vectors if x.any())])
     columns = np.hstack([columns.real, columns.imag]) if real else columns
-    return np.vstack([head, new_directions(head, columns.T, 1e-7)])
+    return np.vstack([head, new_directions(head, columns.T, floor)])
 
 
 def _block(part: LaurentPart, real: bool) -> tuple[np.ndarray, ...]:
@@ -73,6 +78,7 @@ class PreservedModes(Constraint):
         unit: float,
     ):
         self.model, self._unit, real = model, unit, model.full.system.is_real
+        self._floor = _DEPENDENT if model.order == model.full.n else _DEPENDENT_IF_SEARCHED
         self.parts = [part for part in parts if part.responses.any()]
         # What reaches no output is not kept, but must not get into the bases either.
         self._removed = parts + [x.mirrored() for x in parts if real and x.centre.imag]
@@ -92,8 +98,8 @@ class PreservedModes(Constraint):
     def _modes(self, parts: list[LaurentPart], heads: list[np.ndarray]) -> list[np.ndarray]:
         """The right and the left rows `heads`, followed by the parts' vectors."""
         real = self.model.full.system.is_real
-        right = _span([np.hstack(list(x.right)) for x in parts], real, heads[0])
-        left = _span([np.hstack(list(x.left)) for x in parts], real, heads[1])
+        right = _span([v for x in parts for v in x.right.T], real, heads[0], self._floor)
+        left = _span([w for x in parts for w in x.left.T], real, heads[1], self._floor)
         if len(right) != len(left):
             # One side reaches modes that the other does not, so both take all of them.
             right, left = self._every_mode(parts, heads)
@@ -102,7 +108,7 @@ class PreservedModes(Constraint):
     def _every_mode(self, parts: list[LaurentPart], heads: list[np.ndarray]) -> list[np.ndarray]:
         model, real = self.model, self.model.full.system.is_real
         return [
-            _span([all_modes(model, x, left) for x in parts], real, heads[left])
+            _span([all_modes(model, x, left) for x in parts], real, heads[left], self._floor)
             for left in (False, True)
         ]
 
