@@ -1,6 +1,7 @@
 """The Volterra transfer functions F_L, F_H and F_N."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -70,13 +71,14 @@ def linear_at(system: Equations, row: tuple[Complex[Array, " 1"], Float[Array, "
     return value if system.D is None else value + system.D(s, p), singular
 
 
-def _nonlinear_at(
-    system: Equations, groups: Sequence[Sequence[Term]], row: tuple[Array, Array]
-) -> Result:
-    s, p = row
-    degree, m = len(s) - 1, system.n_inputs
-    right, right_singular = jax.vmap(lambda z: _input_response(system, z, p))(s[:-1])
-    left, left_singular = _output_response(system, s[-1], p)
+def _groups(system: Equations, kind: str, degree: int) -> Sequence[Sequence[Term]]:
+    return system.N if kind == "N" else [polynomials(system.H, degree)]
+
+
+def _through_terms(groups: Sequence[Sequence[Term]], row: tuple[Array, Array, Array]) -> Array:
+    """From the responses to the inputs and to the outputs, a block of columns for each group."""
+    right, left, p = row
+    degree, _, m = right.shape
 
     def column(inputs: Array) -> Array:
         # The first Kronecker factor belongs to the last of the input frequencies.
@@ -89,18 +91,16 @@ def _nonlinear_at(
 
     inputs = np.indices((m,) * degree).reshape(degree, -1).T
     columns = jax.lax.map(column, inputs, batch_size=min(len(inputs), 64))
-    value = columns.transpose(2, 1, 0).reshape(system.n_outputs, -1)
+    return columns.transpose(2, 1, 0).reshape(left.shape[1], -1)
+
+
+def _nonlinear_at(kind: str, system: Equations, row: tuple[Array, Array]) -> Result:
+    """F_H or F_N at the row `((s_1, ..., s_(k+1)), p)`."""
+    s, p = row
+    right, right_singular = jax.vmap(lambda z: _input_response(system, z, p))(s[:-1])
+    left, left_singular = _output_response(system, s[-1], p)
+    value = _through_terms(_groups(system, kind, len(right)), (right, left, p))
     return value, right_singular.any() | left_singular
-
-
-def state_terms_at(system: Equations, row: tuple[Array, Array]) -> Result:
-    """F_H at the row `((s_1, ..., s_(k+1)), p)`."""
-    return _nonlinear_at(system, [polynomials(system.H, len(row[0]) - 1)], row)
-
-
-def input_terms_at(system: Equations, row: tuple[Array, Array]) -> Result:
-    """F_N at the row `((s_1, ..., s_(k+1)), p)`."""
-    return _nonlinear_at(system, system.N, row)
 
 
 def _finite(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -111,7 +111,7 @@ def _finite(function: Callable[..., Result]) -> Callable[..., Result]:
     return checked
 
 
-FUNCTIONS = {"L": _finite(linear_at), "H": _finite(state_terms_at), "N": _finite(input_terms_at)}
+FUNCTIONS = {"L": _finite(linear_at)} | {k: _finite(partial(_nonlinear_at, k)) for k in "HN"}
 
 
 def plan_transfer(system: Equations, kind: str, shape: tuple[int, ...], copies: int = 1) -> Plan:
