@@ -61,12 +61,14 @@ def test_poles_of_a_second_order_model_with_two_delays_make_k_singular():
         assert np.linalg.cond(total(s)) > 1e13
 
 
-@pytest.mark.parametrize(("alpha", "stable"), [(0.4, True), (-0.5, True), (1.2, False)])
+@pytest.mark.parametrize(("alpha", "stable"), [(0.4, True), (-0.5, False), (1.2, False)])
 def test_poles_of_a_fractional_model(alpha, stable):
     system = jm.fractional(-2, 1, 1, alpha=alpha)
     found = jm.poles(system)
-    assert len(found) == (2 if alpha > 0 else 0)
-    assert found ** (1 + alpha) == pytest.approx([-2] * len(found))
+    if alpha > 0:
+        assert found ** (1 + alpha) == pytest.approx([-2, -2])
+    else:
+        assert found.tolist() == [0], "a fractional integrator"
     assert jm.is_stable(system) == stable
 
 
