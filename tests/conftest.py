@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import os
 import pathlib
@@ -5,11 +6,14 @@ import subprocess
 import sys
 
 import jax
+import numpy as np
 import pytest
 from threadpoolctl import threadpool_limits
 
+import in_numpy
 import jaxmor
 from jaxmor._linalg.solvers.direct.factors import Factors
+from jaxmor._support import is_eager, to_device
 
 # Tests run side by side, and idle BLAS threads spin.
 threadpool_limits(1, "blas")
@@ -43,6 +47,10 @@ def pytest_configure(config):
     config.addinivalue_line("markers", "default_xla: the whole suite runs it with --default-xla")
     if config.getoption("default_xla") or hasattr(config, "workerinput"):
         return
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+    # JAX would write a Python stack into each operation of each program.
+    os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     if "XLA_FLAGS" not in os.environ:
         os.environ["XLA_FLAGS"] = " ".join(known_to_xla(QUICK_FLAGS))
 
@@ -89,6 +97,26 @@ def factorizations(monkeypatch):
 
     monkeypatch.setattr(Factors, "_factor", factor)
     return made
+
+
+@pytest.fixture
+def dense_in_numpy(monkeypatch):
+    """For a test that only measures with small dense models: each new order would be compiled.
+
+    Traced values, every other solver and a nearly singular K still take the library's route.
+    """
+    module = sys.modules["jaxmor._model.transfer"]
+    compiled = module.sample
+
+    def sample(system, kind, s, p):
+        if system.solver == "dense" and system.order <= 100 and is_eager(system, s, p):
+            with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+                values = in_numpy.sample(system, kind, np.asarray(s), np.asarray(p))
+                if np.isfinite(values).all():
+                    return to_device(values), np.zeros(len(values), bool)
+        return compiled(system, kind, s, p)
+
+    monkeypatch.setattr(module, "sample", sample)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -50,3 +50,6 @@ show("tuning step", tuning_step, area.origin())
 cubic = jm.reduce(jm.examples.chafee_infante(50), jm.log_points(0.1, 100, 9, p=(0.25, 2)), 4).rom
 show("adaptive simulation", lambda p: jm.simulate(cubic, jnp.sin, ts, p).y, 1.0)
 show("delay simulation", lambda p: jm.simulate(start.rom, jnp.sin, ts, p).y, 1.0)
+A, H = jm.affine((jm.parameter(0), -np.eye(2))), [jm.kronecker(np.ones((2, 4)), 2)]
+quadratic = jm.first_order(A, np.ones(2), np.ones(2), H=H)
+show("simulation with a tensor", lambda p: jm.simulate(quadratic, jnp.sin, ts, p).y, 1.0)

@@ -20,12 +20,7 @@ def start(script, *arguments, devices=1, **environment):
     environment["XLA_FLAGS"] = f"{flags} --xla_force_host_platform_device_count={devices}".strip()
     return subprocess.Popen(
         [sys.executable, script, *map(str, arguments)],
-        env={
-            **os.environ,
-            "JAX_PLATFORMS": "cpu",
-            "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
-            **environment,
-        },
+        env={**os.environ, "JAX_PLATFORMS": "cpu", **environment},
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,
@@ -71,7 +66,7 @@ def test_everything_numerical_lowers_for_cuda_without_the_host():
     calls = dict(line.partition(":")[::2] for line in output.splitlines())
     assert "callback" in calls.pop("sparse sweep"), "the check can see a callback"
     assert "lapack" in calls.pop("dense sweep on the CPU"), "the check can see a CPU-only call"
-    assert len(calls) == 10
+    assert len(calls) == 11
     for name, targets in calls.items():
         assert all(target.startswith("cu") for target in targets.split()), (name, targets)
 

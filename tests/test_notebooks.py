@@ -15,8 +15,10 @@ def figures(notebook):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_the_notebook_runs(path, monkeypatch):
-    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+def test_the_notebook_runs(path, monkeypatch, tmp_path):
+    # As in conftest.py, since tracing makes objects by the million.
+    (startup := tmp_path / "startup.py").write_text("import gc; gc.set_threshold(50_000, 10, 10)")
+    monkeypatch.setenv("PYTHONSTARTUP", str(startup))
     fresh, saved = execute(path), nbformat.read(path, as_version=4)
     assert not [output.text for output in outputs(fresh) if "Warning" in output.get("text", "")]
     assert figures(fresh) >= figures(saved) > 0

@@ -19,6 +19,7 @@ from jaxmor._io.saving import save
 from jaxmor._reduction.automatic.pipeline import find_band
 from reference import relative, rlc, slicot
 
+pytestmark = pytest.mark.usefixtures("dense_in_numpy")
 ONES = np.ones((4, 1))
 SMALL = {"A": -np.diag([1.0, 3, 10, 30]), "B": ONES, "C": ONES.T}
 
@@ -56,7 +57,9 @@ def test_slicot_files_need_only_an_order(run, data, name, order):
     models = pytest.importorskip("pymor.models.iosys")
     status, out, err = run(f"reduce -o rom.mat --order {order}", data / f"{name}.mat")
     assert status == 0 and "picked from the model" in out and "stable     yes" in out
-    assert bool(err) == ("% of the peak" in err) == (printed_error(out) > 0.1)
+    assert ("% of the peak" in err) == (printed_error(out) > 0.1)
+    assert ("output 2 is off by" in err) == (name == "iss")
+    assert len(err.splitlines()) == (printed_error(out) > 0.1) + (name == "iss")
     file, opened = slicot(data, name), models.LTIModel.from_mat_file("rom.mat")
     assert opened.order == order and opened.poles().real.max() < 0
     s = 1j * file["w"].ravel()

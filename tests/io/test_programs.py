@@ -20,7 +20,10 @@ import jaxmor as jm
 from jaxmor._cli import main
 from reference import relative
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::UserWarning"),
+    pytest.mark.usefixtures("dense_in_numpy"),
+]
 
 # The last direction has no mass, so a list of entries does not show the size of M.
 M = sp.diags_array([1.5, 2, 2.25, 1, 3, 0.5, 1, 2, 0])

@@ -47,8 +47,11 @@ PATHS = [
 ]
 
 
-@pytest.mark.default_xla
-@pytest.mark.parametrize(("solver", "lower", "upper"), PATHS)
+# The partitioned solver is for accelerators, and slow to optimize for a CPU.
+@pytest.mark.parametrize(
+    ("solver", "lower", "upper"),
+    [pytest.param(*x, marks=[pytest.mark.default_xla] * (x[0] != "partitioned")) for x in PATHS],
+)
 def test_solves_need_pivoting_and_scaling(solver, lower, upper):
     """A zero diagonal defeats elimination without pivoting, and wild rows defeat plain pivoting."""
     rng, n = np.random.default_rng(0), 70

@@ -11,6 +11,8 @@ import jaxmor as jm
 from jaxmor._linalg.jacobian import sparse_jacobian
 from reference import kron, relative, symmetrized
 
+pytestmark = pytest.mark.usefixtures("dense_in_numpy")
+
 
 def diffusion(n):
     return n * sp.diags_array([1.0, -2.0, 1.2], offsets=[-1, 0, 1], shape=(n, n)) - sp.eye_array(n)
@@ -110,7 +112,7 @@ def test_from_rhs_recovers_burgers_and_keeps_it_sparse():
         return p[0] * n**2 * jnp.diff(padded, 2) - v * slope - u[1] * v**2
 
     system = jm.from_rhs(f, np.zeros(n), [0, 0], np.full(n, 1 / n), degree=3, p=[0.5])
-    exact, s = jm.examples.burgers(n), (1j, 2j, 0.5)
+    exact, s = jm.examples.burgers(n).with_solver("dense"), (1j, 2j, 0.5)
     assert system.solver == "tridiagonal" and [term.degree for term in system.H] == [2]
     for method, at in [
         ("transfer", 1j),

@@ -8,12 +8,27 @@ import jaxmor as jm
 import meshes
 from accuracy import adaptive_errors
 from experiments import EXPERIMENTS
+from jaxmor._reduction.comparison import frequency
 from jaxmor._reduction.truncation import lowest
 from reference import random_model
 
+pytestmark = pytest.mark.usefixtures("dense_in_numpy")
+
 
 @pytest.mark.parametrize("name", EXPERIMENTS)
-def test_few_factorizations_match_the_full_oversampling(name):
+def test_few_factorizations_match_the_full_oversampling(name, monkeypatch):
+    known, evaluate = {}, frequency.on_diagonal
+
+    def once(system, function, s, p):
+        """Both reductions are measured against the same responses of the full model."""
+        key = function.name, np.asarray(s).tobytes(), np.asarray(p).tobytes()
+        if system is not EXPERIMENTS[name].system:
+            return evaluate(system, function, s, p)
+        if key not in known:
+            known[key] = evaluate(system, function, s, p)
+        return known[key]
+
+    monkeypatch.setattr(frequency, "on_diagonal", once)
     reduction, error, with_all_points = adaptive_errors(EXPERIMENTS[name], 1e-4)
     assert reduction.converged and reduction.stable
     assert reduction.factorizations <= min(4, len(reduction.points))

@@ -14,6 +14,7 @@ from jaxmor._reduction.automatic import DomainCoverage
 from jaxmor._reduction.sampling.intermodulation import _all_forces, intermodulation
 from reference import relative
 
+pytestmark = pytest.mark.usefixtures("dense_in_numpy")
 TS, BAND = np.linspace(0, 3, 151), (0.3, 100)
 INPUTS = [2.5 * (np.cos(2 * np.pi * TS) + 1), 5 * np.sin(7 * TS), -5 * np.exp(-TS)]
 
@@ -113,7 +114,7 @@ def test_mixed_frequencies_bring_the_products_of_different_modes():
 
 
 def test_the_beam_has_the_frequency_and_the_stiffening_of_the_textbook():
-    beam = jm.examples.von_karman_beam(20)
+    beam = jm.examples.von_karman_beam(20).with_solver("dense")
     assert np.abs(jm.poles(beam)).min() == pytest.approx(
         4.730041**2 * (175 / 0.785) ** 0.5, rel=1e-5
     )

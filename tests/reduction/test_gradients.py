@@ -9,20 +9,24 @@ import pytest
 import jaxmor as jm
 from reference import random_model, relative
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxmor.StabilityWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::jaxmor.StabilityWarning"),
+    pytest.mark.usefixtures("dense_in_numpy"),
+]
 P = np.array([0.9, 1.1])
 
 
 def check(loss, arguments, step=1e-5, seed=0):
     """Compare the gradient along a random direction in each argument."""
-    rng = np.random.default_rng(seed)
+    # A Python float is weakly typed, and would compile apart from a displaced one.
+    rng, arguments = np.random.default_rng(seed), jax.tree.map(np.asarray, arguments)
     gradient = jax.jit(jax.grad(loss))(arguments)
     for name, value in arguments.items():
         direction = rng.normal(size=np.shape(value))
         above, below = (loss({**arguments, name: value + h * direction}) for h in (step, -step))
         expected = float(above - below) / (2 * step)
         assert abs(expected) > 1e-9, name
-        assert float(jnp.vdot(gradient[name], direction)) == pytest.approx(expected, rel=1e-5), name
+        assert np.vdot(gradient[name], direction) == pytest.approx(expected, rel=1e-5), name
 
 
 def changed(system, x):
@@ -42,9 +46,9 @@ def changed(system, x):
         ("first", "weighted", {"m": 2, "q": 3, "H": (2,)}),
         ("first", "reduce", {"N": (1,), "complex_valued": True}),
         ("second", "reduce", {"m": 2, "q": 2, "N": (1,), "band": 1}),
-        pytest.param("delay", "reduce", {"N": (1,), "band": 2}, marks=pytest.mark.default_xla),
+        ("delay", "reduce", {"N": (1,), "band": 2}),
         ("fractional", "reduce", {"H": (3,)}),
-        ("custom", "reduce", {"m": 2}),
+        pytest.param("custom", "reduce", {"m": 2}, marks=pytest.mark.default_xla),
         ("first", "interpolate", {"m": 2, "q": 2, "H": (2,)}),
         ("second", "interpolate", {}),
         ("delay", "interpolate", {"q": 2}),

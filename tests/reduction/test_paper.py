@@ -5,8 +5,11 @@ import pytest
 from experiments import EXPERIMENTS
 
 
-@pytest.mark.default_xla
-@pytest.mark.parametrize("name", EXPERIMENTS)
+# The two large models run long enough to repay the optimizer.
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(x, marks=[pytest.mark.default_xla] * (x != "chafee")) for x in EXPERIMENTS],
+)
 def test_the_time_domain_errors_meet_their_targets(name):
     experiment = EXPERIMENTS[name]
     reductions = experiment.reduce()

@@ -11,7 +11,10 @@ import jaxmor as jm
 from jaxmor._reduction.interpolatory.compression import SketchCompressor
 from reference import STRUCTURES, Model, random_model, relative
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxmor.StabilityWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::jaxmor.StabilityWarning"),
+    pytest.mark.usefixtures("dense_in_numpy"),
+]
 BOX = ([0.5, 0.5], [1.5, 1.5])
 
 
@@ -122,7 +125,7 @@ def test_the_error_estimate_is_the_error_at_the_points(rod):
 
         def sample(model, name=name, slots=slots):
             at = lambda s, p: getattr(model, name)(s if slots is None else (s,) * slots, p)  # noqa
-            return jax.vmap(at)(points.sigma, points.p)
+            return np.array(list(map(at, *jax.device_get((points.sigma, points.p)))))
 
         errors.append(relative(sample(reduction.rom), sample(system)))
     assert reduction.error_estimate == pytest.approx(max(errors), rel=1e-4)

@@ -13,8 +13,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxmor.StabilityWarning")
 # structure, (m, q), degrees of H, degrees of N, parametric, left points, further options
 CASES = [
     ("first", (1, 1), (2, 4), (), False, "same", {}),
-    ("first", (2, 2), (2,), (1,), True, "same", {"complex_valued": True}),
-    ("second", (2, 3), (3,), (1,), True, "same", {}),
+    ("first", (2, 2), (2,), (1,), True, "same", {}),
+    ("second", (2, 3), (3,), (1,), True, "same", {"complex_valued": True}),
     ("second", (1, 1), (), (3,), False, "distinct", {}),
     ("delay", (1, 1), (2,), (2,), True, "same", {"band": 1}),
     ("delay", (2, 1), (2,), (2,), True, "distinct", {}),
@@ -55,7 +55,8 @@ def test_every_promised_condition_holds(seed):
 
 @pytest.fixture(scope="module")
 def mimo():
-    model = random_model("first", 1, 24, 2, 2, H=(2,), N=(1,), parametric=True)
+    """The second of `CASES`, whose compiled programs it shares."""
+    model = random_model("first", 1, 26, 2, 2, H=(2,), N=(1,), parametric=True)
     return model, draw_points(1, True)
 
 
@@ -73,7 +74,7 @@ def test_the_nine_conditions_of_the_mimo_lemma_are_listed(mimo):
 
 def test_residuals_of_a_truncated_model_equal_those_of_the_dense_formulas(mimo):
     model, points = mimo
-    reduction = jm.reduce(model.system, points, 6)
+    reduction = jm.reduce(model.system, points, 4)
     small = model.projected(np.asarray(reduction.V), np.asarray(reduction.W))
     residuals = jm.verify(model.system, reduction).residuals
     used = jax.device_get(reduction.points)

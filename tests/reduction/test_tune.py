@@ -1,5 +1,7 @@
 """Tuning the points by gradient."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,13 +14,15 @@ from experiments import CHAFEE
 from jaxmor._reduction.tuning import losses
 from reference import relative
 
+pytestmark = pytest.mark.usefixtures("dense_in_numpy")
 RATES = np.geomspace(1, 100, 12)
 LAGS = jm.first_order(-np.diag(RATES), np.ones(12), np.sqrt(RATES))
 
 
 def test_tuning_beats_algorithm_1_on_unseen_points_and_keeps_its_promises():
-    result, plain = tuned(CHAFEE), CHAFEE.reduce()[5]
-    before, after = unseen_errors(CHAFEE, plain), unseen_errors(CHAFEE, result)
+    coarse = dataclasses.replace(CHAFEE, build=lambda: jm.examples.chafee_infante(100))
+    result, plain = tuned(coarse), coarse.reduce()[5]
+    before, after = unseen_errors(coarse, plain), unseen_errors(coarse, result)
     assert all(before[measure] > 2 * after[measure] for measure in before)
     assert result.stable and result.rom.is_real and result.rom.order == 5
     path = jax.device_get(result.point_history)
@@ -26,7 +30,7 @@ def test_tuning_beats_algorithm_1_on_unseen_points_and_keeps_its_promises():
     assert np.all(path.sigma.real >= 0)
     assert 1e-3 * (1 - 1e-9) <= np.abs(path.sigma).min() <= np.abs(path.sigma).max() <= 1e3 + 1e-9
     assert 0.25 - 1e-12 <= path.p.min() <= path.p.max() <= 2 + 1e-12
-    again = jm.reduce(CHAFEE.system, result.points, 5).rom
+    again = jm.reduce(coarse.system, result.points, 5).rom
     assert relative(again.transfer(3j, 1.0), result.rom.transfer(3j, 1.0)) < 1e-12
 
 

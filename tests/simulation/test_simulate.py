@@ -22,7 +22,7 @@ def error(computed, expected):
 
 
 def dense(total, s=0.0, p=1.0):
-    return np.asarray(total(s, p))
+    return np.asarray(jax.jit(lambda: total(s, p))())
 
 
 def test_chafee_infante_matches_scipy():
@@ -203,6 +203,7 @@ def _structures():
     }
 
 
+@pytest.mark.usefixtures("dense_in_numpy")
 @pytest.mark.parametrize("name", _structures())
 def test_steady_response_matches_the_transfer_function(name):
     system, omega, direction = _structures()[name](), 1.3, np.array([1.0, -0.5])

@@ -1,6 +1,5 @@
-"""`simulate` under `jit`, `vmap`, `grad` and export."""
+"""`simulate` under `jit`, `vmap` and `grad`."""
 
-import os
 import subprocess
 import sys
 
@@ -108,22 +107,6 @@ def test_functions_that_differ_in_a_literal_are_told_apart():
         return Snapshot(lambda t: jax.lax.cond(t > 0, lambda: a * t, lambda: t), 1.0).program
 
     assert program(1.5) == program(1.5) != program(1.5 + 1e-15)
-
-
-def test_reduced_simulations_lower_for_cuda_without_callbacks():
-    script = """
-import jax, jax.numpy as jnp, numpy as np, jaxmor as jm
-from jaxmor import simulate
-A, H = jm.affine((jm.parameter(0), -np.eye(2))), [jm.kronecker(np.ones((2, 4)), 2)]
-parts = A, np.ones(2), np.ones(2)
-systems = jm.first_order(*parts, H=H), jm.time_delay(*parts, delays={1.0: np.eye(2)})
-run = jax.jit(lambda p: [simulate(system, jnp.sin, np.arange(3.0), p).y for system in systems])
-text = jax.export.export(run, platforms=["cuda"])(1.0).mlir_module()
-assert "callback" not in text and "lapack" not in text
-"""
-    subprocess.run(
-        [sys.executable, "-c", script], env=os.environ | {"EQX_ON_ERROR": "nan"}, check=True
-    )
 
 
 def test_rows_of_parameters_run_side_by_side_and_a_failure_names_its_row():
