@@ -13,7 +13,7 @@ from .equations import (
     solver_of,
     terms_of,
 )
-from .expansion import from_rhs
+from .expansion import as_expansion, from_rhs
 from .functions import UserFunction, as_pytree, inspect_function
 from .hysteresis import LOSS_FACTOR, has_loss_factor
 from .plain import USE_NATIVE, check_explicit, concrete_system, to_numpy

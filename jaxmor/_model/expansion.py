@@ -1,5 +1,6 @@
 """Building a system from a right-hand side, by its Taylor expansion about an equilibrium."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -21,6 +22,7 @@ from .._support import (
     to_device,
 )
 from .coefficients import Coefficient, parameter
+from .equations import terms_of
 from .functions import name_of
 from .structures import first_order
 from .sums import SumLike, affine
@@ -92,6 +94,33 @@ def _affine_parts(x0: Any, u0: Any, p: Any) -> list[tuple[Coefficient, Slice]]:
     return [(Coefficient(), part(-p, 1)), *slopes]
 
 
+def _driven(part: Slice) -> list[Slice]:
+    """Its derivative to each input."""
+    units = np.eye(len(part.u), dtype=part.u.dtype)
+    return [dataclasses.replace(part, du=to_device(unit)) for unit in units]
+
+
+def _remembering(system: System, f: Callable[..., Array], x0: Any, u0: Any, p: Any) -> System:
+    """The expansion, with the terms of `f` that its H and N stand for."""
+    parts = [
+        [Term((coefficient,), (Remainder(f, x),)) for x in (part, *_driven(part))]
+        for coefficient, part in _affine_parts(x0, u0, p)
+    ]
+    H, *N = zip(*parts)
+    return eqx.tree_at(lambda x: x._unexpanded, system, (H, tuple(N)), is_leaf=lambda x: x is None)
+
+
+def as_expansion(system: System) -> System:
+    """A loaded system as `from_rhs` gave it, if all its nonlinear terms come from one `f`."""
+    forms = [form for term in terms_of(system) for form in term.forms if form.degree > 1]
+    parts = [(x, x.about) for x in forms if isinstance(x, Taylor) and x.about is not None]
+    others = len(parts) < len(forms) or not all(term.is_polynomial for term in system.H)
+    if others or len({form.name for form, _ in parts}) != 1:
+        return system
+    form, about = parts[0][0], jax.device_get(parts[0][1])
+    return _remembering(system, form.function, about.x0, about.u, about.p)
+
+
 def from_rhs(
     f: Callable[[Array, Array, Array | None], Array],
     x0: Numbers,
@@ -118,7 +147,7 @@ def from_rhs(
     degree = read_degree(degree)
     x0, u0 = as_vector(x0, "x0", real=True), as_vector(u0, "u0", real=True)
     p, n, name = None if p is None else as_vector(p, "p", real=True), len(x0), name_of(f)
-    function, inputs = freeze(f, (x0, u0, p), n, "`f(x, u, p)`"), np.eye(len(u0), dtype=u0.dtype)
+    function = freeze(f, (x0, u0, p), n, "`f(x, u, p)`")
     is_real = function.result.dtype.kind != "c"
     probe = np.random.RandomState(0).uniform(1, 2, n).astype(x0.dtype)
 
@@ -136,16 +165,13 @@ def from_rhs(
         )
         return matrix.toarray() if n <= SMALL else matrix
 
-    A, B, H, residuals, wholes = [], [], [], [], []
+    A, B, H, residuals = [], [], [], []
     N: list[list[Any]] = [[] for _ in u0]
     for coefficient, part in _affine_parts(x0, u0, p):
-        driven = [
-            eqx.tree_at(lambda s: s.du, part, du, is_leaf=lambda x: x is None) for du in inputs
-        ]
+        driven = _driven(part)
         A.append((coefficient, jacobian(part)))
         B.append((coefficient, np.stack([_finite(_value(function, d)) for d in driven], axis=1)))
         residuals.append(np.abs(_finite(_value(function, part))))
-        wholes.append([(Term((coefficient,), (Remainder(function, x),))) for x in (part, *driven)])
         H += terms(coefficient, part, range(2, degree + 1))
         for entries, d in zip(N, driven):
             if terms(coefficient, d, range(1, min(degree, 2))):
@@ -176,6 +202,4 @@ def from_rhs(
 
     # The last parameter's term always stays, since it fixes the length of p.
     system = first_order(nonzero(A, [0]), nonzero(B, [0, len(B) - 1]), C, E=E, H=H, N=N)
-    own, *by_input = zip(*wholes)
-    whole = own, tuple(by_input)
-    return eqx.tree_at(lambda x: x._unexpanded, system, whole, is_leaf=lambda x: x is None)
+    return _remembering(system, function, x0, u0, p)

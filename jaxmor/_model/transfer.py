@@ -22,7 +22,7 @@ from .._support import (
 )
 from .diagnosis import SINGULAR, with_diagnosis
 from .equations import Equations, factor_at, read_parameters, resident, solver_of
-from .terms import polynomials
+from .terms import Term, polynomials
 
 Row = tuple[Complex[Array, " slots"], Float[Array, " d"]]
 Result = tuple[Complex[Array, "q columns"], Bool[Array, ""]]
@@ -64,12 +64,14 @@ def _linear_at(system: Equations, row: Row) -> Result:
     return value if system.D is None else value + system.D(s, p), singular
 
 
-def _nonlinear_at(system: Equations, kind: str, row: Row) -> Result:
-    s, p = row
-    degree, m = len(s) - 1, system.n_inputs
-    groups = [polynomials(system.H, degree)] if kind == "H" else system.N
-    right, right_singular = jax.vmap(lambda z: _response(system, z, p, False))(s[:-1])
-    left, left_singular = _response(system, s[-1], p, True)
+def _groups(system: Equations, kind: str, degree: int) -> Sequence[Sequence[Term]]:
+    return system.N if kind == "N" else [polynomials(system.H, degree)]
+
+
+def _through_terms(groups: Sequence[Sequence[Term]], row: tuple[Array, Array, Array]) -> Array:
+    """From the responses to the inputs and to the outputs, a block of columns for each group."""
+    right, left, p = row
+    degree, _, m = right.shape
 
     def column(inputs: Array) -> Array:
         # The first Kronecker factor belongs to the last of the input frequencies.
@@ -82,7 +84,15 @@ def _nonlinear_at(system: Equations, kind: str, row: Row) -> Result:
 
     inputs = np.indices((m,) * degree).reshape(degree, -1).T
     columns = jax.lax.map(column, inputs, batch_size=min(len(inputs), 64))
-    value = columns.transpose(2, 1, 0).reshape(system.n_outputs, -1)
+    return columns.transpose(2, 1, 0).reshape(left.shape[1], -1)
+
+
+def _nonlinear_at(system: Equations, kind: str, row: Row) -> Result:
+    """F_H or F_N at the row `((s_1, ..., s_(k+1)), p)`."""
+    s, p = row
+    right, right_singular = jax.vmap(lambda z: _response(system, z, p, False))(s[:-1])
+    left, left_singular = _response(system, s[-1], p, True)
+    value = _through_terms(_groups(system, kind, len(right)), (right, left, p))
     return value, right_singular.any() | left_singular
 
 

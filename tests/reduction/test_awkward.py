@@ -10,10 +10,17 @@ import jaxmor as jm
 import meshes
 from reference import relative
 
+pytestmark = pytest.mark.usefixtures("dense_in_numpy")
 
-@pytest.mark.parametrize("seed", range(1000, 1024))
-def test_the_error_and_the_verdict_are_true(seed):
-    outcome = awkward.trial(seed)
+
+# Up to 600 states, a model is solved whole. The last seeds have poles that a search can miss.
+@pytest.mark.parametrize(
+    ("seed", "states"),
+    [(k, 0) for k in range(1000, 1024)]
+    + [(k, 700) for k in (0, 3, 10, 20, 111, 142, 176, 1003, 1004)],
+)
+def test_the_error_and_the_verdict_are_true(seed, states):
+    outcome = awkward.trial(seed, states)
     assert outcome.holds, outcome
 
 

@@ -11,11 +11,14 @@ from scipy.sparse.linalg import splu
 import jaxmor as jm
 import meshes
 from jaxmor._reduction.automatic import DomainCoverage
+from jaxmor._reduction.constraints.confirmation import confirm_unstable
 from jaxmor._reduction.errors import transient
-from jaxmor._reduction.surrogate import confirm_unstable, surrogate
+from jaxmor._reduction.surrogate import surrogate
 from jaxmor._reduction.surrogate.schur import SchurForm
 from jaxmor._reduction.surrogate.sweeps import DenseSweeps
 from reference import relative
+
+pytestmark = pytest.mark.usefixtures("dense_in_numpy")
 
 
 def responses(system, s):

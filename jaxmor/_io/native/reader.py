@@ -12,7 +12,16 @@ import numpy as np
 
 from ... import _model
 from ..._linalg import Dense, Diagonals, Matrix, coordinates
-from ..._model import MAX_DEGREE, Coefficient, Form, MatrixSum, System, Term, inspect_function
+from ..._model import (
+    MAX_DEGREE,
+    Coefficient,
+    Form,
+    MatrixSum,
+    System,
+    Term,
+    as_expansion,
+    inspect_function,
+)
 from ..._support import MAX_ENTRIES, as_numbers, to_device
 from ..formats import MAX_DIMENSION, FileError, damaged, open_member, read_array
 from .functions import SIGNATURES, check_same
@@ -243,4 +252,4 @@ def read_native(archive: zipfile.ZipFile, functions: Mapping[str, object]) -> Sy
     D = reader.matrix_sum(root["D"], q, m) if root["D"].items() else None
     H, N = reader.terms(root["H"], 2), [reader.terms(node, 1) for node in root["N"].items(m)]
     solver = None if root["solver"].is_null else root["solver"].text()
-    return System(K, B, C, D=D, H=H, N=N, solver=solver)
+    return as_expansion(System(K, B, C, D=D, H=H, N=N, solver=solver))

@@ -19,6 +19,8 @@ from .request import Request
 from .selection import USELESS, Candidate
 from .sensitivity import SensitivityBases
 
+_LOST = 0.5
+"""An `order` favours the strong ports, as asked. One that is off by this share is missing."""
 _ROUNDING = 1e-8
 """An error of the surrogate below this is that of a well-conditioned model's own solves."""
 _EXPANDED = (
@@ -127,7 +129,7 @@ def _worst_port(request: Request, errors: np.ndarray, estimate: float) -> tuple[
         if not met and estimate <= request.error:
             warn(f"`error` = {request.error:g} was not met for every port: {text}.")
         return text, bool(met)
-    if errors.max() > max(USELESS, PORT_MARGIN * estimate) and estimate <= USELESS:
+    if errors.max() > _LOST and estimate <= USELESS:
         warn(
             f"The error is {estimate:.1e} of the peak, but {text}. Give `error`, which "
             "holds for each port."

@@ -6,14 +6,8 @@ import numpy as np
 
 from ..._model import Roots
 from ..sampling import SamplingDomain
-from ..surrogate import (
-    PortLoads,
-    ProjectedModel,
-    Surrogate,
-    confirm_unstable,
-    norms,
-    ritz_residuals,
-)
+from ..surrogate import PortLoads, ProjectedModel, Surrogate, norms
+from .confirmation import confirm_unstable, ritz_residuals
 from .laurent import CLEARANCE, LaurentPart, circle, expand
 
 _TIGHT = 1e-10

@@ -140,10 +140,10 @@ class SamplingDomain:
             sizes = np.abs(model.roots.values)[np.abs(model.roots.values) > model.roots.errors]
             low, high = sizes.min(initial=100 * low) / 100, sizes.max(initial=high / 100) * 100
         parts = []
-        for ends in ((low, self.low / 1.5), (1.5 * self.high, high)):
+        for ends in ((low, self.low), (self.high, high)):
             part = dataclasses.replace(self, low=ends[0], high=ends[1])
             parts.append(part.spaced(math.ceil(2 * part.decades) * (1 + bool(self.box.size)), 1))
-            if model.order == self.full.n and not self.box.size and model.degree is not None:
+            if not self.box.size:
                 parts.append(part.tops(model, self.box[0]))
         return SampleGrid.join(parts)
 

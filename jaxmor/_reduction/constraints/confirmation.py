@@ -11,9 +11,7 @@ from jaxtyping import Complex
 
 from ..._linalg import Factors
 from ..._support import add_up, core_count
-from .full import Columns, FullModel
-from .projected import ProjectedModel
-from .surrogate import Surrogate
+from ..surrogate import Columns, FullModel, ProjectedModel, Surrogate
 
 _STEPS = 8
 """Each gains the digits by which the pole is nearer to the guess than the next pole is."""
