@@ -53,6 +53,8 @@ def check_order(system: System, order: int) -> None:
 
 
 def _read_basis(basis: Numbers, name: str, n: int) -> Basis:
+    if hasattr(basis, "rom"):
+        raise TypeError(f"`{name}` must be an array. Pass the reduction's `.V` and `.W`.")
     columns = as_numbers(basis, name)
     columns = columns[:, None] if columns.ndim == 1 else columns
     if columns.ndim != 2 or len(columns) != n or not 0 < columns.shape[1] <= n:

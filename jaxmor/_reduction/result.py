@@ -161,8 +161,9 @@ class Reduction(eqx.Module):
         """The reduction at another `order` (lower or higher) or `tol`, without any new solve."""
         if self._source is None or is_traced(self):
             raise ValueError(
-                "Only a result of Algorithm 1, made outside `jit`, can change order, and only if "
-                "it keeps no part exactly and was not checked in time. Call `reduce` again."
+                "A result can change its order only if it was made outside `jit` and `grad`, is "
+                "not from `interpolate`, keeps no part exactly, and was not checked in time. Call "
+                "`reduce` again."
             )
         order, tol = read_order(self._source.system, order, tol)
         result = truncate_sweep(self._source, order, tol, self.factorizations)

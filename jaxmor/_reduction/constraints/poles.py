@@ -16,7 +16,7 @@ _SAME = 1e-5
 """Rounding moves a triple pole by about this share."""
 _MOST_SUSPECTS = 12
 """How many slow poles are refined at once; the strongest come first."""
-_CONVERGED = 1e-4
+_CONVERGED = 1e-3
 """A pole with a residual below this is tried even if it hardly shows in the response."""
 _MOST_REFUTED = 2
 """The unstable poles are tried by their residuals, so after this many false ones the rest are."""
@@ -54,7 +54,8 @@ def _visible(
         model.solve(domain.at(values + x), vectors=False).responses[0] for x in (step, -step)
     )
     heights = norms(above - below) * step / 2 / np.maximum(np.abs(values.real), 1e3 * step)
-    peak = model.heights(domain.rows(domain.plain(2, 8))).max()
+    # The highest response may be that of a growing part, or of a pole at zero.
+    peak = np.quantile(model.heights(domain.rows(domain.plain(2, 8))), 0.7)
     return values[np.argsort(-heights)[: int((heights > goal * peak).sum())]]
 
 

@@ -68,7 +68,7 @@ def tune(
     """
     points = complete(system, points)
     if not is_eager(system, points):
-        raise TypeError("`tune` checks stability on the host, so it cannot run under `jit`.")
+        raise TypeError("`tune` runs on the host, and so not under `jit`, `vmap` or `grad`.")
     steps, starts = as_count(steps, "steps"), as_count(starts, "starts")
     optimizer = default_optimizer(steps) if optimizer is None else optimizer
     schedule = Schedule(read_optimizer(optimizer), steps, start, starts)
