@@ -31,5 +31,5 @@ def sample(system, kind, s, p):
     if kind == "L":
         return at(system.C, last) @ solve(last, at(system.B, last)) + at(system.D, last)
     right = np.stack([solve(z, at(system.B, z)) for z in inputs], axis=1)
-    rows = right, solve(last, at(system.C, last).mT, transpose=True), p
+    rows = right, solve(last, at(system.C, last).mT, transpose=True), s[:, :-1], p
     return np.asarray(sweep(_through_terms, _groups(system, kind, len(inputs)), rows, plan))

@@ -2,7 +2,7 @@
 
 from .jacobian import LONGEST_ROW, Coloured, blank_jacobian, sparse_jacobian
 from .plan import Plan, plan_sweep
-from .reading import MatrixLike, as_matrix, sparse_entries
+from .reading import MatrixLike, as_matrix, assembled, sparse_entries
 from .solvers import (
     Cost,
     DenseLU,

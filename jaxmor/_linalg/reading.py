@@ -128,6 +128,13 @@ def _compact(rows: Any, columns: Any, values: Any, shape: tuple[int, int], thin:
     return coordinates(values, rows, columns, shape)
 
 
+def assembled(
+    rows: AnyArray, columns: AnyArray, values: AnyArray, shape: tuple[int, int]
+) -> Matrix:
+    """The sum of these entries, whose positions are concrete and may repeat."""
+    return _compact(*_summed(rows, columns, values, shape), shape, thin=False)
+
+
 def as_matrix(matrix: MatrixLike, name: str, vector: str | None = None) -> Matrix:
     """Check a user's matrix and choose its storage. A 1-D array is read as a `vector`,
     `"row"` or `"column"`, where one is expected."""

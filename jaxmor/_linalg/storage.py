@@ -208,7 +208,7 @@ def coordinates(
     return Coordinates(to_device(values), rows, columns, (int(shape[0]), int(shape[1])))
 
 
-def identity(n: int, like: Matrix) -> Matrix:
+def identity(n: int, like: Matrix | None = None) -> Matrix:
     if isinstance(like, Dense) and n <= SMALL:
         return Dense(to_device(np.eye(n)))
     return Diagonals(to_device(np.ones((1, n))), (0,))

@@ -7,11 +7,13 @@ from .equations import (
     coefficients_of,
     degree_of,
     factor_at,
+    forms_of,
     polynomial_at,
     read_parameters,
     resident,
     solver_of,
     terms_of,
+    uses_velocity,
 )
 from .expansion import as_expansion, from_rhs
 from .functions import UserFunction, as_pytree, inspect_function
@@ -41,6 +43,7 @@ from .sums import MatrixSum, affine, as_sum, power_blocks, structured, sum_by_fa
 from .system import System, check_system, is_expansion, rebuild, unexpanded
 from .terms import (
     MAX_DEGREE,
+    Elements,
     Form,
     Hadamard,
     Monomials,
@@ -49,6 +52,7 @@ from .terms import (
     Taylor,
     Term,
     check_tensor_size,
+    elements,
     hadamard,
     kronecker,
     make_pointwise,
@@ -58,6 +62,8 @@ from .terms import (
     pointwise,
     polynomial,
     polynomials,
+    read_function,
+    slopes,
     submatrix,
     symmetrize,
 )

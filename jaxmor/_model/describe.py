@@ -75,8 +75,14 @@ class _Notation(NamedTuple):
     def function(self, c: Coefficient, form: Any) -> _Summand:
         """The tilde marks a function without its tangent at rest."""
         name = self.name(form.name.lstrip("_"))
-        arguments = ", ".join(f"{self.indexed('G', i)} x" for i in range(len(form.factors)))
         marked = rf"\widetilde{{{name}}}" if self.latex else f"~{name}"
+        if not hasattr(form, "factors"):
+            slope = (r"\nabla " if self.latex else "grad ") * form.has_energy
+            return (
+                c,
+                f"{self.name(f'sum{form.rows}')} {slope}{marked}(x{', v' * form.uses_velocity})",
+            )
+        arguments = ", ".join(f"{self.indexed('G', i)} x" for i in range(len(form.factors)))
         return c, f"L {marked}({arguments})"
 
     def polynomial(self, term: Any, letter: str, index: str) -> _Summand:

@@ -14,7 +14,7 @@ from .._linalg import Factorization, Solver, SparseLU, factorize
 from .._support import Numbers, as_real, namespace, real_dtype
 from .coefficients import Coefficient, evaluate, parameter_count
 from .sums import MatrixSum
-from .terms import Term
+from .terms import Form, Term
 
 S = TypeVar("S", bound="Equations")
 
@@ -65,6 +65,14 @@ class Equations(eqx.Module):
 
 def terms_of(system: Equations) -> list[Term]:
     return [*system.H, *(term for terms in system.N for term in terms)]
+
+
+def forms_of(system: Equations) -> list[Form]:
+    return [form for term in terms_of(system) for form in term.forms]
+
+
+def uses_velocity(system: Equations) -> bool:
+    return any(form.uses_velocity for form in forms_of(system))
 
 
 def degree_of(system: Equations) -> int:
@@ -123,11 +131,12 @@ def polynomial_at(
     x: Inexact[Array, " n"],
     u: Inexact[Array, " m"],
     p: Float[Array, " d"] | None,
+    v: Inexact[Array, " n"] | None = None,
 ) -> Inexact[Array, " n"]:
-    """The sum of all terms in H and N."""
+    """The sum of all terms in H and N. The velocity `v` is needed if `uses_velocity`."""
     total = jnp.zeros_like(x)
     for term in system.H:
-        total = total + term.apply([x] * term.degree, p)
+        total = total + term.apply([x] * term.degree, p, None if v is None else [v])
     for j, terms in enumerate(system.N):
         for term in terms:
             total = total + u[j] * term.apply([x] * term.degree, p)

@@ -4,10 +4,10 @@ from collections.abc import Mapping, Sequence
 
 from .._linalg import identity
 from .._support import Scalar
-from .coefficients import S, delay, fractional_integral
+from .coefficients import Coefficient, S, delay, fractional_integral
 from .sums import MatrixSum, SumLike, as_affine, as_sum
 from .system import System
-from .terms import InputTerms, StateTerms
+from .terms import InputTerms, StateTerms, slopes
 
 
 def _square(value: SumLike, name: str, like: MatrixSum | None = None) -> MatrixSum:
@@ -19,12 +19,27 @@ def _square(value: SumLike, name: str, like: MatrixSum | None = None) -> MatrixS
     return total
 
 
-def _derivative_part(E: SumLike | None, A: MatrixSum) -> MatrixSum:
-    return _square(identity(A.shape[0], A.matrices[0]) if E is None else E, "E", A).times(S)
+def _check_slope(H: StateTerms, name: str) -> None:
+    if not slopes(H):
+        raise ValueError(f"`{name}` can be `None` only if a term in `H` has a slope at rest.")
+
+
+def _first_order_part(
+    E: SumLike | None, A: SumLike | None, B: SumLike, H: StateTerms, factor: Coefficient
+) -> MatrixSum:
+    """`sE - factor A`."""
+    if A is None:
+        _check_slope(H, "A")
+        return _square(identity(as_sum(B, "B", "column").shape[0]) if E is None else E, "E").times(
+            S
+        )
+    A = _square(A, "A")
+    E = identity(A.shape[0], A.matrices[0]) if E is None else E
+    return _square(E, "E", A).times(S).plus(A.times(-factor))
 
 
 def first_order(
-    A: SumLike,
+    A: SumLike | None,
     B: SumLike,
     C: SumLike,
     *,
@@ -34,14 +49,13 @@ def first_order(
     N: InputTerms = (),
 ) -> System:
     """`E x' = A x + B u + ...`, `y = C x + D u`, so `K = sE - A`. `E` may be singular."""
-    A = _square(A, "A")
-    return System(_derivative_part(E, A).plus(A.times(-1)), B, C, H=H, N=N, D=D)
+    return System(_first_order_part(E, A, B, H, Coefficient()), B, C, H=H, N=N, D=D)
 
 
 def second_order(
     M: SumLike,
     D: SumLike | None,
-    K: SumLike,
+    K: SumLike | None,
     B: SumLike,
     C: SumLike | None,
     *,
@@ -51,13 +65,17 @@ def second_order(
 ) -> System:
     """`M x'' + D x' + K x = B u + ...`, `y = C x + Cv x'`.
 
-    `D` may be `None` for no damping, and `C` may be `None` if `Cv` is given.
+    `D` may be `None` for no damping, and `C` may be `None` if `Cv` is given. `K` may be
+    `None` if `elements` supply it.
     """
     M = _square(M, "M")
     total = M.times(S * S)
     if D is not None and not (isinstance(D, int | float) and D == 0):
         total = total.plus(_square(D, "D", M).times(S))
-    total = total.plus(_square(K, "K", M))
+    if K is None:
+        _check_slope(H, "K")
+    else:
+        total = total.plus(_square(K, "K", M))
     if Cv is not None:
         velocity = as_sum(Cv, "Cv", "row").times(S)
         position = None if C is None else as_sum(C, "C", "row")
@@ -71,7 +89,7 @@ def second_order(
 
 
 def time_delay(
-    A: SumLike,
+    A: SumLike | None,
     B: SumLike,
     C: SumLike,
     *,
@@ -90,15 +108,14 @@ def time_delay(
         isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs
     ):
         raise TypeError("`delays` must map each delay to its matrix, as in {1.0: A_tau}.")
-    A = _square(A, "A")
-    total = _derivative_part(E, A).plus(A.times(-1))
+    total = _first_order_part(E, A, B, H, Coefficient())
     for tau, matrix in pairs:
-        total = total.plus(_square(matrix, f"delays[{tau}]", A).times(-delay(tau)))
+        total = total.plus(_square(matrix, f"delays[{tau}]", total).times(-delay(tau)))
     return System(total, B, C, H=H, N=N)
 
 
 def fractional(
-    A: SumLike,
+    A: SumLike | None,
     B: SumLike,
     C: SumLike,
     *,
@@ -112,6 +129,5 @@ def fractional(
     `I^alpha` is the Riemann-Liouville integral of order `alpha`. A negative `alpha` makes it a
     derivative.
     """
-    A = _square(A, "A")
-    total = _derivative_part(E, A).plus(A.times(-fractional_integral(alpha)))
+    total = _first_order_part(E, A, B, H, fractional_integral(alpha))
     return System(total, B, C, H=H, N=N)

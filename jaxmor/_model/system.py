@@ -2,7 +2,7 @@
 
 import functools
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
@@ -36,7 +36,7 @@ class System(Equations):
     Args:
         K: an (n, n) `structured` sum.
         B, C: matrices of shapes (n, m) and (q, n), or `affine` or `structured` sums of them.
-        H: terms in the state: polynomials of degree 2 or more, and `pointwise` functions.
+        H: terms in the state: polynomials of degree 2 or more, `pointwise` and `elements`.
         N: one entry per input: `None`, a matrix (a bilinear term), a term, or a list of those.
         D: the feedthrough, of shape (q, m).
         solver: `"dense"`, `"tridiagonal"`, `"banded"`, `"partitioned"`, `"block"` or `"sparse"`.
@@ -65,9 +65,11 @@ class System(Equations):
         self.D = _read_feedthrough(D, q, m)
         self.H = read_H(H, n)
         self.N = read_N(N, n, m)
-        self.K = functools.reduce(MatrixSum.plus, slopes(H), self.K)
+        self.K = functools.reduce(MatrixSum.plus, slopes(H, n), self.K)
         if not all(term.is_polynomial for term in self.H) and not self.is_real:
-            raise ValueError("A `pointwise` term in `H` needs a real model, but this is complex.")
+            raise ValueError(
+                "A `pointwise` term in `H` needs a real model, as do `elements`. This is complex."
+            )
         self._solver, self._unexpanded = choose_solver(self.K.matrices, solver), None
 
     def with_solver(self, solver: str) -> "System":
@@ -107,12 +109,19 @@ class System(Equations):
         return as_latex(self)
 
 
-def rebuild(system: System, form: Callable[[Form], Form] | None = None, **parts: Any) -> System:
+def rebuild(
+    system: System, form: Callable[[Form], Form | Sequence[Form]] | None = None, **parts: Any
+) -> System:
     """The system with these of K, B, C, D, H and N replaced, and `form` applied to its terms."""
     given = {name: getattr(system, name) for name in "KBCDHN"} | parts
     if form is not None:
         given["H"], *given["N"] = (
-            [Term(term.coefficients, tuple(map(form, term.forms))) for term in terms]
+            [
+                Term((kappa,), (part,))
+                for term in terms
+                for kappa, found in zip(term.coefficients, map(form, term.forms))
+                for part in ([found] if isinstance(found, Form) else found)
+            ]
             for terms in (given["H"], *given["N"])
         )
     return System(**given)

@@ -68,16 +68,19 @@ def _groups(system: Equations, kind: str, degree: int) -> Sequence[Sequence[Term
     return system.N if kind == "N" else [polynomials(system.H, degree)]
 
 
-def _through_terms(groups: Sequence[Sequence[Term]], row: tuple[Array, Array, Array]) -> Array:
+def _through_terms(groups: Sequence[Sequence[Term]], row: tuple[Array, ...]) -> Array:
     """From the responses to the inputs and to the outputs, a block of columns for each group."""
-    right, left, p = row
+    right, left, s, p = row
     degree, _, m = right.shape
 
     def column(inputs: Array) -> Array:
         # The first Kronecker factor belongs to the last of the input frequencies.
         xs = [right[degree - 1 - slot, :, inputs[slot]] for slot in range(degree)]
         sums = [
-            sum((t.apply(xs, p) for t in terms if t.degree == degree), jnp.zeros_like(xs[0]))
+            sum(
+                (t.at_frequencies(xs, list(s[::-1]), p) for t in terms if t.degree == degree),
+                jnp.zeros_like(xs[0]),
+            )
             for terms in groups
         ]
         return jnp.stack(sums) @ left
@@ -92,7 +95,7 @@ def _nonlinear_at(system: Equations, kind: str, row: Row) -> Result:
     s, p = row
     right, right_singular = jax.vmap(lambda z: _response(system, z, p, False))(s[:-1])
     left, left_singular = _response(system, s[-1], p, True)
-    value = _through_terms(_groups(system, kind, len(right)), (right, left, p))
+    value = _through_terms(_groups(system, kind, len(right)), (right, left, s[:-1], p))
     return value, right_singular.any() | left_singular
 
 

@@ -145,7 +145,7 @@ def hyperreduce(rom: System, sampling: RowSampling) -> System:
     goal = jnp.clip(jax.lax.stop_gradient(error) / _MARGIN, *_TOLERANCES)
 
     def sampled(form: Any) -> Form:
-        if form.is_polynomial or form.rows <= most:
+        if form.is_polynomial or form.rows <= most or form.is_costly:
             return form
         matrices, needed = _sample_rows(form, states, goal, most, sampling.states is None)
         needed = most if is_traced(stopped(needed)) else max(int(needed), 1)

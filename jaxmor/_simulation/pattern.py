@@ -9,6 +9,9 @@ from .._model import Coefficient, MatrixSum, System, solver_of, terms_of
 from .._support import add_up
 from .steppers import host_of
 
+_LONGEST_ROW = 4 * LONGEST_ROW
+"""A corner node of quadratic bricks has 375 entries, and one of tetrahedra can have more."""
+
 
 def _known(system: System) -> sp.csr_array | None:
     """Where the Jacobian may have entries, or `None` while a transformation hides that."""
@@ -17,7 +20,7 @@ def _known(system: System) -> sp.csr_array | None:
         return None
     total = sp.csr_array(add_up(patterns))
     # A long row would need as many colours as it has entries. It keeps its diagonal alone.
-    short = sp.diags_array(1.0 * (np.diff(total.indptr) <= LONGEST_ROW))
+    short = sp.diags_array(1.0 * (np.diff(total.indptr) <= _LONGEST_ROW))
     return sp.csr_array(short @ total + sp.eye_array(system.order))
 
 

@@ -5,8 +5,9 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from .._model import System
+from .._model import System, uses_velocity
 from .._support import AnyArray, as_count, check_size, epsilon, is_traced
+from .problem import time_order
 
 _DEFAULT_STEPS = 1000
 """Fixed steps without `dt`: some twenty a period for fifty periods."""
@@ -52,6 +53,8 @@ def check_solver(system: System, solver: object, dt: AnyArray | None) -> None:
             "`solver` only serves ordinary differential equations, not state delays, fractional "
             "or general coefficients, or derivatives of the input. Leave it out."
         )
+    if time_order(system) == 1 and uses_velocity(system):
+        raise ValueError("`solver` cannot serve a term in x' of a first-order model. Leave it out.")
     if system.solver != "dense":
         raise ValueError(
             "`solver` needs a dense model, and this one is sparse. Leave it out, or use "

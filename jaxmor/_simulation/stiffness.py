@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from .._model import System, companion, power_blocks, terms_of
+from .._model import System, companion, power_blocks, terms_of, uses_velocity
 from .._support import AnyArray, epsilon, is_traced
 from .plan import StepPlan
 from .problem import time_order
@@ -52,6 +52,7 @@ def nonstiff_plan(
     if (
         plan.stepper != "adaptive"
         or system.solver != "dense"
+        or (d == 1 and uses_velocity(system))
         or d * system.order > _LARGEST
         or not all(c.is_monomial for c in system.B.coefficients)
         or is_traced(rtol)

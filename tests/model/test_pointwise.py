@@ -99,11 +99,17 @@ def test_functions_that_are_smooth_at_rest_are_kept_whole(g):
 
 
 @pytest.mark.parametrize(
+    "g", [jnp.abs, lambda v: v * jnp.abs(v), jax.nn.relu, lambda v: jnp.maximum(v - 1, 0) ** 1.5]
+)
+def test_a_corner_or_a_gap_is_kept_whole(g):
+    x, system = np.array([0.9, -2.0, 1.5]), jm.first_order(A, B, I, H=jm.pointwise(g, I))
+    np.testing.assert_allclose(force(system, x, None), A @ x + g(x), rtol=1e-9)
+
+
+@pytest.mark.parametrize(
     ("g", "message"),
     [
-        (jnp.abs, "`abs` of `pointwise` is not smooth"),
-        (lambda v: v * jnp.abs(v), "not smooth"),
-        (jax.nn.relu, "`relu` of `pointwise` is not smooth"),
+        (jnp.cbrt, "`cbrt` of `pointwise` is not smooth"),
         (jnp.sqrt, "not smooth"),
         (jnp.sign, "not smooth"),
         (jnp.cumsum, "`cumsum` of `pointwise` is not elementwise"),

@@ -244,7 +244,7 @@ def test_a_search_that_stalls_stops_and_says_so(monkeypatch, capsys):
     with pytest.warns(jm.AccuracyWarning) as caught:
         system = jm.first_order(-rod(4000), np.eye(4000)[0], np.eye(4000)[9])
         reduction = jm.reduce(system, error=1e-9, band=(1e-3, 1))
-    size = int(str(caught[0].message).removeprefix("The search stalled at ").split()[0])
+    size = int(str(caught[0].message).split("The search stalled at ")[1].split()[0])
     assert 80 <= size < 130 and reduction.converged is False and "stalled" in repr(reduction)
     shown = capsys.readouterr().err
     assert "vectors, error" in shown and "trying order" in shown

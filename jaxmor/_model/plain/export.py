@@ -48,8 +48,8 @@ def to_numpy(system: System, p: Numbers | None = None) -> dict[str, HostMatrix]:
     for term in system.H:
         if not term.is_polynomial:
             raise ValueError(
-                "`system` has a `pointwise` term, which no plain matrices can hold. Save it as a "
-                ".jaxmor file, or `export` it."
+                "`system` has a `pointwise` term or `elements`, which no plain matrices can "
+                "hold. Save it as a .jaxmor file, or `export` it."
             )
         result[f"H{term.degree}"] = term_matrix(term, p, n, f"H{term.degree}")
     for degree in sorted({term.degree for terms in system.N for term in terms}):

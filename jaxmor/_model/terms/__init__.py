@@ -2,6 +2,7 @@
 any other function offers its Taylor polynomials."""
 
 from .base import Form, Term
+from .elements import Elements, elements, read_function
 from .function import Slice, Taylor, freeze, polynomial
 from .hadamard import Hadamard, hadamard
 from .kronecker import kronecker

@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, ClassVar, TypeAlias
+from typing import TYPE_CHECKING, ClassVar, TypeAlias, cast
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from jaxtyping import Array, Float, Inexact, Int
 
 from ..._linalg import LONGEST_ROW, sparse_jacobian
-from ..._support import AnyArray, add_up, is_traced, real_dtype
+from ..._support import AnyArray, Scalar, add_up, along, is_traced, real_dtype
 from ..coefficients import Coefficient
 from ..sums import MatrixSum
 
@@ -27,10 +27,13 @@ class Form(eqx.Module):
     """A nonlinear force. Its tangent is the derivative of `apply`, with the entries of `pattern`.
 
     A polynomial one is a symmetric multilinear map from `degree` state vectors to one. Any other
-    takes a single vector, and so has the degree 1.
+    takes a single vector, and so has the degree 1. With `uses_velocity`, each vector holds the
+    states and then their derivatives in time.
     """
 
     is_polynomial: ClassVar[bool] = True
+    is_costly: ClassVar[bool] = False
+    """Whether one evaluation costs as much as many solves with K."""
 
     if TYPE_CHECKING:  # Fields in some subclasses, and properties in others.
 
@@ -45,6 +48,25 @@ class Form(eqx.Module):
         """At how many places a local function is evaluated; zero if there are none to sample."""
         return 0
 
+    @property
+    def uses_velocity(self) -> bool:
+        return False
+
+    @property
+    def has_energy(self) -> bool:
+        """Whether it is known to be a gradient, which a Galerkin projection keeps."""
+        return False
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether its slope is all there is."""
+        return False
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it has Taylor terms at rest."""
+        return True
+
     @abc.abstractmethod
     def apply(self, xs: Vectors) -> Vector:
         """The symmetrized tensor times `xs[0] ⊗ xs[1] ⊗ ...`, for real or complex vectors.
@@ -52,14 +74,21 @@ class Form(eqx.Module):
         Passing one object in several slots may be cheaper than passing equal copies.
         """
 
+    def jacobian(
+        self, x: Vector, colours: Int[AnyArray, " n"], count: int
+    ) -> Inexact[Array, "count n"]:
+        """For each colour, the sum of the Jacobian's columns that have it. -1 is no colour."""
+        seeds = jnp.asarray(colours == np.arange(count)[:, None], x.dtype)
+        return jax.vmap(lambda v: along(lambda x: self.apply([x] * self.degree), v)(x))(seeds)
+
     @abc.abstractmethod
-    def project(self, V: Basis, W: Basis) -> "Form":
+    def project(self, V: Basis, W: Basis) -> "Form | Sequence[Form]":
         """The form `W.T @ apply([V @ x for x in xs])`, exactly.
 
-        A polynomial becomes a tensor, which holds nothing of size n.
+        A polynomial becomes a tensor for each degree, which holds nothing of size n.
         """
 
-    def project_cheaply(self, V: Basis, W: Basis) -> "Form":
+    def project_cheaply(self, V: Basis, W: Basis) -> "Form | Sequence[Form]":
         """As `project`, in whichever storage is quickest to evaluate."""
         return self.project(V, W)
 
@@ -71,7 +100,7 @@ class Form(eqx.Module):
         """Its leading Taylor terms about rest, times `scale`; `degree` asks for a certain one."""
         return [Term((scale,), (self,))]
 
-    def slope(self, scale: Coefficient) -> list[MatrixSum]:
+    def slope(self, scale: Coefficient, n: int | None) -> list[MatrixSum]:
         """What K still lacks of its Jacobian at rest, times `scale`."""
         return []
 
@@ -120,12 +149,34 @@ class Term(eqx.Module):
     def is_real(self) -> bool:
         return all(c.is_real for c in self.coefficients) and all(f.is_real for f in self.forms)
 
-    def apply(self, xs: Vectors, p: Float[AnyArray, " d"] | None) -> Vector:
-        return add_up([c.gain(p) * f.apply(xs) for c, f in zip(self.coefficients, self.forms)])
+    def apply(
+        self, xs: Vectors, p: Float[AnyArray, " d"] | None, vs: Vectors | None = None
+    ) -> Vector:
+        """`vs` are the derivatives of `xs` in time, for the forms that use them."""
 
-    def mode2(self, xs: Vectors, w: Vector, p: Float[AnyArray, " d"] | None) -> Vector:
-        """The vector `z` with `z @ x == w @ apply([x, *xs])` for every `x`."""
+        def arguments(form: Form) -> Vectors:
+            if not form.uses_velocity:
+                return xs
+            joined = {id(x): jnp.concatenate([x, v]) for x, v in zip(xs, cast(Vectors, vs))}
+            return [joined[id(x)] for x in xs]
+
+        pairs = zip(self.coefficients, self.forms)
+        return add_up([c.gain(p) * form.apply(arguments(form)) for c, form in pairs])
+
+    def at_frequencies(
+        self, xs: Vectors, s: Sequence[Scalar], p: Float[AnyArray, " d"] | None
+    ) -> Vector:
+        """`apply` for the motions `xs[i] exp(s[i] t)`."""
+        moving = any(form.uses_velocity for form in self.forms)
+        return self.apply(xs, p, [z * x for z, x in zip(s, xs)] if moving else None)
+
+    def mode2(
+        self, xs: Vectors, w: Vector, p: Float[AnyArray, " d"] | None, s: Scalar = 0.0
+    ) -> Vector:
+        """The vector `z` with `z @ x == w @ apply([x, *xs])` for every `x`, all at `s`."""
         dtype = jnp.result_type(w, *xs, float if self.is_real else complex)
-        w = w.astype(dtype)
+        w, rates = w.astype(dtype), [s] * self.degree
         # JAX's pullback of a complex-linear map is its plain transpose.
-        return jax.vjp(lambda x: self.apply([x, *xs], p), jnp.zeros_like(w))[1](w)[0]
+        return jax.vjp(lambda x: self.at_frequencies([x, *xs], rates, p), jnp.zeros_like(w))[1](w)[
+            0
+        ]

@@ -10,7 +10,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._linalg import Matrix
-from ..._support import Snapshot, along, derivatives, epsilon, fail_if, is_traced, real_dtype
+from ..._support import (
+    Snapshot,
+    along,
+    derivatives,
+    epsilon,
+    fail_if,
+    is_traced,
+    real_dtype,
+    stopped,
+)
 from .monomials import monomials
 
 MOST_ARGUMENTS = 6
@@ -49,8 +58,9 @@ def radius(g: Snapshot, direction: Float[Array, " arguments"]) -> Float[Array, "
 
 
 @jax.jit
-def _inspect(g: Snapshot, directions: Array) -> tuple[Array, Bool[Array, " orders"], Array]:
-    """The value and the slopes at rest, which orders are there, and whether it has a kink."""
+def _inspect(g: Snapshot, directions: Array) -> tuple[Array, Bool[Array, " orders"], Array, Array]:
+    """The value and the slopes at rest, which orders are there, whether a derivative jumps, and
+    whether the slope is unbounded."""
     # A kink shows at both scales. Rounding errors show only at the smaller, and a tiny unit only
     # at the larger.
     scales = np.array([[epsilon() ** 1.7], [epsilon() ** 0.5]], real_dtype())
@@ -63,7 +73,16 @@ def _inspect(g: Snapshot, directions: Array) -> tuple[Array, Bool[Array, " order
     jumps = (near > far / 2) & (near > epsilon() ** 0.7 * jnp.abs(near_rest).max(axis=(-1, -2)))
     kink = (jumps | ~jnp.isfinite(near)).all(axis=-1).any() | ~jnp.isfinite(values[:, :4, 0]).all()
     value, slopes = jax.value_and_grad(lambda z: g(*z))(jnp.zeros_like(directions[0]))
-    return jnp.append(value, slopes), (jnp.nan_to_num(values[..., 0]) != 0).any(axis=0), kink
+    tangent = jnp.append(value, slopes)
+    # A corner has a finite slope on each side; a jump or a root has none.
+    change = jnp.abs(values[:, 0, 1:] - value).reshape(-1, 2, 2, 2)
+    steep = (change[:, :, 1] > change[:, :, 0] / 30) & (
+        change[:, :, 1] > 1e3 * epsilon() * abs(value)
+    )
+    broken = (
+        steep.all(axis=1).any() | ~jnp.isfinite(tangent).all() | ~jnp.isfinite(change[:, 0]).all()
+    )
+    return tangent, (jnp.nan_to_num(values[..., 0]) != 0).any(axis=0), kink, broken
 
 
 @jax.jit
@@ -75,7 +94,7 @@ def _mixes_entries(g: Snapshot, whole: Snapshot, z: Array) -> Array:
 
 def read_elementwise(
     g: Callable[..., Array], name: str, count: int
-) -> tuple[Snapshot, Float[Array, " 1+count"], tuple[int, ...]]:
+) -> tuple[Snapshot, Float[Array, " 1+count"], tuple[int, ...] | None]:
     """`g` for scalars, its value and slopes at rest, and the degrees that shape a basis."""
     what, random = f"The function `{name}` of `pointwise`", np.random.RandomState(0)
     mixes = (
@@ -98,16 +117,17 @@ def read_elementwise(
         raise ValueError(f"{what} must give real numbers, got {frozen[0].result.dtype}.")
     directions = np.vstack([random.standard_normal((2, count)), np.eye(count)]).astype(z.dtype)
     with jax.ensure_compile_time_eval():
-        tangent, present, kink = _inspect(frozen[0], directions)
+        tangent, present, kink, broken = _inspect(frozen[0], directions)
         mixed = _mixes_entries(frozen[0], frozen[1], z)
     not_smooth = (
-        f"{what} is not smooth at rest: its value or one of its first three derivatives jumps or "
-        "is not finite at 0, as for `abs`, `maximum` or `sqrt`. Round the corner, as `tanh` and "
-        "`softplus` do."
+        f"{what} is not smooth at rest: it jumps at 0, or its slope there is not finite, as for "
+        "`sign` or `sqrt`. Round it, as `tanh` and `softplus` do."
     )
-    tangent = fail_if(fail_if(tangent, mixed, mixes), kink, not_smooth)
+    tangent = fail_if(fail_if(tangent, mixed, mixes), broken, not_smooth)
     if is_traced(present):
-        return frozen[0], tangent, (2, 3)
+        return frozen[0], tangent, None if not is_traced(kink := stopped(kink)) and kink else (2, 3)
+    if kink:
+        return frozen[0], tangent, None
     degrees = [k for k in range(2, _ORDERS) if np.asarray(present)[k]]
     return frozen[0], tangent, tuple(k for k in degrees if k <= max(3, degrees[0]))
 

@@ -2,17 +2,15 @@
 
 from typing import Any
 
-import jax
 import numpy as np
-import scipy.sparse as sp
 
 from ..._linalg import Dense, Matrix, coordinates
-from ..._support import is_traced, to_device
+from ..._support import namespace
 from ..coefficients import CoefficientLike, as_coefficient
 from ..sums import SumLike, as_affine
 from .base import Form, Term
 from .hadamard import Hadamard
-from .monomials import Monomials, read_degree
+from .monomials import from_products, read_degree
 
 
 def _distinct_monomials(columns: Any, n: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
@@ -28,11 +26,8 @@ def _form(matrix: Matrix, degree: int) -> Form:
     if degree == 1:
         return Hadamard((matrix,), None)
     if isinstance(matrix, Dense):
-        indices, which = _distinct_monomials(np.arange(n**degree), n, degree)
-        if is_traced(matrix.data):
-            return Monomials(jax.ops.segment_sum(matrix.data.T, which, indices.shape[1]).T, degree)
-        merge = sp.csr_array((np.ones(len(which)), (np.arange(len(which)), which)))
-        return Monomials(to_device(np.asarray(matrix.data) @ merge), degree)
+        data = namespace(matrix.data).asarray(matrix.data)
+        return from_products(data.reshape((n,) * (degree + 1)))
     # Each monomial in use is a product of single states: a Hadamard term of selections.
     rows, columns = matrix.positions()
     indices, which = _distinct_monomials(columns, n, degree)

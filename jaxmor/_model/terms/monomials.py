@@ -8,14 +8,18 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 from jaxtyping import Array, Inexact, Int
 
-from ..._support import as_count, check_size
+from ..._support import AnyArray, as_count, check_size, is_traced, to_device
 from .base import Form, Vectors
 
 MAX_DEGREE = 12
 _BATCH_ENTRIES = 2**21
+_HOST_ENTRIES = 2**25
+"""A whole tensor up to this size is contracted in NumPy, which compiles nothing."""
 
 
 def read_degree(degree: object) -> int:
@@ -90,6 +94,26 @@ def tabulate(column: Callable[[Array], Array], order: int, degree: int, work: in
     return Monomials(columns[: len(indices)].T * orderings, degree)
 
 
+def from_products(tensor: Inexact[AnyArray, "n *slots"]) -> "Monomials":
+    """The polynomial that multiplies each of the further axes by x."""
+    n, degree = len(tensor), tensor.ndim - 1
+    which = monomial_index(np.indices(tensor.shape[1:]).reshape(degree, -1), n)
+    columns, count = tensor.reshape(n, -1).T, math.comb(n + degree - 1, degree)
+    if is_traced(tensor):
+        return Monomials(jax.ops.segment_sum(columns, which, count).T, degree)
+    merge = sp.csr_array((np.ones(len(which)), (which, np.arange(len(which)))))
+    return Monomials(to_device((merge @ columns).T), degree)
+
+
+@functools.lru_cache(maxsize=32)
+def _raised(n: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """For `x_j` times each monomial of one degree less: its column, and its power of `x_j`."""
+    lower = monomials(n, degree - 1)[0]
+    states = np.broadcast_to(np.arange(n)[:, None, None], (n, len(lower), 1))
+    joined = np.concatenate([np.broadcast_to(lower, (n, *lower.shape)), states], axis=2)
+    return monomial_index(np.moveaxis(joined, 2, 0), n), (joined == states).sum(axis=2)
+
+
 class Monomials(Form):
     """The polynomial `tensor @ (the monomials of x, in the order of `monomials`)`."""
 
@@ -107,8 +131,26 @@ class Monomials(Form):
     def apply(self, xs: Vectors) -> Array:
         return self.tensor @ self._products(xs)
 
-    @jax.jit
+    def jacobian(self, x: Array, colours: Int[AnyArray, " n"], count: int) -> Array:
+        if self.degree < 2 or is_traced(colours) or not np.array_equal(colours, range(count)):
+            return super().jacobian(x, colours, count)
+        # Differentiating the tensor costs `degree` evaluations, and forward mode would cost n.
+        columns, powers = _raised(len(x), self.degree)
+        factors = [x[index] for index in monomials(len(x), self.degree - 1)[0].T]
+        return ((self.tensor[:, columns] * powers) @ functools.reduce(jnp.multiply, factors)).T
+
     def project(self, V: Array, W: Array) -> Form:
+        n, shape = len(V), (len(V),) * self.degree
+        if is_traced(self, V, W) or max(V.shape) ** (self.degree + 1) > _HOST_ENTRIES:
+            return self._project_by_columns(V, W)
+        tensor = np.zeros((W.shape[1], *shape), np.result_type(self.tensor, W))
+        tensor[:, *monomials(n, self.degree)[0].T] = np.asarray(W).T @ np.asarray(self.tensor)
+        for _ in shape:
+            tensor = np.tensordot(tensor, np.asarray(V), (1, 0))
+        return from_products(tensor)
+
+    @jax.jit
+    def _project_by_columns(self, V: Array, W: Array) -> Form:
         left = W.T @ self.tensor
         r, work = V.shape[1], left.shape[1]
         return tabulate(lambda i: left @ self._products(list(V.T[i])), r, self.degree, work)

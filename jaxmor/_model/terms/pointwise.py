@@ -1,4 +1,4 @@
-"""Terms `left @ g(A_1 x, ..., A_k x)`, for a smooth elementwise function `g`."""
+"""Terms `left @ g(A_1 x, ..., A_k x)`, for an elementwise function `g`."""
 
 import dataclasses
 from collections.abc import Callable
@@ -34,12 +34,16 @@ class Pointwise(LocalForm):
     tangent: Float[Array, " 1+arguments"]
     """The value of `g` at rest, and its slopes."""
     name: str = eqx.field(static=True)
-    degrees: tuple[int, ...] = eqx.field(static=True)
-    """Those of the Taylor terms that give the bases."""
+    degrees: tuple[int, ...] | None = eqx.field(static=True)
+    """Those of the Taylor terms that give the bases; `None` if it has a corner at rest."""
     is_split: bool = eqx.field(static=True, default=False)
     """Whether a system's K has the slope already."""
     degree: int = eqx.field(static=True, default=1)
     is_polynomial: ClassVar[bool] = False
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.degrees is not None
 
     def local(self, z: Float[Array, "arguments *rows"]) -> Float[Array, "*rows"]:
         if jnp.iscomplexobj(z):
@@ -71,7 +75,12 @@ class Pointwise(LocalForm):
         return dataclasses.replace(cast(Pointwise, super().fit(n, name)), is_split=True)
 
     def taylor(self, scale: Coefficient, degree: int | None = None) -> list[Term]:
-        degrees = self.degrees if degree is None else [degree] * (degree > 1)
+        if degree is not None and not self.is_smooth:
+            raise ValueError(
+                f"The function `{self.name}` of `pointwise` is not smooth at rest, so it has no "
+                "transfer functions of higher degree."
+            )
+        degrees = (self.degrees or ()) if degree is None else [degree] * (degree > 1)
         return [self._taylor_term(scale, k) for k in degrees]
 
     def _taylor_term(self, scale: Coefficient, degree: int) -> Term:
@@ -84,7 +93,7 @@ class Pointwise(LocalForm):
             tuple(Hadamard(tuple(self.factors[i] for i in indices[k]), self.left) for k in used),
         )
 
-    def slope(self, scale: Coefficient) -> list[MatrixSum]:
+    def slope(self, scale: Coefficient, n: int | None) -> list[MatrixSum]:
         slopes = namespace(self.tangent).asarray(self.tangent)
         return [
             MatrixSum((scale * constant(slopes[i], self.name),), (_product(self.left, factor),))
@@ -128,8 +137,9 @@ def pointwise(
     keeps the exact `g` at a few rows, so its cost does not depend on the size of the full one.
 
     Args:
-        g: a real JAX function that treats every entry alike and is smooth at zero. The whole term
-            must vanish at rest. Factors that differ between rows belong in `left` and the `A_i`.
+        g: a real JAX function that treats every entry alike. The whole term must vanish at rest.
+            One that is flat there, or has a corner, needs `reduce(..., amplitude=...)`.
+            Factors that differ between rows belong in `left` and the `A_i`.
         factors: the matrices `A_1, ..., A_k`, each of shape (h, n), without parameters.
         left: a matrix of shape (n, h). It may be left out if h = n.
         coefficient: a number, `parameter(i)`, or a JAX function of `p`.

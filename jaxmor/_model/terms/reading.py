@@ -19,7 +19,7 @@ def _by_degree(pairs: Sequence[tuple[Coefficient, Form]]) -> tuple[Term, ...]:
 
 
 def _fitted(terms: Sequence[Term], n: int, name: str) -> tuple[Term, ...]:
-    return _by_degree([(c, form.fit(n, name)) for c, form in _pairs(terms)])
+    return _by_degree([(c, form.fit(n, name)) for c, form in _pairs(terms) if not form.is_linear])
 
 
 def _listed(H: StateTerms) -> list[Term]:
@@ -34,17 +34,17 @@ def read_H(H: StateTerms, n: int) -> tuple[Term, ...]:
     for i, term in enumerate(_listed(H)):
         if not isinstance(term, Term):
             raise TypeError(
-                f"`H[{i}]` must come from `hadamard`, `kronecker`, `polynomial` or `pointwise`, "
-                f"got {type(term).__name__}."
+                f"`H[{i}]` must come from `hadamard`, `kronecker`, `polynomial`, `pointwise` or "
+                f"`elements`, got {type(term).__name__}."
             )
         if term.degree < 2 and term.is_polynomial:
             raise ValueError(f"`H[{i}]` has degree 1. A linear term belongs in K.")
     return _fitted(_listed(H), n, "H")
 
 
-def slopes(H: StateTerms) -> list[MatrixSum]:
+def slopes(H: StateTerms, n: int | None = None) -> list[MatrixSum]:
     """What K still lacks of these terms. Those taken from a system have given theirs."""
-    return [x for c, form in _pairs(_listed(H)) for x in form.slope(-c)]
+    return [x for c, form in _pairs(_listed(H)) for x in form.slope(-c, n)]
 
 
 def polynomials(terms: Sequence[Term], degree: int | None = None) -> tuple[Term, ...]:
@@ -64,6 +64,8 @@ def read_N(N: InputTerms, n: int, m: int) -> tuple[tuple[Term, ...], ...]:
         parts = [e for e in listed if e is not None]
         terms = [e if isinstance(e, Term) else hadamard(as_affine(e, f"N[{j}]")) for e in parts]
         if any(not term.is_polynomial and term.forms[0].rows for term in terms):
-            raise ValueError(f"`N[{j}]` must be polynomial. A `pointwise` term belongs in `H`.")
+            raise ValueError(
+                f"`N[{j}]` must be polynomial. A `pointwise` term belongs in `H`, as do `elements`."
+            )
         groups.append(_fitted(terms, n, f"N[{j}]"))
     return tuple(groups)

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from ..._linalg import Plan, map_rows, plan_sweep
 from ..._model import System, Term, factor_at, monomials, polynomials, solver_of
-from ..._support import AnyArray, check_size, quick_jit, ratio
+from ..._support import AnyArray, Scalar, check_size, quick_jit, ratio
 from .batch import PointBatch
 
 Columns: TypeAlias = Inexact[Array, "n _"]
@@ -74,13 +74,15 @@ def _products(function: Callable[[Sequence[Array]], Array], v: Array, degree: in
     return columns * np.sqrt(orderings)
 
 
-def right_sources(term: Term, v: Columns, p: Float[AnyArray, " d"]) -> Columns:
-    return _products(lambda xs: term.apply(xs, p), v, term.degree)
+def right_sources(term: Term, v: Columns, s: Scalar, p: Float[AnyArray, " d"]) -> Columns:
+    return _products(lambda xs: term.at_frequencies(xs, [s] * len(xs), p), v, term.degree)
 
 
-def left_sources(term: Term, v: Columns, w: Columns, p: Float[AnyArray, " d"]) -> Columns:
+def left_sources(
+    term: Term, v: Columns, w: Columns, s: Scalar, p: Float[AnyArray, " d"]
+) -> Columns:
     def transposed(xs: Sequence[Array]) -> Array:
-        return jax.vmap(lambda column: term.mode2(xs, column, p), 1, 1)(w)
+        return jax.vmap(lambda column: term.mode2(xs, column, p, s), 1, 1)(w)
 
     return _products(transposed, v, term.degree - 1).reshape(len(w), -1)
 
@@ -101,7 +103,10 @@ def solve_point(system: System, galerkin: bool, row: PointBatch) -> tuple[list, 
     factors = factor_at(system, sigma, p)
     rhs = system.B.apply(sigma, p, row.b)
     v = factors.solve(rhs)
-    right = [v, *_solve_groups(system, factors.solve, lambda term: right_sources(term, v, p))]
+    right = [
+        v,
+        *_solve_groups(system, factors.solve, lambda term: right_sources(term, v, sigma, p)),
+    ]
     singular = [factors.is_singular(rhs, v), jnp.array(False)]
     if galerkin:
         return right, [], jnp.stack(singular)
@@ -112,7 +117,7 @@ def solve_point(system: System, galerkin: bool, row: PointBatch) -> tuple[list, 
     if row.mu is not None:
         singular[1] = left_factors.is_singular(rhs, w, transpose=True)
     solve = functools.partial(factors.solve, transpose=True)
-    left = [w, *_solve_groups(system, solve, lambda term: left_sources(term, v, w, p))]
+    left = [w, *_solve_groups(system, solve, lambda term: left_sources(term, v, w, sigma, p))]
     return right, left, jnp.stack(singular)
 
 

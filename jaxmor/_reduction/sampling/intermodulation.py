@@ -6,6 +6,7 @@ and `x_jk`. A tone of either sign is drawn, so differences occur as often as sum
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -40,8 +41,11 @@ class IntermodulationLoads(NamedTuple):
         return float((self.shares[1] or self.shares[0] ** 2 or 1) ** ((degree - 1) / 2))
 
 
-def _of_degree(terms: tuple[Term, ...], xs: list[Array], p: Array) -> Array:
-    return sum((t.apply(xs, p) for t in terms if t.degree == len(xs)), jnp.zeros_like(xs[0]))
+def _of_degree(
+    terms: tuple[Term, ...], xs: list[Array], p: Array, s: Sequence[Array] = ()
+) -> Array:
+    found = (term.at_frequencies(xs, s, p) for term in terms if term.degree == len(xs))
+    return sum(found, jnp.zeros_like(xs[0]))
 
 
 def _driven(terms: Terms, u: Array, xs: list[Array], p: Array) -> Array:
@@ -54,26 +58,30 @@ def _forces(
     u: Complex[Array, "count 3 m"],
     v: Complex[Array, "count 3 n"],
     x: Complex[Array, "count 3 n"] | None,
+    s: Complex[Array, "count 3"],
     p: Float[Array, "count d"],
 ) -> Array:
     """Those on the three pairs; or given the pairs' states `x`, those on the triple."""
     first, second = np.array(_PAIRS).T
 
-    def pair(u: Array, v: Array, p: Array) -> Array:
+    def pair(u: Array, v: Array, s: Array, p: Array) -> Array:
         both = _driven(terms, u[0], [v[1]], p) + _driven(terms, u[1], [v[0]], p)
-        return 2 * _of_degree(terms[0], list(v), p) + both
+        return 2 * _of_degree(terms[0], list(v), p, list(s)) + both
 
-    def third(u: Array, v: Array, x: Array, a: Array, b: Array, p: Array) -> Array:
-        own = _of_degree(terms[0], [v, x], p) + _of_degree(terms[0], [v, a, b], p)
+    def third(u: Array, v: Array, x: Array, a: Array, b: Array, s: Array, p: Array) -> Array:
+        own = _of_degree(terms[0], [v, x], p, [s[0], s[1] + s[2]])
+        own += _of_degree(terms[0], [v, a, b], p, list(s))
         return 2 * own + _driven(terms, u, [x], p) + 2 * _driven(terms, u, [a, b], p)
 
-    def one(u: Array, v: Array, x: Array | None, p: Array) -> Array:
+    def one(u: Array, v: Array, x: Array | None, s: Array, p: Array) -> Array:
         if x is None:
-            return jax.vmap(pair, (0, 0, None))(u[np.array(_PAIRS)], v[np.array(_PAIRS)], p)
-        parts = jax.vmap(third, (0, 0, 0, 0, 0, None))(u, v, x, v[first], v[second], p)
+            pairs = np.array(_PAIRS)
+            return jax.vmap(pair, (0, 0, 0, None))(u[pairs], v[pairs], s[pairs], p)
+        tones = jnp.stack([s, s[first], s[second]], axis=1)
+        parts = jax.vmap(third, (0,) * 6 + (None,))(u, v, x, v[first], v[second], tones, p)
         return parts.sum(axis=0, keepdims=True)
 
-    return jax.vmap(one)(u, v, x, p)
+    return jax.vmap(one)(u, v, x, s, p)
 
 
 def _tones(
@@ -110,7 +118,7 @@ def intermodulation(
     for points in (s.sum(axis=1, keepdims=True) - s, s.sum(axis=1, keepdims=True)):
         # Two tones can cancel, and K may be singular at zero.
         points = (points + 0.1 * domain.low * (np.abs(points) < domain.low)).ravel()
-        forces = _all_forces(model, u, states, p)
+        forces = _all_forces(model, u, states, s, p)
         loads = ForceLoads(points, p.repeat(len(points) // count, 0), forces)
         states[1] = loads.respond(model)
         size = np.linalg.norm(states[1], axis=1)
@@ -124,7 +132,7 @@ def intermodulation(
 
 
 def _all_forces(
-    model: ProjectedModel, u: np.ndarray, states: list[Any], p: np.ndarray
+    model: ProjectedModel, u: np.ndarray, states: list[Any], s: np.ndarray, p: np.ndarray
 ) -> Complex[np.ndarray, "n columns"]:
     full = model.full
     forces = functools.partial(_forces, (polynomials(full.system.H), full.system.N))
@@ -133,9 +141,9 @@ def _all_forces(
         x = model.bases[0].lift(y.reshape(-1, model.order).T)
         return x.T.reshape(len(y), 3, -1).astype(complex_dtype())
 
-    def batch(u: np.ndarray, states: list[Any], p: np.ndarray) -> Array:
-        return forces(u, *jax.tree.map(lifted, states), p)
+    def batch(u: np.ndarray, states: list[Any], s: np.ndarray, p: np.ndarray) -> Array:
+        return forces(u, *jax.tree.map(lifted, states), s, p)
 
     states = jax.tree.map(lambda y: y.reshape(len(p), 3, -1), states)
-    given = u.astype(complex_dtype()), states, p.astype(real_dtype())
+    given = u.astype(complex_dtype()), states, s.astype(complex_dtype()), p.astype(real_dtype())
     return np.asarray(in_batches(batch, given, max(1, full.batch // 2))).reshape(-1, full.n).T

@@ -43,14 +43,14 @@ def times(matrix: Any, columns: Columns) -> Columns:
 
 
 @jax.jit
-def _sources(groups: list[list[Term]], v: Any, w: Any, p: Any) -> list[Any]:
-    def one(v: Any, w: Any, p: Any) -> list[Any]:
+def _sources(groups: list[list[Term]], v: Any, w: Any, s: Any, p: Any) -> list[Any]:
+    def one(v: Any, w: Any, s: Any, p: Any) -> list[Any]:
         def of(term: Term) -> Any:
-            return right_sources(term, v, p) if w is None else left_sources(term, v, w, p)
+            return right_sources(term, v, s, p) if w is None else left_sources(term, v, w, s, p)
 
         return [jnp.hstack(list(map(of, terms))) for terms in groups]
 
-    return jax.vmap(one)(v, w, p)
+    return jax.vmap(one)(v, w, s, p)
 
 
 def magnitude_sums(matrix: Any, scales: Float[np.ndarray, "2 n"]) -> Float[np.ndarray, "2 n"]:
@@ -163,10 +163,11 @@ class FullModel:
         gains = self.gains(left, s, p).T
         return add_up(times(x, directions.T * g) for x, g in zip(self.ports[left], gains))
 
-    def sources(self, v: Blocks, w: Blocks | None, p: Samples) -> list[Blocks]:
+    def sources(self, v: Blocks, w: Blocks | None, s: Frequencies, p: Samples) -> list[Blocks]:
         """By group of terms, the right-hand sides of the right vectors, or with `w` the left."""
         arguments = (
             *(None if x is None else x[..., : self.width].astype(complex_dtype()) for x in (v, w)),
+            s.astype(complex_dtype()),
             p.astype(real_dtype()),
         )
         blocks = in_batches(functools.partial(_sources, self.groups), arguments, self.batch)

@@ -102,7 +102,9 @@ class PortLoads:
         if model.nonlinear and model.full.groups:
             v = model.lifted(False, solved.right[0])
             for left, vectors in ((False, solved.right), (True, solved.left))[: len(found)]:
-                sources = model.full.sources(v, model.lifted(True, vectors[0]) if left else None, p)
+                sources = model.full.sources(
+                    v, model.lifted(True, vectors[0]) if left else None, s, p
+                )
                 found += [Equations(left, s, p, vectors[g], x, g) for g, x in enumerate(sources, 1)]
         return found
 

@@ -237,10 +237,10 @@ class ProjectedModel:
         right = [solve(False, inputs)]
         if self.nonlinear and full.groups:
             v = self.lifted(False, right[0])
-            right += self._solve_groups(solve, False, full.sources(v, None, p))
+            right += self._solve_groups(solve, False, full.sources(v, None, s, p))
         if len(right) > 1 and two_sided:
             w = self.lifted(True, left[0])
-            left += self._solve_groups(solve, True, full.sources(v, w, p))
+            left += self._solve_groups(solve, True, full.sources(v, w, s, p))
         responses = [outputs.mT @ x for x in right]
         noise = self._noise(kappa, right[0], (left or right)[0])
         if not left:

@@ -90,5 +90,5 @@ def true_errors(
         errors.append(max(np.linalg.norm(seen, axis=0).max(), alone) if found else np.inf)
         changes.append(change)
         if group == 0 and full.groups:
-            sources += map(as_columns, full.sources((x + change).T[..., None], None, p))
+            sources += map(as_columns, full.sources((x + change).T[..., None], None, s, p))
     return np.array(errors), changes

@@ -17,7 +17,7 @@ from . import radau
 from .convolution import convolve, from_past, state_weights, weights
 from .delays import DelayStencil, delay_all, shift
 from .preconditioner import precondition
-from .stages import StageEquations, peak, predict, solve
+from .stages import StageEquations, levels_used, peak, predict, solve
 
 
 class _StepState(NamedTuple):
@@ -72,7 +72,7 @@ class _FixedStepper:
                 couplings.append(c.scale * (by.lag == 0) * by.near @ shares[c.power])
             else:
                 couplings.append(c.scale * shares[c.power, 1:])
-        self.couplings, self.reach = jnp.stack(couplings), shares[0, 1:]
+        self.couplings, self.reach = jnp.stack(couplings), shares[: levels_used(system), 1:]
         self.levels = 1 + max((system.K.coefficients[k].power for k in self.shifts), default=-1)
         self.inverse = None
         if not terms_of(system):
@@ -115,7 +115,8 @@ class _FixedStepper:
                 rhs -= c.scale * apply(matrix, known[c.power, 1:])
         # After a failure, and in padding, an equation that is solved at once saves the iterations.
         live = (carry.status == 0) & (i < self.count)
-        rhs, base, guess = (jnp.where(live, a, 0) for a in (rhs, known[0, 1:], carry.guess))
+        base = known[: len(self.reach), 1:]
+        rhs, base, guess = (jnp.where(live, a, 0) for a in (rhs, base, carry.guess))
         stages = StageEquations(system, self.couplings, self.reach, rhs, base, U)
         W, converged = solve(stages, guess, 20 * epsilon(), self.inverse)
         piece = radau.pieces(carry.z, W, h)

@@ -14,7 +14,7 @@ from jaxtyping import Array, Inexact, PyTree
 from ...._linalg import Dense, DenseLU, Solver, magnitude
 from ...._model import System, solver_of
 from ...._support import add_up
-from .jacobians import dense_jacobian, host_of, jacobian_like
+from .jacobians import Point, dense_jacobian, host_of, jacobian_like
 from .radau import FROM_MODES, TO_MODES, mix
 
 _EXPLICIT = 12
@@ -74,24 +74,25 @@ class Preconditioner(eqx.Module):
 def precondition(
     system: System,
     couplings: Inexact[Array, "terms 3 3"],
-    reach: Inexact[Array, "3 3"],
-    point: tuple[Array, Array] | None,
+    reach: Inexact[Array, "levels 3 3"],
+    point: Point | None,
     dtype: np.dtype,
 ) -> Preconditioner:
-    """For the operator `sum(couplings[i] ⊗ K.matrices[i]) - reach ⊗ J`.
+    """For the operator `sum(couplings[i] ⊗ K.matrices[i]) - sum(reach[k] ⊗ J[k])`.
 
-    J is the Jacobian of the polynomial terms at `point = (x, u)`.
+    J holds the Jacobians of the nonlinear terms at `point`: by the state, and by the velocity.
     """
     is_real = not jnp.issubdtype(dtype, jnp.complexfloating)
     projectors = np.einsum("mi,jm->mij", TO_MODES, FROM_MODES)[: 3 - is_real]
     values = (projectors[:, None] * couplings).sum(axis=(2, 3))
-    weights = (projectors * reach).sum(axis=(1, 2))
+    weights = (projectors[:, None] * reach).sum(axis=(2, 3))
+    levels = range(0 if point is None else len(reach))
     matrices, solver, n = system.K.matrices, solver_of(system), system.order
 
     if isinstance(solver, DenseLU):
         total = add_up([values[:, i, None, None] * m.dense() for i, m in enumerate(matrices)])
-        if point is not None:
-            total -= weights[:, None, None] * dense_jacobian(system, *point)
+        for k in levels:
+            total -= weights[:, k, None, None] * dense_jacobian(system, *point, bool(k))  # type: ignore[misc]
         if n <= _EXPLICIT:
             return Preconditioner(None, jax.vmap(_invert)(total), is_real)
         factors = jax.vmap(lambda a: solver.init((a,), jnp.ones(1, total.dtype)))(Dense(total))
@@ -99,12 +100,12 @@ def precondition(
 
     # The solver is tied to the pattern of K, so the Jacobian rides in one of its matrices.
     host = host_of(matrices)
-    entries = None if point is None else jacobian_like(matrices[host], system, *point)
+    entries = [jacobian_like(matrices[host], system, point, bool(k)) for k in levels]  # type: ignore[arg-type]
 
     def factor(values: Array, weight: Array) -> PyTree[Array]:
-        if entries is None:
+        if not entries:
             return solver.init(matrices, values)
-        data = values[host] * matrices[host].data - weight * entries
+        data = values[host] * matrices[host].data - add_up(map(jnp.multiply, weight, entries))
         changed = eqx.tree_at(lambda ms: ms[host].data, matrices, data)
         return solver.init(changed, values.at[host].set(1))
 

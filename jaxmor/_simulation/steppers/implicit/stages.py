@@ -1,7 +1,7 @@
 """The implicit equations of one step, their solution, and its derivative."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,9 +11,10 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
 from ...._linalg import magnitude
-from ...._model import System, polynomial_at, terms_of
+from ...._model import System, polynomial_at, terms_of, uses_velocity
 from ...._support import Scalar, epsilon
 from ...problem import apply
+from .jacobians import Point
 from .preconditioner import Preconditioner, precondition
 from .radau import NODES, lagrange, mix
 
@@ -30,10 +31,16 @@ def peak(values: Array) -> Float[Array, ""]:
     return jnp.where(jnp.isnan(values), jnp.inf, magnitude(values)).max()
 
 
-def polynomial(system: System, X: Array, U: Array) -> Inexact[Array, "k n"]:
+def levels_used(system: System) -> int:
+    """How many of `x, x'` the nonlinear terms take."""
+    return 1 + uses_velocity(system)
+
+
+def polynomial(system: System, X: Sequence[Array], U: Array) -> Inexact[Array, "k n"]:
+    """The nonlinear terms at some times. `X` holds the states there, and the velocities."""
     # Without the barrier, XLA computes a state again for each monomial that reads it.
-    X = jax.lax.optimization_barrier(X)
-    return jax.vmap(lambda x, u: polynomial_at(system, x, u, None))(X, U)
+    X = jax.lax.optimization_barrier(list(X[: levels_used(system)]))
+    return jax.vmap(lambda x, u: polynomial_at(system, x[0], u, None, *x[1:]))(X, U)
 
 
 class StageEquations(eqx.Module):
@@ -41,9 +48,9 @@ class StageEquations(eqx.Module):
 
     system: System
     couplings: Inexact[Array, "terms 3 3"]
-    reach: Float[Array, "3 3"]
+    reach: Float[Array, "levels 3 3"]
     rhs: Inexact[Array, "3 n"]
-    base: Inexact[Array, "3 n"]
+    base: Inexact[Array, "levels 3 n"]
     U: Inexact[Array, "3 m"]
 
     @property
@@ -55,8 +62,8 @@ class StageEquations(eqx.Module):
         """Whether the preconditioner is exact. It is not for a delay shorter than the step."""
         return self.is_linear and not any(c.is_delay for c in self.system.K.coefficients)
 
-    def state(self, W: Array) -> Inexact[Array, "3 n"]:
-        return self.base + mix(self.reach, W)
+    def states(self, W: Array) -> list[Inexact[Array, "3 n"]]:
+        return [base + mix(reach, W) for base, reach in zip(self.base, self.reach)]
 
     def residual(self, W: Array) -> Inexact[Array, "3 n"]:
         total = -self.rhs
@@ -64,10 +71,11 @@ class StageEquations(eqx.Module):
             total += mix(self.couplings[i], apply(matrix, W))
         if self.is_linear:
             return total
-        return total - polynomial(self.system, self.state(W), self.U)
+        return total - polynomial(self.system, self.states(W), self.U)
 
     def preconditioner(self, W: Array) -> Preconditioner:
-        point = None if self.is_linear else (self.state(W)[1], self.U[1])
+        x, *v = (level[1] for level in self.states(W))
+        point = None if self.is_linear else Point(x, self.U[1], *v)
         return precondition(self.system, self.couplings, self.reach, point, W.dtype)
 
 
@@ -117,7 +125,7 @@ def newton(
         return W, jnp.isfinite(W.sum())
 
     def size(step: Array, W: Array) -> tuple[Array, Array]:
-        return peak(mix(stages.reach, step)), peak(stages.state(W))
+        return peak(mix(stages.reach[0], step)), peak(stages.states(W)[0])
 
     result = _iterate(
         lambda W: inverse(stages.residual(W)), size, guess, tol, _NEWTON_STEPS, _SLOWEST_RATE

@@ -10,7 +10,7 @@ from ...problem import TimeProblem
 from .. import outputs
 from . import radau
 from .preconditioner import Preconditioner
-from .stages import StageEquations, polynomial
+from .stages import StageEquations, levels_used, polynomial
 
 _PROBES = np.array([0.0, 0.37])
 """Where the defect is taken. The first point sees a jump of the input ahead of the first node.
@@ -47,10 +47,15 @@ def stage_equations(
     problem: TimeProblem, z: Inexact[Array, "d n"], t: Array, h: Array
 ) -> StageEquations:
     system, d = problem.system, len(z)
-    known = radau.stages(z, jnp.zeros((3, z.shape[1]), z.dtype), h)[:-1]
-    rhs, U = _imbalance(problem, t, h, radau.NODES, known)
+    known = radau.stages(z, jnp.zeros((3, z.shape[1]), z.dtype), h)
+    rhs, U = _imbalance(problem, t, h, radau.NODES, known[:-1])
     couplings = [c.scale * radau.integral(h, d - c.power) for c in system.K.coefficients]
-    return StageEquations(system, jnp.stack(couplings), radau.integral(h, d), rhs, known[0], U)
+    used = levels_used(system)
+    reach, base = (
+        jnp.stack([radau.integral(h, d - k) for k in range(used)]),
+        jnp.stack(known[:used]),
+    )
+    return StageEquations(system, jnp.stack(couplings), reach, rhs, base, U)
 
 
 def local_error(
@@ -69,7 +74,7 @@ def local_error(
     for k in range(d):
         offsets.append(sigma * offsets[k] + (slopes[k] - values[k + 1]))
     defect, U = _imbalance(problem, t, h, _PROBES, [v + o for v, o in zip(values, offsets)])
-    top = inverse.real_mode(defect + polynomial(problem.system, values[0], U))
+    top = inverse.real_mode(defect + polynomial(problem.system, values, U))
     return jnp.stack([sigma ** (k - d) * top + offsets[k] for k in range(d + 1)])
 
 

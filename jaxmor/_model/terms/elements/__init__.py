@@ -1,0 +1,5 @@
+"""Terms that are assembled from a function of one finite element, and their exact tensors."""
+
+from .form import Elements
+from .function import read_function
+from .reading import elements

@@ -1,0 +1,96 @@
+"""Reading off a traced function whether it is a polynomial in its first argument.
+
+Values could not tell: a law with a gap is a polynomial for as far as one cares to sample it.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jaxtyping import Array
+
+_LINEAR = frozenset(
+    """add add_any sub neg reduce_sum cumsum broadcast_in_dim reshape squeeze transpose rev copy
+    slice split concatenate stack unstack tile pad gather dynamic_slice dynamic_update_slice
+    scatter scatter-add select_n""".split()  # noqa: SIM905
+)
+"""An index or a condition that depends on the state has an infinite degree, which these pass on."""
+
+
+def _degree(line: JaxprEqn, given: list[float]) -> float:
+    name = line.primitive.name
+    if not any(given):
+        return 0
+    if name in _LINEAR or (name == "div" and not given[1]):
+        return max(given)
+    if name in ("mul", "dot_general"):
+        return sum(given)
+    if name == "convert_element_type":
+        return given[0] if line.outvars[0].aval.dtype.kind == "f" else math.inf  # type: ignore[attr-defined]
+    power = {"square": 2, "integer_pow": line.params.get("y")}.get(name)
+    if name == "pow" and isinstance(exponent := line.invars[1], Literal):
+        power = float(np.asarray(exponent.val))
+    return given[0] * power if power and power > 0 and power % 1 == 0 else math.inf
+
+
+def _degrees(lines: Sequence[JaxprEqn], variables: Sequence[Any]) -> Callable[[Any], float]:
+    """For any value of the program, a bound on its degree in these variables."""
+    known = dict.fromkeys(variables, 1.0)
+
+    def degree(value: Any) -> float:
+        return 0 if isinstance(value, Literal) else known.get(value, 0)
+
+    for line in lines:
+        known |= dict.fromkeys(line.outvars, _degree(line, list(map(degree, line.invars))))
+    return degree
+
+
+def _trace(function: Callable[..., Array], *arguments: Array) -> tuple[Jaxpr, list[Any]]:
+    with jax.disable_jit():  # Calls within are then written out.
+        traced = jax.make_jaxpr(function)(*arguments)
+    return traced.jaxpr, list(traced.consts)
+
+
+def polynomial_degree(function: Callable[..., Array], *arguments: Array) -> int | None:
+    """A bound on the degree in the first argument; `None` if it is no polynomial."""
+    jaxpr, _ = _trace(function, *arguments)
+    degree = _degrees(jaxpr.eqns, jaxpr.invars[:1])(jaxpr.outvars[0])
+    return int(degree) if math.isfinite(degree) else None
+
+
+class Composition(NamedTuple):
+    """`f(x, *data) = outer(inner(x, *data), *data)`, where both are at most quadratic."""
+
+    inner: Callable[..., list[Array]]
+    outer: Callable[..., Array]
+    degrees: list[float]
+    """Of each array of `inner`."""
+
+
+def two_quadratics(function: Callable[..., Array], *arguments: Array) -> Composition | None:
+    """A cubic, cut where its values first exceed the degree 2, if what follows is quadratic.
+
+    A force that is a deformation gradient times a stress is of this kind.
+    """
+    jaxpr, constants = _trace(function, *arguments)
+    degree = _degrees(jaxpr.eqns, jaxpr.invars[:1])
+    late = [line for line in jaxpr.eqns if degree(line.outvars[0]) > 2]
+    read = [*(value for line in late for value in line.invars), *jaxpr.outvars]
+    cut = list(dict.fromkeys(value for value in read if 0 < degree(value) <= 2))
+    if _degrees(late, cut)(jaxpr.outvars[0]) > 2:
+        return None
+
+    def part(lines: list[JaxprEqn], inputs: list[Any], outputs: list[Any]) -> Any:
+        invars = [*inputs, *jaxpr.invars[1:]]
+        program = jaxpr.replace(eqns=lines, invars=invars, outvars=outputs)
+        return lambda first, *data: jax.core.eval_jaxpr(program, constants, *first, *data)
+
+    early = [line for line in jaxpr.eqns if degree(line.outvars[0]) <= 2]
+    fixed = [line for line in early if not degree(line.outvars[0])]
+    inner, outer = part(early, jaxpr.invars[:1], cut), part(fixed + late, cut, jaxpr.outvars)
+    return Composition(
+        lambda x, *data: inner([x], *data), lambda *given: outer(*given)[0], list(map(degree, cut))
+    )

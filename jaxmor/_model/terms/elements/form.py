@@ -1,0 +1,257 @@
+"""The internal force `sum(L_e^T f(L_e x, data_e))` of a mesh, less its value and slope at rest."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import ClassVar, Self, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+from jaxtyping import Array, Float, Int, PyTree
+
+from ...._linalg import Matrix, coordinates
+from ...._support import AnyArray, along, is_traced, namespace, to_device
+from ...coefficients import Coefficient, S
+from ...sums import MatrixSum
+from ..base import Basis, Form, Term, Vectors
+from ..function import Taylor
+from ..monomials import Monomials, tabulate
+from .degrees import two_quadratics
+from .function import ElementFunction
+from .tensors import as_monomials, element_factors
+
+T = TypeVar("T")
+
+_CHUNK_ENTRIES = 2**15
+"""The states that one chunk of elements gathers. Its intermediate values then fit the cache."""
+_MOST_COEFFICIENTS = 2**22
+"""A longer tensor takes more time to evaluate than a sample of the elements."""
+
+
+class Elements(Form):
+    function: ElementFunction
+    dofs: Int[Array, "elements k"]
+    data: PyTree[Array]
+    weights: Float[Array, " elements"]
+    rest: Float[Array, " n"]
+    """The assembled force at rest."""
+    slopes: tuple[Matrix, ...]
+    """The stiffness at rest, and then the damping if the function takes velocities."""
+    bases: tuple[Basis, Basis] | None = None
+    """After a projection, the rows of V and W that `dofs` refers to."""
+    is_split: bool = eqx.field(static=True, default=False)
+    """Whether a system's K has the slopes already."""
+    degree: int = eqx.field(static=True, default=1)
+    is_real: bool = eqx.field(static=True, default=True)
+    is_polynomial: ClassVar[bool] = False
+    is_costly: ClassVar[bool] = True
+
+    @property
+    def name(self) -> str:
+        return self.function.name
+
+    @property
+    def rows(self) -> int:
+        return len(self.dofs)
+
+    @property
+    def uses_velocity(self) -> bool:
+        return self.function.uses_velocity
+
+    @property
+    def has_energy(self) -> bool:
+        return self.function.is_energy
+
+    def over_chunks(self, add: Callable[[T, Self], T], start: T, width: int = 1) -> T:
+        """Fold `add` over parts of the mesh, for work that holds `width` vectors at once."""
+        count = math.ceil(self.dofs.size * width / _CHUNK_ENTRIES)
+        if count == 1:
+            return add(start, self)
+        size = -(-self.rows // count)
+
+        @jax.checkpoint
+        def step(total: T, first: Array) -> tuple[T, None]:
+            index = first + jnp.arange(size)
+            part = self.take(jnp.minimum(index, self.rows - 1))
+            # The last chunk is filled with an element that has no weight.
+            return add(
+                total, dataclasses.replace(part, weights=part.weights * (index < self.rows))
+            ), None
+
+        return jax.lax.scan(step, start, np.arange(0, self.rows, size))[0]
+
+    def take(self, index: Int[AnyArray, " count"]) -> Self:
+        dofs, data, weights = jax.tree.map(
+            lambda a: namespace(a, index).asarray(a)[index], (self.dofs, self.data, self.weights)
+        )
+        return dataclasses.replace(self, dofs=dofs, data=data, weights=weights)
+
+    def gather(self, x: Float[Array, "states *r"]) -> Float[Array, "elements k *r"]:
+        """The index -1 reads a zero."""
+        return jnp.concatenate([x, jnp.zeros_like(x[:1])])[self.dofs]
+
+    def local_states(self, x: Float[Array, " states"]) -> Float[Array, "elements arguments"]:
+        parts = jnp.split(x, len(self.slopes))
+        return jnp.hstack(
+            [self.gather(z if self.bases is None else self.bases[0] @ z) for z in parts]
+        )
+
+    def on_each(self, function: Callable[..., PyTree], *rows: Array) -> PyTree:
+        """`function` of each element's row of these arrays, and of its data."""
+        return jax.vmap(function)(*rows, *jax.tree.leaves(self.data))
+
+    def internal_force(self, x: Float[Array, " states"]) -> Float[Array, " n"]:
+        if jnp.iscomplexobj(x):
+            raise TypeError(
+                f"The function `{self.name}` of `elements` takes real states, so the matrices, "
+                "the input and the initial state must be real."
+            )
+
+        def add(total: Array, part: Elements) -> Array:
+            forces = part.on_each(self.function, part.local_states(x))
+            return total.at[part.dofs].add(part.weights[:, None] * forces)
+
+        size = len(self.rest if self.bases is None else self.bases[1])
+        force = self.over_chunks(add, jnp.zeros(size + 1, self.weights.dtype))[:-1]
+        return force if self.bases is None else force @ self.bases[1]
+
+    def apply(self, xs: Vectors) -> Array:
+        parts = zip(self.slopes, jnp.split(xs[0], len(self.slopes)))
+        return self.internal_force(xs[0]) - self.rest - sum(a.apply(x) for a, x in parts)
+
+    def jacobian(self, x: Array, colours: Int[AnyArray, " states"], count: int) -> Array:
+        """An element has far fewer states than a mesh has colours."""
+        if self.bases is not None:
+            return super().jacobian(x, colours, count)
+        seeds = jnp.pad(
+            jnp.reshape(colours, (len(self.slopes), -1)), ((0, 0), (0, 1)), constant_values=-1
+        )
+
+        def add(total: Array, part: Elements) -> Array:
+            blocks = part.on_each(jax.jacfwd(self.function), part.local_states(x))
+            columns = jnp.hstack(list(seeds[:, part.dofs]))[:, None]
+            return total.at[columns, part.dofs[..., None]].add(part.weights[:, None, None] * blocks)
+
+        images = self.over_chunks(add, jnp.zeros((count + 1, seeds.shape[1])), self.dofs.shape[1])
+        for matrix, own in zip(self.slopes, seeds):
+            rows, columns, values = matrix.entries()
+            images = images.at[own[columns], rows].add(-values)
+        return images[:-1, :-1]
+
+    def pattern(self, n: int) -> sp.csr_array | None:
+        if is_traced(self.dofs) or self.bases is not None:
+            return None
+        dofs = np.asarray(self.dofs)
+        free = dofs >= 0
+        incidence = sp.csr_array(
+            (np.ones(free.sum()), (free.nonzero()[0], dofs[free])), (self.rows, n)
+        )
+        return sp.csr_array(incidence.T @ incidence)
+
+    def taylor(self, scale: Coefficient, degree: int | None = None) -> list[Term]:
+        degrees = range(2, 1 + min(self.function.degree or 3, 3)) if degree is None else [degree]
+        return [Term((scale,), (_Expansion(self, self.name, k),)) for k in degrees if k > 1]  # type: ignore[arg-type]
+
+    def slope(self, scale: Coefficient, n: int | None) -> list[MatrixSum]:
+        pairs = zip((scale, scale * S), (self if n is None else self.fit(n, "H")).slopes)
+        return [
+            MatrixSum((kappa,), (matrix,))
+            for kappa, matrix in pairs
+            if not self.is_split and (is_traced(matrix) or np.asarray(matrix.data).any())
+        ]
+
+    @property
+    def is_linear(self) -> bool:
+        return self.function.degree in (0, 1)
+
+    def fit(self, n: int, name: str) -> "Elements":
+        if len(self.rest) > n or (self.is_split and len(self.rest) < n):
+            where = "" if is_traced(self.dofs) else f" in element {self.dofs.max(1).argmax()}"
+            raise ValueError(
+                f"`dofs` of `{self.name}` in `{name}` reaches state {len(self.rest) - 1}{where}, "
+                f"but the model has {n} states, counted from 0."
+            )
+        if len(self.rest) == n:
+            return dataclasses.replace(self, is_split=True)
+        entries = (matrix.entries() for matrix in self.slopes)
+        slopes = tuple(coordinates(values, i, j, (n, n)) for i, j, values in entries)
+        rest = to_device(namespace(self.rest).pad(self.rest, (0, n - len(self.rest))))
+        return dataclasses.replace(self, rest=rest, slopes=slopes, is_split=True)
+
+    def project_elements(self, V: Basis, W: Basis) -> "Elements":
+        """The exact projection, which still evaluates every element."""
+        xp, bases = namespace(self, V, W), (V, W)
+        if self.bases is not None:
+            bases = xp.asarray(self.bases[0]) @ V, xp.asarray(self.bases[1]) @ W
+        right = to_device(bases[0])
+        return dataclasses.replace(
+            self,
+            rest=to_device(xp.asarray(self.rest) @ W),
+            slopes=tuple(matrix.project(W, V) for matrix in self.slopes),
+            bases=(right, right if W is V and self.bases is None else to_device(bases[1])),
+        )
+
+    def project(self, V: Basis, W: Basis) -> "Form | list[Monomials]":
+        if np.iscomplexobj(V) or np.iscomplexobj(W):
+            raise TypeError(f"The function `{self.name}` of `elements` needs real bases.")
+        r, degree = V.shape[1], self.function.degree
+        if (
+            not degree
+            or self.uses_velocity
+            or r * math.comb(r + degree, degree) > _MOST_COEFFICIENTS
+        ):
+            return self.project_elements(V, W)
+        if self.bases is not None:
+            V, W = (base @ x for base, x in zip(self.bases, (V, W)))
+        symmetric = self.has_energy and W is V
+        if degree == 3 and (sums := _cubic_tensors(self, V, W, symmetric)) is not None:
+            return as_monomials(*sums, symmetric)
+        return [_tabulated(self, V, W, k) for k in range(2, degree + 1)]
+
+
+class _Expansion(Taylor):
+    """A Taylor term of the elements that are its `function`."""
+
+    function: Elements  # type: ignore[assignment]
+
+    @property
+    def uses_velocity(self) -> bool:
+        return self.function.uses_velocity
+
+    def _on_real(self, *xs: Array) -> Array:
+        derivative = functools.reduce(along, xs, self.function.internal_force)
+        return derivative(jnp.zeros_like(xs[0])) / math.factorial(self.degree)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _tabulated(form: Elements, V: Array, W: Array, degree: int) -> Monomials:
+    term = _Expansion(dataclasses.replace(form, bases=(V, W)), form.name, degree)
+    unit, work = jnp.eye(V.shape[1]), min(form.dofs.size, _CHUNK_ENTRIES) * 2**degree
+    return tabulate(lambda i: term.apply(list(unit[i])), len(unit), degree, work + len(V))
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def _cubic_tensors(
+    form: Elements, V: Array, W: Array, symmetric: bool
+) -> tuple[Array, Array] | None:
+    example = (a[0] for a in jax.tree.leaves(form.data))
+    if (parts := two_quadratics(form.function, V[form.dofs[0], 0], *example)) is None:
+        return None
+    r = V.shape[1]
+    V, W = (jnp.pad(x, ((0, 1), (0, 0))) for x in (V, W))
+
+    def add(totals: tuple[Array, Array], part: Elements) -> tuple[Array, Array]:
+        tests = part.weights[:, None, None] * W[part.dofs]
+        factors = functools.partial(element_factors, parts, symmetric)
+        quadratic, (left, right) = part.on_each(factors, V[part.dofs], tests)
+        return totals[0] + quadratic.sum(0), totals[1] + jnp.tensordot(
+            left, right, ((0, 2), (0, 2))
+        )
+
+    pairs = r * (r + 1) // 2
+    start = jnp.zeros((r, r, r)), jnp.zeros((pairs if symmetric else r * r, pairs))
+    return form.over_chunks(add, start, pairs // 2 + 1)

@@ -1,0 +1,73 @@
+"""The exact reduced tensors of a cubic element force, from one matrix product per element.
+
+Let `f(x) = g(z(x))` with g and z quadratic, and `x = V q`. Then `z = z_0 + Z_1 q + Z_2(q, q)`, and
+with `Y_l(z)` the gradient of `w_l · g`, the force along the test vector `w_l` has the terms
+
+    quadratic:  Y_l(z_0) · Z_2(q, q) + (Y_l' Z_1 q) · (Z_1 q) / 2
+    cubic:      (Y_l' Z_1 q) · Z_2(q, q)
+
+So an element is differentiated along pairs of vectors, and never along triples.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ...._support import AnyArray, along, namespace
+from ..monomials import Monomials, from_products, monomial_index, monomials
+from .degrees import Composition
+
+Factors = tuple[Float[Array, "rows k"], Float[Array, "columns k"]]
+
+
+def _flat(arrays: list[Array], axes: int) -> Array:
+    return jnp.concatenate([x.reshape(*x.shape[:axes], -1) for x in arrays], axis=-1)
+
+
+def element_factors(
+    parts: Composition,
+    has_energy: bool,
+    V: Float[Array, "k r"],
+    W: Float[Array, "k r"],
+    *data: Array,
+) -> tuple[Float[Array, "r r r"], Factors]:
+    """One element's quadratic tensor, and two matrices whose product is its cubic one."""
+    rest, (j, k) = jnp.zeros(len(V), V.dtype), monomials(V.shape[1], 2)[0].T
+
+    def inner(x: Array) -> list[Array]:
+        return parts.inner(x, *data)
+
+    def adjoint(w: Array, z: list[Array]) -> list[Array]:
+        return jax.grad(lambda z: w @ parts.outer(z, *data))(z)
+
+    def curved(arrays: list[Array]) -> list[Array]:
+        return [x for x, degree in zip(arrays, parts.degrees) if degree == 2]
+
+    z = inner(rest)
+    first = jax.vmap(lambda a: along(inner, a)(rest))(V.T)
+    second = jax.vmap(lambda a: jax.vmap(lambda b: along(along(inner, a), b)(rest))(V.T))(V.T)
+    Y = jax.vmap(adjoint, (0, None))(W.T, z)
+    slopes = jax.vmap(
+        lambda w: jax.vmap(lambda dz: along(functools.partial(adjoint, w), dz)(z))(first)
+    )(W.T)
+    Z, right = _flat(curved(second), 2) / 2, _flat(curved(slopes), 2)
+    quadratic = jnp.tensordot(_flat(curved(Y), 1), Z, (1, 2))
+    quadratic += _flat(slopes, 2) @ _flat(first, 1).T / 2
+    # An energy is known from `q · f(q)`, so only the symmetric part counts.
+    right = (right[j, k] + right[k, j]) / 2 if has_energy else right.reshape(-1, right.shape[2])
+    return quadratic, (right, Z[j, k])
+
+
+def as_monomials(
+    quadratic: Float[AnyArray, "r r r"], cubic: Float[AnyArray, "rows pairs"], has_energy: bool
+) -> list[Monomials]:
+    """From the sums of `element_factors` over the elements."""
+    r, xp = len(quadratic), namespace(quadratic, cubic)
+    quadratic, cubic = xp.asarray(quadratic), xp.asarray(cubic)
+    pairs = monomial_index(np.indices((r, r)), r)
+    if has_energy:
+        cubic = (cubic + cubic.T)[pairs] / 2
+    return [from_products(quadratic), from_products(cubic.reshape(r, r, -1)[..., pairs])]
