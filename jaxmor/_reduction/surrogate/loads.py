@@ -124,13 +124,14 @@ class PortLoads:
             changes[0] = np.maximum(changes[0], scores[0] * scales[0])
         scores = np.minimum(scores * self.strictness, 1)
         # Until the right and left vectors meet, as along a long line, the response stays zero.
-        product = np.ones(len(self.s))[inside]
+        product, rising = np.ones(len(self.s))[inside], np.argsort(np.abs(self.s[inside]))
         for later, earlier in zip(now[:2], before[:2]):
             states = [
                 np.nan_to_num(x[0][inside]) for x in (later or now.right, earlier or before.right)
             ]
-            peak = np.linalg.norm(states[0], axis=(1, 2)).max(initial=0)
-            product *= np.minimum(_distances(*states) / (peak or 1), 1)
+            # A part that grows with s must not hide what lies below it.
+            peaks = np.maximum.accumulate(np.linalg.norm(states[0], axis=(1, 2))[rising])
+            product *= np.minimum(ratio(_distances(*states), peaks[np.argsort(rising)]), 1)
         scores[0, inside] = np.maximum(scores[0, inside], product * (product > _UNCONNECTED))
         return changes[:, inside], scores
 
