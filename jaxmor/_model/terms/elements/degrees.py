@@ -51,7 +51,12 @@ def _degrees(lines: Sequence[JaxprEqn], variables: Sequence[Any]) -> Callable[[A
 def _trace(function: Callable[..., Array], *arguments: Array) -> tuple[Jaxpr, list[Any]]:
     with jax.disable_jit():  # Calls within are then written out.
         traced = jax.make_jaxpr(function)(*arguments)
-    return traced.jaxpr, list(traced.consts)
+    needed, lines = set(map(id, traced.jaxpr.outvars)), []
+    for line in reversed(traced.jaxpr.eqns):
+        if needed.intersection(map(id, line.outvars)):
+            needed.update(map(id, line.invars))
+            lines.append(line)
+    return traced.jaxpr.replace(eqns=lines[::-1]), list(traced.consts)
 
 
 def polynomial_degree(function: Callable[..., Array], *arguments: Array) -> int | None:
@@ -66,8 +71,10 @@ class Composition(NamedTuple):
 
     inner: Callable[..., list[Array]]
     outer: Callable[..., Array]
-    degrees: list[float]
-    """Of each array of `inner`."""
+    curved: list[int]
+    """Which arrays of `inner` are quadratic."""
+    stresses: list[int]
+    """Those of them that `outer` multiplies by a linear one."""
 
 
 def two_quadratics(function: Callable[..., Array], *arguments: Array) -> Composition | None:
@@ -80,7 +87,7 @@ def two_quadratics(function: Callable[..., Array], *arguments: Array) -> Composi
     late = [line for line in jaxpr.eqns if degree(line.outvars[0]) > 2]
     read = [*(value for line in late for value in line.invars), *jaxpr.outvars]
     cut = list(dict.fromkeys(value for value in read if 0 < degree(value) <= 2))
-    if _degrees(late, cut)(jaxpr.outvars[0]) > 2:
+    if not late or _degrees(late, cut)(jaxpr.outvars[0]) > 2:
         return None
 
     def part(lines: list[JaxprEqn], inputs: list[Any], outputs: list[Any]) -> Any:
@@ -91,6 +98,9 @@ def two_quadratics(function: Callable[..., Array], *arguments: Array) -> Composi
     early = [line for line in jaxpr.eqns if degree(line.outvars[0]) <= 2]
     fixed = [line for line in early if not degree(line.outvars[0])]
     inner, outer = part(early, jaxpr.invars[:1], cut), part(fixed + late, cut, jaxpr.outvars)
+    products = [x for x in late if degree(x.outvars[0]) > max(map(degree, x.invars))]
+    curved = [k for k, value in enumerate(cut) if degree(value) == 2]
+    stresses = [k for k in curved if any(cut[k] is y for x in products for y in x.invars)]
     return Composition(
-        lambda x, *data: inner([x], *data), lambda *given: outer(*given)[0], list(map(degree, cut))
+        lambda x, *data: inner([x], *data), lambda *given: outer(*given)[0], curved, stresses
     )

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from jaxtyping import Array, Float, Int, PyTree
 
 from ...._linalg import Matrix, coordinates
-from ...._support import AnyArray, along, is_traced, namespace, to_device
+from ...._support import AnyArray, along, is_traced, namespace, quick_jit, to_device
 from ...coefficients import Coefficient, S
 from ...sums import MatrixSum
 from ..base import Basis, Form, Term, Vectors
@@ -227,14 +227,14 @@ class _Expansion(Taylor):
         return derivative(jnp.zeros_like(xs[0])) / math.factorial(self.degree)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@quick_jit(3)
 def _tabulated(form: Elements, V: Array, W: Array, degree: int) -> Monomials:
     term = _Expansion(dataclasses.replace(form, bases=(V, W)), form.name, degree)
     unit, work = jnp.eye(V.shape[1]), min(form.dofs.size, _CHUNK_ENTRIES) * 2**degree
     return tabulate(lambda i: term.apply(list(unit[i])), len(unit), degree, work + len(V))
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@quick_jit(3)
 def _cubic_tensors(
     form: Elements, V: Array, W: Array, symmetric: bool
 ) -> tuple[Array, Array] | None:

@@ -1,6 +1,5 @@
 """`elements`: checking a user's mesh and function, and assembling the slopes at rest."""
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -17,6 +16,7 @@ from ...._support import (
     fail_if,
     is_traced,
     namespace,
+    quick_jit,
     real_dtype,
     to_device,
 )
@@ -66,7 +66,7 @@ def _read_data(data: PyTree, count: int) -> PyTree[Array]:
     return jax.tree_util.tree_map_with_path(read, data)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@quick_jit(2, 3)
 def _at_rest(function: ElementFunction, data: list[Array], count: int, width: int) -> PyTree:
     """Each element's force, and its Jacobian."""
 

@@ -1,9 +1,10 @@
 """The exact reduced tensors of a cubic element force, from one matrix product per element.
 
-Let `f(x) = g(z(x))` with g and z quadratic, and `x = V q`. Then `z = z_0 + Z_1 q + Z_2(q, q)`, and
-with `Y_l(z)` the gradient of `w_l · g`, the force along the test vector `w_l` has the terms
+Let `f(x) = g(z(x))` and `x = V q`, where `z = z_0 + Z_1 q + Z_2(q, q)`, and g multiplies linear
+entries of z by quadratic ones. With `Y_l(z)` the gradient of `w_l · g` by the quadratic entries,
+the force along the test vector `w_l` has the terms
 
-    quadratic:  Y_l(z_0) · Z_2(q, q) + (Y_l' Z_1 q) · (Z_1 q) / 2
+    quadratic:  Y_l(z_0) · Z_2(q, q) + (Y_l' Z_1 q) · (Z_1 q)
     cubic:      (Y_l' Z_1 q) · Z_2(q, q)
 
 So an element is differentiated along pairs of vectors, and never along triples.
@@ -23,8 +24,8 @@ from .degrees import Composition
 Factors = tuple[Float[Array, "rows k"], Float[Array, "columns k"]]
 
 
-def _flat(arrays: list[Array], axes: int) -> Array:
-    return jnp.concatenate([x.reshape(*x.shape[:axes], -1) for x in arrays], axis=-1)
+def _flat(arrays: list[Array], which: list[int], axes: int) -> Array:
+    return jnp.concatenate([arrays[k].reshape(*arrays[k].shape[:axes], -1) for k in which], -1)
 
 
 def element_factors(
@@ -43,9 +44,6 @@ def element_factors(
     def adjoint(w: Array, z: list[Array]) -> list[Array]:
         return jax.grad(lambda z: w @ parts.outer(z, *data))(z)
 
-    def curved(arrays: list[Array]) -> list[Array]:
-        return [x for x, degree in zip(arrays, parts.degrees) if degree == 2]
-
     z = inner(rest)
     first = jax.vmap(lambda a: along(inner, a)(rest))(V.T)
     second = jax.vmap(lambda a: jax.vmap(lambda b: along(along(inner, a), b)(rest))(V.T))(V.T)
@@ -53,12 +51,15 @@ def element_factors(
     slopes = jax.vmap(
         lambda w: jax.vmap(lambda dz: along(functools.partial(adjoint, w), dz)(z))(first)
     )(W.T)
-    Z, right = _flat(curved(second), 2) / 2, _flat(curved(slopes), 2)
-    quadratic = jnp.tensordot(_flat(curved(Y), 1), Z, (1, 2))
-    quadratic += _flat(slopes, 2) @ _flat(first, 1).T / 2
+    right = _flat(slopes, parts.stresses, 2)
+    quadratic = right @ _flat(first, parts.stresses, 1).T
+    quadratic += (
+        jnp.tensordot(_flat(Y, parts.curved, 1), _flat(second, parts.curved, 2), (1, 2)) / 2
+    )
+    Z = _flat(second, parts.stresses, 2)
     # An energy is known from `q · f(q)`, so only the symmetric part counts.
     right = (right[j, k] + right[k, j]) / 2 if has_energy else right.reshape(-1, right.shape[2])
-    return quadratic, (right, Z[j, k])
+    return quadratic, (right, Z[j, k] / 2)
 
 
 def as_monomials(
