@@ -59,7 +59,7 @@ from ._reduction import (
     tune,
     verify,
 )
-from ._simulation import Solution, simulate
+from ._simulation import Solution, linearize, simulate
 from ._support import AccuracyWarning, StabilityWarning, configure
 
 __all__ = [
@@ -90,6 +90,7 @@ __all__ = [
     "is_passive",
     "is_stable",
     "kronecker",
+    "linearize",
     "load",
     "log_points",
     "matricize",

@@ -31,6 +31,7 @@ from .._support import (
     norm,
     ratio,
     stopped,
+    to_device,
 )
 from .hyperreduction import RowSampling, hyperreduce
 from .subspaces import variation
@@ -79,7 +80,8 @@ def project(system: System, V: Numbers, W: Numbers | None = None) -> System:
 
     Each matrix A of K becomes `W.T @ A @ V`, B becomes `W.T @ B`, C becomes `C @ V`, and a
     nonlinear term f becomes `W.T @ f(V @ x_r)`. The transpose is a plain one. Nothing is checked
-    against the full model, and a `pointwise` term keeps all its rows.
+    against the full model, a `pointwise` term keeps all its rows, and `elements` all stay unless
+    their force is a polynomial.
 
     It works under `jit`, `vmap` and `grad`, with derivatives to the system and to the bases. At a
     point where `K^-1 B` lies in the span of V and `K^-T C^T` in that of W, the response and its
@@ -111,7 +113,7 @@ def realize(
 
     Args:
         sampling: how to hyper-reduce the terms that are no polynomials.
-        count: if it is traced, the columns from this one on are zero. Their states are given the
+        count: the columns from this one on are zero. Their states are given the
             first state's own equation, so that K stays invertible while no input reaches them.
         linear: the linear part, where the search has projected it already.
         cheaply: store the terms for a few simulations, and not for the user.
@@ -123,9 +125,13 @@ def realize(
         D = system.D
     else:
         K, B, C, D = linear.K, linear.B, linear.C, linear.D
-    if count is not None and is_traced(count):
-        padding = jnp.diag(jnp.arange(V.shape[1]) >= count)
-        padded = tuple(Dense(m.data + padding * m.data[0, 0]) for m in K.matrices)
+    if count is not None and (is_traced(count) or count < V.shape[1]):
+        xp = namespace(K, count)
+        padding, blocks = (
+            xp.diag(xp.arange(V.shape[1]) >= count),
+            (xp.asarray(m.data) for m in K.matrices),
+        )
+        padded = tuple(Dense(to_device(x + padding * x[0, 0])) for x in blocks)
         K = eqx.tree_at(lambda total: total.matrices, K, padded)
     rom = rebuild(
         system, lambda x: (x.project_cheaply if cheaply else x.project)(V, W), K=K, B=B, C=C, D=D

@@ -4,8 +4,8 @@ from collections.abc import Collection
 
 from jax.sharding import Mesh
 
-from .._model import System
-from .._support import Box, Numbers, Scalar
+from .._model import System, forms_of
+from .._support import Box, Numbers, Scalar, warn
 from .at_points import reduce_at_points
 from .automatic import read_request, reduce_automatically
 from .interpolatory import check_reducible, complete, weigh_points
@@ -23,6 +23,7 @@ def reduce(
     p: Box | None = None,
     keep: str | Collection[str] | None = None,
     amplitude: Numbers | None = None,
+    inputs: Box | None = None,
     x0: Numbers | None = None,
     tol: float | None = None,
     galerkin: bool = False,
@@ -59,6 +60,8 @@ def reduce(
         amplitude: the peak size of the inputs, a number or one for each. With it, `error` and
             `.error_estimate` are the largest error in time over the peak output, for probe inputs
             of that size within the band. Without it they cover small signals only.
+        inputs: instead of `amplitude`, their range `(lower, upper)`, for inputs of one sign. Each
+            end is a number or one for each input, and equal ends make a constant source.
         x0: initial states, one in each row. The motion from each is checked in time too; start
             the reduced model from `.project(x0)`.
 
@@ -77,19 +80,33 @@ def reduce(
     """
     if points is None:
         _refuse("needs `points`", weights=weights, balance=balance, mesh=mesh)
-        request = read_request(system, order, error, tol, band, p, galerkin, keep, amplitude, x0)
+        request = read_request(
+            system, order, error, tol, band, p, galerkin, keep, amplitude, x0, inputs
+        )
+        _warn_of_corners(system, request.inputs is None)
         return reduce_automatically(request).reduction
     if isinstance(points, int):
         raise TypeError(
             f"`points` must come from `Points` or `log_points`. Write `order={points}`."
         )
     reason = "belongs to the automatic mode, so leave out `points`"
-    _refuse(reason, error=error, band=band, p=p, keep=keep, amplitude=amplitude, x0=x0)
+    _refuse(
+        reason, error=error, band=band, p=p, keep=keep, amplitude=amplitude, inputs=inputs, x0=x0
+    )
     points = complete(system, points)
     order, tol = read_order(system, order, tol)
     check_reducible(system, points)
+    _warn_of_corners(system, True)
     task = weigh_points(system, points, galerkin, weights, balance)
     return reduce_at_points(system, task, order, tol, mesh)
+
+
+def _warn_of_corners(system: System, by_kernels: bool) -> None:
+    if by_kernels and not all(form.is_smooth for form in forms_of(system)):
+        warn(
+            "A term in `H` is not smooth at rest, so the bases and the error estimate know only "
+            "its slope there. Give `amplitude` or `inputs`, without `points`."
+        )
 
 
 def _refuse(reason: str, **arguments: object) -> None:

@@ -3,3 +3,5 @@
 from .signals import SignalLike
 from .simulate import check_simulable, outputs_or_nan, simulate, trajectory
 from .solution import Solution
+from .steady import linearize
+from .steppers import Runs, run_vibrations, vibrates

@@ -104,6 +104,18 @@ class TimeProblem(eqx.Module):
         return sample(lambda t: derivatives(history, t, levels), times).astype(self.z0.dtype)
 
 
+def at_parameters(system: System, p: Array) -> System:
+    """Each coefficient's `scale` takes all its factors that do not depend on `s`."""
+
+    def freeze(c: Any) -> Any:
+        if not isinstance(c, Coefficient):
+            return c
+        functions = tuple(f for f in c.functions if f.uses_s)
+        return Coefficient(jnp.asarray(c.gain(p)), (), c.power, c.alpha, c.tau, functions)
+
+    return jax.tree.map(freeze, system, is_leaf=lambda c: isinstance(c, Coefficient))
+
+
 def pose_problem(
     system: System,
     p: Array,
@@ -113,12 +125,6 @@ def pose_problem(
     states: bool,
     fused: bool,
 ) -> TimeProblem:
-    def freeze(c: Any) -> Any:
-        if not isinstance(c, Coefficient):
-            return c
-        functions = tuple(f for f in c.functions if f.uses_s)
-        return Coefficient(jnp.asarray(c.gain(p)), (), c.power, c.alpha, c.tau, functions)
-
     x0, v0, history = start
     shape = time_order(system), system.order
     z0 = list(jnp.zeros(shape) if history is None else derivatives(history, ts[0], shape[0]))
@@ -127,7 +133,7 @@ def pose_problem(
             z0[level] = given
     dtype = real_dtype() if system.is_real else complex_dtype()
     dtype = jnp.result_type(dtype, *z0, jax.eval_shape(lambda: u(ts[0])))
-    frozen = jax.tree.map(freeze, system, is_leaf=lambda c: isinstance(c, Coefficient))
+    frozen = at_parameters(system, p)
     at_rest = all(part is None for part in start)
     return TimeProblem(
         frozen, p, u, history, ts, jnp.stack(z0).astype(dtype), states, at_rest, fused

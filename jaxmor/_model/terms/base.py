@@ -33,7 +33,7 @@ class Form(eqx.Module):
 
     is_polynomial: ClassVar[bool] = True
     is_costly: ClassVar[bool] = False
-    """Whether one evaluation costs as much as many solves with K."""
+    """Whether its Taylor terms come from nested differentiation of a whole model."""
 
     if TYPE_CHECKING:  # Fields in some subclasses, and properties in others.
 

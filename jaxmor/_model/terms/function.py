@@ -5,6 +5,7 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -51,6 +52,7 @@ class Taylor(Form):
     is_real: bool = eqx.field(static=True, default=True)
     about: Slice | None = None
     """For a right-hand side. Without it, `function` is a homogeneous polynomial in `x`."""
+    is_costly: ClassVar[bool] = True
 
     def _on_real(self, *xs: Array) -> Array:
         if self.about is None:

@@ -50,7 +50,8 @@ class DomainCoverage:
 
     Without a band, it follows the one that the surrogate shows as that gets better. With
     `adjoint`, the surrogate holds the left vectors even for a Galerkin model. With `each_port`, the
-    goal holds for every input and output, to within `PORT_MARGIN`.
+    goal holds for every input and output, to within `PORT_MARGIN`. Without `kernels`, only the
+    linear response counts.
     """
 
     def __init__(
@@ -62,11 +63,12 @@ class DomainCoverage:
         say: Callable[[str], None],
         adjoint: bool = False,
         each_port: bool = False,
+        kernels: bool = True,
     ):
         say("preparing")
         self.each_port = each_port
         many = terms_of(system) and max(system.n_inputs, system.n_outputs) > 2
-        full = FullModel(system, 1 if many else None)
+        full = FullModel(system, (1 if many else None) if kernels else 0)
         self._finds_band, self._seeds = band is None, itertools.count(1)
         self._least, self._scanned, self._has_settled = (np.inf, 0.0), 0, False
         self.domain = SamplingDomain(full, *(band or (1.0, 10.0)), box)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._model import forms_of
 from ..._support import norm, ratio, warn
 from ..errors import TransientErrorEstimator, TransientReference
 from ..hyperreduction import RowSampling
@@ -15,6 +16,8 @@ from .candidates import Candidates
 from .loop import Trial, refine_until_negligible, truncation_budget
 from .selection import Candidate, Selection, by_score
 
+_LIKELY_SHARE = 0.55
+"""Of the reference's order: a first guess where the linear response gives none."""
 _REFERENCE_MARGIN = 3
 """The reference's last change is the error of the model before it, so a small margin is enough."""
 
@@ -52,8 +55,10 @@ def _from_snapshots(
         return compressed(*(emphasis.get(k, 1) * _unit(x) for k, x in rows.items()))
 
     motion, changes = gathered(lambda x: x), gathered(lambda x: np.diff(x, axis=0, prepend=0))
-    energy = energy_scales(model, candidates.domain)
-    both, joint = (compressed(_unit(motion), _unit(x)) for x in (changes, candidates.sides(False)))
+    energy, kernels = energy_scales(model, candidates.domain), candidates.sides(False)
+    if reference.model.is_costly:
+        kernels = reference.model.within(kernels)
+    both, joint = (compressed(_unit(motion), _unit(x)) for x in (changes, kernels))
     lefts = [None, *(candidates.sides(True) for kind in candidates.kinds if kind == "two-sided")]
     found = [family_of(model, energy, rows, None) for rows in (motion, both)]
     return found + [family_of(model, candidates.scales, joint, left) for left in lefts]
@@ -75,7 +80,11 @@ def _ranked(
     """One of each family at this order, the best first."""
     candidates, rivals, errors = selection.candidates, [], []
     learnt = _from_snapshots(candidates, estimator.reference, {})
-    for family in learnt + candidates.families + _by_decade(candidates):
+    # The linear kernels alone know nothing of costly terms.
+    plain = (
+        [] if estimator.reference.model.is_costly else candidates.families + _by_decade(candidates)
+    )
+    for family in learnt + plain:
         rivals.append(selection.member(family, order))
         errors.append(estimator.last)
     best = min(range(len(rivals)), key=lambda k: by_score(rivals[k]))
@@ -90,6 +99,8 @@ def _ranked(
 def _select(
     selection: Selection, rivals: list[Candidate], order: int, target: float | None
 ) -> Candidate:
+    if not any(x.family is selection.families[0] for x in rivals):
+        selection.families = [rivals[0].family]
     if target is not None:
         # The second is the one that Algorithm 1 would take, since it holds the most states.
         first, plain = rivals[0].family, selection.families[0]
@@ -101,6 +112,20 @@ def _select(
     if choice is None or choice.order < order or not choice.error < 3 * rivals[0].error:
         return selection.of_order(order)
     return choice
+
+
+def _realized(
+    model: ProjectedModel, estimator: TransientErrorEstimator, allowed: float
+) -> tuple[Realization, RowSampling]:
+    """With fewer elements than the reference has, if the error allows it."""
+    reference = estimator.reference
+    sampling = reference.row_sampling(model)
+    if not reference.model.is_costly:
+        return model.realize(sampling), sampling
+    whole, few = (reference.model.narrowed(model, x) for x in (None, sampling))
+    counts = [sum(form.rows for form in forms_of(x.system)) for x in (whole, few)]
+    serves = counts[1] < counts[0] and max(estimator.on_probes(few, allowed).values()) <= allowed
+    return few if serves else whole, sampling
 
 
 def _conclude(selected: Selected, estimator: TransientErrorEstimator) -> Selected:
@@ -131,7 +156,7 @@ def select_in_time(
     """`order` is a first guess, and `anew` gives the candidates once the surrogate has grown."""
     request, wanted = first.request, first.request.error
     leading = first.preserved.leading_first(first.families[-1].dominant.right)
-    signals = request.amplitude, request.x0, wanted
+    signals = request.inputs, request.x0, wanted
     reference = TransientReference(
         surrogate, first.domain, *signals, leading, first.scales, order, first.estimator.responsive
     )
@@ -144,10 +169,12 @@ def select_in_time(
         estimator = TransientErrorEstimator(reference, further)
         selection = Selection(candidates, estimator, prunes=True)
         target = wanted and truncation_budget(wanted, change)
+        if wanted and reference.model.is_costly:
+            order = max(order, int(_LIKELY_SHARE * reference.order))
         choice = _select(selection, _ranked(selection, estimator, order), order, target)
         estimator.search(choice.model)
         model, order = selection.in_final_bases(choice), choice.order if wanted else order
-        small = model.realize(sampling := reference.row_sampling(model))
+        small, sampling = _realized(model, estimator, target or 1.1 * choice.error)
 
         def verify() -> float:
             """The choice stands unless the reference was too poor to tell the candidates apart."""
@@ -162,7 +189,7 @@ def select_in_time(
         )
 
     def refine(goal: float) -> bool:
-        reference.refine(goal)
+        reference.refine(goal, (request.order or 0) + 4)
         return True  # Only `verify` can tell whether a wider reference is to be had.
 
     found, _ = refine_until_negligible(refine, attempt, (wanted or 1) / _REFERENCE_MARGIN)

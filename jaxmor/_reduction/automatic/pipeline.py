@@ -13,7 +13,7 @@ from ..._linalg import take_rows
 from ..._model import System, likely_slips
 from ..._support import is_traced, serial_blas, stages, stopped, warn
 from ..constraints import include_static, refuse_active
-from ..errors import FrequencyErrorEstimator
+from ..errors import FrequencyErrorEstimator, has_costly_terms
 from ..sampling import IntermodulationLoads, intermodulation
 from .candidates import Candidates
 from .coverage import LONG, DomainCoverage
@@ -23,7 +23,7 @@ from .loop import FINEST, SURROGATE_MARGIN, Trial, refine_until_negligible, trun
 from .report import Outcome, report
 from .request import Request
 from .selection import Candidate, Selection
-from .sensitivity import differentiable, sensitivity_bases
+from .sensitivity import SensitivityBases, differentiable, sensitivity_bases
 
 _FIRST_GOAL = 1e-2
 """The error that is assumed until a model of the order asked for has been seen."""
@@ -130,6 +130,8 @@ def _search(request: Request, near: NearPorts | None, derivatives: bool) -> Outc
             raise _NotLocal
 
     system, beyond = request.system, False
+    enriched = request.in_time and has_costly_terms(system)
+    request = request._replace(galerkin=request.galerkin or enriched)
     for mistake in likely_slips(system):
         warn(mistake)
     with serial_blas(), stages(system.order >= LONG) as say:
@@ -141,6 +143,7 @@ def _search(request: Request, near: NearPorts | None, derivatives: bool) -> Outc
             say,
             derivatives,
             bool(request.error),
+            kernels=not enriched or request.inputs is None,
         )
         check_locality()
         if "gain" in request.keep:
@@ -169,11 +172,11 @@ def _search(request: Request, near: NearPorts | None, derivatives: bool) -> Outc
             selected = Selected(candidates, choice, model, sampling, model.realize(sampling))
         check_locality()
         outcome = report(selected, coverage, error, beyond)
-        return (
-            outcome._replace(sensitivity=sensitivity_bases(selected, error))
-            if derivatives
-            else outcome
-        )
+        if not derivatives:
+            return outcome
+        # Terms that cancel in a slender part would no longer do so on fitted bases.
+        own = SensitivityBases(*selected.realization[1:], selected.sampling)
+        return outcome._replace(sensitivity=own if enriched else sensitivity_bases(selected, error))
 
 
 def _search_nearest_first(request: Request, derivatives: bool) -> Outcome:

@@ -149,8 +149,10 @@ def _scope(domain: SamplingDomain, band: tuple[float, float], beyond: bool) -> s
 
 def _scope_in_time(request: Request) -> str:
     parts = [] if request.x0 is None else [f"from {len(request.x0)} initial state(s)"]
-    if request.amplitude is not None:
-        parts.append("for inputs of size " + ", ".join(f"{x:g}" for x in request.amplitude))
+    if (inputs := request.inputs) is not None and not inputs.sum(axis=0).any():
+        parts.append("for inputs of size " + ", ".join(f"{x:g}" for x in inputs[1]))
+    elif inputs is not None:
+        parts.append("for inputs " + ", ".join("from {:g} to {:g}".format(*x) for x in inputs.T))
     return "in time, " + " and ".join(parts)
 
 

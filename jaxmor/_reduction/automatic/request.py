@@ -11,6 +11,7 @@ from ..._model import (
     check_parameter_count,
     check_system,
     coefficients_of,
+    forms_of,
     has_loss_factor,
     terms_of,
 )
@@ -31,10 +32,15 @@ class Request(NamedTuple):
     """The lower and the upper corner, as rows; without parameters they are empty."""
     galerkin: bool
     keep: frozenset[str]
-    amplitude: Float[np.ndarray, " m"] | None
+    inputs: Float[np.ndarray, "2 m"] | None
+    """The lowest and the highest value of each."""
     x0: Inexact[np.ndarray, "states n"] | None
     points: int | None = None
     """A fixed number of log-spaced points for Algorithm 1."""
+
+    @property
+    def amplitude(self) -> Float[np.ndarray, " m"] | None:
+        return None if self.inputs is None else np.abs(self.inputs).max(axis=0)
 
     @property
     def in_time(self) -> bool:
@@ -88,7 +94,34 @@ def _read_amplitude(system: System, amplitude: Numbers | None) -> np.ndarray | N
             f"some may be 0. Got {amplitude!r}."
         )
     _check_in_time(system, "amplitude")
-    return np.broadcast_to(sizes, (m,))
+    return np.outer([-1, 1], np.broadcast_to(sizes, (m,)))
+
+
+def _read_inputs(
+    system: System, inputs: Box | None, amplitude: Numbers | None
+) -> np.ndarray | None:
+    if inputs is None:
+        return _read_amplitude(system, amplitude)
+    if amplitude is not None:
+        raise ValueError(
+            "Give `inputs` or `amplitude`, not both: `amplitude=a` is `inputs=(-a, a)`."
+        )
+    m, listed = system.n_inputs, isinstance(inputs, Sequence) or getattr(inputs, "ndim", 0)
+    ends = [np.asarray(as_real(x, "inputs"), float) for x in inputs] if listed else []
+    if len(ends) != 2 or any(x.shape not in ((), (m,)) for x in ends):
+        raise ValueError(
+            f"`inputs` must be `(lower, upper)`, each a number or one for each of the {m} "
+            f"input(s). Got {inputs!r}."
+        )
+    lower, upper = found = np.stack([np.broadcast_to(x, (m,)) for x in ends])
+    for j in np.flatnonzero(lower > upper)[:1]:
+        raise ValueError(
+            f"`inputs` has its lower end {lower[j]:g} above {upper[j]:g}, at input {j}."
+        )
+    if not found.any():
+        raise ValueError("`inputs` is zero at both ends for every input, so nothing would move.")
+    _check_in_time(system, "inputs")
+    return found
 
 
 def _read_starts(system: System, x0: Numbers | None) -> np.ndarray | None:
@@ -118,14 +151,15 @@ def read_request(
     keep: str | Collection[str] | None,
     amplitude: Numbers | None = None,
     x0: Numbers | None = None,
+    inputs: Box | None = None,
 ) -> Request:
     check_system(system)
     # The result approximates the system's own response, which depends on none of these.
-    given, (system, error, band, p, amplitude, x0) = (
+    given, (system, error, band, p, amplitude, x0, inputs) = (
         system,
-        stopped((system, error, band, p, amplitude, x0)),
+        stopped((system, error, band, p, amplitude, x0, inputs)),
     )
-    if not is_eager(system, error, band, p, amplitude, x0):
+    if not is_eager(system, error, band, p, amplitude, x0, inputs):
         raise TypeError(
             "The automatic mode chooses shapes, so it cannot run under `jit` or `vmap`; `grad` "
             "alone works. Reduce outside, and call `project(system, result.V, result.W)` inside."
@@ -144,8 +178,9 @@ def read_request(
         tol,
         None if band is None else read_band(band),
         read_box(system, p),
-        bool(galerkin),
+        # Only Galerkin's method keeps an energy.
+        bool(galerkin) or any(form.has_energy for form in forms_of(system)),
         _read_keep(system, keep),
-        _read_amplitude(system, amplitude),
+        _read_inputs(system, inputs, amplitude),
         _read_starts(system, x0),
     )

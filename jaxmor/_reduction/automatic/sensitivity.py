@@ -109,7 +109,7 @@ def sensitivity_bases(selected: Selected, surrogate_error: float) -> Sensitivity
 def differentiable(reduction: Reduction, system: System, bases: SensitivityBases) -> Reduction:
     """The same reduction, with its derivative to the traced `system`."""
     rom = reduction.rom
-    if not all(term.is_polynomial for term in terms_of(system)):
+    if not all(term.is_polynomial for term in terms_of(rom)):
         V, W = np.asarray(reduction.V), np.asarray(reduction.W)
         rom = realize(system, V, W, bases.sampling, linear=rom).system
     rom = with_derivative_of(realize(system, bases.V, bases.W).system, rom)

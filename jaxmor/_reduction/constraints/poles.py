@@ -34,7 +34,7 @@ def can_split(model: ProjectedModel) -> bool:
     system = model.full.system
     ports = (*system.B.coefficients, *system.C.coefficients)
     plain = all(k.is_monomial if model.degree == 2 else not k.uses_s for k in ports)
-    return has_fixed_poles(model) and plain and not model.full.groups
+    return has_fixed_poles(model) and plain and model.full.is_linear
 
 
 def _upper(model: ProjectedModel, values: np.ndarray) -> np.ndarray:

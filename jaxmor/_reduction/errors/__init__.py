@@ -1,6 +1,7 @@
 """Estimating the error of a reduced model against a wider one, in frequency and in time."""
 
 from .base import ErrorEstimator, Estimate
+from .enrichment import EnrichedModel, has_costly_terms
 from .frequency import ACCURATE, FrequencyErrorEstimator
 from .reference import TransientReference
 from .transient import TransientErrorEstimator

@@ -1,59 +1,35 @@
 """A wide reduced model that stands in for the full one in time.
 
-Each widening adds what the last model lacks: its nonlinear forces along the probes are applied to
-the surrogate at many frequencies, and the differences between the responses join the basis. It has
+Each widening adds what the full model's residual along the probes shows that it lacks. It has
 converged when a widening no longer changes the outputs. No full model is simulated.
 """
 
-import functools
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
 
-import jax
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from ..._model import polynomial_at, terms_of, unexpanded
-from ..._simulation import trajectory
-from ..._support import norm, ratio, side_by_side
+from ..._model import terms_of
 from ..hyperreduction import RowSampling, sample_count
-from ..projection import Realization, mass_matrix, project_states
+from ..projection import Realization, mass_matrix
 from ..sampling import SAMPLES, SamplingDomain, make_probes
-from ..subspaces import new_directions
-from ..surrogate import (
-    PORT_MARGIN,
-    ForceLoads,
-    ProjectedModel,
-    Surrogate,
-    affordable_loads,
-    in_batches,
-)
-from ..truncation import energy_scales, family_of, highest_order, real_rows
+from ..surrogate import PORT_MARGIN, ForceLoads, ProjectedModel, Surrogate, affordable_loads
+from ..truncation import highest_order, real_rows
+from .enrichment import EnrichedModel
+from .runs import STRIDE, ProbeRunner, Trajectory
 
-_WIDEST, _WIDEST_LINEAR = 130, 400
+_WIDEST_STRUCTURE, _WIDEST, _WIDEST_LINEAR = 56, 130, 400
 """Beyond these orders, the probes take longer than anyone would wait."""
 _WIDENING = 1.45
 """Each model is so much wider than the last that their difference is the last one's error."""
 _STEPS = 20_000
 """A probe that needs more is taken to blow up."""
-_LOADS = 400
+_LOADS, _COSTLY_LOADS = 400, 96
 """How many moments of the probes lend their forces to one widening."""
+_SAMPLING_MARGIN = 5
+"""The reference's elements are chosen so much more closely than those of the result."""
 _LEAST_PEAK = 0.1
 """A probe's error is over its own peak, but at least over this share of the highest."""
-
-_forces = jax.jit(jax.vmap(polynomial_at, (None, 0, 0, 0)))
-
-
-class Trajectory(NamedTuple):
-    """A failed one is all NaN."""
-
-    y: Inexact[np.ndarray, "samples q"]
-    x: Inexact[np.ndarray, "samples r"]
-    steps: int
-
-    def gaps(self, other: "Trajectory") -> Float[np.ndarray, " q"]:
-        """The largest difference of each output."""
-        return np.nan_to_num(np.abs(self.y - other.y).max(axis=0), nan=np.inf, posinf=np.inf)
 
 
 def over(gaps: np.ndarray, scales: np.ndarray) -> float:
@@ -61,16 +37,8 @@ def over(gaps: np.ndarray, scales: np.ndarray) -> float:
     return float((gaps / scales).max()) if np.isfinite(gaps).all() else np.inf
 
 
-def _extended(basis: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
-    """The orthonormal `basis`, and what the first of the rows hold beyond it, up to `count`."""
-    for row in ratio(rows, norm(rows, 1)[:, None]):
-        if len(basis) < count:
-            basis = np.vstack([basis, new_directions(basis, row[None], 1e-9)])
-    return basis
-
-
 class TransientReference:
-    """The Galerkin projection on a part of the surrogate's basis, with its motion on each probe.
+    """An enriched model, with its motion on each probe.
 
     Args:
         leading: the first basis, the most important rows first, in the surrogate's coordinates.
@@ -83,7 +51,7 @@ class TransientReference:
         self,
         surrogate: Surrogate,
         domain: SamplingDomain,
-        amplitude: Float[np.ndarray, " m"] | None,
+        inputs: Float[np.ndarray, "2 m"] | None,
         x0: Inexact[np.ndarray, "states n"] | None,
         error: float | None,
         leading: np.ndarray,
@@ -91,28 +59,41 @@ class TransientReference:
         order: int,
         responsive: np.ndarray,
     ):
-        self.system = unexpanded(surrogate.full.system)
-        self._responsive, self._each_output = responsive, error is not None
-        self.surrogate, self.domain, self._scales, full = surrogate, domain, scales, surrogate.full
-        self.probes = make_probes(surrogate.model, domain, amplitude, x0)
+        self._responsive, self._each_output, self._error = responsive, error is not None, error
+        self.surrogate, self.domain, full = surrogate, domain, surrogate.full
+        reserve = surrogate.model.bases[0].vectors(leading)
+        if x0 is not None:
+            surrogate.basis.extend(False, x0.T)
+            reserve = np.vstack([real_rows(x0, full.system), reserve])
+        self.model = model = EnrichedModel(surrogate, domain, reserve, scales)
+        self._is_structure = model.is_costly and full.oscillates
+        self.probes = make_probes(surrogate.model, domain, inputs, x0, self._is_structure)
         # The steps err far less than this, and alike in both models.
         self.rtol = float(np.clip((error or 1) / 3, 1e-10, 1e-4))
-        self._mass = mass_matrix(full.system, domain.anchors[:1])
-        widest = _WIDEST if full.groups else _WIDEST_LINEAR
-        self._most = max(min(widest, highest_order(full.system)), order)
+        mass = mass_matrix(full.system, domain.anchors[:1])
+        self._runner = ProbeRunner(model.system, self.probes, mass, self.rtol, model.is_costly)
+        widest = (
+            _WIDEST_STRUCTURE
+            if self._is_structure
+            else _WIDEST
+            if terms_of(full.system)
+            else _WIDEST_LINEAR
+        )
+        self._most = max(min(widest, highest_order(full.system)), order + STRIDE * model.is_costly)
         self.change = np.inf
         """That of the outputs at the last widening, which is taken for their error."""
         self.runs: list[Trajectory] = []
-        self._V, self._reserve = np.zeros((0, full.n)), surrogate.model.bases[0].vectors(leading)
-        if x0 is not None:
-            surrogate.basis.extend(False, x0.T)
-            self._reserve = np.vstack([real_rows(x0, full.system), self._reserve])
-        width = max(order + 8, int(1.5 * order)) + (0 if x0 is None else len(x0))
-        self._widen(self._coordinates(self._reserve), width)
+        # More linear vectors than the linear response needs are of little use to a structure.
+        width = (
+            min(order + 2, STRIDE + order // 2)
+            if self._is_structure
+            else max(order + 8, int(1.5 * order))
+        )
+        self._widen(model.coordinates(reserve), width + (0 if x0 is None else len(x0)))
 
     @property
     def order(self) -> int:
-        return len(self._V)
+        return self.model.order
 
     @property
     def usable(self) -> list[int]:
@@ -137,58 +118,51 @@ class TransientReference:
         overall, own = self.peaks()
         return np.minimum(overall, own * (PORT_MARGIN if self._each_output else np.inf))
 
-    def run(self, small: Realization, which: Sequence[int], most: int) -> list[Trajectory]:
+    def run(
+        self, small: Realization, which: Sequence[int], most: int
+    ) -> Iterator[tuple[int, Trajectory]]:
         """Any reduced model on these probes, in at most so many steps each."""
-        any_start = any(probe.x0 is not None for probe in self.probes)
+        return self._runner.run(small, which, most)
 
-        def one(index: int) -> Trajectory:
-            # One program then serves all probes.
-            probe, x0 = self.probes[index], np.zeros(small.system.order) if any_start else None
-            if probe.x0 is not None:
-                x0 = np.asarray(project_states(self._mass, small.V, small.W, probe.x0))
-            y, x, steps = trajectory(small.system, probe.u, probe.ts, probe.p, x0, self.rtol, most)
-            return Trajectory(np.asarray(y), np.asarray(x), int(steps))
-
-        return side_by_side(one, which)
-
-    def _coordinates(self, vectors: np.ndarray) -> np.ndarray:
-        basis = self.surrogate.model.bases[0]
-        return (vectors / basis.scale) @ basis.rows.T
+    def realize(self, model: ProjectedModel) -> Realization:
+        """A candidate, for the probes. One with costly terms must lie within the reference."""
+        if self.model.is_costly:
+            return self.model.narrowed(model, None)
+        return model.realize(self.row_sampling(model))
 
     def states(self) -> dict[int, Inexact[np.ndarray, "samples size"]]:
         """Along each probe that may be learnt from, in the surrogate's coordinates."""
-        rows = self._coordinates(self._V)
+        rows = self.model.coordinates(self.model.V)
         return {k: self.runs[k].x @ rows for k in self.usable if self.probes[k].seen}
 
-    def row_sampling(self, model: ProjectedModel) -> RowSampling:
+    def row_sampling(self, model: ProjectedModel, margin: float = 1.0) -> RowSampling:
         """For this restriction of the surrogate: its states along the probes, if known."""
         found, count = list(self.states().values()), sample_count(model.full.system, model.order)
+        error = (
+            (self._error or min(self.change, 1e-2)) / margin if self.model.is_costly else self.rtol
+        )
         if not found or not count:
-            return self.domain.row_sampling(self.rtol)
+            return self.domain.row_sampling(error)
         random = np.random.default_rng(0)
         # Most happens early.
         times = (SAMPLES * random.uniform(size=count) ** 2).astype(int)
         states = np.vstack(found)[SAMPLES * (np.arange(count) % len(found)) + times]
         y = np.linalg.lstsq(np.transpose(model.bases[0].mix), states.T)[0]  # type: ignore[arg-type]
+        if self.model.is_costly:
+            return self.domain.row_sampling(error, y)
         # The model's own states will stray from these, also where these have hardly been.
         spread = np.sqrt(np.mean(y**2, axis=1, keepdims=True))
         spread = spread + 1e-3 * np.linalg.norm(spread) / np.sqrt(len(y))
         y = y + spread * random.standard_normal(y.shape) * np.geomspace(1e-2, 0.5, count)
-        return self.domain.row_sampling(self.rtol, y)
+        return self.domain.row_sampling(error, y)
 
     def _widen(self, rows: np.ndarray, width: int) -> bool:
-        model = self.surrogate.model
-        every = np.vstack([self._coordinates(self._V), rows, self._coordinates(self._reserve)])
-        basis = _extended(np.zeros((0, model.order)), every, width)
-        if len(basis) <= self.order:
+        if (wide := self.model.widened(rows, width)) is None:
             return False
-        self.surrogate.say(f"simulating a reduced model of order {len(basis)}")
-        wide = model.restrict(basis, basis)
-        small = wide.realize(self.row_sampling(wide), cheaply=True, terms=self.system)
-        before, self._V = self.runs, np.asarray(small.V).T
-        # The first is alone, since two threads would each compile the program.
-        first, *rest = range(len(self.probes))
-        self.runs = [x for part in ([first], rest) for x in self.run(small, part, _STEPS)]
+        self.surrogate.say(f"simulating a reduced model of order {wide.order}")
+        self.model.widen(wide, self.row_sampling(wide, _SAMPLING_MARGIN))
+        runs = self._runner.run(self.model.small, range(len(self.probes)), _STEPS, learns=True)
+        before, self.runs = self.runs, [run for _, run in runs]
         # What each output would be if nothing cancelled in it.
         states = np.nan_to_num([np.linalg.norm(run.x, axis=1).max() for run in self.runs])
         self._reach = np.outer(states, np.linalg.norm(wide.ports[1], axis=(0, 1)))
@@ -202,51 +176,44 @@ class TransientReference:
     def _loads(self) -> ForceLoads:
         """The forces at random moments of the probes, each at a frequency that its probe holds."""
         full, usable = self.surrogate.full, self.usable
-        random, count = np.random.default_rng(self.order), affordable_loads(full.n, _LOADS)
+        random, count = (
+            np.random.default_rng(self.order),
+            affordable_loads(full.n, _COSTLY_LOADS if self._is_structure else _LOADS),
+        )
         which = random.permutation(np.resize(random.permutation(usable), count))
         moments = list(zip(which, (SAMPLES * random.uniform(size=count) ** 2).astype(int)))
         probes, inputs = [self.probes[k] for k in which], [x.inputs() for x in self.probes]
-        x = np.array([self.runs[k].x[i] for k, i in moments]) @ self._V
+        motions = {
+            k: (x := self.runs[k].x, np.gradient(x, self.probes[k].ts, axis=0)) for k in usable
+        }
+        motion = np.array([[level[i] for level in motions[k]] for k, i in moments]).swapaxes(0, 1)
         u, p = np.array([inputs[k][i] for k, i in moments]), np.array([z.p for z in probes])
         omega = (2 * SAMPLES) ** random.uniform(size=count)
         omega = omega * random.choice(self.domain.signs, count)
         s = (1 + (0.02 * np.abs(omega) + 1j * omega)) / np.array([z.span for z in probes])
-        forces = full.drive(False, s, p, u)
-        if terms_of(self.system):
-            nonlinear = in_batches(functools.partial(_forces, self.system), (x, u, p), full.batch)
-            forces = forces + np.nan_to_num(nonlinear).T
+        forces = self.model.loads(s, motion, u, p).forces
         if any(probe.x0 is not None for probe in probes):
             # A start from x0 is the force of the terms that hold a derivative.
-            starts = np.array([0 * x[0] if z.x0 is None else z.x0 for z in probes]).T
+            starts = np.array([np.zeros(full.n) if z.x0 is None else z.x0 for z in probes]).T
             forces = forces + full.apply(False, full.kappa(s, p) * (full.powers > 0), starts)
         peaks = np.array([np.linalg.norm(self.runs[k].x, axis=1).max() for k in which])
         return ForceLoads(s, p, forces).normalized(self.surrogate.model, peaks)
-
-    def _lacking(self, goal: float, count: int) -> np.ndarray:
-        """The directions that this model lacks most, in turn by mass and by energy."""
-        surrogate = self.surrogate
-        if not self.usable:
-            return np.zeros((0, surrogate.basis.size))
-        surrogate.refine(loads := self._loads(), goal, 2 * count)
-        model, own = surrogate.model, self._coordinates(self._V)
-        rest = loads.respond(model) - loads.respond(model.restrict(own, own)) @ own
-        rest = real_rows(rest, model.full.system)
-        if np.linalg.norm(rest, axis=1).max() < 1e-12:
-            self.change = 0.0
-            return rest[:0]
-        sets = [
-            family_of(model, scales, rest, None).dominant.right
-            for scales in (self._scales, energy_scales(model, self.domain))
-        ]
-        length = min(map(len, sets))
-        return np.stack([rows[:length] for rows in sets], axis=1).reshape(-1, model.order)
 
     def refine(self, goal: float, least: int = 0) -> bool:
         """Widen until the outputs change by less than `goal`, and say whether anything was done."""
         start, goal = self.order, max(goal, self.rtol / 30)
         while (self.change > goal or self.order < least) and self.order < self._most:
-            width, before = min(int(_WIDENING * self.order), self._most), self.change
-            if not self._widen(self._lacking(goal / 10, width - self.order), width):
+            width, before = int(_WIDENING * self.order), self.change
+            if self.model.is_costly:
+                # The padding is free, and a tensor's cost grows with the fourth power of the order.
+                width = STRIDE * max(
+                    2, round(self.order / STRIDE) + 1, round(1.25 * self.order / STRIDE)
+                )
+            width, rows = min(width, self._most), np.zeros((0, self.surrogate.basis.size))
+            if self.usable:
+                rows = self.model.lacking(self._loads(), goal / 10, width - self.order)
+                self.change = self.change if len(rows) else 0.0
+            if not self._widen(rows, width):
                 break
             # A wider model does not mend a solution that blows up, or one that is chaotic.
             if self.order > 3 * start + 20 and not self.change < before / 1.2:

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ..._support import core_count
 from ..projection import Realization
 from ..surrogate import ProjectedModel
 from .base import ErrorEstimator, Estimate
@@ -36,15 +35,14 @@ class TransientErrorEstimator:
     def on_probes(self, small: Realization, bound: float = np.inf) -> dict[int, float]:
         """The error on each probe, up to the first that is above `bound`."""
         reference, scales, order = self.reference, self.reference.scales(), self._worst_first
-        size, self.last = 2 * core_count(), {}
-        # The first is alone, since two threads would each compile the program.
-        for batch in (order[:1], *(order[k : k + size] for k in range(1, len(order), size))):
-            for k, run in zip(batch, reference.run(small, batch, self._steps)):
-                self._gaps[k] = run.gaps(reference.runs[k])
-                self.last[k] = over(self._gaps[k], scales[k])
-                # The rest of a batch must not count, since its size is the machine's.
-                if self.last[k] > bound:
-                    return self.last
+        self.last = {}
+        for k, run in reference.run(small, order, self._steps):
+            self._gaps[k] = run.gaps(reference.runs[k])
+            self.last[k] = over(self._gaps[k], scales[k])
+            # The rest of a batch must not count, since its size is the machine's.
+            if self.last[k] > bound:
+                self._worst_first = [k, *(other for other in order if other != k)]
+                return self.last
         self._worst_first = sorted(self.last, key=self.last.__getitem__, reverse=True)
         return self.last
 
@@ -58,9 +56,7 @@ class TransientErrorEstimator:
         errors = [self._further.estimate(model).worst] if self._further else []
         self.last = {}
         if not max(errors, default=0) > bound:
-            errors += self.on_probes(
-                model.realize(self.reference.row_sampling(model)), bound
-            ).values()
+            errors += self.on_probes(self.reference.realize(model), bound).values()
         logs = np.log(np.maximum([max(errors), *self.last.values()], 1e-16))
         return Estimate(max(errors), float(np.exp(logs.mean())))
 

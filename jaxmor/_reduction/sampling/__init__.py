@@ -3,4 +3,4 @@
 from .band import row_rates, scan_band
 from .domain import OFFSET, UNDAMPED, SampleGrid, SamplingDomain
 from .intermodulation import IntermodulationLoads, intermodulation
-from .probes import SAMPLES, Probe, make_probes
+from .probes import SAMPLES, Probe, make_probes, signal

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
+from ..._model import terms_of
+from ..._support import AnyArray
 from ..surrogate import ProjectedModel
 from .domain import SamplingDomain, poles_near
 
@@ -19,11 +21,15 @@ _DECAYS = 30
 """After this many time constants, a longer run shows nothing new."""
 
 
+def signal(weights: AnyArray, rates: AnyArray, t: Float[Array, ""]) -> Float[Array, " m"]:
+    return (weights * jnp.exp(rates * t)).real.sum(axis=1)
+
+
 class Probe(NamedTuple):
     """Input `j` is the real part of `sum(weights[j] * exp(rates[j] t))`."""
 
-    weights: Complex[np.ndarray, "m 2"]
-    rates: Complex[np.ndarray, "m 2"]
+    weights: Complex[np.ndarray, "m 3"]
+    rates: Complex[np.ndarray, "m 3"]
     span: float
     p: Float[np.ndarray, " d"]
     x0: Inexact[np.ndarray, " n"] | None
@@ -35,7 +41,7 @@ class Probe(NamedTuple):
         return np.linspace(0, self.span, SAMPLES)
 
     def u(self, t: Float[Array, ""]) -> Float[Array, " m"]:
-        return (self.weights * jnp.exp(self.rates * t)).real.sum(axis=1)
+        return signal(self.weights, self.rates, t)
 
     def inputs(self) -> Float[np.ndarray, "samples m"]:
         return (self.weights * np.exp(self.rates * self.ts[:, None, None])).real.sum(axis=2)
@@ -69,9 +75,22 @@ def _resonances(model: ProjectedModel, domain: SamplingDomain) -> Float[np.ndarr
     return np.abs(tops.omega[np.argsort(-model.heights(domain.rows(tops)))])
 
 
+def _in_range(probe: Probe, inputs: Float[np.ndarray, "2 m"], signs: np.ndarray) -> Probe:
+    """A shape that swings spans the range. Any other goes from the value nearest to 0 to an end."""
+    (lower, upper), values = inputs, probe.inputs()
+    peaks, rest = np.abs(values).max(axis=0), np.clip(0, lower, upper)
+    ends = np.where(((signs > 0) & (upper > rest)) | (lower == rest), upper, lower)
+    swings = values.min(axis=0) < -1e-9 * peaks
+    offsets = np.where(swings, (lower + upper) / 2, rest)
+    sizes = np.where(swings, signs * (upper - lower) / 2, ends - rest)
+    weights = np.column_stack([probe.weights * (sizes / peaks)[:, None], offsets])
+    return probe._replace(weights=weights, rates=np.pad(probe.rates, ((0, 0), (0, 1))))
+
+
 def _forced(
-    model: ProjectedModel, domain: SamplingDomain, amplitude: np.ndarray, count: int, seen: bool
+    model: ProjectedModel, domain: SamplingDomain, inputs: np.ndarray, count: int, seen: bool
 ) -> list[Probe]:
+    varying = np.flatnonzero(np.ptp(inputs, axis=0)) if np.ptp(inputs, axis=0).any() else [0]
     random, tops = np.random.default_rng(int(seen)), _resonances(model, domain)
     periods, longest = _PERIODS_AT_RESONANCE if len(tops) else _PERIODS, _longest(model, domain)
     # Below this, inputs are all ramps or constants for as long as a probe lasts.
@@ -83,9 +102,9 @@ def _forced(
     samples[: len(domain.anchors) - 1] = domain.anchors[1:]
     probes = []
     for k, (omega, p) in enumerate(zip(frequencies, random.permutation(samples))):
-        leader, shapes = k % len(amplitude), []
-        for j in range(len(amplitude)):
-            kind, own = 0 if k < len(tuned) else k // len(amplitude), omega
+        leader, shapes = varying[k % len(varying)], []
+        for j in range(inputs.shape[1]):
+            kind, own = 0 if k < len(tuned) else k // len(varying), omega
             if j != leader:
                 # The others are steady or slow, or a pulse that is soon over.
                 kind = random.choice([1, 1, 2, 2, 3])
@@ -97,9 +116,7 @@ def _forced(
             shapes.append(_shape(kind, own, other, np.exp(2j * np.pi * random.uniform())))
         weights, rates = np.array(shapes, complex).swapaxes(0, 1)
         probe = Probe(weights, rates, min(2 * np.pi * periods / omega, longest), p, None, seen)
-        peaks = np.abs(probe.inputs()).max(axis=0)
-        signs = random.choice([-1, 1], len(peaks))
-        probes.append(probe._replace(weights=weights * (signs * amplitude / peaks)[:, None]))
+        probes.append(_in_range(probe, inputs, random.choice([-1, 1], len(weights))))
     return probes
 
 
@@ -108,7 +125,7 @@ def _free(model: ProjectedModel, domain: SamplingDomain, x0: np.ndarray) -> list
     longest = min(_longest(model, domain), 4 * _DECAYS / domain.low)
     shortest = min(_DECAYS / domain.high, longest)
     spans = np.geomspace(longest, shortest, 1 + int(np.ceil(np.log(longest / shortest) / 3.5)))
-    silence = np.zeros((model.full.system.n_inputs, 2), complex)
+    silence = np.zeros((model.full.system.n_inputs, 3), complex)
     return [
         Probe(silence, silence, span, p, x, True)
         for x in x0
@@ -120,20 +137,24 @@ def _free(model: ProjectedModel, domain: SamplingDomain, x0: np.ndarray) -> list
 def make_probes(
     model: ProjectedModel,
     domain: SamplingDomain,
-    amplitude: np.ndarray | None,
+    inputs: Float[np.ndarray, "2 m"] | None,
     x0: np.ndarray | None,
+    few: bool,
 ) -> list[Probe]:
     probes = [] if x0 is None else _free(model, domain, x0)
-    if amplitude is None:
+    if inputs is None:
         return probes
-    more = 1 + (len(amplitude) > 1 or bool(domain.box.size))
-    unseen = _forced(model, domain, amplitude, _UNSEEN, False)
-    if model.full.groups:
+    seen = _SEEN + 8 * (inputs.shape[1] > 1 or bool(domain.box.size)) - 4 * few
+    unseen = _forced(model, domain, inputs, _UNSEEN, False)
+    if terms_of(model.full.system):
         # A smaller input can be harder, as near a threshold.
-        sizes = 30 ** -np.random.default_rng(2).uniform(0.2, 1, (4, len(amplitude), 1))
+        sizes = 30 ** -np.random.default_rng(2).uniform(0.2, 1, (4, inputs.shape[1], 1))
         longest = sorted(unseen, key=lambda probe: -probe.span)
-        unseen += [probe._replace(weights=x * probe.weights) for probe, x in zip(longest, sizes)]
+        rest = np.outer(np.clip(0, *inputs), [0, 0, 1])
+        unseen += [
+            x._replace(weights=rest + k * (x.weights - rest)) for x, k in zip(longest, sizes)
+        ]
     if x0 is not None:
         # An input may meet a motion that is still under way.
         probes += [probe._replace(x0=x0[k % len(x0)]) for k, probe in enumerate(unseen[:_UNSEEN:2])]
-    return probes + _forced(model, domain, amplitude, _SEEN + 8 * (more - 1), True) + unseen
+    return probes + _forced(model, domain, inputs, seen, True) + unseen

@@ -11,7 +11,15 @@ import scipy.sparse as sp
 from jaxtyping import Complex, Float, Inexact
 
 from ..._linalg import Cost, Factors, Pattern, SparseLU, take_rows
-from ..._model import System, Term, has_loss_factor, refuse_empty_rows, solver_of, tabulate
+from ..._model import (
+    System,
+    Term,
+    has_loss_factor,
+    refuse_empty_rows,
+    solver_of,
+    tabulate,
+    terms_of,
+)
 from ..._support import add_up, by_parts, complex_dtype, real_dtype, side_by_side, to_dense
 from ..interpolatory import left_sources, right_sources, term_groups
 
@@ -74,7 +82,8 @@ def _is_multiple(a: np.ndarray, b: np.ndarray) -> bool:
 class FullModel:
     """`left` means the transposed equations throughout: `K^T w = C^T c` for `K v = B b`.
 
-    The nonlinear vectors of a point come from its first `width` directions, or from all.
+    The nonlinear vectors of a point come from its first `width` directions, or from all. With a
+    `width` of zero there are none.
     """
 
     def __init__(self, system: System, width: int | None = None):
@@ -85,7 +94,8 @@ class FullModel:
             [matrix.to_host() for matrix in system.B.matrices],
             [matrix.to_host().T for matrix in system.C.matrices],
         )
-        self.groups = list(term_groups(system).values())
+        self.is_linear = not terms_of(system)
+        self.groups = [] if width == 0 else list(term_groups(system).values())
         self.batch = int(np.clip(_BATCH_ENTRIES // self.n, 1, _LONGEST_BATCH))
         """How many points' vectors of length n are handled at once."""
         self.powers = np.array([kappa.exponent for kappa in system.K.coefficients])

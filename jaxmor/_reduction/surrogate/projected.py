@@ -144,7 +144,7 @@ class ProjectedModel:
     def verdict(self, samples: Float[AnyArray, "count d"] | None) -> Verdict:
         # Without parameters the poles at zero are exact, so the entries can speak for themselves.
         system = self.linear_system()
-        drifts = system.n_parameters or self.full.groups
+        drifts = system.n_parameters or not self.full.is_linear
         return judge(system, samples, self.magnitudes if drifts else None)
 
     @property

@@ -10,6 +10,7 @@ from jaxtyping import Array, Inexact, PyTree
 
 from ...._model import Coefficient, terms_of
 from ...._support import epsilon
+from ...newton import peak
 from ...problem import TimeProblem, apply, terms
 from ...solution import RawSolution, Status
 from .. import outputs
@@ -17,7 +18,7 @@ from . import radau
 from .convolution import convolve, from_past, state_weights, weights
 from .delays import DelayStencil, delay_all, shift
 from .preconditioner import precondition
-from .stages import StageEquations, levels_used, peak, predict, solve
+from .stages import StageEquations, levels_used, predict, solve
 
 
 class _StepState(NamedTuple):

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,9 +9,9 @@ import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
-from ...._linalg import magnitude
 from ...._model import System, polynomial_at, terms_of, uses_velocity
 from ...._support import Scalar, epsilon
+from ...newton import iterate, peak
 from ...problem import apply
 from .jacobians import Point
 from .preconditioner import Preconditioner, precondition
@@ -24,11 +23,6 @@ _MOST_JACOBIANS = 60
 """For a fixed step, whose only alternative is to fail."""
 _MOST_SWEEPS = 200
 """For a derivative's linear equations, which have no better Jacobian to turn to."""
-
-
-def peak(values: Array) -> Float[Array, ""]:
-    # A maximum is not sure to carry a NaN through.
-    return jnp.where(jnp.isnan(values), jnp.inf, magnitude(values)).max()
 
 
 def levels_used(system: System) -> int:
@@ -79,43 +73,6 @@ class StageEquations(eqx.Module):
         return precondition(self.system, self.couplings, self.reach, point, W.dtype)
 
 
-class _NewtonState(NamedTuple):
-    W: Array
-    change: Array
-    rate: Array
-    taken: Array
-    converged: Array
-
-
-def _iterate(
-    correction: Callable[[Array], Array],
-    size: Callable[[Array, Array], tuple[Array, Array]],
-    W: Array,
-    tol: Scalar,
-    limit: int,
-    slowest: float,
-) -> _NewtonState:
-    """Subtract corrections until the error left is below `tol`, or they shrink too slowly."""
-
-    def proceed(it: _NewtonState) -> Array:
-        return ~it.converged & (it.taken < limit) & (it.rate < slowest)
-
-    def improve(it: _NewtonState) -> _NewtonState:
-        # Without the barrier, XLA computes the correction again for each of its uses.
-        step = jax.lax.optimization_barrier(correction(it.W))
-        change, scale = size(step, it.W - step)
-        rate = change / it.change
-        left = jnp.where((it.taken > 0) & (rate < 0.5), 2 * rate, 1) * change
-        # Corrections that are tiny and no longer shrink are rounding noise.
-        noise = (rate >= 0.5) & (change <= epsilon() ** 0.7 * scale)
-        converged = ((left <= tol * scale) | noise) & (change < jnp.inf)
-        W = jnp.where((rate < slowest) | (rate < 1) | converged, it.W - step, it.W)
-        return _NewtonState(W, change, rate, it.taken + 1, converged)
-
-    start = _NewtonState(W, jnp.array(jnp.inf), jnp.array(0.0), jnp.array(0), jnp.array(False))
-    return jax.lax.while_loop(proceed, improve, start)
-
-
 def newton(
     stages: StageEquations, inverse: Preconditioner, guess: Array, tol: Scalar
 ) -> tuple[Inexact[Array, "3 n"], Bool[Array, ""]]:
@@ -127,10 +84,10 @@ def newton(
     def size(step: Array, W: Array) -> tuple[Array, Array]:
         return peak(mix(stages.reach[0], step)), peak(stages.states(W)[0])
 
-    result = _iterate(
+    result = iterate(
         lambda W: inverse(stages.residual(W)), size, guess, tol, _NEWTON_STEPS, _SLOWEST_RATE
     )
-    return result.W, result.converged
+    return result.x, result.converged
 
 
 def _full_newton(stages: StageEquations, guess: Array, tol: Scalar) -> tuple[Array, Array]:
@@ -168,7 +125,7 @@ def solve(
     def linear_solve(operator: Callable[[Array], Array], b: Array, transpose: bool) -> Array:
         if stages.is_direct:
             return inverse(b, transpose)
-        result = _iterate(
+        result = iterate(
             lambda v: inverse(operator(v) - b, transpose),
             lambda step, v: (peak(step), peak(v)),
             jnp.zeros_like(b),
@@ -176,7 +133,7 @@ def solve(
             _MOST_SWEEPS,
             jnp.inf,
         )
-        return jnp.where(result.converged, result.W, jnp.nan)
+        return jnp.where(result.converged, result.x, jnp.nan)
 
     def tangent_solve(operator: Callable[[Array], Array], b: Array) -> Array:
         forward, backward = (functools.partial(linear_solve, transpose=t) for t in (False, True))

@@ -9,16 +9,15 @@ for the Discrete Empirical Interpolation Method" (2016).
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Float, Int
 
-from .._linalg import Dense
-from .._model import Form, System, factor_at, rebuild
-from .._support import AnyArray, epsilon, is_traced, norm, ratio, stopped, to_device
+from ..._linalg import Dense
+from ..._model import Form
+from ..._support import AnyArray, epsilon, is_traced, norm, ratio, stopped, to_device
 
 States = Float[AnyArray, "r samples"]
 
@@ -33,29 +32,15 @@ _SAMPLES_PER_ROW = 2
 """With fewer, least squares would fit the samples and not the function."""
 _SAMPLES, _MOST_VALUES = 800, 2**26
 """How many states are sampled, unless the values at all rows would take more than 512 MiB."""
-_RESPONSES = 48
-"""How many of the points lend their responses to the sample states."""
-
-
-class RowSampling(NamedTuple):
-    """What the chosen rows must serve: the `states`, or else the responses at the points."""
-
-    s: Inexact[AnyArray, " count"]
-    p: Float[AnyArray, "count d"] | None
-    error: Float[AnyArray, ""] | float
-    """Roughly that of the reduced model."""
-    states: States | None = None
 
 
 def _capacity(order: int) -> int:
     return _ROWS_PER_STATE * (order + 2)
 
 
-def sample_count(system: System, order: int) -> int:
-    """How many states to sample for a reduced model of this order; zero if no term needs any."""
-    rows = [x.rows for term in system.H if not term.is_polynomial for x in term.forms]
-    fitting = min(_SAMPLES, _MOST_VALUES // max([1, *rows]))
-    return max(fitting, _SAMPLES_PER_ROW * _capacity(order)) * any(rows)
+def row_samples(form: Form, order: int) -> int:
+    """How many states to sample for a reduced model of this order."""
+    return max(min(_SAMPLES, _MOST_VALUES // form.rows), _SAMPLES_PER_ROW * _capacity(order))
 
 
 def _pivots(
@@ -115,42 +100,13 @@ def _sample_rows(
     return ([factor.dense()[rows] for factor in form.factors], weights), count
 
 
-@functools.partial(jax.jit, static_argnums=3)
-def _mixtures(rom: System, s: Inexact[Array, " k"], p: Float[Array, "k d"], count: int) -> Array:
-    """Random sums of the linear responses at a few points, and a little of every other state."""
-    random = np.random.RandomState(0)
-
-    def response(row: tuple[Array, Array, Array]) -> Array:
-        s, p, b = row
-        return factor_at(rom, s, p).solve(rom.B.apply(s, p, b[:, None]))[:, 0]
-
-    x = jax.lax.map(response, (s + 0j, p, random.standard_normal((len(s), rom.n_inputs)) + 0j))
-    x = jnp.where(jnp.isfinite(x), x, 0)
-    x = ratio(x, norm(x, 1)[:, None])[random.randint(len(s), size=(3, count))]
-    weights = np.exp(2j * np.pi * random.rand(3, count, 1)) * random.rand(3, count, 1) ** 2
-    states = (weights * x).real.sum(axis=0)
-    noise = random.standard_normal(states.shape) * np.geomspace(1e-3, 0.1, count)[:, None]
-    return (states + noise * norm(states, 1)[:, None] / np.sqrt(rom.order)).T
-
-
-def hyperreduce(rom: System, sampling: RowSampling) -> System:
-    """The projected system, with as few rows of each function as its error allows."""
-    (s, p, error, states), most = sampling, _capacity(rom.order)
-    if not (count := sample_count(rom, rom.order)):
-        return rom
-    if states is None:
-        chosen = np.linspace(0, len(s) - 1, _RESPONSES).round().astype(int)
-        samples = np.zeros((_RESPONSES, 0)) if p is None else p[chosen]
-        states = _mixtures(rebuild(rom, H=(), N=()), s[chosen], samples, count)
-    goal = jnp.clip(jax.lax.stop_gradient(error) / _MARGIN, *_TOLERANCES)
-
-    def sampled(form: Any) -> Form:
-        if form.is_polynomial or form.rows <= most or form.is_costly:
-            return form
-        matrices, needed = _sample_rows(form, states, goal, most, sampling.states is None)
-        needed = most if is_traced(stopped(needed)) else max(int(needed), 1)
-        factors, left = matrices if is_traced(matrices) else jax.device_get(matrices)
-        factors = tuple(Dense(to_device(x[:needed])) for x in factors)
-        return dataclasses.replace(form, factors=factors, left=Dense(to_device(left[:, :needed])))
-
-    return rebuild(rom, sampled)
+def sample_rows(form: Any, states: States, error: Any, rescale: bool) -> Form:
+    """As few rows as the `error` of the model allows. With `rescale` the states are only shapes."""
+    if form.rows <= (most := _capacity(len(states))):
+        return form
+    goal = jnp.clip(error / _MARGIN, *_TOLERANCES)
+    matrices, needed = _sample_rows(form, states, goal, most, rescale)
+    needed = most if is_traced(stopped(needed)) else max(int(needed), 1)
+    factors, left = matrices if is_traced(matrices) else jax.device_get(matrices)
+    factors = tuple(Dense(to_device(x[:needed])) for x in factors)
+    return dataclasses.replace(form, factors=factors, left=Dense(to_device(left[:, :needed])))
