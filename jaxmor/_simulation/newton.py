@@ -32,7 +32,7 @@ def iterate(
     size: Callable[[Array, Array], tuple[Array, Array]],
     x: Array,
     tol: Scalar,
-    limit: int,
+    limit: int | Array,
     slowest: float,
 ) -> Iteration:
     """Subtract corrections until the error left is below `tol`, or they shrink too slowly."""

@@ -119,6 +119,8 @@ class Monomials(Form):
 
     tensor: Inexact[Array, "n monomials"]
     degree: int = eqx.field(static=True)
+    derivative: Inexact[Array, "n n lower"] | None = None
+    """See `prepared`."""
 
     @property
     def is_real(self) -> bool:
@@ -131,13 +133,18 @@ class Monomials(Form):
     def apply(self, xs: Vectors) -> Array:
         return self.tensor @ self._products(xs)
 
+    def prepared(self) -> "Monomials":
+        if self.degree < 2 or self.derivative is not None:
+            return self
+        columns, powers = _raised(len(self.tensor), self.degree)
+        return Monomials(self.tensor, self.degree, self.tensor[:, columns] * powers)
+
     def jacobian(self, x: Array, colours: Int[AnyArray, " n"], count: int) -> Array:
-        if self.degree < 2 or is_traced(colours) or not np.array_equal(colours, range(count)):
+        if self.degree < 2 or is_traced(colours) or not np.array_equal(colours, range(len(x))):
             return super().jacobian(x, colours, count)
         # Differentiating the tensor costs `degree` evaluations, and forward mode would cost n.
-        columns, powers = _raised(len(x), self.degree)
         factors = [x[index] for index in monomials(len(x), self.degree - 1)[0].T]
-        return ((self.tensor[:, columns] * powers) @ functools.reduce(jnp.multiply, factors)).T
+        return (self.prepared().derivative @ functools.reduce(jnp.multiply, factors)).T
 
     def project(self, V: Array, W: Array) -> Form:
         n, shape = len(V), (len(V),) * self.degree

@@ -16,7 +16,7 @@ from .candidates import Candidates
 from .loop import Trial, refine_until_negligible, truncation_budget
 from .selection import Candidate, Selection, by_score
 
-_LIKELY_SHARE = 0.55
+_LIKELY_SHARE = 0.5
 """Of the reference's order: a first guess where the linear response gives none."""
 _REFERENCE_MARGIN = 3
 """The reference's last change is the error of the model before it, so a small margin is enough."""
@@ -81,10 +81,9 @@ def _ranked(
     candidates, rivals, errors = selection.candidates, [], []
     learnt = _from_snapshots(candidates, estimator.reference, {})
     # The linear kernels alone know nothing of costly terms.
-    plain = (
-        [] if estimator.reference.model.is_costly else candidates.families + _by_decade(candidates)
-    )
-    for family in learnt + plain:
+    if estimator.reference.model.is_costly and learnt:
+        return sorted((selection.member(family, order) for family in learnt[1:]), key=by_score)
+    for family in learnt + candidates.families + _by_decade(candidates):
         rivals.append(selection.member(family, order))
         errors.append(estimator.last)
     best = min(range(len(rivals)), key=lambda k: by_score(rivals[k]))
@@ -105,7 +104,7 @@ def _select(
         # The second is the one that Algorithm 1 would take, since it holds the most states.
         first, plain = rivals[0].family, selection.families[0]
         selection.families = [first] if first is plain else [first, plain]
-        return selection.within(target, order)
+        return selection.checked(target, order)
     spurious = selection.candidates.stability.spurious
     stable = (x for x in rivals if x.order == order and not spurious(x.model))
     choice = selection.admissible(next(stable, rivals[0]))
@@ -172,7 +171,8 @@ def select_in_time(
         if wanted and reference.model.is_costly:
             order = max(order, int(_LIKELY_SHARE * reference.order))
         choice = _select(selection, _ranked(selection, estimator, order), order, target)
-        estimator.search(choice.model)
+        if target is None:
+            estimator.search(choice.model)
         model, order = selection.in_final_bases(choice), choice.order if wanted else order
         small, sampling = _realized(model, estimator, target or 1.1 * choice.error)
 

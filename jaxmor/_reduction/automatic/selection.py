@@ -143,8 +143,13 @@ class Selection:
                 choice = self.best([choice, *self._by_relative_error(choice)], by_score) or choice
                 worst = self.estimator.search(choice.model)
             return choice._replace(estimate=choice.estimate._replace(worst=worst))
+        return self.checked(target)
+
+    def checked(self, target: float, start: int = 0) -> Candidate:
+        """`within`, repeated while the estimator's search finds more than the target."""
         for _ in range(8):
-            choice = self.within(target)
+            choice = self.within(target, start)
+            start = start and choice.order + 1
             if not self.estimator.search(choice.model) > target >= choice.error:
                 break
         return choice

@@ -97,7 +97,13 @@ class TransientReference:
 
     @property
     def usable(self) -> list[int]:
-        return [k for k, run in enumerate(self.runs) if np.isfinite(run.y).all()]
+        return [k for k in self._largest_first if self.runs and np.isfinite(self.runs[k].y).all()]
+
+    @property
+    def _largest_first(self) -> list[int]:
+        """Those tend to be the hardest, for the reduced model and for Newton's method."""
+        sizes = [-np.abs(run.x).max() for run in self.runs] if self._is_structure else []
+        return np.argsort(sizes or [0] * len(self.probes), kind="stable").tolist()
 
     def _shared(self, peaks: Float[np.ndarray, "probes k"]) -> Float[np.ndarray, "probes k"]:
         """The decays from one state share their peak, and no forced probe's is far below all."""
@@ -161,8 +167,8 @@ class TransientReference:
             return False
         self.surrogate.say(f"simulating a reduced model of order {wide.order}")
         self.model.widen(wide, self.row_sampling(wide, _SAMPLING_MARGIN))
-        runs = self._runner.run(self.model.small, range(len(self.probes)), _STEPS, learns=True)
-        before, self.runs = self.runs, [run for _, run in runs]
+        runs = dict(self._runner.run(self.model.small, self._largest_first, _STEPS, learns=True))
+        before, self.runs = self.runs, [runs[k] for k in range(len(self.probes))]
         # What each output would be if nothing cancelled in it.
         states = np.nan_to_num([np.linalg.norm(run.x, axis=1).max() for run in self.runs])
         self._reach = np.outer(states, np.linalg.norm(wide.ports[1], axis=(0, 1)))

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from ..._model import System
+from ..._model import System, forms_of
 from ..._simulation import Runs, run_vibrations, trajectory, vibrates
 from ..._support import core_count, real_dtype, side_by_side
 from ..projection import MassMatrix, Realization, project_states, realize
@@ -62,6 +62,8 @@ class ProbeRunner:
         starts = np.zeros((len(self.probes), system.order), np.asarray(small.V).dtype)
         for k in (k for k in which if self.probes[k].x0 is not None):
             starts[k, :r] = project_states(self._mass, small.V, small.W, self.probes[k].x0)
+        tensors = self._on_grid and all(form.is_polynomial for form in forms_of(system))
+        size, threads = (_AT_ONCE, core_count()) if tensors else (1, 2 * core_count())
         any_start = any(probe.x0 is not None for probe in self.probes)
 
         def adaptively(group: Sequence[int]) -> list[Trajectory]:
@@ -74,13 +76,12 @@ class ProbeRunner:
             found, steps = {}, self._steps
             for count in _STEPS_PER_SAMPLE:
                 if todo := [k for k in group if steps[k] == count]:
-                    ys, xs = self._vibrations(system, np.resize(todo, _AT_ONCE), starts, count)
+                    ys, xs = self._vibrations(system, np.resize(todo, size), starts, count)
                     found |= {k: Trajectory(y, x[:, :r], 0) for k, y, x in zip(todo, ys, xs)}
                     failed = [k for k in todo if learns and not np.isfinite(found[k].y).all()]
                     steps[failed] = _STEPS_PER_SAMPLE[-1]
             return [found[k] for k in group]
 
-        size, threads = (_AT_ONCE, core_count()) if self._on_grid else (1, 2 * core_count())
         first, *rest = (which[k : k + size] for k in range(0, len(which), size))
         # The first is alone, since two threads would each compile the program.
         for groups in ([first], *(rest[k : k + threads] for k in range(0, len(rest), threads))):

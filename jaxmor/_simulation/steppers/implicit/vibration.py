@@ -6,23 +6,25 @@ Methods for Stiff O.D.E.'s" (1977). It damps what the grid does not resolve, suc
 of a slender part, and hardly damps the rest.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from ...._model import System, polynomial_at, power_blocks, uses_velocity
+from ...._model import System, polynomial_at, power_blocks, rebuild, uses_velocity
 from ...._support import one_at_a_time, quick_jit
 from ...newton import Iteration, iterate, peak
 from ...problem import at_parameters
 from .jacobians import dense_jacobian
 
 _GAMMA = 1 - np.sqrt(0.5)
-_ITERATIONS, _SLOW, _JACOBIANS = 6, 4, 8
-"""A Jacobian serves so many iterations, and later stages too while they need fewer than `_SLOW`."""
+_CHORD_STEPS, _NEWTON_STEPS = 6, 20
+_PAUSE = 24
+"""Where an old Jacobian has failed twice running, it is not tried for so many stages."""
 
 
 def vibrates(system: System) -> bool:
@@ -68,38 +70,56 @@ class _Stage(NamedTuple):
         return self.tau**2 * total
 
 
+class _Memory(NamedTuple):
+    """What one stage hands to the next."""
+
+    known: tuple[Float[Array, "runs n"], Float[Array, "runs n"]]
+    accelerations: Float[Array, "4 runs n"]
+    inverse: Float[Array, "runs n n"]
+    size: Float[Array, " runs"]
+    alive: Bool[Array, " runs"]
+    failures: Int[Array, ""]
+
+
 def _solve(
-    system: System, stages: _Stage, last: Iteration, inverse: Array, size: Array, tol: Array
-) -> tuple[Iteration, Array]:
-    """A run that has failed is no longer iterated."""
+    system: System, stages: _Stage, past: _Memory, guess: Array, tol: Array
+) -> tuple[Array, _Memory]:
+    """By the last Jacobian if that converges. It does not once a stiff direction has turned."""
 
-    def chord(
-        stage: _Stage, a: Array, inverse: Array, size: Array, live: Bool[Array, ""]
-    ) -> Iteration:
-        def sizes(step: Array, a: Array) -> tuple[Array, Array]:
-            return stage.tau**2 * peak(step), jnp.maximum(size, peak(stage.motion(a)[0]))
+    def sizes(stage: _Stage, size: Array, step: Array, a: Array) -> tuple[Array, Array]:
+        return stage.tau**2 * peak(step), jnp.maximum(size, peak(stage.motion(a)[0]))
 
-        return iterate(
-            lambda a: inverse @ stage.residual(system, a), sizes, a, tol, _ITERATIONS * live, 0.5
+    def solve(steps: Array, slowest: float, correction: Callable[..., Array]) -> Iteration:
+        def one(stage: _Stage, a: Array, inverse: Array, size: Array, limit: Array) -> Iteration:
+            measure = functools.partial(sizes, stage, size)
+            return iterate(
+                functools.partial(correction, stage, inverse), measure, a, tol, limit, slowest
+            )
+
+        return jax.vmap(one)(stages, guess, past.inverse, past.size, steps * past.alive)
+
+    def inverted(stage: _Stage, a: Array) -> Array:
+        return one_at_a_time(jnp.linalg.inv)(stage.jacobian(system, a))
+
+    def newton() -> tuple[Iteration, Array, Array]:
+        found = solve(
+            jnp.array(_NEWTON_STEPS),
+            np.inf,
+            lambda stage, _, a: inverted(stage, a) @ stage.residual(system, a),
         )
-
-    def renewed(a: Array) -> Array:
-        return jax.vmap(lambda stage, a: one_at_a_time(jnp.linalg.inv)(stage.jacobian(system, a)))(
-            stages, a
+        failures = (past.failures + 1) % _PAUSE
+        inverse = jax.lax.cond(
+            failures < 2, jax.vmap(inverted), lambda *_: past.inverse, stages, found.x
         )
+        return found, inverse, failures
 
-    def attempt(carry: tuple[Iteration, Array, Array]) -> tuple[Iteration, Array, Array]:
-        found, inverse, count = carry
-        stale = (count > 0) | (found.taken >= _SLOW).any()
-        inverse = jax.lax.cond(stale, renewed, lambda _: inverse, found.x)
-        return jax.vmap(chord)(stages, found.x, inverse, size, last.converged), inverse, count + 1
-
-    def unsolved(carry: tuple[Iteration, Array, Array]) -> Array:
-        return (carry[2] == 0) | (last.converged & ~carry[0].converged).any() & (
-            carry[2] < _JACOBIANS
-        )
-
-    return jax.lax.while_loop(unsolved, attempt, (last, inverse, jnp.array(0)))[:2]
+    steps = _CHORD_STEPS * (past.failures < 2)
+    found = solve(steps, 0.3, lambda stage, inverse, a: inverse @ stage.residual(system, a))
+    done = (found.converged | ~past.alive).all()
+    found, inverse, failures = jax.lax.cond(
+        done, lambda: (found, past.inverse, 0 * past.failures), newton
+    )
+    return found.x, past._replace(inverse=inverse, alive=found.converged, failures=failures)
 
 
 @quick_jit(2)
@@ -108,29 +128,32 @@ def run_vibrations(
 ) -> tuple[Float[Array, "runs samples q"], Float[Array, "runs samples n"]]:
     """The outputs and the states, with so many `steps` between samples. A failed run has NaN."""
     h, zeros = runs.span / (samples - 1) / steps, jnp.zeros_like(runs.x0)
-    inputs = jax.vmap(lambda u, t: u(t))
+    inputs, system = jax.vmap(lambda u, t: u(t)), rebuild(system, lambda form: form.prepared())
 
-    def stage(k: Array, carry: tuple) -> tuple:
-        known, last, inverse, size = carry
-        first = k % 2 == 0
+    def stage(k: Array, past: _Memory) -> _Memory:
+        first, a = k % 2 == 0, past.accelerations
         u = inputs(runs.u, h * (k // 2 + jnp.where(first, _GAMMA, 1)))
-        stages = _Stage(*known, u, runs.p, _GAMMA * h)
-        last, inverse = _solve(system, stages, last, inverse, size, tol)
-        motion = jax.vmap(_Stage.motion)(stages, last.x)
+        stages = _Stage(*past.known, u, runs.p, _GAMMA * h)
+        # In stiff directions the two stages differ, but each is smooth from step to step.
+        found, past = _solve(system, stages, past, jnp.where(k < 8, a[-1], 2 * a[-2] - a[-4]), tol)
+        motion = jax.vmap(_Stage.motion)(stages, found)
         # The second stage starts from the first one's slopes, taken over the rest of the step.
         reach = jnp.where(first, 1 / _GAMMA - 1, 1)
-        known = tuple(a + reach * (b - a) for a, b in zip(known, motion))
-        return known, last, inverse, jnp.maximum(size, jnp.abs(motion[0]).max(axis=1))
-
-    def interval(carry: tuple, i: Array) -> tuple[tuple, Array]:
-        later = jax.lax.fori_loop(
-            2 * steps * i, 2 * steps * jnp.minimum(i + 1, samples - 1), stage, carry
+        x, v = (z + reach * (later - z) for z, later in zip(past.known, motion))
+        size = jnp.maximum(past.size, jnp.abs(motion[0]).max(axis=1))
+        return past._replace(
+            known=(x, v), accelerations=jnp.concatenate([a[1:], found[None]]), size=size
         )
-        return later, jnp.where(carry[1].converged[:, None], jnp.stack(carry[0]), jnp.nan)
 
-    start = Iteration(zeros, 0 * h, 0 * h, jnp.full(len(h), _SLOW), h > 0)
-    carry = (runs.x0, zeros), start, zeros[:, None] * zeros[..., None], 0 * h
-    x, v = jax.lax.scan(interval, carry, jnp.arange(samples))[1].transpose(1, 2, 0, 3)
+    def interval(past: _Memory, i: Array) -> tuple[_Memory, Array]:
+        later = jax.lax.fori_loop(
+            2 * steps * i, 2 * steps * jnp.minimum(i + 1, samples - 1), stage, past
+        )
+        return later, jnp.where(past.alive[:, None], jnp.stack(past.known), jnp.nan)
+
+    blank = jnp.full((*zeros.shape, system.order), jnp.nan)
+    start = _Memory((runs.x0, zeros), jnp.stack([zeros] * 4), blank, 0 * h, h > 0, jnp.array(0))
+    x, v = jax.lax.scan(interval, start, jnp.arange(samples))[1].transpose(1, 2, 0, 3)
 
     def outputs(x: Array, v: Array, u: Callable[[Array], Array], span: Array, p: Array) -> Array:
         C, Cv = power_blocks(system.C, p, (0, 1))
