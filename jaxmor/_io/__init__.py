@@ -6,3 +6,4 @@ from .loading import find_model, is_part_of_a_model, load
 from .paths import replacing
 from .recognize import Found, read_ports
 from .saving import save
+from .table import csv_header

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from jaxtyping import ArrayLike
 
 from .._model import System
+from .._reduction import Reduction
 from .formats import (
     FileError,
     Folders,
@@ -51,13 +52,16 @@ def load(
     drive: RowsLike | None = None,
     sense: RowsLike | None = None,
     rayleigh: tuple[float, float] | None = None,
-) -> System:
+) -> System | Reduction:
     """Read a system from a native, MATLAB or .npz file, from Matrix Market files, or from what
     Abaqus, Ansys, CalculiX or Nastran wrote.
 
     Matrices are known by their usual names in any letter case: `A B C E D`, or `M K B C Cv` with
     `D` or `E` as the damping, and `N` and `H` for bilinear and polynomial terms. Nothing is
     unpickled. A file that is ambiguous, incomplete or damaged raises a `ValueError`.
+
+    The result is a `System`, unless the file is from `save` with `bases=True`: that gives the
+    `Reduction` back.
 
     Args:
         path: a file. For a set of them (`model.A`, `model_B.mtx.gz`, `jobSTIF1.mtx`, ...), any of
@@ -74,7 +78,8 @@ def load(
         UserWarning: of a matrix of the model's size that was not used, and of empty rows, which
             are dropped.
     """
-    return find_model(path, names, read_ports(drive, sense, rayleigh), functions).system
+    found = _find(path, names, read_ports(drive, sense, rayleigh), functions)
+    return found if isinstance(found, Reduction) else found.system
 
 
 class _LoadOptions(NamedTuple):
@@ -99,6 +104,13 @@ def find_model(
     path: str | os.PathLike[str], names: object, ports: Ports, functions: object = None
 ) -> Found:
     """`load`, with the variables that the system was made from."""
+    found = _find(path, names, ports, functions)
+    return Found(found.rom, {}) if isinstance(found, Reduction) else found
+
+
+def _find(
+    path: str | os.PathLike[str], names: object, ports: Ports, functions: object
+) -> Found | Reduction:
     source, roles = as_path(path), check_names(names)
     if functions is not None and not isinstance(functions, Mapping):
         raise TypeError('`functions` must map names to functions, as in {"kernel": kernel}.')
@@ -110,7 +122,7 @@ def find_model(
         raise ValueError(f"Cannot load {source}. {damaged(str(error))}") from None
 
 
-def _load(path: Path, options: _LoadOptions) -> Found:
+def _load(path: Path, options: _LoadOptions) -> Found | Reduction:
     # The path may go on within an archive.
     file = next((x for x in (path, *path.parents) if x.is_file()), None)
     if file is not None:
@@ -180,7 +192,7 @@ def _load_within(folders: Folders, archive: Path, path: Path, options: _LoadOpti
     return options.build(sets[found[0]])
 
 
-def _load_zip(file: Path, path: Path, options: _LoadOptions) -> Found:
+def _load_zip(file: Path, path: Path, options: _LoadOptions) -> Found | Reduction:
     try:
         with zipfile.ZipFile(file) as archive:
             members = archive.namelist()
@@ -191,7 +203,8 @@ def _load_zip(file: Path, path: Path, options: _LoadOptions) -> Found:
             for name, value in {"names": options.names or None, **options.ports._asdict()}.items():
                 if value is not None and name != "optional":
                     raise ValueError(f"`{name}` does not apply to {path}, which is a native file.")
-            return Found(read_native(archive, options.functions), {})
+            stored = read_native(archive, options.functions)
+            return stored if isinstance(stored, Reduction) else Found(stored, {})
     except (zipfile.BadZipFile, EOFError, NotImplementedError, UnicodeDecodeError) as error:
         raise damaged(f"its zip archive cannot be read ({error})") from None
     except OSError as error:

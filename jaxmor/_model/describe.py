@@ -1,5 +1,6 @@
 """Systems as equations, in plain text and in LaTeX."""
 
+import itertools
 import numbers
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -8,10 +9,12 @@ import numpy as np
 
 from .._support import is_traced
 from .coefficients import Coefficient
-from .equations import Equations
+from .equations import Equations, given_names, terms_of, validity_of
 from .sums import MatrixSum
 
 _MOST_TERMS = 8
+_MOST_LISTED = 12
+"""Names or ranges in one row. A model may have thousands of outputs."""
 _Summand = tuple[Coefficient, str]
 
 
@@ -113,11 +116,60 @@ def sizes(system: Equations) -> str:
     return f"{', '.join(parts)}; {system.solver} solver"
 
 
+def _listed(items: list[str]) -> str:
+    more = len(items) - _MOST_LISTED
+    return ", ".join(items[:_MOST_LISTED]) + f", and {more} more" * (more > 0)
+
+
+def ranges(system: Equations) -> dict[str, str]:
+    """The box and the input range that a reduced model remembers, by their headings."""
+
+    def spans(ends: np.ndarray, names: tuple[str, ...], letter: str) -> str:
+        names += tuple(f"{letter}[{i}]" for i in range(len(names), ends.shape[1]))
+        texts = (f"at {a:g}" if a == b else f"from {a:g} to {b:g}" for a, b in ends.T)
+        return _listed([f"{name} {text}" for name, text in zip(names, texts)])
+
+    known, names = validity_of(system), given_names(system)
+    rows = {} if known.box is None else {"box": spans(known.box, names.parameters, "p")}
+    if known.inputs is not None:
+        rows["input range"] = spans(known.inputs, names.inputs, "u")
+    return rows
+
+
+def _metadata(system: Equations) -> dict[str, str]:
+    names, known = given_names(system), validity_of(system)
+    rows = {
+        group: _listed([f"{letter}[{i}] = {name}" for i, name in enumerate(given)])
+        for (group, given), letter in zip(names._asdict().items(), "uyp")
+        if given
+    }
+    if known.band is not None:
+        rows["band"] = "{:g} to {:g} rad/s".format(*known.band)
+    rows |= ranges(system)
+    if known.error is not None:
+        small = bool(terms_of(system)) and known.inputs is None
+        rows["error"] = f"{known.error:.1e} of the peak" + ", for small signals" * small
+    return rows
+
+
+def _latex_text(text: str) -> str:
+    """MathJax has no escapes within `\\text`, so special characters are set outside it."""
+    symbols = {"\\": r"\backslash", "^": r"\hat{}", "~": r"\sim", "<": r"\lt", ">": r"\gt"}
+    symbols |= {"`": r"\grave{}"} | {letter: "\\" + letter for letter in "{}$%&#_"}
+    runs = itertools.groupby(text, symbols.__contains__)
+    return "".join(
+        "".join(f"{{{symbols[x]}}}" for x in run) if special else rf"\text{{{''.join(run)}}}"
+        for special, run in runs
+    )
+
+
 def as_text(system: Equations) -> str:
-    return "\n  ".join([f"System ({sizes(system)})", *equations(system, latex=False)])
+    rows = (f"{heading:<11} {text}" for heading, text in _metadata(system).items())
+    return "\n  ".join([f"System ({sizes(system)})", *equations(system, latex=False), *rows])
 
 
 def as_latex(system: Equations) -> str:
     lines = [line.replace(" = ", " &= ", 1) for line in equations(system, latex=True)]
-    body = r" \\ ".join([*lines, rf"& \quad \text{{{sizes(system)}}}"])
+    notes = [sizes(system), *(f"{heading}: {text}" for heading, text in _metadata(system).items())]
+    body = r" \\ ".join([*lines, *(rf"& \quad {_latex_text(note)}" for note in notes)])
     return rf"$$\begin{{aligned}} {body} \end{{aligned}}$$"

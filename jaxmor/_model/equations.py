@@ -8,15 +8,18 @@ from typing import TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from .._linalg import Factorization, Solver, SparseLU, factorize
-from .._support import Numbers, as_real, namespace, real_dtype
+from .._support import AnyArray, Numbers, as_real, namespace, real_dtype
 from .coefficients import Coefficient, evaluate, parameter_count
+from .metadata import Names, Validity, warn_outside
 from .sums import MatrixSum
 from .terms import Term
 
 S = TypeVar("S", bound="Equations")
+A = TypeVar("A", bound=AnyArray)
 
 
 class Equations(eqx.Module):
@@ -33,6 +36,19 @@ class Equations(eqx.Module):
     _solver: Solver
     _unexpanded: tuple[tuple[Term, ...], tuple[tuple[Term, ...], ...]] | None
     """If H and N are a Taylor expansion, the terms that they stand for."""
+    _names: Names = eqx.field(static=True)
+
+    # What a reduced model remembers is no part of the pytree. As a static field it would compile
+    # each model anew, and as leaves it would be optimized along with the matrices. So a system
+    # that a transformation has rebuilt, perhaps with other numbers, claims nothing.
+    __slots__ = ("_validity",)
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_validity": validity_of(self)}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        for name, value in ({"_names": Names()} | state).items():
+            object.__setattr__(self, name, value)
 
     @property
     def order(self) -> int:
@@ -84,6 +100,71 @@ def solver_of(system: Equations) -> Solver:
     return system._solver
 
 
+def with_metadata(system: S, names: Names | None = None, validity: Validity | None = None) -> S:
+    """A copy that shares all else. It is made on the way to warm calls, and so checks nothing."""
+    copy = object.__new__(type(system))
+    vars(copy).update(vars(system), _names=names or system._names)
+    object.__setattr__(copy, "_validity", validity or validity_of(system))
+    return copy
+
+
+def anonymous(system: S) -> S:
+    """Without names and ranges: it shares its programs with all its like, and never warns."""
+    return with_metadata(system, Names(), Validity())
+
+
+def given_names(system: Equations) -> Names:
+    return system._names
+
+
+def names_of(system: Equations) -> Names:
+    """A name for every input, output and parameter: the user's, or `u0`, `y0`, `p0` and so on."""
+    count = max(system.n_parameters, len(system._names.parameters))
+    return system._names.filled(system.n_inputs, system.n_outputs, count)
+
+
+def validity_of(system: Equations) -> Validity:
+    return getattr(system, "_validity", Validity())
+
+
+def remember(
+    rom: S,
+    band: tuple[float, float] | None = None,
+    box: Float[np.ndarray, "2 d"] | None = None,
+    inputs: Float[np.ndarray, "2 m"] | None = None,
+    error: float | None = None,
+) -> S:
+    """The reduced model, with what it was made for. `remember(new, *validity_of(old))` copies."""
+    validity = Validity(
+        None if band is None else (float(band[0]), float(band[1])),
+        None if box is None or not np.size(box) else np.array(box, float),
+        # A linear model holds for inputs of any size.
+        None if inputs is None or not terms_of(rom) else np.array(inputs, float),
+        None if error is None or not np.isfinite(error) else float(error),
+    )
+    return with_metadata(rom, validity=validity)
+
+
+def _checked(
+    system: Equations, group: str, ends: np.ndarray | None, values: AnyArray, result: A
+) -> A:
+    zero = None if ends is None else warn_outside(values, ends, system._names, group)
+    return result if zero is None else result + zero  # type: ignore[return-value]
+
+
+def check_box(system: Equations, p: Float[AnyArray, "*rows d"], result: A) -> A:
+    """`result`, with a warning if a row of `p` is outside the box that the system remembers.
+
+    Under `jit` and `vmap`, the warning comes when the returned array is computed.
+    """
+    return _checked(system, "parameters", validity_of(system).box, p, result)
+
+
+def check_inputs(system: Equations, u: Float[AnyArray, "*rows m"], result: A) -> A:
+    """As `check_box`, for values that the inputs take, such as their lowest and their highest."""
+    return _checked(system, "inputs", validity_of(system).inputs, u, result)
+
+
 def resident(system: S) -> S:
     """For one call within jaxmor: the system, with a solver that sends no matrix to the host."""
     if not isinstance(solver := system._solver, SparseLU):
@@ -103,12 +184,16 @@ def check_parameter_count(system: Equations, given: int, name: str) -> None:
 
 
 def read_parameters(system: Equations, p: Numbers | None) -> Float[Array, " d"]:
-    """A user's `p` as a checked vector, which is empty for a system without parameters."""
+    """A user's `p` as a checked vector, which is empty for a system without parameters.
+
+    It warns outside the box of a reduced model.
+    """
     p = as_real(() if p is None else p, "p")
     if p.ndim > 1:
         raise ValueError(f"`p` must be a vector, got shape {p.shape}. Use `jax.vmap` for many.")
     check_parameter_count(system, p.size, "p")
-    return namespace(p).asarray(p, real_dtype()).reshape(p.size)
+    vector = namespace(p).asarray(p, real_dtype()).reshape(p.size)
+    return check_box(system, vector, vector)
 
 
 def factor_at(

@@ -2,7 +2,7 @@
 
 import functools
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
@@ -10,8 +10,10 @@ from jaxtyping import Array, Complex
 
 from .._linalg import choose_solver
 from .._support import Numbers, warn
+from .coefficients import parameter_count
 from .describe import as_latex, as_text
-from .equations import Equations
+from .equations import Equations, coefficients_of, names_of, validity_of, with_metadata
+from .metadata import Names, check_distinct, read_names
 from .sums import MatrixSum, SumLike, as_sum
 from .terms import Form, InputTerms, StateTerms, Term, read_H, read_N, slopes
 from .transfer import transfer
@@ -69,10 +71,32 @@ class System(Equations):
         if not all(term.is_polynomial for term in self.H) and not self.is_real:
             raise ValueError("A `pointwise` term in `H` needs a real model, but this is complex.")
         self._solver, self._unexpanded = choose_solver(self.K.matrices, solver), None
+        self._names = Names()
 
     def with_solver(self, solver: str) -> "System":
         """The same system, solved by the named method."""
-        return eqx.tree_at(lambda s: s._solver, self, choose_solver(self.K.matrices, solver))
+        system = eqx.tree_at(lambda s: s._solver, self, choose_solver(self.K.matrices, solver))
+        return with_metadata(system, validity=validity_of(self))
+
+    def named(
+        self,
+        inputs: Sequence[str] | None = None,
+        outputs: Sequence[str] | None = None,
+        parameters: Sequence[str] | None = None,
+    ) -> "System":
+        """The same system with names, which printing, plots, files, C and FMUs use.
+
+        Each argument lists one line of any text per input, output or parameter, and all must
+        differ. One that is left out keeps its names, and an empty list removes them. A reduced
+        model has the names of the full one.
+        """
+        needed, open_ended = parameter_count(coefficients_of(self))
+        counts = (self.n_inputs, False), (self.n_outputs, False), (needed, open_ended)
+        groups = zip(self._names._asdict().items(), (inputs, outputs, parameters), counts)
+        names = (old if x is None else read_names(x, key, *n) for (key, old), x, n in groups)
+        system = with_metadata(self, Names(*names))
+        check_distinct(names_of(system))
+        return system
 
     @_jittable
     def transfer(self, s: Numbers, p: Numbers | None = None) -> Complex[Array, "*points q m"]:
@@ -108,14 +132,21 @@ class System(Equations):
 
 
 def rebuild(system: System, form: Callable[[Form], Form] | None = None, **parts: Any) -> System:
-    """The system with these of K, B, C, D, H and N replaced, and `form` applied to its terms."""
+    """The system with these of K, B, C, D, H and N replaced, and `form` applied to its terms.
+
+    It keeps the names, but not what a reduced model remembers: nothing has checked the new one.
+    """
     given = {name: getattr(system, name) for name in "KBCDHN"} | parts
     if form is not None:
         given["H"], *given["N"] = (
             [Term(term.coefficients, tuple(map(form, term.forms))) for term in terms]
             for terms in (given["H"], *given["N"])
         )
-    return System(**given)
+    result, (inputs, outputs, parameters) = System(**given), system._names
+    inputs *= len(inputs) == result.n_inputs
+    outputs *= len(outputs) == result.n_outputs
+    parameters *= not parameters or result.n_parameters == system.n_parameters
+    return with_metadata(result, Names(inputs, outputs, parameters))
 
 
 def is_expansion(system: System) -> bool:

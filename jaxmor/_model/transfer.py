@@ -21,7 +21,7 @@ from .._support import (
     to_device,
 )
 from .diagnosis import SINGULAR, with_diagnosis
-from .equations import Equations, factor_at, read_parameters, resident, solver_of
+from .equations import Equations, anonymous, factor_at, read_parameters, resident, solver_of
 from .terms import Term, polynomials
 
 Row = tuple[Complex[Array, " slots"], Float[Array, " d"]]
@@ -124,7 +124,7 @@ def sample(
 ) -> tuple[Complex[Array, "count q columns"], Bool[Array, " count"]]:
     """F_L, F_H or F_N (`kind` is the letter) at paired rows, and where K was singular."""
     plan = plan_transfer(system, kind, np.shape(s))
-    return sweep(FUNCTIONS[kind], resident(system), (s, p), plan)
+    return sweep(FUNCTIONS[kind], resident(anonymous(system)), (s, p), plan)
 
 
 def sample_checked(

@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._model import System, assess_stability, terms_of
+from .._model import System, assess_stability, ranges, remember, terms_of, validity_of
 from .._support import (
     AnyArray,
     Numbers,
@@ -17,6 +17,7 @@ from .._support import (
     as_numbers,
     epsilon,
     is_traced,
+    namespace,
     to_device,
     warn,
 )
@@ -133,6 +134,7 @@ class Reduction(eqx.Module):
         if error is not None and terms_of(self.rom) and "signals" not in dict(self._facts):
             facts["signals"] = SMALL_SIGNALS
         facts |= self._facts
+        facts = ranges(self.rom) | facts
         if self.band is not None:
             facts = {"band": "{:g} to {:g} rad/s".format(*self.band), **facts}
         if self.converged is not None:
@@ -157,17 +159,33 @@ class Reduction(eqx.Module):
             )
         return to_device(project_states(self._mass, self.V, self.W, x0))
 
+    def reconstruct(self, x: Numbers) -> Inexact[Array, "*states n"]:
+        """The full model's state `V @ x` for a reduced state, or for each row of several.
+
+        It takes the `.x` of a simulation as it is, and serves for velocities too. The error
+        estimate covers the outputs only, unless the reduction was made with `field=True`.
+        """
+        x, r = as_numbers(x, "x"), self.V.shape[1]
+        if x.shape[-1:] != (r,):
+            raise ValueError(
+                f"`x` must have {r} values, one per state of the reduced model, or be rows of "
+                f"those. Got shape {x.shape}."
+            )
+        return to_device(x @ namespace(x, self.V).asarray(self.V).T)
+
     def truncate(self, order: int | None = None, *, tol: float | None = None) -> "Reduction":
         """The reduction at another `order` (lower or higher) or `tol`, without any new solve."""
         if self._source is None or is_traced(self):
             raise ValueError(
                 "A result can change its order only if it was made outside `jit` and `grad`, is "
-                "not from `interpolate`, keeps no part exactly, and was not checked in time. Call "
-                "`reduce` again."
+                "not from `interpolate` or `load`, keeps no part exactly, and was not checked in "
+                "time. Call `reduce` again."
             )
         order, tol = read_order(self._source.system, order, tol)
         result = truncate_sweep(self._source, order, tol, self.factorizations)
-        return dataclasses.replace(result, points=self.points, band=self.band)
+        # The error was checked for another order.
+        rom = remember(result.rom, *validity_of(self.rom)._replace(error=None))
+        return dataclasses.replace(result, rom=rom, points=self.points, band=self.band)
 
 
 def read_order(system: System, order: object, tol: object) -> tuple[int | None, float | None]:
@@ -269,6 +287,11 @@ def truncate_sweep(
             return wide
     warn(rank_message(order, rank))
     return cut(rank)
+
+
+def report_of(reduction: Reduction) -> tuple[tuple[tuple[str, str], ...], str, MassMatrix | None]:
+    """For a file, the private fields that outlast the full model: `_facts`, `_scope`, `_mass`."""
+    return reduction._facts, reduction._scope, reduction._mass
 
 
 def check_reduction(reduction: object) -> None:

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from .._model import System, check_parameter_count, read_parameters
+from .._model import System, check_box, check_parameter_count, read_parameters
 from .._support import as_numbers, as_real, fail_if, namespace
 from .problem import time_order
 from .signals import Constant, read_function
@@ -15,7 +15,7 @@ def read_runs(system: System, p: Any) -> Any:
     if array.ndim != 2 or not len(array):
         return read_parameters(system, array)
     check_parameter_count(system, array.shape[1], "p")
-    return array
+    return check_box(system, array, array)
 
 
 def read_times(ts: Any) -> Any:

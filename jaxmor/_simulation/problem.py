@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Inexact, PyTree
 from .._linalg import Dense, Matrix
 from .._model import Coefficient, MatrixSum, System, factor_at
 from .._support import complex_dtype, derivatives, epsilon, one_kernel, real_dtype
-from .signals import Signal, sample
+from .signals import Signal, irregular, sample
 
 
 def time_order(system: System) -> int:
@@ -141,8 +141,7 @@ def probe_response(
     the input fails to be finite."""
     problem = jax.lax.stop_gradient(problem)
     system, p = problem.system, problem.p
-    irregular = problem.span * (np.arange(1, 65) * (np.sqrt(5) - 1) / 2 % 1)
-    u = problem.input(jnp.concatenate([problem.times, irregular]))
+    u = problem.input(jnp.concatenate([problem.times, problem.span * irregular(64)]))
     s = (0.973 + 0.419j) / jnp.clip(problem.times[1], 1e-6 * problem.span, 1e-2 * problem.span)
     generic = np.cos(np.arange(system.order) ** 2.0 + 1)
     rhs = jnp.stack([system.B.apply(s, p, jnp.abs(u).max(axis=0)), generic], axis=1)

@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._support import Numbers, Snapshot, as_numbers, real_dtype
+from .._support import AnyArray, Numbers, Snapshot, as_numbers, quick_jit, real_dtype
 
 SignalLike: TypeAlias = Callable[[Array], Numbers] | Numbers | None
 """A JAX function of time, a constant, or samples at the output times."""
+_BETWEEN = 256
+"""At so many times besides `ts`, a function's range is looked at: `ts` may miss every peak."""
 
 
 class TimeFunction(eqx.Module):
@@ -50,6 +52,21 @@ Signal = TimeFunction | PiecewiseLinear | Constant
 def sample(signal: Callable[[Array], Array], times: Array) -> Inexact[Array, "*times width"]:
     values = jax.vmap(signal)(times.reshape(-1))
     return values.reshape(times.shape + values.shape[1:])
+
+
+def irregular(count: int) -> Float[np.ndarray, " count"]:
+    """Fractions that spread evenly over (0, 1), and fall in step with no period."""
+    return np.arange(1, count + 1) * (np.sqrt(5) - 1) / 2 % 1
+
+
+@quick_jit()
+def _survey(function: TimeFunction, ts: Float[Array, " times"]) -> Inexact[Array, "rows width"]:
+    return sample(function, jnp.append(ts, ts[0] + (ts[-1] - ts[0]) * irregular(_BETWEEN)))
+
+
+def values_taken(signal: Signal, ts: Float[AnyArray, " times"]) -> Inexact[Array, "rows width"]:
+    """Values that show the range of the signal, those at `ts` first."""
+    return signal.values if isinstance(signal, PiecewiseLinear) else _survey(signal, ts)
 
 
 def read_function(function: Callable[..., Any], name: str, width: int, what: str) -> TimeFunction:

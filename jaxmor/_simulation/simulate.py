@@ -11,12 +11,15 @@ from jaxtyping import Array
 from .._linalg import Plan, plan_sweep, sweep
 from .._model import (
     System,
+    anonymous,
+    check_inputs,
     check_system,
     coefficients_of,
     refuse_loss_factor,
     resident,
     solver_of,
     terms_of,
+    validity_of,
 )
 from .._support import (
     Numbers,
@@ -34,7 +37,7 @@ from . import arguments
 from .job import SimulationInputs, run_alone, run_job
 from .pattern import with_jacobian_pattern
 from .plan import StepPlan, check_solver, make_plan
-from .signals import SignalLike, read_input
+from .signals import SignalLike, read_input, values_taken
 from .solution import RawSolution, Solution, check_run
 from .stiffness import nonstiff_plan
 
@@ -91,6 +94,9 @@ def simulate(
     Raises:
         ValueError: if the integration fails, or the model has a loss factor. Under a
             transformation it is a runtime error.
+
+    Warns:
+        AccuracyWarning: if `p` or `u` leaves the range that a reduced model was made for.
     """
     check_system(system)
     arguments.check_proper(system)
@@ -107,6 +113,7 @@ def simulate(
         if c.tau is not None:
             ts = fail_if(ts, c.tau < 0, "A delay `tau` cannot be negative.")
 
+    given, system = system, anonymous(system)
     arrays, rest = eqx.partition(solver, eqx.is_array)
     job = SimulationInputs(
         # The Jacobian of a nonlinear model changes the matrices at every step.
@@ -127,6 +134,8 @@ def simulate(
     if quick is not None and eager and np.any(np.asarray(run.status)):
         run, error = _execute(job, p, eager)
     y, x = check_run(run, ts)
+    if validity_of(given).inputs is not None:
+        y = check_inputs(given, values_taken(u, ts), y)
     if error is not None:
         warn_if(_exceeds(error, rtol), _coarse, error, run.reached, run.steps)
     return Solution(ts, y, x, run.steps, error)

@@ -35,6 +35,11 @@ def legend(ax: Axes) -> None:
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), frameon=False, fontsize="small", **spacing)
 
 
+def plain(text: str) -> str:
+    """A user's text, in which matplotlib finds neither mathematics nor a label to hide."""
+    return " " * text.startswith("_") + text.replace("$", r"\$")
+
+
 def log_y(ax: Axes, values: AnyArray) -> None:
     """A log scale that leaves out exact zeros, unless there is nothing else."""
     if np.any(np.asarray(values) > 0):

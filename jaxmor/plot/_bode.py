@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._model import System, check_system, read_parameters
+from .._model import System, check_system, given_names, names_of, read_parameters
 from .._reduction import Reduction, error_over_peak, read_rom, spectral_norm
 from .._support import Numbers
-from ._axes import FREQUENCY, Axes, legend, log_y, panels, read_omega
+from ._axes import FREQUENCY, Axes, legend, log_y, panels, plain, read_omega
 
 _CURVE_POINTS = 300
 """About one for every other pixel of a figure's width."""
@@ -59,7 +59,10 @@ def bode(
         top.plot(marks, np.full(len(marks), 0.025), "|", label="interpolation points", **rug)
     for ax in axes:
         ax.set(xscale="log", xlim=(omega[0], omega[-1]))
-    top.set_ylabel(r"$\|F_L(i\omega)\|_2$")
+    label, names = r"$\|F_L(i\omega)\|_2$", names_of(system)
+    if exact.shape[1:] == (1, 1) and any(given_names(system)[:2]):
+        label = plain(f"|{names.outputs[0]} / {names.inputs[0]}|")
+    top.set_ylabel(label)
     axes[-1].set_xlabel(FREQUENCY)
     legend(top)
     return axes

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._model import System, check_system, read_parameters
+from .._model import System, check_system, given_names, read_parameters
 from .._reduction import (
     Reduction,
     TransferFunction,
@@ -15,7 +15,7 @@ from .._reduction import (
     spectral_norm,
 )
 from .._support import AnyArray, Numbers
-from ._axes import FREQUENCY, Axes, panels, read_omega
+from ._axes import FREQUENCY, Axes, panels, plain, read_omega
 
 
 def _pick(name: str | None, functions: list[TransferFunction]) -> TransferFunction:
@@ -70,7 +70,7 @@ def error_map(
     values = samples[:, varying[0]]
     geometric = len(values) > 2 and values[0] > 0 and np.ptp(np.diff(np.log(values))) < 1e-6
     _draw(ax, omega, values, errors, f"error of {chosen.name} / peak", bool(geometric))
-    ax.set(xlabel=FREQUENCY, ylabel=f"parameter p[{varying[0]}]")
+    ax.set(xlabel=FREQUENCY, ylabel=plain(given_names(system).label("parameters", varying[0])))
     return ax
 
 

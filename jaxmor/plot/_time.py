@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._reduction import TimeError
-from ._axes import Axes, legend, log_y, panels
+from ._axes import Axes, legend, log_y, panels, plain
 
 # As many as there are colours in matplotlib's cycle, less a row of the legend.
 _MOST_NAMED = 8
@@ -32,13 +32,18 @@ def time_response(result: TimeError, *, axes: Sequence["Axes"] | None = None) ->
         bottom.plot(ts, error, color=f"C{k}" if several else "0.2")
     top.plot([], [], color="0.2", linewidth=3, alpha=0.35, label="full")
     top.plot([], [], "--", color="0.2", linewidth=1.2, label="reduced")
-    names = [f"output {i}" for i in range(y.shape[2])]
+    _, outputs, parameters = result.names
+    names = list(outputs) or [f"output {i}" for i in range(y.shape[2])]
     if several:
-        names = ["p = " + ", ".join(f"{x:.3g}" for x in row) for row in np.asarray(result.p)]
+        symbol = ", ".join(parameters) or "p"
+        names = [
+            f"{symbol} = " + ", ".join(f"{x:.3g}" for x in row) for row in np.asarray(result.p)
+        ]
     for i, name in enumerate(names if 1 < len(names) <= _MOST_NAMED else []):
-        top.plot([], [], color=f"C{i}", label=name)
+        top.plot([], [], color=f"C{i}", label=plain(name))
     log_y(bottom, errors)
-    top.set_ylabel("output, real part" if np.iscomplexobj(y) else "output")
+    quantity = plain(outputs[0]) if len(outputs) == 1 else "output"
+    top.set_ylabel(quantity + ", real part" * np.iscomplexobj(y))
     bottom.set(xlabel="time", ylabel="norm of the error")
     legend(top)
     return top, bottom

@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from .._model import given_names
 from .._reduction import Reduction, check_reduction
 from .._support import AnyArray
-from ._axes import Axes, legend, log_y, panels
+from ._axes import Axes, legend, log_y, panels, plain
 
 _LINEAR_SPAN, _SYMLOG_SPAN = 30, 1e5
 """The widest ratios of values that stay legible on a linear and on a symmetric log axis."""
@@ -24,14 +25,14 @@ def _scale(values: np.ndarray) -> dict[str, Any]:
     return {"value": "symlog", "linthresh": 10 ** np.ceil(np.log10(least))}
 
 
-def _coordinates(sigma: np.ndarray, p: AnyArray | None) -> list[tuple[str, np.ndarray]]:
+def _coordinates(sigma: np.ndarray, p: AnyArray | None, name: str) -> list[tuple[str, np.ndarray]]:
     """Two named coordinates of each point at each step."""
     parts = [(r"Re $\sigma$", sigma.real), (r"Im $\sigma$", sigma.imag)]
     parts = [part for part in parts if part[1].any()] or parts[:1]
     if len(parts) == 2:
         return parts
     if p is not None and p.shape[-1]:
-        return [*parts, ("parameter p[0]", np.asarray(p)[..., 0])]
+        return [*parts, (name, np.asarray(p)[..., 0])]
     return [("step", np.indices(sigma.shape)[0]), *parts]
 
 
@@ -48,7 +49,8 @@ def tuning_path(
     if history is None or reduction.loss_history is None:
         raise ValueError("`reduction` has no history of points and losses. Make it with `tune`.")
     left, right = panels(axes, 2, stacked=False)
-    (x_name, x), (y_name, y) = _coordinates(np.asarray(history.sigma), history.p)
+    name = plain(given_names(reduction.rom).label("parameters", 0))
+    (x_name, x), (y_name, y) = _coordinates(np.asarray(history.sigma), history.p, name)
     size = float(np.clip(30 / np.sqrt(x.shape[1]), 2.5, 6))
     left.plot(x, y, color="C0", linewidth=size / 5, alpha=0.7)
     left.plot(x[0], y[0], "o", color="0.3", fillstyle="none", markersize=size, label="start")

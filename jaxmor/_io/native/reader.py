@@ -3,11 +3,11 @@
 import dataclasses
 import json
 import math
-import sys
 import zipfile
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from ... import _model
@@ -22,57 +22,20 @@ from ..._model import (
     as_expansion,
     inspect_function,
 )
+from ..._reduction import MassMatrix, Points, Reduction
 from ..._support import MAX_ENTRIES, as_numbers, to_device
 from ..formats import MAX_DIMENSION, FileError, damaged, open_member, read_array
 from .functions import SIGNATURES, check_same
+from .metadata import read_metadata
+from .nodes import Node
 
 MANIFEST = "jaxmor.json"
-VERSION = 2
+VERSION = 3
 
 # Limits of the format, which bound the work that a damaged file can cause.
 _MAX_MANIFEST = 2**26
 _MAX_POWER = 1024
 _MAX_SAMPLES = 64
-
-
-class _Node:
-    """A value in the manifest, which says where it is when it is not what the format demands."""
-
-    def __init__(self, value: Any, where: str):
-        self.value, self.where = value, where
-
-    def invalid(self, wanted: str) -> FileError:
-        return damaged(f"`{self.where}` must be {wanted}, got {str(self.value)[:60]}")
-
-    def __getitem__(self, key: str) -> "_Node":
-        if not isinstance(self.value, dict) or key not in self.value:
-            raise self.invalid(f"an object with the key {key!r}")
-        return _Node(self.value[key], f"{self.where}.{key}")
-
-    @property
-    def is_null(self) -> bool:
-        return self.value is None
-
-    def items(self, count: int | None = None) -> list["_Node"]:
-        if not isinstance(self.value, list) or count not in (None, len(self.value)):
-            raise self.invalid("a list" if count is None else f"a list of {count}")
-        return [_Node(value, f"{self.where}[{i}]") for i, value in enumerate(self.value)]
-
-    def integer(self, low: int, high: int) -> int:
-        if type(self.value) is not int or not low <= self.value <= high:
-            raise self.invalid(f"an integer from {low:,} to {high:,}")
-        return self.value
-
-    def text(self, *choices: str) -> str:
-        if not isinstance(self.value, str) or (choices and self.value not in choices):
-            raise self.invalid(" or ".join(map(repr, choices)) or "a string")
-        return self.value
-
-    def real(self, low: float = -math.inf) -> float:
-        is_number = type(self.value) in (int, float)
-        if not (is_number and low <= self.value and abs(self.value) <= sys.float_info.max):
-            raise self.invalid("a finite number" + (" that is not negative" if low == 0 else ""))
-        return float(self.value)
 
 
 class _Reader:
@@ -84,23 +47,26 @@ class _Reader:
         self.on_device: dict[str, Any] = {}
         self.functions: list[tuple[str, str, Any, bool]] = []
 
-    def array(self, node: _Node, shape: tuple[int | None, ...], kinds: str) -> np.ndarray:
+    def stored(self, node: Node) -> np.ndarray:
         name = node.text()
         if name not in self.arrays:
             self.arrays[name] = read_array(self.archive, name)
-        array = self.arrays[name]
+        return self.arrays[name]
+
+    def array(self, node: Node, shape: tuple[int | None, ...], kinds: str) -> np.ndarray:
+        array = self.stored(node)
         fits = array.ndim == len(shape) and all(a in (None, b) for a, b in zip(shape, array.shape))
         if not fits or array.dtype.kind not in kinds:
             raise damaged(f"`{node.where}` cannot be a {array.dtype} array of shape {array.shape}")
         return array
 
-    def values(self, node: _Node, shape: tuple[int | None, ...], kinds: str = "fc") -> Any:
+    def values(self, node: Node, shape: tuple[int | None, ...], kinds: str = "fc") -> Any:
         array = self.array(node, shape, kinds)
         if node.value not in self.on_device:
             self.on_device[node.value] = to_device(as_numbers(array, node.where))
         return self.on_device[node.value]
 
-    def bind(self, entries: list[_Node], supplied: Mapping[str, Any]) -> None:
+    def bind(self, entries: list[Node], supplied: Mapping[str, Any]) -> None:
         """Take the user's functions, after checking them against the stored values."""
         signatures = [entry["arguments"].text(*SIGNATURES) for entry in entries]
         names = [entry["name"].text() for entry in entries]
@@ -134,13 +100,13 @@ class _Reader:
                 function = dataclasses.replace(function, name=name)
             self.functions.append((name, signature, function, expected.dtype.kind != "c"))
 
-    def function(self, node: _Node, *signatures: str) -> tuple[str, Any, bool]:
+    def function(self, node: Node, *signatures: str) -> tuple[str, Any, bool]:
         name, signature, function, real = self.functions[node.integer(0, len(self.functions) - 1)]
         if signature not in signatures:
             raise node.invalid(f"a function of ({signatures[0]})")
         return name, function, real
 
-    def coefficient(self, node: _Node) -> Coefficient:
+    def coefficient(self, node: Node) -> Coefficient:
         scale, alpha, tau = node["scale"], node["alpha"], node["tau"]
         pair = isinstance(scale.value, list)
         number = complex(*(part.real() for part in scale.items(2))) if pair else scale.real()
@@ -154,7 +120,7 @@ class _Reader:
             tuple(factors),
         )
 
-    def matrix(self, node: _Node, rows: int | None, columns: int) -> Matrix:
+    def matrix(self, node: Node, rows: int | None, columns: int) -> Matrix:
         first, second = node["shape"].items(2)
         shape = (first.integer(0, MAX_ENTRIES), second.integer(0, MAX_ENTRIES))
         if shape != (shape[0] if rows is None else rows, columns):
@@ -173,7 +139,7 @@ class _Reader:
             raise damaged(f"`{node.where}` has an index outside its shape")
         return coordinates(values, indices[0], indices[1], shape)
 
-    def matrix_sum(self, node: _Node, rows: int, columns: int) -> MatrixSum:
+    def matrix_sum(self, node: Node, rows: int, columns: int) -> MatrixSum:
         if not (entries := node.items()):
             raise node.invalid("a list that is not empty")
         return MatrixSum(
@@ -181,14 +147,14 @@ class _Reader:
             tuple(self.matrix(entry["matrix"], rows, columns) for entry in entries),
         )
 
-    def factors_and_left(self, node: _Node, count: int) -> tuple[tuple[Matrix, ...], Matrix | None]:
+    def factors_and_left(self, node: Node, count: int) -> tuple[tuple[Matrix, ...], Matrix | None]:
         n, (first, *others) = self.n, node["factors"].items(count)
         factor = self.matrix(first, n if node["left"].is_null else None, n)
         h = factor.shape[0]
         left = None if node["left"].is_null else self.matrix(node["left"], n, h)
         return (factor, *(self.matrix(other, h, n) for other in others)), left
 
-    def pointwise(self, node: _Node) -> Form:
+    def pointwise(self, node: Node) -> Form:
         count = len(node["factors"].items())
         if not 1 <= count <= MAX_DEGREE:
             raise node["factors"].invalid("a short list that is not empty")
@@ -196,7 +162,7 @@ class _Reader:
         form = _model.make_pointwise(function, name, *self.factors_and_left(node, count))
         return dataclasses.replace(form, is_split=True)
 
-    def form(self, node: _Node, degree: int) -> Form:
+    def form(self, node: Node, degree: int) -> Form:
         kinds = "product", "monomials", "function", "expansion"
         n, kind = self.n, node["kind"].text(*kinds)
         if kind == "product":
@@ -209,14 +175,14 @@ class _Reader:
         about = None if kind == "function" else self.slice(node)
         return _model.Taylor(function, name, degree, real, about)  # type: ignore[arg-type]
 
-    def slice(self, node: _Node) -> _model.Slice:
+    def slice(self, node: Node) -> _model.Slice:
         x, u = self.values(node["x"], (self.n,), "f"), self.values(node["u"], (self.m,), "f")
         du = None if node["du"].is_null else self.values(node["du"], u.shape, "f")
         p = None if node["p"].is_null else self.values(node["p"], (None,), "f")
         dp = None if p is None else self.values(node["dp"], p.shape, "f")
         return _model.Slice(x, u, du, p, dp, to_device(as_numbers(node["gain"].real(), "gain")))
 
-    def terms(self, node: _Node, lowest: int) -> list[Term]:
+    def terms(self, node: Node, lowest: int) -> list[Term]:
         terms = []
         for entry in node.items():
             coefficient = self.coefficient(entry["coefficient"])
@@ -229,13 +195,65 @@ class _Reader:
             terms.append(Term((coefficient,), (form,)))
         return terms
 
+    def points(self, node: Node, leading: int = 0) -> Points:
+        """`leading` axes come before that of the points, as the steps of `tune` do."""
+        shape = self.array(node["sigma"], (None,) * (leading + 1), "fc").shape
 
-def read_native(archive: zipfile.ZipFile, functions: Mapping[str, object]) -> System:
+        def part(key: str, kinds: str, *axes: int) -> Any:
+            if node[key].is_null:
+                return None
+            count = int(np.clip(self.stored(node[key]).ndim - len(shape), min(axes), max(axes)))
+            return self.values(node[key], (*shape, *[None] * count), kinds)
+
+        parts = {key: part(key, "fc", 0) for key in ("sigma", "mu")} | {"p": part("p", "f", 1)}
+        parts |= {key: part(key, "fc", 1, 2) for key in "bc"}
+        if any(x is not None and not x.size for key, x in parts.items() if key != "p"):
+            raise node.invalid("at least one point")
+        first = jax.tree.map(lambda x: np.asarray(x)[(0,) * leading], parts)
+        like = Points(**first, directions=node["directions"].text("tangential", "all"))
+        leaves = [x for x in parts.values() if x is not None]
+        return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+    def reduction(self, node: Node, rom: System) -> Reduction:
+        V = self.values(node["V"], (None, self.n))
+        if len(V) < self.n:
+            raise node["V"].invalid(f"an array of at least {self.n} rows")
+        mass = [
+            (self.matrix(x["matrix"], len(V), len(V)), self.values(x["gain"], ()))
+            for x in node["mass"].items()
+        ]
+        return Reduction(
+            rom,
+            V,
+            self.values(node["W"], V.shape),
+            self.values(node["singular_values"], (2, None), "f"),
+            self.points(node["points"]),
+            node["rank"].integer(0, MAX_ENTRIES),
+            node["galerkin"].flag(),
+            node["factorizations"].integer(0, 2**63),
+            stable=node["stable"].unless_null(Node.flag),
+            converged=node["converged"].unless_null(Node.flag),
+            band=node["band"].unless_null(lambda x: x.interval(0)),
+            weights=node["weights"].unless_null(lambda x: self.values(x, (None, 2), "f")),
+            loss_history=node["losses"].unless_null(
+                lambda x: to_device(self.array(x, (None,), "f"))
+            ),
+            point_history=node["steps"].unless_null(lambda x: self.points(x, 1)),
+            _estimate=node["error"].unless_null(lambda x: float(self.array(x, (), "f"))),
+            _facts=tuple(
+                (a.text(), b.text()) for a, b in (x.items(2) for x in node["facts"].items())
+            ),
+            _scope=node["scope"].text(),
+            _mass=MassMatrix(*zip(*mass)) if mass else None,
+        )
+
+
+def read_native(archive: zipfile.ZipFile, functions: Mapping[str, object]) -> System | Reduction:
     if (size := archive.getinfo(MANIFEST).file_size) > _MAX_MANIFEST:
         raise FileError(f"Its manifest has {size:,} bytes, above the limit of {_MAX_MANIFEST:,}.")
     with open_member(archive, MANIFEST) as stream:
         try:
-            root = _Node(json.loads(stream.read(size)), "manifest")
+            root = Node(json.loads(stream.read(size)), "manifest")
         except (ValueError, RecursionError) as error:
             raise damaged(f"its manifest is not JSON ({error})") from None
     root["format"].text("jaxmor")
@@ -252,4 +270,8 @@ def read_native(archive: zipfile.ZipFile, functions: Mapping[str, object]) -> Sy
     D = reader.matrix_sum(root["D"], q, m) if root["D"].items() else None
     H, N = reader.terms(root["H"], 2), [reader.terms(node, 1) for node in root["N"].items(m)]
     solver = None if root["solver"].is_null else root["solver"].text()
-    return as_expansion(System(K, B, C, D=D, H=H, N=N, solver=solver))
+    system = as_expansion(System(K, B, C, D=D, H=H, N=N, solver=solver))
+    if version < 3:
+        return system
+    system = read_metadata(root, system)
+    return system if root["reduction"].is_null else reader.reduction(root["reduction"], system)

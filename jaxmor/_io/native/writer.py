@@ -10,9 +10,11 @@ import numpy as np
 from ... import _model
 from ..._linalg import Dense, Diagonals, Matrix, choose_solver
 from ..._model import Coefficient, Form, MatrixSum, System, Term
+from ..._reduction import Points, Reduction, report_of
 from ..._support import check_size
 from ..formats import MAX_DIMENSION, member_info, write_array
 from . import functions
+from .metadata import write_metadata
 from .reader import MANIFEST
 
 
@@ -120,8 +122,40 @@ class _Writer:
                 entries.append(entry | self.form(form))
         return entries
 
+    def points(self, points: Points | None) -> dict[str, Any] | None:
+        if points is None:
+            return None
+        parts = {key: getattr(points, key) for key in ("sigma", "mu", "p", "b", "c")}
+        parts["mu"] = None if points.mu is points.sigma else points.mu
+        return {key: self.array(x) for key, x in parts.items()} | {"directions": points.directions}
 
-def write_native(file: IO[bytes], system: System) -> None:
+    def reduction(self, result: Reduction) -> dict[str, Any]:
+        self.place = "the bases"
+        facts, scope, mass = report_of(result)
+        entry = {key: self.array(getattr(result, key)) for key in ("V", "W", "singular_values")}
+        flags = {key: getattr(result, key) for key in ("galerkin", "stable", "converged")}
+        return {
+            **entry,
+            **{key: None if x is None else bool(x) for key, x in flags.items()},
+            "mass": [
+                {"matrix": self.matrix(matrix), "gain": self.array(gain)}
+                for matrix, gain in (zip(*mass) if mass else ())
+            ],
+            "points": self.points(result.points),
+            "weights": self.array(result.weights),
+            "rank": int(result.rank),
+            "factorizations": int(result.factorizations),
+            "band": result.band and [float(x) for x in result.band],
+            "error": self.array(result.error_estimate, finite=False),
+            "scope": scope,
+            "facts": facts,
+            "losses": self.array(result.loss_history, finite=False),
+            "steps": self.points(result.point_history),
+        }
+
+
+def write_native(file: IO[bytes], system: System, reduction: Reduction | None = None) -> None:
+    """With a `reduction`, `system` is its `.rom`."""
     sizes = {"states": system.order, "inputs": system.n_inputs, "outputs": system.n_outputs}
     if max(sizes.values()) > MAX_DIMENSION:
         raise ValueError(f"`system` has more than {MAX_DIMENSION:,} states, inputs or outputs.")
@@ -140,6 +174,9 @@ def write_native(file: IO[bytes], system: System) -> None:
             "H": writer.terms(system.H, "H"),
             "N": [writer.terms(terms, f"N[{j}]") for j, terms in enumerate(system.N)],
         }
+        added = write_metadata(system) | {"reduction": reduction and writer.reduction(reduction)}
+        if any(added.values()):
+            manifest |= added | {"version": 3}
         entries = [entry for _, entry in writer.functions]
         names = functions.unique_names([entry["name"] for entry in entries])
         manifest["functions"] = [entry | {"name": name} for entry, name in zip(entries, names)]
