@@ -1,5 +1,7 @@
 """One system in time: the arguments and the choice of a stepper. The steppers lie below."""
 
+from .arguments import read_start
+from .problem import time_order
 from .signals import SignalLike
 from .simulate import check_simulable, outputs_or_nan, simulate, trajectory
 from .solution import Solution

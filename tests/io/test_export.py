@@ -438,7 +438,7 @@ def test_the_unit_fails_loudly_and_can_be_rolled_back(running):
         (fmu.doStep, (3.03, -0.01), b"not negative"),
         (fmu.doStep, (3.03, np.inf), b"must be finite"),
         (fmu.doStep, (3.0, 0.01), b"where the last one ended"),
-        (fmu.setReal, ([3], [1.0]), b"until initialization ends"),
+        (fmu.setReal, ([4], [1.0]), b"until initialization ends"),
     ]:
         with pytest.raises(FMICallException):
             call(*arguments)

@@ -1,17 +1,17 @@
 """`export`: reading its arguments, and replacing the files."""
 
 import os
-import re
-import unicodedata
 from pathlib import Path
 
 import numpy as np
 
 from ..._model import System, concrete_system, read_parameters
 from ..._reduction import Reduction
+from ..._simulation import read_start, time_order
 from ..._support import Numbers, as_real, is_traced
 from ..paths import as_path, replacing
 from .fmu import build_fmu
+from .labels import identifier
 from .source import Simulator, write_c
 
 MIN_STEP, MAX_STEP = 1e-30, 1e30
@@ -19,7 +19,13 @@ MIN_STEP, MAX_STEP = 1e-30, 1e30
 
 
 def export(
-    path: str | os.PathLike[str], system: System | Reduction, *, dt: float, p: Numbers | None = None
+    path: str | os.PathLike[str],
+    system: System | Reduction,
+    *,
+    dt: float,
+    p: Numbers | None = None,
+    x0: Numbers | None = None,
+    v0: Numbers | None = None,
 ) -> None:
     """Write a system, or the `.rom` of a `Reduction`, as a simulator that needs no Python.
 
@@ -32,7 +38,9 @@ def export(
     Args:
         dt: the step of the C. An FMU takes any communication step, in parts no longer than this.
         p: the default parameters, which `NAME_init(s, NULL)` takes and an FMU starts with. They
-            can still be set at run time. An FMU with parameters must have them.
+            can still be set at run time, also between steps. An FMU with parameters must have them.
+        x0, v0: the state and its velocity to start from, as in `simulate`; rest by default. They
+            too can still be set at run time.
 
     Raises:
         ValueError: with the cause, for a system that is complex, fractional, too large, or has a
@@ -40,10 +48,14 @@ def export(
     """
     target, *header = written_files(path)
     model = concrete_system(system)  # type: ignore[arg-type]
-    if is_traced(dt, p):
-        raise TypeError("`dt` or `p` is traced. Export a system outside `jit`, `grad` and `vmap`.")
+    if is_traced(dt, p, x0, v0):
+        raise TypeError(
+            "`dt`, `p`, `x0` or `v0` is traced. Export outside `jit`, `grad` and `vmap`."
+        )
     defaults = None if p is None else np.asarray(read_parameters(model, p), float)
-    simulator = Simulator(_identifier(target), model, _read_step(dt), defaults)
+    simulator = Simulator(
+        _identifier(target), model, _read_step(dt), defaults, _start(model, x0, v0)
+    )
     if header:
         _replace_both(header[0], target, *(text.encode("ascii") for text in write_c(simulator)))
     else:
@@ -60,16 +72,19 @@ def written_files(path: str | os.PathLike[str]) -> list[Path]:
 
 
 def _identifier(path: Path) -> str:
-    """The only text of a user's that reaches the C or the XML: letters, digits and underscores."""
-    letters = unicodedata.normalize("NFKD", path.stem)
-    plain = "".join(letter for letter in letters if not unicodedata.combining(letter))
-    name = "_".join(re.findall("[A-Za-z0-9]+", plain))
-    if not name:
+    if not (name := identifier(path.stem)):
         raise ValueError(
             f"`path` names the C functions, so it needs a Latin letter or a digit before its "
             f"suffix, got {path.name!r}."
         )
     return f"model_{name}" if name[0].isdigit() else name
+
+
+def _start(system: System, x0: Numbers | None, v0: Numbers | None) -> np.ndarray:
+    """The state, and below it the velocity if the system has one."""
+    x0, v0 = (None if x is None else as_real(x, name) for x, name in ((x0, "x0"), (v0, "v0")))
+    rows = read_start(system, x0, v0, None)[: min(2, time_order(system))]
+    return np.array([np.zeros(system.order) if x is None else x for x in rows], float)
 
 
 def _read_step(dt: float) -> float:

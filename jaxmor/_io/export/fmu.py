@@ -11,7 +11,10 @@ from pathlib import Path
 from types import ModuleType
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
+import numpy as np
+
 from ..._support import require, warn
+from .labels import range_checks, variable_ranges
 from .source import Simulator, write_c
 from .text import literal, template
 
@@ -22,19 +25,32 @@ def _fmpy(module: str = "fmpy") -> ModuleType:
     return require(module, "fmu", "Exporting an FMU")
 
 
+def _variables(simulator: Simulator) -> list[tuple[str, str, str]]:
+    """The name, causality and variability of each, in the order of their value references."""
+    kinds = ("input", "continuous"), ("output", "continuous"), ("parameter", "tunable")
+    variables = [(name, *kind) for names, kind in zip(simulator.names, kinds) for name in names]
+    for stem, row in zip(("x_start", "v_start"), simulator.start):
+        while any(name.startswith(f"{stem}[") for name, *_ in variables):
+            stem += "_"
+        variables += [(f"{stem}[{i}]", "parameter", "fixed") for i in range(len(row))]
+    return variables
+
+
+def _starts(simulator: Simulator) -> list[float]:
+    """An input starts at zero, or as near to it as its range allows."""
+    system = simulator.system
+    ends = variable_ranges(system, simulator.names)[:, : system.n_inputs + system.n_outputs]
+    defaults = () if simulator.defaults is None else simulator.defaults
+    return np.concatenate([np.clip(0, *ends), defaults, simulator.start.ravel()]).tolist()
+
+
 def _add_variables(root: Element, simulator: Simulator, starts: list[float]) -> None:
-    """The inputs, the outputs and the parameters, in the order of their value references."""
     m, q = simulator.system.n_inputs, simulator.system.n_outputs
     variables, structure = SubElement(root, "ModelVariables"), SubElement(root, "ModelStructure")
-    kinds = [("u", "input", m), ("y", "output", q), ("p", "parameter", simulator.n_parameters)]
-    for letter, causality, count in kinds:
-        for i in range(count):
-            reference = len(variables)
-            variable = SubElement(variables, "ScalarVariable", name=f"{letter}{i}")
-            variable.attrib |= {"valueReference": str(reference), "causality": causality}
-            variable.set("variability", "fixed" if letter == "p" else "continuous")
-            start = {} if letter == "y" else {"start": literal(starts[reference])}
-            SubElement(variable, "Real", start)
+    for i, (name, causality, variability) in enumerate(_variables(simulator)):
+        variable = SubElement(variables, "ScalarVariable", name=name, valueReference=str(i))
+        variable.attrib |= {"causality": causality, "variability": variability}
+        SubElement(variable, "Real", {} if causality == "output" else {"start": literal(starts[i])})
     outputs, initial = SubElement(structure, "Outputs"), SubElement(structure, "InitialUnknowns")
     for index in map(str, range(m + 1, m + q + 1)):
         # An output changes only in a step, so a loop around the unit is not algebraic.
@@ -62,7 +78,9 @@ def _description(simulator: Simulator, guid: str, starts: list[float]) -> bytes:
     files = SubElement(unit, "SourceFiles")
     for name in _SOURCES:
         SubElement(files, "File", name=name)
-    SubElement(SubElement(root, "LogCategories"), "Category", name="logStatusError")
+    categories = SubElement(root, "LogCategories")
+    for name in ("logStatusWarning", "logStatusError"):
+        SubElement(categories, "Category", name=name)
     SubElement(root, "DefaultExperiment", startTime="0.0", stepSize=literal(simulator.dt))
     _add_variables(root, simulator, starts)
     indent(root)
@@ -108,9 +126,15 @@ def build_fmu(simulator: Simulator) -> bytes:
     header, source = write_c(simulator)
     source += "\n" + template("rescale.c", name=simulator.name)
     guid = f"{{{uuid.uuid5(uuid.NAMESPACE_OID, source)}}}"
-    starts = [0.0] * (simulator.system.n_inputs + simulator.system.n_outputs)
-    starts += [] if simulator.defaults is None else simulator.defaults.tolist()
-    unit = template("fmu.c", name=simulator.name, guid=guid, start=literal(starts))
+    starts = _starts(simulator)
+    unit = template(
+        "fmu.c",
+        name=simulator.name,
+        guid=guid,
+        start=literal(starts),
+        variables=len(starts),
+        ranges=range_checks(simulator.system, simulator.names),
+    )
     with tempfile.TemporaryDirectory() as name:
         folder, archive = Path(name), io.BytesIO()
         (folder / "sources").mkdir()

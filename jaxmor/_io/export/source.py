@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..._model import System, terms_of
+from ..._model import Names, System, given_names, terms_of
 from .expressions import Coefficients
+from .labels import header_labels
 from .linear import LinearPart
 from .radau import EXTRAPOLATION, NODES, RADAU
 from .terms import term_functions
@@ -26,6 +27,13 @@ class Simulator(NamedTuple):
     system: System
     dt: float
     defaults: Float[np.ndarray, " d"] | None
+    start: Float[np.ndarray, "levels n"]
+    """The state, and the velocity if there is one."""
+
+    @property
+    def names(self) -> Names:
+        system = self.system
+        return given_names(system).filled(system.n_inputs, system.n_outputs, self.n_parameters)
 
     @property
     def n_parameters(self) -> int:
@@ -56,11 +64,12 @@ def _stepper(linear: LinearPart) -> tuple[str, dict[str, tuple[int, ...]]]:
     return "mapped.c", {"map": (states + 2 * system.n_inputs, rows)}
 
 
-def _struct(linear: LinearPart, coefficients: int) -> dict[str, object]:
+def _struct(linear: LinearPart, coefficients: int, parameters: int) -> dict[str, object]:
     n, (lags, _, delayed), taps = linear.system.order, linear.history(), len(linear.taps)
     arrays = {
         "z": (linear.order_in_time * n,),
         **_stepper(linear)[1],
+        "p": (max(parameters, 1),),  # C has no empty arrays.
         "coefficients": (coefficients,),
         "matrices": (linear.size,),
         "lu": (3 * n, 3 * n),
@@ -101,6 +110,18 @@ def _defaults(simulator: Simulator, tables: Tables) -> dict[str, object]:
     return {"defaults": table, "null": f"NULL stands for {literal(simulator.defaults)}."}
 
 
+def _start(simulator: Simulator, tables: Tables) -> dict[str, object]:
+    x0, v0, *_ = (
+        *(tables.add(x, "the initial state") if x.any() else "NULL" for x in simulator.start),
+        "NULL",
+    )
+    return {
+        "x0": x0,
+        "v0": v0,
+        "start": "from the exported state" if simulator.start.any() else "at rest",
+    }
+
+
 def write_c(simulator: Simulator) -> tuple[str, str]:
     """The header and the source. The source repeats the header, so it never names a file."""
     system, tables = simulator.system, Tables()
@@ -126,7 +147,9 @@ def write_c(simulator: Simulator) -> tuple[str, str]:
         "delayed_from": delayed_from,
         "delayed": delayed,
         "feedthrough": feedthrough.matrix if feedthrough else -1,
-        **_struct(linear, coefficients.count),
+        **_struct(linear, coefficients.count, simulator.n_parameters),
+        **_start(simulator, tables),
+        **header_labels(simulator.name, system, simulator.names),
         **_defaults(simulator, tables),
     }
     files = ["interface.h", "prelude.c", "stages.c", "history.c", _stepper(linear)[0], "public.c"]

@@ -25,14 +25,22 @@
 
 int ${name}_rescale(${name}_state *s, double h);
 
-/* The value references count through the inputs, the outputs and the parameters. */
+/* The value references count through the inputs, the outputs, the parameters, and the state and
+ * the velocity to start from. */
 enum {
     OUTPUTS = ${name}_inputs,
     PARAMETERS = OUTPUTS + ${name}_outputs,
-    VARIABLES = PARAMETERS + ${name}_parameters
+    STATE = PARAMETERS + ${name}_parameters,
+    VELOCITY = STATE + ${name}_states,
+    VARIABLES = $variables
 };
 
 static const double START[VARIABLES] = $start;
+/* What the model was reduced for. */
+static const struct {
+    double lower, upper;
+    const char *warning;
+} RANGES[STATE] = $ranges;
 static const char *const FAILURES[] = {
     "",
     "A parameter, or a coefficient that depends on it, is NaN or Inf.",
@@ -52,7 +60,7 @@ static const double MAX_STEPS = 1e15;
 
 typedef struct {
     double values[VARIABLES], slopes[${name}_inputs], time, last_span, postponed;
-    int slope_is_new[${name}_inputs], prepared, running;
+    int slope_is_new[${name}_inputs], has_warned[STATE], prepared, running;
     ${name}_state model; /* The last field, since its history can grow. */
 } snapshot;
 
@@ -106,10 +114,13 @@ static fmi2Status make_room(fmi2Component c) {
 /* Brings the model and its outputs up to date with the parameters and inputs, before the run. */
 static fmi2Status initialize(fmi2Component c) {
     snapshot *s = current(c);
+    const double *velocity = VELOCITY < VARIABLES ? s->values + VELOCITY : NULL;
     const int status = s->prepared ? 0 : ${name}_init(&s->model, s->values + PARAMETERS);
     if (status) return fail(c, FAILURES[status]);
     s->prepared = 1;
-    ${name}_feedthrough(&s->model, s->values, s->values + OUTPUTS);
+    if (${name}_set_state(&s->model, s->values + STATE, velocity))
+        return fail(c, "The state to start from is NaN or Inf.");
+    ${name}_output(&s->model, s->values, s->values + OUTPUTS);
     return fmi2OK;
 }
 
@@ -182,10 +193,11 @@ fmi2Status fmi2SetReal(fmi2Component c, const fmi2ValueReference which[], size_t
         if (which[i] < OUTPUTS) {
             /* A new value is held, unless it comes with a slope, in either order. */
             if (!s->slope_is_new[which[i]]) s->slopes[which[i]] = 0;
-        } else if (which[i] >= PARAMETERS && which[i] < VARIABLES && !s->running) {
+        } else if (which[i] >= PARAMETERS && which[i] < STATE) {
             s->prepared = 0;
-        } else {
-            return fail(c, "Only inputs can be set, and parameters until initialization ends.");
+        } else if (which[i] < STATE || which[i] >= VARIABLES || s->running) {
+            return fail(c, "Only inputs and parameters can be set, and the state to start from "
+                           "until initialization ends.");
         }
         s->values[which[i]] = values[i];
     }
@@ -232,17 +244,38 @@ static fmi2Status cover(fmi2Component c, double length, double rounding) {
     return fmi2OK;
 }
 
+/* Logs each variable that leaves its range, once in a run. */
+static int warn_of_ranges(fmi2Component c) {
+    const unit *u = (const unit *)c;
+    snapshot *s = current(c);
+    int warned = 0;
+    for (int i = 0; i < STATE; i++) {
+        const int outside = s->values[i] < RANGES[i].lower || s->values[i] > RANGES[i].upper;
+        if (!outside || s->has_warned[i]) continue;
+        s->has_warned[i] = warned = 1;
+        if (u->host.logger)
+            u->host.logger(u->host.componentEnvironment, u->label, fmi2Warning, "logStatusWarning",
+                           RANGES[i].warning);
+    }
+    return warned;
+}
+
 fmi2Status fmi2DoStep(fmi2Component c, fmi2Real time, fmi2Real span, fmi2Boolean no_return) {
     snapshot *s = current(c);
     const double length = s->postponed + span, longer = span > s->last_span ? span : s->last_span;
     const double rounding = STEP_ROUNDING * span + TIME_ROUNDING * fabs(time);
     const double negligible = rounding + NEGLIGIBLE_STEP * ${name}_dt;
+    int status, warned;
     (void)no_return;
     if (!s->running) return fail(c, FAILURES[${name}_not_ready]);
     if (!(span >= 0 && span <= MAX_STEPS * ${name}_dt))
         return fail(c, "The communication step must be finite, and not negative.");
     if (!(fabs(time - s->time) <= (longer < ${name}_dt ? longer : ${name}_dt) / 2 + negligible))
         return fail(c, "A step must start where the last one ended.");
+    status = s->prepared ? 0 : ${name}_set_parameters(&s->model, s->values + PARAMETERS);
+    if (status) return fail(c, FAILURES[status]);
+    s->prepared = 1;
+    warned = span > 0 && warn_of_ranges(c);
     if (length <= negligible) s->postponed = length;
     else if (cover(c, length, rounding)) return fmi2Error;
     s = current(c);
@@ -250,7 +283,7 @@ fmi2Status fmi2DoStep(fmi2Component c, fmi2Real time, fmi2Real span, fmi2Boolean
     memset(s->slope_is_new, 0, sizeof s->slope_is_new);
     s->time = time + span;
     s->last_span = span;
-    return fmi2OK;
+    return (span > 0 && warn_of_ranges(c)) || warned ? fmi2Warning : fmi2OK;
 }
 
 /* A saved state points to a snapshot's address, so it stays valid when the snapshot grows. */

@@ -21,8 +21,8 @@ static int build_map(model *s) {
     return 0;
 }
 
-/* The map costs a solve for each column. So a new step size, which may not last, first takes that
- * many steps without it. */
+/* The map costs a solve for each column. So a new step size or new parameters, which may not last,
+ * first take that many steps without it. */
 static int prepare(model *s) {
     const int status = factor_linear(s);
     s->unmapped = s->ready ? COUNT(s->map) : 0;

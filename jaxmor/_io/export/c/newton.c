@@ -10,8 +10,8 @@ static const double MAX_RATE = 0.5;    /* Up to this rate, the change bounds the
 static const double MAX_NOISE = 1e-7;  /* Rounding may take half of the digits, and no more. */
 static const double NOISE_MARGIN = 10; /* Rounding errors vary from step to step. */
 
-/* At rest, the Jacobian is the linear part. A later change of the step makes both the factors and
- * the extrapolation useless. */
+/* At rest, the Jacobian is the linear part. A later change of the step or of the parameters makes
+ * both the factors and the extrapolation useless. */
 static int prepare(model *s) {
     memset(s->unknowns, 0, sizeof s->unknowns);
     s->factored = !s->ready;
