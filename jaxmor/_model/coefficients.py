@@ -70,6 +70,10 @@ class Coefficient(eqx.Module):
         return self.power != 0 or not self.is_monomial
 
     @property
+    def uses_p(self) -> bool:
+        return bool(self.parameters) or any(f.needs or f.open_ended for f in self.functions)
+
+    @property
     def is_real(self) -> bool:
         """Whether `kappa(conj(s), p) = conj(kappa(s, p))`."""
         return self.scale.dtype.kind != "c" and all(f.is_real for f in self.functions)

@@ -1,12 +1,13 @@
 """Checks on the arguments of `simulate`."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
-from .._model import System, check_box, check_parameter_count, read_parameters
+from .._model import System, check_box, check_parameter_count, coefficients_of, read_parameters
 from .._support import as_numbers, as_real, fail_if, namespace
 from .problem import time_order
-from .signals import Constant, read_function
+from .signals import Constant, TimeFunction, read_function, trace, values_taken
 
 
 def read_runs(system: System, p: Any) -> Any:
@@ -16,6 +17,29 @@ def read_runs(system: System, p: Any) -> Any:
         return read_parameters(system, array)
     check_parameter_count(system, array.shape[1], "p")
     return check_box(system, array, array)
+
+
+def read_schedule(system: System, p: Callable[..., Any], ts: Any) -> tuple[TimeFunction, Any]:
+    """Parameters that change with time, and rows of their values, with those at the start first."""
+    schedule = trace(p, "p")
+    result = schedule.snapshot.result
+    if result.ndim > 1 or result.dtype.kind == "c":
+        raise ValueError(
+            f"`p(t)` must be a real vector, got {result.dtype} of shape {result.shape}. Use "
+            "`jax.vmap` for many."
+        )
+    check_parameter_count(system, result.size, "p(t)")
+    for c in coefficients_of(system):
+        if c.has_memory and c.uses_p:
+            kind = "a general function of s" if c.is_opaque else "a fractional power of s"
+            raise ValueError(
+                f"`p` cannot change with time: a coefficient that depends on it holds {kind}, "
+                "which sums over the past, and the model does not say at which time p counts there."
+            )
+    rows = values_taken(schedule, ts)
+    rows = namespace(rows).asarray(rows)
+    message = "`p` gave NaN or Inf between `ts[0]` and `ts[-1]`."
+    return schedule, fail_if(rows, ~namespace(rows).isfinite(rows), message)
 
 
 def read_times(ts: Any) -> Any:

@@ -13,6 +13,7 @@ from .._model import System
 from .._support import AnyArray, epsilon, quick_jit
 from .plan import StepPlan
 from .problem import TimeProblem, pose_problem, probe_response
+from .signals import Signal
 from .solution import RawSolution, Status
 from .steppers import Tolerance, run_adaptive, run_diffrax, run_exact, run_explicit, run_fixed
 
@@ -20,7 +21,7 @@ from .steppers import Tolerance, run_adaptive, run_diffrax, run_exact, run_expli
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class SimulationInputs:
-    """All of a simulation but its parameters. A module would take too long to build."""
+    """All of a simulation but `p` at its start. A module would take too long to build."""
 
     system: System
     u: Any
@@ -31,6 +32,8 @@ class SimulationInputs:
     solver_rest: Any = dataclasses.field(metadata={"static": True})
     plan: StepPlan = dataclasses.field(metadata={"static": True})
     states: bool = dataclasses.field(metadata={"static": True})
+    schedule: Signal | None = None
+    """Parameters that change with time."""
 
 
 def _with_estimate(
@@ -68,7 +71,9 @@ def _step(job: SimulationInputs, problem: TimeProblem) -> tuple[RawSolution, Arr
 
 
 def _run(job: SimulationInputs, p: Array) -> tuple[RawSolution, Array | None]:
-    problem = pose_problem(job.system, p, job.u, job.ts, job.start, job.states, job.plan.fused)
+    problem = pose_problem(
+        job.system, p, job.schedule, job.u, job.ts, job.start, job.states, job.plan.fused
+    )
     run, error = _step(job, problem)
     finite = jnp.isfinite(run.y).all() & (run.x is None or jnp.isfinite(run.x).all())
     status = jnp.where((run.status == 0) & ~finite, Status.OVERFLOW.value, run.status)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._model import System, uses_velocity
 from .._support import AnyArray, as_count, check_size, epsilon, is_traced
-from .problem import time_order
+from .problem import mass_uses_p, time_order
 
 _DEFAULT_STEPS = 1000
 """Fixed steps without `dt`: some twenty a period for fifty periods."""
@@ -41,7 +41,7 @@ def _needs_fixed_step(system: System) -> bool:
     )
 
 
-def check_solver(system: System, solver: object, dt: AnyArray | None) -> None:
+def check_solver(system: System, solver: object, dt: AnyArray | None, scheduled: bool) -> None:
     import diffrax
 
     if not isinstance(solver, diffrax.AbstractSolver):
@@ -55,6 +55,8 @@ def check_solver(system: System, solver: object, dt: AnyArray | None) -> None:
         )
     if time_order(system) == 1 and uses_velocity(system):
         raise ValueError("`solver` cannot serve a term in x' of a first-order model. Leave it out.")
+    if scheduled and mass_uses_p(system):
+        raise ValueError("`solver` needs an E or M that does not change with time. Leave it out.")
     if system.solver != "dense":
         raise ValueError(
             "`solver` needs a dense model, and this one is sparse. Leave it out, or use "

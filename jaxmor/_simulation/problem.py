@@ -1,7 +1,11 @@
-"""One initial-value problem: a system at fixed `p`, its input, and its initial state."""
+"""One initial-value problem: a system, its parameters, its input, and its initial state.
+
+Parameters that change with time multiply last: the term `g(p) s^k exp(-tau s) A` of K stands for
+`g(p(t)) A x^(k)(t - tau)`, and likewise in B, C and D.
+"""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -13,6 +17,10 @@ from .._linalg import Dense, Matrix
 from .._model import Coefficient, MatrixSum, System, factor_at
 from .._support import complex_dtype, derivatives, epsilon, one_kernel, real_dtype
 from .signals import Signal, irregular, sample
+
+T = TypeVar("T")
+ParameterRows = Float[Array, "*t d"] | None
+"""The parameters at some times, or `None` if they do not change."""
 
 
 def time_order(system: System) -> int:
@@ -32,12 +40,43 @@ def apply(matrix: Matrix, rows: Inexact[Array, "*batch columns"]) -> Inexact[Arr
     return images.reshape(*rows.shape[:-1], -1)
 
 
+def mass_uses_p(system: System) -> bool:
+    return any(c.uses_p and c.power == time_order(system) for c in system.K.coefficients)
+
+
+def varies(c: Coefficient) -> bool:
+    """Whether a coefficient of a `TimeProblem` changes with time."""
+    return bool(c.parameters) or not all(f.uses_s for f in c.functions)
+
+
+def scheduled(c: Coefficient, P: ParameterRows, rows: Inexact[Array, "*t k"]) -> Array:
+    """The rows, times those factors of the coefficient that change with time."""
+    if P is None or not varies(c):
+        return rows
+    factors = Coefficient(parameters=c.parameters, functions=c.functions)
+    return jax.vmap(factors.gain)(P.reshape(-1, P.shape[-1])).reshape(*P.shape[:-1], 1) * rows
+
+
+def freeze(tree: T, gain: Callable[[Coefficient], Array | None]) -> T:
+    """With each coefficient's `gain` as its `scale`. One for which that is `None` stays."""
+
+    def frozen(c: Any) -> Any:
+        if not isinstance(c, Coefficient) or (scale := gain(c)) is None:
+            return c
+        functions = tuple(f for f in c.functions if f.uses_s)
+        return Coefficient(jnp.asarray(scale), (), c.power, c.alpha, c.tau, functions)
+
+    return jax.tree.map(frozen, tree, is_leaf=lambda c: isinstance(c, Coefficient))
+
+
 class TimeProblem(eqx.Module):
     """Every time that its methods take is counted from `ts[0]`."""
 
     system: System
-    """Each coefficient's `scale` holds all its factors that do not depend on `s`."""
+    """Each coefficient's `scale` holds all its factors that depend neither on `s` nor on time."""
     p: Float[Array, " parameters"]
+    """Those at the start."""
+    schedule: Signal | None
     u: Signal
     history: Signal | None
     ts: Float[Array, " times"]
@@ -66,6 +105,9 @@ class TimeProblem(eqx.Module):
     def input(self, t: Array) -> Inexact[Array, "*t m"]:
         return sample(self.u, self.ts[0] + t)
 
+    def parameters(self, t: Array) -> ParameterRows:
+        return None if self.schedule is None else sample(self.schedule, self.ts[0] + t)
+
     def inside(self, t: Array, h: Array, theta: np.ndarray) -> Array:
         """The times `t + theta h`, kept off the ends, where a jump belongs to the neighbour."""
         times = t[..., None] + h * theta
@@ -81,7 +123,9 @@ class TimeProblem(eqx.Module):
         values = self.input(jnp.where(t >= tau, t - tau, 0))
         return jnp.where(started[..., None], values, 0)
 
-    def imbalance(self, t: Array, levels: PyTree[Array], middle: Array | None = None) -> Array:
+    def imbalance(
+        self, t: Array, P: ParameterRows, levels: PyTree[Array], middle: Array | None = None
+    ) -> Array:
         """`B u - K x` at the times `t`, as far as `levels = x, x', ...` give it.
 
         Within a step, a delayed input has started if it has by the step's `middle`.
@@ -89,10 +133,10 @@ class TimeProblem(eqx.Module):
         total = jnp.zeros_like(levels[0])
         for c, matrix in terms(self.system.B):
             started = None if c.tau is None or middle is None else middle > c.tau
-            total += c.scale * apply(matrix, self.delayed_input(t, c.tau, started))
+            total += c.scale * apply(matrix, scheduled(c, P, self.delayed_input(t, c.tau, started)))
         for c, matrix in terms(self.system.K):
             if c.power < len(levels):
-                total -= c.scale * apply(matrix, levels[c.power])
+                total -= c.scale * scheduled(c, P, apply(matrix, levels[c.power]))
         return total
 
     def past(self, t: Array, levels: int) -> Inexact[Array, "*t levels n"]:
@@ -107,18 +151,13 @@ class TimeProblem(eqx.Module):
 def pose_problem(
     system: System,
     p: Array,
+    schedule: Signal | None,
     u: Signal,
     ts: Array,
     start: tuple[Any, Any, Any],
     states: bool,
     fused: bool,
 ) -> TimeProblem:
-    def freeze(c: Any) -> Any:
-        if not isinstance(c, Coefficient):
-            return c
-        functions = tuple(f for f in c.functions if f.uses_s)
-        return Coefficient(jnp.asarray(c.gain(p)), (), c.power, c.alpha, c.tau, functions)
-
     x0, v0, history = start
     shape = time_order(system), system.order
     z0 = list(jnp.zeros(shape) if history is None else derivatives(history, ts[0], shape[0]))
@@ -127,10 +166,10 @@ def pose_problem(
             z0[level] = given
     dtype = real_dtype() if system.is_real else complex_dtype()
     dtype = jnp.result_type(dtype, *z0, jax.eval_shape(lambda: u(ts[0])))
-    frozen = jax.tree.map(freeze, system, is_leaf=lambda c: isinstance(c, Coefficient))
+    frozen = freeze(system, lambda c: c.gain(p) if schedule is None or not c.uses_p else None)
     at_rest = all(part is None for part in start)
     return TimeProblem(
-        frozen, p, u, history, ts, jnp.stack(z0).astype(dtype), states, at_rest, fused
+        frozen, p, schedule, u, history, ts, jnp.stack(z0).astype(dtype), states, at_rest, fused
     )
 
 
@@ -141,10 +180,13 @@ def probe_response(
     the input fails to be finite."""
     problem = jax.lax.stop_gradient(problem)
     system, p = problem.system, problem.p
-    u = problem.input(jnp.concatenate([problem.times, problem.span * irregular(64)]))
+    times = jnp.concatenate([problem.times, problem.span * irregular(64)])
+    u, P = problem.input(times), problem.parameters(times)
+    # A source may be switched on later.
+    B = freeze(system.B, lambda c: jnp.abs(jax.vmap(c.gain)(P)).max() if varies(c) else None)
     s = (0.973 + 0.419j) / jnp.clip(problem.times[1], 1e-6 * problem.span, 1e-2 * problem.span)
     generic = np.cos(np.arange(system.order) ** 2.0 + 1)
-    rhs = jnp.stack([system.B.apply(s, p, jnp.abs(u).max(axis=0)), generic], axis=1)
+    rhs = jnp.stack([B.apply(s, p, jnp.abs(u).max(axis=0)), generic], axis=1)
     factors = factor_at(system, s, p)
     x = factors.solve(rhs)
     sizes = jnp.abs(x[:, 0]).max() * jnp.abs(s) ** np.arange(len(problem.z0) + 1)

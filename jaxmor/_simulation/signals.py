@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._support import AnyArray, Numbers, Snapshot, as_numbers, quick_jit, real_dtype
+from .._support import AnyArray, Numbers, Snapshot, as_numbers, quick_jit, real_dtype, stopped
 
 SignalLike: TypeAlias = Callable[[Array], Numbers] | Numbers | None
 """A JAX function of time, a constant, or samples at the output times."""
@@ -66,23 +66,28 @@ def _survey(function: TimeFunction, ts: Float[Array, " times"]) -> Inexact[Array
 
 def values_taken(signal: Signal, ts: Float[AnyArray, " times"]) -> Inexact[Array, "rows width"]:
     """Values that show the range of the signal, those at `ts` first."""
+    signal, ts = stopped((signal, ts))
     return signal.values if isinstance(signal, PiecewiseLinear) else _survey(signal, ts)
 
 
-def read_function(function: Callable[..., Any], name: str, width: int, what: str) -> TimeFunction:
+def trace(function: Callable[..., Any], name: str) -> TimeFunction:
     try:
-        traced = Snapshot(function, np.zeros((), real_dtype()))
+        return TimeFunction(Snapshot(function, np.zeros((), real_dtype())))
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"`{name}` must be a JAX function of one scalar t, written with `jax.numpy` and with "
             f"`jnp.where` in place of `if`. Calling it failed: {str(error).splitlines()[0]}"
         ) from error
-    shape = traced.result.shape
+
+
+def read_function(function: Callable[..., Any], name: str, width: int, what: str) -> TimeFunction:
+    traced = trace(function, name)
+    shape = traced.snapshot.result.shape
     if shape != (width,) and not (width == 1 and shape == ()):
         raise ValueError(
             f"`{name}(t)` must have shape {(width,)}, one value per {what}, got {shape}."
         )
-    return TimeFunction(traced)
+    return traced
 
 
 def read_input(u: Any, ts: Any, m: int) -> Signal:

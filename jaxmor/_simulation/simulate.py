@@ -12,6 +12,7 @@ from .._linalg import Plan, plan_sweep, sweep
 from .._model import (
     System,
     anonymous,
+    check_box,
     check_inputs,
     check_system,
     coefficients_of,
@@ -54,7 +55,7 @@ def simulate(
     system: System,
     u: SignalLike,
     ts: Numbers,
-    p: Numbers | None = None,
+    p: SignalLike = None,
     *,
     x0: Numbers | None = None,
     v0: Numbers | None = None,
@@ -79,7 +80,8 @@ def simulate(
             (len(ts), m), which are joined by straight lines. It is zero before `ts[0]`.
         ts: the increasing times at which to report.
         p: the parameters. Several vectors as rows are run side by side, on all cores, and add a
-            leading axis to the results.
+            leading axis to the results. A JAX function of `t` makes them change with time. They
+            then multiply the derivatives, as in `M(p(t)) x''`, and are never differentiated.
         x0, v0: the state and its velocity at `ts[0]`; zero, or those of `history`, by default.
         history: the state before `ts[0]`, for delays: a vector, or a JAX function of `t`.
         dt: a fixed step size. Where a fixed step is needed, the default is at least 1000 steps and
@@ -100,13 +102,18 @@ def simulate(
     """
     check_system(system)
     arguments.check_proper(system)
-    p, ts = arguments.read_runs(system, p), arguments.read_times(ts)
+    ts, schedule = arguments.read_times(ts), None
+    if callable(p):
+        schedule, taken = arguments.read_schedule(system, p, ts)
+        p = check_box(system, taken, taken[0])
+    else:
+        p = taken = arguments.read_runs(system, p)
     u = read_input(u, ts, system.n_inputs)
     start = arguments.read_start(system, x0, v0, history)
     dt, atol = arguments.read_positive(dt, "dt"), arguments.read_positive(atol, "atol")
     rtol = arguments.read_positive(rtol, "rtol", below=1)
     if solver is not None:
-        check_solver(system, solver, dt)
+        check_solver(system, solver, dt, schedule is not None)
     plan = make_plan(system, ts, dt, max_steps, rtol, bool(states), solver)
     rtol = _default_rtol(plan) if rtol is None else rtol
     for c in coefficients_of(system):
@@ -119,16 +126,17 @@ def simulate(
         # The Jacobian of a nonlinear model changes the matrices at every step.
         with_jacobian_pattern(system) if terms_of(system) else resident(system),
         u,
-        refuse_loss_factor(ts, system, p),
+        refuse_loss_factor(ts, system, taken),
         start,
         (dt, rtol, atol),
         arrays,
         rest,
         plan,
         bool(states),
+        schedule,
     )
     eager = is_eager(job, p)
-    quick = nonstiff_plan(system, u, ts, p, plan, rtol, eager)
+    quick = nonstiff_plan(system, u, ts, p, plan, rtol, eager, schedule is not None)
     run, error = _execute(job if quick is None else dataclasses.replace(job, plan=quick), p, eager)
     ts = to_device(ts)  # While the program runs.
     if quick is not None and eager and np.any(np.asarray(run.status)):

@@ -6,7 +6,7 @@ from jaxtyping import Float
 from .._model import System, companion, power_blocks, terms_of, uses_velocity
 from .._support import AnyArray, epsilon, is_traced
 from .plan import StepPlan
-from .problem import time_order
+from .problem import mass_uses_p, time_order
 from .signals import PiecewiseLinear, Signal
 from .steppers import FEWEST_STEPS, STABILITY_LIMIT, explicit_step_budget
 
@@ -46,6 +46,7 @@ def nonstiff_plan(
     plan: StepPlan,
     rtol: AnyArray,
     eager: bool,
+    scheduled: bool,
 ) -> StepPlan | None:
     """A faster plan than the adaptive Radau method, if there is one."""
     d = time_order(system)
@@ -56,10 +57,12 @@ def nonstiff_plan(
         or d * system.order > _LARGEST
         or not all(c.is_monomial for c in system.B.coefficients)
         or is_traced(rtol)
+        or (scheduled and mass_uses_p(system))
     ):
         return None
     exact = (
         isinstance(u, PiecewiseLinear)
+        and not scheduled
         and not terms_of(system)
         and all(c.is_monomial for c in system.C.coefficients)
         # The exact stepper halves its longest step only so often.

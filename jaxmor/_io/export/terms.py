@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._model import Form, Hadamard, Monomials, Pointwise, System, Taylor, monomials
+from ..._model import Elements, Form, Hadamard, Monomials, Pointwise, System, Taylor, monomials
 from ..._support import along, real_dtype, to_device
 from .expressions import Coefficients, Statements
 from .text import Tables, function, template
@@ -25,6 +25,15 @@ def kernel(form: Form, n: int, tables: Tables, what: str) -> str:
     `weight` times the derivative to that N x N matrix, which is stored by columns.
     """
     raise ValueError(f"`system` cannot be exported: {what} has a {type(form).__name__} term.")
+
+
+@kernel.register
+def _elements(form: Elements, n: int, tables: Tables, what: str) -> str:
+    raise ValueError(
+        f"`system` cannot be exported: {what} evaluates the function `{form.name}` on "
+        f"{form.rows:,} element(s), and no C is written for `elements`. Only a force that is a "
+        "polynomial in the states can be exported, once a reduction has made tensors of it."
+    )
 
 
 @kernel.register

@@ -4,15 +4,20 @@ import collections
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
 
 from ..._support import complex_dtype, epsilon, real_dtype
 
-SIGNATURES = {"p": ("p",), "s,p": ("s", "p"), "x": ("x",), "x,u,p": ("x", "u", "p"), "z": ("z",)}
+OF_ELEMENTS = ("x,data", "x,v,data")
+SIGNATURES = {key: key.split(",") for key in ("p", "s,p", "x", "x,u,p", "z", *OF_ELEMENTS)}
 
-Samples = dict[str, np.ndarray]
+Provider = Callable[[str, object], Callable[..., ArrayLike] | None]
+_providers: list[Provider] = []
+
+Samples = dict[str, PyTree[np.ndarray]]
 """For each argument an array with one row per call. A missing argument is passed as `None`."""
 
 _CANCELLATION = 1e3
@@ -20,6 +25,20 @@ _CANCELLATION = 1e3
 
 _UNDERFLOW = 1e-30
 """Values below this can vanish on the way in single precision."""
+
+
+def provide_functions(provider: Provider) -> None:
+    """Let a layer above supply the functions of its own models, so that `load` need not ask.
+
+    `provider(name, given)` gets a stored name and what the user passed under it, or `None`. It
+    returns the function, or `None` if the name is not its own. That is checked like any other.
+    """
+    _providers.append(provider)
+
+
+def find_function(name: str, given: object) -> object:
+    provided = (provider(name, given) for provider in _providers)
+    return next((function for function in provided if function is not None), given)
 
 
 def unique_names(names: list[str]) -> list[str]:
@@ -48,6 +67,15 @@ def elementwise_samples(arguments: int) -> Samples:
     return {"z": (scales * sizes).reshape(-1, arguments)}
 
 
+def element_samples(count: int, k: int, velocity: bool, data: PyTree[ArrayLike]) -> Samples:
+    """States of many sizes, since their unit is not known, for elements from all over the mesh."""
+    z = elementwise_samples(2 * k)["z"]
+    z *= np.random.RandomState(1).choice([-1, 1], z.shape)
+    rows = np.linspace(0, count - 1, len(z)).astype(int)
+    samples = {"x": z[:, :k], "data": jax.tree.map(lambda a: np.asarray(a)[rows], data)}
+    return samples | ({"v": z[:, k:]} if velocity else {})
+
+
 def samples_about(**centres: ArrayLike | None) -> Samples:
     """One point near the centre, where the function is surely defined, and one further off."""
     random, steps = np.random.RandomState(0), np.array([[0.01], [0.7]])
@@ -70,8 +98,14 @@ def evaluate(function: Callable[..., ArrayLike], signature: str, samples: Sample
         given = [argument(key, row) for key in SIGNATURES[signature]]
         return function(*(jnp.asarray(given[0]) if signature == "z" else given))
 
-    with np.errstate(all="ignore"):
-        values = np.stack([np.ravel(call(i)) for i in range(len(next(iter(samples.values()))))])
+    count = len(jax.tree.leaves(samples)[0])
+    if signature in OF_ELEMENTS:
+        # An element's function is long, and each of its operations would be compiled alone.
+        batch = jax.jit(jax.vmap(lambda *row: jnp.ravel(jnp.asarray(function(*row)))))
+        values = np.asarray(batch(*(samples[key] for key in SIGNATURES[signature])))
+    else:
+        with np.errstate(all="ignore"):
+            values = np.stack([np.ravel(call(i)) for i in range(count)])
     return values if values.dtype.kind in "fc" else values.astype(real_dtype())
 
 
@@ -97,7 +131,7 @@ def check_same(
     size = np.abs(np.where(known, expected, 0))
     allowed = eps**0.5 * size + _CANCELLATION * eps * size.max(axis=1, keepdims=True)
     allowed += _UNDERFLOW * (eps > np.finfo(float).eps)
-    if signature == "z":
+    if signature in ("z", *OF_ELEMENTS):
         # Near rest, a formula such as exp(z) - 1 errs by the size of its parts.
         allowed = allowed + eps**0.5 * np.median(size)
     with np.errstate(all="ignore"):

@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array, PyTree
 
 from ... import _model
 from ..._linalg import Dense, Diagonals, Matrix, coordinates
@@ -25,9 +26,10 @@ from ..._model import (
 from ..._reduction import MassMatrix, Points, Reduction
 from ..._support import MAX_ENTRIES, as_numbers, to_device
 from ..formats import MAX_DIMENSION, FileError, damaged, open_member, read_array
-from .functions import SIGNATURES, check_same
+from .functions import OF_ELEMENTS, SIGNATURES, check_same, find_function
 from .metadata import read_metadata
 from .nodes import Node
+from .trees import read_tree
 
 MANIFEST = "jaxmor.json"
 VERSION = 3
@@ -66,11 +68,20 @@ class _Reader:
             self.on_device[node.value] = to_device(as_numbers(array, node.where))
         return self.on_device[node.value]
 
+    def data(self, node: Node, rows: int) -> PyTree[Array]:
+        def leaf(node: Node) -> Array:
+            shape = rows, *self.stored(node).shape[1:]
+            array = self.array(node, shape, "biuf")
+            return self.values(node, shape) if array.dtype.kind == "f" else to_device(array)
+
+        return read_tree(node, leaf)
+
     def bind(self, entries: list[Node], supplied: Mapping[str, Any]) -> None:
         """Take the user's functions, after checking them against the stored values."""
         signatures = [entry["arguments"].text(*SIGNATURES) for entry in entries]
         names = [entry["name"].text() for entry in entries]
-        if missing := [name for name in names if name not in supplied]:
+        supplied = {name: find_function(name, supplied.get(name)) for name in names}
+        if missing := [name for name in names if supplied[name] is None]:
             needed = "; ".join(
                 f"{name!r}, a function of ({signature}) in {entry['used_in'].text()}"
                 for name, signature, entry in zip(names, signatures, entries)
@@ -81,20 +92,24 @@ class _Reader:
                 f"only: {needed}. Pass functions={{{example}}}."
             )
         for name, signature, entry in zip(names, signatures, entries):
-            expected = self.array(entry["values"], (None, self.n if "x" in signature else 1), "fc")
+            width = None if signature in OF_ELEMENTS else self.n if "x" in signature else 1
+            expected = self.array(entry["values"], (None, width), "fc")
             count, given = len(expected), entry["samples"]
             if not 1 <= count <= _MAX_SAMPLES:
                 raise damaged(f"`{entry.where}` has {count} samples")
             samples = {
                 key: self.array(given[key], (count,) if key == "s" else (count, None), "fc")
                 for key in SIGNATURES[signature]
-                if not (signature == "x,u,p" and key == "p" and given[key].is_null)
+                if key != "data"
+                and not (signature == "x,u,p" and key == "p" and given[key].is_null)
             }
+            if signature in OF_ELEMENTS:
+                samples["data"] = self.data(given["data"], count)
             function = supplied[name]
             check_same(function, name, signature, samples, expected)
-            if "x" in signature:
+            if signature in ("x", "x,u,p"):
                 function = _model.as_pytree(function)
-            elif signature != "z":
+            elif signature in ("p", "s,p"):
                 function = inspect_function(function, f"functions[{name!r}]", signature == "s,p")
                 # Keeping the stored name lets a second `save` ask for the same names.
                 function = dataclasses.replace(function, name=name)
@@ -162,6 +177,36 @@ class _Reader:
         form = _model.make_pointwise(function, name, *self.factors_and_left(node, count))
         return dataclasses.replace(form, is_split=True)
 
+    def elements(self, node: Node) -> Form:
+        n, bases = self.n, None
+        if not node["V"].is_null:
+            V = self.values(node["V"], (None, n), "f")
+            bases = V, self.values(node["W"], V.shape, "f")
+        dofs = self.array(node["dofs"], (None, None), "i")
+        if not dofs.size or dofs.min() < -1 or dofs.max() >= (n if bases is None else len(V)):
+            raise damaged(f"`{node.where}.dofs` is empty, or has an index outside the states")
+        slopes = tuple(self.matrix(x, n, n) for x in node["slopes"].items())
+        if len(slopes) not in (1, 2):
+            raise node["slopes"].invalid("a list of 1 or 2")
+        name, function, _ = self.function(node["function"], OF_ELEMENTS[len(slopes) - 1])
+        data, is_energy = self.data(node["data"], len(dofs)), node["energy"].flag()
+        try:
+            read = _model.read_function(
+                function, name, dofs.shape[1], data, is_energy, len(slopes) > 1
+            )
+        except (TypeError, ValueError) as error:
+            raise damaged(f"`{node.where}` does not fit its function ({error})") from None
+        return _model.Elements(
+            read,
+            to_device(dofs.astype(np.int32)),
+            data,
+            self.values(node["weights"], (len(dofs),), "f"),
+            self.values(node["rest"], (n,), "f"),
+            slopes,
+            bases,
+            is_split=True,
+        )
+
     def form(self, node: Node, degree: int) -> Form:
         kinds = "product", "monomials", "function", "expansion"
         n, kind = self.n, node["kind"].text(*kinds)
@@ -190,6 +235,8 @@ class _Reader:
                 raise entry["coefficient"].invalid("independent of s")
             if entry["kind"].value == "pointwise":
                 form = self.pointwise(entry)
+            elif entry["kind"].value == "elements":
+                form = self.elements(entry)
             else:
                 form = self.form(entry, entry["degree"].integer(lowest, MAX_DEGREE))
             terms.append(Term((coefficient,), (form,)))

@@ -5,6 +5,8 @@ import zipfile
 from typing import IO, Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ... import _model
@@ -16,6 +18,7 @@ from ..formats import MAX_DIMENSION, member_info, write_array
 from . import functions
 from .metadata import write_metadata
 from .reader import MANIFEST
+from .trees import write_tree
 
 
 class _Writer:
@@ -47,14 +50,19 @@ class _Writer:
         self.check_finite(number := np.asarray(value).item())
         return [number.real, number.imag] if isinstance(number, complex) else float(number)
 
-    def function(self, function: Any, name: str, signature: str, samples: Any) -> int:
+    def function(
+        self, function: Any, name: str, signature: str, samples: Any, call: Any = None
+    ) -> int:
+        """`call` takes the arguments of the signature, if `function` itself does not."""
         for index, (other, entry) in enumerate(self.functions):
             same_name = (entry["name"], entry["arguments"]) == (name, signature)
             if same_name and eqx.tree_equal(function, other):
                 return index
-        values = functions.evaluate(function, signature, samples)
+        values = functions.evaluate(call or function, signature, samples)
         entry = {"name": name, "arguments": signature, "used_in": self.place}
-        stored = {key: self.array(samples.get(key)) for key in functions.SIGNATURES[signature]}
+        stored = {
+            key: write_tree(samples.get(key), self.array) for key in functions.SIGNATURES[signature]
+        }
         entry |= {"samples": stored, "values": self.array(values, finite=False)}
         self.functions.append((function, entry))
         return len(self.functions) - 1
@@ -89,7 +97,28 @@ class _Writer:
             entries.append({"coefficient": self.coefficient(c), "matrix": self.matrix(matrix)})
         return entries
 
+    def elements(self, form: _model.Elements) -> dict[str, Any]:
+        data, frozen = write_tree(form.data, self.array), form.function.snapshot
+        samples = functions.element_samples(*form.dofs.shape, form.uses_velocity, form.data)
+
+        def call(*row: Any) -> Any:
+            return frozen(jnp.concatenate(row[:-1]), *jax.tree.leaves(row[-1]))
+
+        signature = functions.OF_ELEMENTS[form.uses_velocity]
+        V, W = form.bases or (None, None)
+        arrays = {"dofs": form.dofs, "weights": form.weights, "rest": form.rest, "V": V, "W": W}
+        return {
+            "kind": "elements",
+            "function": self.function(frozen, form.name, signature, samples, call),
+            "energy": form.has_energy,
+            "data": data,
+            "slopes": [self.matrix(matrix) for matrix in form.slopes],
+            **{key: self.array(value) for key, value in arrays.items()},
+        }
+
     def form(self, form: Form) -> dict[str, Any]:
+        if isinstance(form, _model.Elements):
+            return self.elements(form)
         if isinstance(form, _model.Hadamard | _model.Pointwise):
             factors = [self.matrix(factor) for factor in form.factors]
             entry: dict[str, Any] = {"kind": "product", "factors": factors}
@@ -165,7 +194,7 @@ def write_native(file: IO[bytes], system: System, reduction: Reduction | None = 
     version = 1 if all(x.is_polynomial for x in system.H) and solver != "partitioned" else 2
     with zipfile.ZipFile(file, "w") as archive:
         writer = _Writer(archive, system.order)
-        manifest = {
+        manifest: dict[str, Any] = {
             "format": "jaxmor",
             "version": version,
             **sizes,
@@ -175,7 +204,7 @@ def write_native(file: IO[bytes], system: System, reduction: Reduction | None = 
             "N": [writer.terms(terms, f"N[{j}]") for j, terms in enumerate(system.N)],
         }
         added = write_metadata(system) | {"reduction": reduction and writer.reduction(reduction)}
-        if any(added.values()):
+        if any(added.values()) or any(x["kind"] == "elements" for x in manifest["H"]):
             manifest |= added | {"version": 3}
         entries = [entry for _, entry in writer.functions]
         names = functions.unique_names([entry["name"] for entry in entries])

@@ -1,7 +1,8 @@
 """From the state to the outputs.
 
 A stepper records a few channels: the part of `C x` that needs no past, then each other term of C,
-then the state if it is wanted. Delays are applied afterwards, by reading a channel earlier.
+then the state if it is wanted. Delays are applied afterwards, by reading a channel earlier. So
+are parameters that change with time.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,12 +14,16 @@ from jaxtyping import Array, Float, Inexact
 
 from ..._linalg import Matrix
 from ..._model import Coefficient
-from ..problem import TimeProblem, apply, terms
+from ..problem import TimeProblem, apply, scheduled, terms, varies
 from ..solution import RawSolution
 
 
 def delayed_terms(problem: TimeProblem) -> list[tuple[Coefficient, Matrix]]:
     return [(c, matrix) for c, matrix in terms(problem.system.C) if c.is_delay]
+
+
+def _varying_terms(problem: TimeProblem) -> list[tuple[Coefficient, Matrix]]:
+    return [(c, matrix) for c, matrix in terms(problem.system.C) if c.is_monomial and varies(c)]
 
 
 def record(
@@ -27,10 +32,11 @@ def record(
     """The channels, side by side, given `x, x', ...`."""
     now = jnp.zeros((*levels.shape[1:-1], problem.system.n_outputs), levels.dtype)
     for c, matrix in terms(problem.system.C):
-        if c.is_monomial:
+        if c.is_monomial and not varies(c):
             now += c.scale * apply(matrix, levels[c.power])
-    delayed = [c.scale * apply(matrix, levels[c.power]) for c, matrix in delayed_terms(problem)]
-    return jnp.concatenate([now, *delayed, *([levels[0]] if problem.states else [])], axis=-1)
+    separate = delayed_terms(problem) + _varying_terms(problem)
+    others = [c.scale * apply(matrix, levels[c.power]) for c, matrix in separate]
+    return jnp.concatenate([now, *others, *([levels[0]] if problem.states else [])], axis=-1)
 
 
 def blank(problem: TimeProblem) -> Inexact[Array, " width"]:
@@ -46,14 +52,17 @@ def reading_times(problem: TimeProblem) -> Float[Array, "channels times"]:
 def assemble(problem: TimeProblem, readings: Sequence[Array] | Array) -> tuple[Array, Any]:
     """The outputs and states, from the channels at each row of `reading_times`."""
     q, times = problem.system.n_outputs, problem.times
-    y = readings[0][:, :q]
+    y, P = readings[0][:, :q], problem.parameters(times)
     for i, (c, matrix) in enumerate(delayed_terms(problem), 1):
         early = c.scale * apply(matrix, problem.past(times - c.tau, c.power + 1)[:, -1])
         started = times - c.tau >= -problem.resolution(times)
-        y += jnp.where(started[:, None], readings[i][:, i * q : (i + 1) * q], early)
+        late = readings[i][:, i * q : (i + 1) * q]
+        y += scheduled(c, P, jnp.where(started[:, None], late, early))
+    for i, (c, _) in enumerate(_varying_terms(problem), len(readings)):
+        y += scheduled(c, P, readings[0][:, i * q : (i + 1) * q])
     for c, matrix in terms(problem.system.D):
         if not c.has_memory:
-            y += c.scale * apply(matrix, problem.delayed_input(times, c.tau))
+            y += c.scale * scheduled(c, P, apply(matrix, problem.delayed_input(times, c.tau)))
     return y, readings[0][:, -problem.system.order :] if problem.states else None
 
 

@@ -28,7 +28,8 @@ def field(
 ) -> Inexact[Array, "d n"]:
     problem, inverse_mass = args
     system, t = problem.system, jnp.asarray(t)
-    force = polynomial_at(system, z[0], problem.input(t), None, *z[1:2]) + problem.imbalance(t, z)
+    p = problem.parameters(t)
+    force = polynomial_at(system, z[0], problem.input(t), p, *z[1:2]) + problem.imbalance(t, p, z)
     return jnp.concatenate([z[1:], (inverse_mass @ force)[None]])
 
 

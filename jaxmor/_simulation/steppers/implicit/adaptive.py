@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact, PyTree
 
-from ...problem import TimeProblem, terms
+from ...problem import TimeProblem, scheduled, terms
 from ..step_control import FEWEST_STEPS, AdaptiveMethod, Tolerance, TrialStep, least_step
 from . import radau
 from .stages import newton, predict
@@ -36,9 +36,10 @@ def initial_state(problem: TimeProblem) -> RadauState:
 def _time_scales(problem: TimeProblem) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """A step that is negligible against both the dynamics and `ts`, and the spacing of `ts`."""
     d, norms = len(problem.z0), [jnp.zeros(())] * (len(problem.z0) + 1)
+    P = problem.parameters(problem.times)
     for c, matrix in terms(problem.system.K):
-        norms[c.power] += jnp.abs(c.scale) * jnp.abs(matrix.data).max(initial=0)
-    rate = jnp.stack([(norms[k] / norms[d]) ** (1 / (d - k)) for k in range(d)]).max()
+        norms[c.power] += jnp.abs(scheduled(c, P, c.scale)) * jnp.abs(matrix.data).max(initial=0)
+    rate = jnp.stack([(norms[k] / norms[d]).max() ** (1 / (d - k)) for k in range(d)]).max()
     spacing = jnp.minimum(problem.span / FEWEST_STEPS, jnp.diff(problem.times).mean())
     return jnp.fmin(1e-7 / rate, 1e-5 * spacing), spacing
 

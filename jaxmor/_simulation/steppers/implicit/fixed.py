@@ -1,6 +1,8 @@
 """Radau IIA with a fixed step, for every structure."""
 
+import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +12,7 @@ from jaxtyping import Array, Inexact, PyTree
 
 from ...._model import Coefficient, terms_of
 from ...._support import epsilon
-from ...problem import TimeProblem, apply, terms
+from ...problem import TimeProblem, apply, scheduled, terms, varies
 from ...solution import RawSolution, Status
 from .. import outputs
 from . import radau
@@ -75,7 +77,7 @@ class _FixedStepper:
         self.couplings, self.reach = jnp.stack(couplings), shares[: levels_used(system), 1:]
         self.levels = 1 + max((system.K.coefficients[k].power for k in self.shifts), default=-1)
         self.inverse = None
-        if not terms_of(system):
+        if not terms_of(system) and not any(map(varies, system.K.coefficients)):
             fixed = jax.lax.stop_gradient((system, self.couplings, self.reach))
             self.inverse = precondition(*fixed, None, problem.z0.dtype)
 
@@ -100,24 +102,25 @@ class _FixedStepper:
         self, carry: _StepState, row: PyTree[Array], remembered: dict[int, Array]
     ) -> tuple[_StepState, Any]:
         problem, system, h = self.problem, self.problem.system, self.h
-        i, U, drives = row
+        i, U, P, drives = row
         known = radau.pieces(carry.z, jnp.zeros_like(carry.guess), h)
-        rhs = jnp.zeros_like(carry.guess)
-        for matrix, drive in zip(system.B.matrices, drives):
-            rhs += apply(matrix, drive)
+        rhs, base = jnp.zeros_like(carry.guess), known[: len(self.reach), 1:]
+        stages = StageEquations(system, self.couplings, self.reach, rhs, base, U, P)
+        P = stages.usable_parameters()
+        for (c, matrix), drive in zip(terms(system.B), drives):
+            rhs += apply(matrix, scheduled(c, P, drive))
         for k, (c, matrix) in enumerate(terms(system.K)):
             if k in self.kernels:
                 rhs -= apply(matrix, remembered[k])
             elif k in self.shifts:
                 late = self._delayed(carry.ring, i, self.shifts[k], c.power, known[c.power])
-                rhs -= c.scale * apply(matrix, late)
+                rhs -= c.scale * scheduled(c, P, apply(matrix, late))
             elif c.power < len(carry.z):
-                rhs -= c.scale * apply(matrix, known[c.power, 1:])
+                rhs -= c.scale * scheduled(c, P, apply(matrix, known[c.power, 1:]))
         # After a failure, and in padding, an equation that is solved at once saves the iterations.
         live = (carry.status == 0) & (i < self.count)
-        base = known[: len(self.reach), 1:]
         rhs, base, guess = (jnp.where(live, a, 0) for a in (rhs, base, carry.guess))
-        stages = StageEquations(system, self.couplings, self.reach, rhs, base, U)
+        stages = dataclasses.replace(stages, rhs=rhs, base=base, P=P)
         W, converged = solve(stages, guess, 20 * epsilon(), self.inverse)
         piece = radau.pieces(carry.z, W, h)
         ring = carry.ring
@@ -176,12 +179,19 @@ class _FixedStepper:
 def run_fixed(problem: TimeProblem, h: Array, count: int, slots: int) -> RawSolution:
     """Take `count` steps of size `h`, keeping the last `slots` of them for the delays."""
     system, index = problem.system, jnp.arange(count)
-    # The last step may overshoot `ts[-1]`, where `u` need not be defined.
     times = problem.inside(index * h, h, radau.KNOTS)
-    beyond = (times > problem.span)[..., None] & ~jnp.isfinite(problem.input(times))
-    u = problem.input(jnp.where(beyond.any(axis=-1), problem.span, times))
+
+    def at_knots(signal: Callable[[Array], Any]) -> Array:
+        # The last step may overshoot `ts[-1]`, where a signal need not be defined.
+        beyond = (times > problem.span)[..., None] & ~jnp.isfinite(signal(times))
+        return signal(jnp.where(beyond.any(axis=-1), problem.span, times))
+
+    u = at_knots(problem.input)
+    P = None if problem.schedule is None else at_knots(problem.parameters)[:, 1:]
     drives = [_filtered(problem, c, u, h) for c in system.B.coefficients]
-    end, (channels, tails) = _FixedStepper(problem, h, count, slots).run((index, u[:, 1:], drives))
+    end, (channels, tails) = _FixedStepper(problem, h, count, slots).run(
+        (index, u[:, 1:], P, drives)
+    )
 
     y, x = outputs.assemble(
         problem, [_read(channels, t, h) for t in outputs.reading_times(problem)]

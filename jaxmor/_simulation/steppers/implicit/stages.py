@@ -1,19 +1,21 @@
 """The implicit equations of one step, their solution, and its derivative."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
 from ...._linalg import magnitude
-from ...._model import System, polynomial_at, terms_of, uses_velocity
-from ...._support import Scalar, epsilon
-from ...problem import apply
+from ...._model import Coefficient, System, polynomial_at, terms_of, uses_velocity
+from ...._support import Scalar, along, epsilon
+from ...problem import ParameterRows, apply, freeze, scheduled, terms, varies
 from .jacobians import Point
 from .preconditioner import Preconditioner, precondition
 from .radau import NODES, lagrange, mix
@@ -24,6 +26,9 @@ _MOST_JACOBIANS = 60
 """For a fixed step, whose only alternative is to fail."""
 _MOST_SWEEPS = 200
 """For a derivative's linear equations, which have no better Jacobian to turn to."""
+_MILD_CHANGE, _ABRUPT_RATE = 0.2, 0.4
+"""Newton's method contracts by about the share by which a stiff term's coefficient changes within
+the step. Above the first the rate is measured. Above the second it is near `_SLOWEST_RATE`."""
 
 
 def peak(values: Array) -> Float[Array, ""]:
@@ -36,15 +41,20 @@ def levels_used(system: System) -> int:
     return 1 + uses_velocity(system)
 
 
-def polynomial(system: System, X: Sequence[Array], U: Array) -> Inexact[Array, "k n"]:
+def polynomial(
+    system: System, X: Sequence[Array], U: Array, P: ParameterRows
+) -> Inexact[Array, "k n"]:
     """The nonlinear terms at some times. `X` holds the states there, and the velocities."""
     # Without the barrier, XLA computes a state again for each monomial that reads it.
     X = jax.lax.optimization_barrier(list(X[: levels_used(system)]))
-    return jax.vmap(lambda x, u: polynomial_at(system, x[0], u, None, *x[1:]))(X, U)
+    return jax.vmap(lambda x, u, p: polynomial_at(system, x[0], u, p, *x[1:]))(X, U, P)
 
 
 class StageEquations(eqx.Module):
-    """The equations `sum(K.matrices[i] (couplings[i] W)) = rhs + polynomial(base + reach W, U)`."""
+    """The equations `sum(K.matrices[i] (couplings[i] W)) = rhs + polynomial(base + reach W, U)`.
+
+    With parameters `P` at the nodes, each row is scaled by the factors that change with time.
+    """
 
     system: System
     couplings: Inexact[Array, "terms 3 3"]
@@ -52,6 +62,13 @@ class StageEquations(eqx.Module):
     rhs: Inexact[Array, "3 n"]
     base: Inexact[Array, "levels 3 n"]
     U: Inexact[Array, "3 m"]
+    P: ParameterRows
+
+    @property
+    def varying(self) -> list[Coefficient]:
+        """The coefficients of the unknowns that change with time."""
+        parts = self.system.K, *terms_of(self.system)
+        return [c for part in parts for c in part.coefficients if varies(c)]
 
     @property
     def is_linear(self) -> bool:
@@ -59,24 +76,60 @@ class StageEquations(eqx.Module):
 
     @property
     def is_direct(self) -> bool:
-        """Whether the preconditioner is exact. It is not for a delay shorter than the step."""
-        return self.is_linear and not any(c.is_delay for c in self.system.K.coefficients)
+        """Whether the preconditioner is exact. It is not for a delay shorter than the step,
+        nor for coefficients that change within it."""
+        delays = any(c.is_delay for c in self.system.K.coefficients)
+        return self.is_linear and not delays and not self.varying
 
     def states(self, W: Array) -> list[Inexact[Array, "3 n"]]:
         return [base + mix(reach, W) for base, reach in zip(self.base, self.reach)]
 
     def residual(self, W: Array) -> Inexact[Array, "3 n"]:
         total = -self.rhs
-        for i, matrix in enumerate(self.system.K.matrices):
-            total += mix(self.couplings[i], apply(matrix, W))
+        for i, (c, matrix) in enumerate(terms(self.system.K)):
+            total += scheduled(c, self.P, mix(self.couplings[i], apply(matrix, W)))
         if self.is_linear:
             return total
-        return total - polynomial(self.system, self.states(W), self.U)
+        return total - polynomial(self.system, self.states(W), self.U, self.P)
 
     def preconditioner(self, W: Array) -> Preconditioner:
         x, *v = (level[1] for level in self.states(W))
         point = None if self.is_linear else Point(x, self.U[1], *v)
-        return precondition(self.system, self.couplings, self.reach, point, W.dtype)
+        system, couplings = self.system, self.couplings
+        if self.P is not None:
+            p, pairs = self.P[-1], zip(system.K.coefficients, couplings)
+            couplings = jnp.stack([scheduled(c, p, coupling) for c, coupling in pairs])
+            system = freeze(system, lambda c: c.gain(p))
+        return precondition(system, couplings, self.reach, point, W.dtype)
+
+    def usable_parameters(self) -> ParameterRows:
+        """`P`; or its last row at all nodes, if it changes too much for one Jacobian to serve.
+
+        That moves a jump to the start of its step. The step is of first order either way, and an
+        adaptive method still measures its error against the true parameters.
+        """
+        if self.P is None or not self.varying:
+            return self.P
+        fixed = jax.lax.stop_gradient(self)
+        gains = jnp.stack([jax.vmap(c.gain)(fixed.P) for c in fixed.varying])
+        large = (jnp.abs(gains - gains[:, -1:]) > _MILD_CHANGE * jnp.abs(gains[:, -1:])).any()
+        rate = jax.lax.cond(large, _contraction, lambda _: jnp.zeros(()), fixed)
+        return jnp.where(rate <= _ABRUPT_RATE, self.P, self.P[-1])
+
+
+def _contraction(stages: StageEquations) -> Float[Array, ""]:
+    """The rate of Newton's method that the change of the parameters causes, by the power method."""
+    P, rest = cast(Array, stages.P), jnp.zeros_like(stages.rhs)
+    held = dataclasses.replace(stages, P=jnp.broadcast_to(P[-1], P.shape))
+    inverse = stages.preconditioner(rest)
+
+    def improve(error: Array, _: None) -> tuple[Array, Array]:
+        error = inverse(along(lambda W: stages.residual(W) - held.residual(W), error)(rest))
+        return error, peak(error)
+
+    generic = np.cos(np.arange(rest.size) ** 2.0 + 1).reshape(rest.shape)
+    sizes = jax.lax.scan(improve, rest + generic, length=3)[1]
+    return jnp.sqrt(jnp.where(sizes[0] > 0, sizes[2] / sizes[0], 0))
 
 
 class _NewtonState(NamedTuple):
@@ -155,7 +208,7 @@ def solve(
     A linear system may bring its `inverse`. Reverse mode stores only `W`, and factors again.
     """
     fixed, guess, tol = jax.lax.stop_gradient((stages, guess, tol))
-    if stages.is_linear:
+    if stages.is_linear and not stages.varying:
         W, converged = newton(fixed, inverse or fixed.preconditioner(guess), guess, tol)
     else:
         W, converged = _full_newton(fixed, guess, tol)

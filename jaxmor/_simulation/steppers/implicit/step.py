@@ -1,10 +1,10 @@
 """One Radau IIA step of any size, and its error, for a K that is polynomial in `s`."""
 
-from typing import Any
+import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact, PyTree
+from jaxtyping import Array, Float, Inexact
 
 from ...problem import TimeProblem
 from .. import outputs
@@ -35,27 +35,22 @@ def _error_shapes() -> np.ndarray:
 _ERROR_SHAPES = _error_shapes()
 
 
-def _imbalance(
-    problem: TimeProblem, t: Array, h: Array, theta: np.ndarray, levels: Any
-) -> PyTree[Array]:
-    """`B u - K x` at fractions `theta` of a step, given `x, x', ...` there; and `u`."""
-    times = problem.inside(t, h, theta)
-    return problem.imbalance(times, levels, t + h / 2), problem.input(times)
-
-
 def stage_equations(
     problem: TimeProblem, z: Inexact[Array, "d n"], t: Array, h: Array
 ) -> StageEquations:
     system, d = problem.system, len(z)
     known = radau.stages(z, jnp.zeros((3, z.shape[1]), z.dtype), h)
-    rhs, U = _imbalance(problem, t, h, radau.NODES, known[:-1])
+    times = problem.inside(t, h, radau.NODES)
+    U, P = problem.input(times), problem.parameters(times)
     couplings = [c.scale * radau.integral(h, d - c.power) for c in system.K.coefficients]
     used = levels_used(system)
     reach, base = (
         jnp.stack([radau.integral(h, d - k) for k in range(used)]),
         jnp.stack(known[:used]),
     )
-    return StageEquations(system, jnp.stack(couplings), reach, rhs, base, U)
+    stages = StageEquations(system, jnp.stack(couplings), reach, known[-1], base, U, P)
+    P = stages.usable_parameters()
+    return dataclasses.replace(stages, P=P, rhs=problem.imbalance(times, P, known[:-1], t + h / 2))
 
 
 def local_error(
@@ -73,8 +68,10 @@ def local_error(
     offsets = [jnp.zeros_like(values[0])]
     for k in range(d):
         offsets.append(sigma * offsets[k] + (slopes[k] - values[k + 1]))
-    defect, U = _imbalance(problem, t, h, _PROBES, [v + o for v, o in zip(values, offsets)])
-    top = inverse.real_mode(defect + polynomial(problem.system, values, U))
+    times = problem.inside(t, h, _PROBES)
+    U, P = problem.input(times), problem.parameters(times)
+    defect = problem.imbalance(times, P, [v + o for v, o in zip(values, offsets)], t + h / 2)
+    top = inverse.real_mode(defect + polynomial(problem.system, values, U, P))
     return jnp.stack([sigma ** (k - d) * top + offsets[k] for k in range(d + 1)])
 
 
