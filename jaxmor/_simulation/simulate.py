@@ -101,13 +101,14 @@ def simulate(
         AccuracyWarning: if `p` or `u` leaves the range that a reduced model was made for.
     """
     check_system(system)
+    given, system = system, anonymous(system)
     arguments.check_proper(system)
     ts, schedule = arguments.read_times(ts), None
     if callable(p):
         schedule, taken = arguments.read_schedule(system, p, ts)
-        p = check_box(system, taken, taken[0])
+        p = check_box(given, taken, taken[0])
     else:
-        p = taken = arguments.read_runs(system, p)
+        p = taken = arguments.read_runs(given, p)
     u = read_input(u, ts, system.n_inputs)
     start = arguments.read_start(system, x0, v0, history)
     dt, atol = arguments.read_positive(dt, "dt"), arguments.read_positive(atol, "atol")
@@ -120,7 +121,6 @@ def simulate(
         if c.tau is not None:
             ts = fail_if(ts, c.tau < 0, "A delay `tau` cannot be negative.")
 
-    given, system = system, anonymous(system)
     arrays, rest = eqx.partition(solver, eqx.is_array)
     job = SimulationInputs(
         # The Jacobian of a nonlinear model changes the matrices at every step.

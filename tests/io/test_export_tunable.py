@@ -117,33 +117,38 @@ def test_a_unit_logs_what_leaves_its_range_and_starts_from_a_state(start_unit):
 
 
 def test_a_unit_with_a_changing_film_matches_the_full_model_to_the_reported_error(start_unit):
-    """A plate of 18 x 18 cells, heated in a corner, whose far half a fan cools in stages."""
-    k, eye = 18, sp.eye_array(18)
-    line = sp.diags_array([1.0, [-1, *[-2] * (k - 2), -1], 1.0], offsets=[-1, 0, 1], shape=(k, k))
-    T, (i, j) = k**2 * (sp.kron(line, eye) + sp.kron(eye, line)), np.divmod(np.arange(k * k), k)
-    F, B = sp.diags_array(1.0 * (i >= k // 2)), 1.0 * ((i < 4) & (j < 4))
-    system = jm.first_order(jm.affine((1, T), (-P(0), F)), B, B / B.sum())
-    result = jm.reduce(system.named("power", "chip", "film"), error=1e-3, p=(1, 1e3))
-    ts, films = np.arange(61) / 16, np.repeat([1, 1e3, 30.0], 20)
+    """A fin, heated at one end, whose far half a fan cools in stages.
+
+    A jump hands the whole state on to the next film, so the outputs lie all along the fin.
+    """
+    n, ts, films = 320, np.arange(61) / 16, np.repeat([1, 1e3, 30.0], 20)
+    T = n**2 * sp.diags_array(
+        [1.0, [-1, *[-2] * (n - 2), -1], 1.0], offsets=[-1, 0, 1], shape=(n, n)
+    )
+    cooled, B, C = 1.0 * (np.arange(n) >= n // 2), 1.0 * (np.arange(n) < 30), np.eye(n)[::40]
+    system = jm.first_order(jm.affine((1, T), (-P(0), sp.diags_array(cooled))), B, C)
+    result = jm.reduce(system.named("power", parameters="film"), error=1e-3, p=(1, 1e3))
 
     fmu, variables, log = start_unit(result, dt=1 / 256, p=1.0)
     fmu.exitInitializationMode()
-    references, y = [variables[name].valueReference for name in ("power", "film", "chip")], []
+    settable, y = [variables[name].valueReference for name in ("power", "film")], []
     for t, film in zip(ts, films):
-        fmu.setReal(references[:2], [1.0, film])
+        fmu.setReal(settable, [1.0, film])
         fmu.doStep(t, 1 / 16)
-        y += fmu.getReal(references[2:])
+        y.append(fmu.getReal(range(1, 1 + len(C))))
     fmu.freeInstance()
 
-    x, exact = 0 * B, []
+    states = np.zeros((1, n))
     for film in films[::20]:
-        rates, modes = scipy.linalg.eigh((T - film * F).toarray())
-        rest = -modes @ (B @ modes / rates)
-        states = rest + np.exp(np.outer(ts[1:21], rates)) * ((x - rest) @ modes) @ modes.T
-        x, exact = states[-1], [*exact, *(states @ B / B.sum())]
-    y, exact = np.array(y), np.array(exact)
-    full = jm.simulate(
-        system, np.ones(61), ts, lambda t: jnp.asarray(films)[(16 * t).astype(int)], dt=1 / 64
-    )
-    assert result.rom.order < 30 and not log and difference(full.y[1:, 0], exact) < 1e-4
-    assert max(difference(y, exact), difference(y, full.y[1:, 0])) <= result.error_estimate <= 1e-3
+        rates, modes = scipy.linalg.eigh_tridiagonal(T.diagonal() - film * cooled, T.diagonal(1))
+        rest = -B @ modes / rates
+        later = rest + np.exp(np.outer(ts[1:21], rates)) * (states[-1] @ modes - rest)
+        states = np.vstack([states, later @ modes.T])
+    exact = states[1:] @ C.T
+
+    def schedule(t):
+        return jnp.asarray(films)[(16 * t).astype(int)]
+
+    full = np.asarray(jm.simulate(system, np.ones(61), ts, schedule, dt=1 / 256).y[1:])
+    assert result.rom.order < 30 and not log and difference(full, exact) < 1e-5
+    assert max(difference(y, exact), difference(y, full)) <= result.error_estimate <= 1e-3

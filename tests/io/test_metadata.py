@@ -65,7 +65,7 @@ def test_a_reduced_model_remembers_through_a_file_and_prints_it(reduction, tmp_p
         "  parameters  p[0] = film",
         "  band        0.1 to 100 rad/s",
         "  box         film from 1 to 2",
-        f"  error       {reduction.error_estimate:.1e} of the peak",
+        f"  error       {reduction.error_estimate:.1e} of the peak, at constant parameters",
     ]
     assert re.search("film from 1 to 2.*output '(near|far)' is off", repr(reduction), re.DOTALL)
     with outside("parameter 'film' reaches 3000, outside the range 1 to 2"):

@@ -15,11 +15,14 @@ _DEEPEST = 32
 """A limit of the format, far below Python's on recursion."""
 
 
-def write_tree(tree: PyTree, array: Callable[[ArrayLike], str | None], depth: int = 0) -> Any:
+def write_tree(
+    tree: PyTree, array: Callable[[ArrayLike | None], str | None], depth: int = 0
+) -> Any:
     if tree is None or isinstance(tree, jax.Array | np.ndarray):
         return array(tree)
     if depth == _DEEPEST:
         raise ValueError(f"The `data` of `elements` is nested more than {_DEEPEST} deep.")
+    entry: dict[str, object]
     if type(tree) in (tuple, list):
         entry, parts = {"kind": type(tree).__name__}, list(tree)
     elif type(tree) is dict and all(type(key) in (str, int) for key in tree):

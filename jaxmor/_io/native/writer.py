@@ -99,7 +99,9 @@ class _Writer:
 
     def elements(self, form: _model.Elements) -> dict[str, Any]:
         data, frozen = write_tree(form.data, self.array), form.function.snapshot
-        samples = functions.element_samples(*form.dofs.shape, form.uses_velocity, form.data)
+        samples = functions.element_samples(
+            form.rows, form.dofs.shape[1], form.uses_velocity, form.data
+        )
 
         def call(*row: Any) -> Any:
             return frozen(jnp.concatenate(row[:-1]), *jax.tree.leaves(row[-1]))

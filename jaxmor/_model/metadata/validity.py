@@ -41,7 +41,7 @@ def _report(names: Names, group: str, values: np.ndarray, ends: np.ndarray) -> N
     outside = (rows < lower) | (rows > upper)
     if not outside.any():
         return
-    first, *others = np.flatnonzero(outside.any(axis=0))
+    first, *others = np.flatnonzero(outside.any(axis=0)).tolist()
     (low, high), found = ends[:, first], rows[outside[:, first], first]
     worst = found[np.maximum(low - found, found - high).argmax()]
     warn(

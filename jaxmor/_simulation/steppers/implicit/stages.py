@@ -67,8 +67,8 @@ class StageEquations(eqx.Module):
     @property
     def varying(self) -> list[Coefficient]:
         """The coefficients of the unknowns that change with time."""
-        parts = self.system.K, *terms_of(self.system)
-        return [c for part in parts for c in part.coefficients if varies(c)]
+        nonlinear = (c for term in terms_of(self.system) for c in term.coefficients)
+        return [c for c in (*self.system.K.coefficients, *nonlinear) if varies(c)]
 
     @property
     def is_linear(self) -> bool:
