@@ -1,23 +1,32 @@
 """One system: how it is built, and what can be read off it."""
 
 from .coefficients import Coefficient, constant, delay, evaluate, parameter, tabulate
+from .describe import ranges
 from .diagnosis import SINGULAR, likely_slips, refuse_empty_rows, with_diagnosis
 from .equations import (
+    anonymous,
+    check_box,
+    check_inputs,
     check_parameter_count,
     coefficients_of,
     degree_of,
     factor_at,
     forms_of,
+    given_names,
+    names_of,
     polynomial_at,
     read_parameters,
+    remember,
     resident,
     solver_of,
     terms_of,
     uses_velocity,
+    validity_of,
 )
 from .expansion import as_expansion, from_rhs
 from .functions import UserFunction, as_pytree, inspect_function
 from .hysteresis import LOSS_FACTOR, has_loss_factor
+from .metadata import Names, Validity, with_slack
 from .plain import USE_NATIVE, check_explicit, concrete_system, to_numpy
 from .stability import (
     MARGINAL,

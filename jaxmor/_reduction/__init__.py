@@ -26,7 +26,7 @@ from .comparison import (
 )
 from .interpolation import interpolate
 from .points import Points, log_points
-from .projection import project
+from .projection import MassMatrix, project
 from .reduce import reduce
-from .result import Reduction, check_reduction
+from .result import Reduction, check_reduction, report_of
 from .tuning import tune

@@ -3,12 +3,13 @@
 import dataclasses
 import json
 import math
-import sys
 import zipfile
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
+from jaxtyping import Array, PyTree
 
 from ... import _model
 from ..._linalg import Dense, Diagonals, Matrix, coordinates
@@ -22,57 +23,21 @@ from ..._model import (
     as_expansion,
     inspect_function,
 )
+from ..._reduction import MassMatrix, Points, Reduction
 from ..._support import MAX_ENTRIES, as_numbers, to_device
 from ..formats import MAX_DIMENSION, FileError, damaged, open_member, read_array
-from .functions import SIGNATURES, check_same
+from .functions import OF_ELEMENTS, SIGNATURES, check_same, find_function
+from .metadata import read_metadata
+from .nodes import Node
+from .trees import read_tree
 
 MANIFEST = "jaxmor.json"
-VERSION = 2
+VERSION = 3
 
 # Limits of the format, which bound the work that a damaged file can cause.
 _MAX_MANIFEST = 2**26
 _MAX_POWER = 1024
 _MAX_SAMPLES = 64
-
-
-class _Node:
-    """A value in the manifest, which says where it is when it is not what the format demands."""
-
-    def __init__(self, value: Any, where: str):
-        self.value, self.where = value, where
-
-    def invalid(self, wanted: str) -> FileError:
-        return damaged(f"`{self.where}` must be {wanted}, got {str(self.value)[:60]}")
-
-    def __getitem__(self, key: str) -> "_Node":
-        if not isinstance(self.value, dict) or key not in self.value:
-            raise self.invalid(f"an object with the key {key!r}")
-        return _Node(self.value[key], f"{self.where}.{key}")
-
-    @property
-    def is_null(self) -> bool:
-        return self.value is None
-
-    def items(self, count: int | None = None) -> list["_Node"]:
-        if not isinstance(self.value, list) or count not in (None, len(self.value)):
-            raise self.invalid("a list" if count is None else f"a list of {count}")
-        return [_Node(value, f"{self.where}[{i}]") for i, value in enumerate(self.value)]
-
-    def integer(self, low: int, high: int) -> int:
-        if type(self.value) is not int or not low <= self.value <= high:
-            raise self.invalid(f"an integer from {low:,} to {high:,}")
-        return self.value
-
-    def text(self, *choices: str) -> str:
-        if not isinstance(self.value, str) or (choices and self.value not in choices):
-            raise self.invalid(" or ".join(map(repr, choices)) or "a string")
-        return self.value
-
-    def real(self, low: float = -math.inf) -> float:
-        is_number = type(self.value) in (int, float)
-        if not (is_number and low <= self.value and abs(self.value) <= sys.float_info.max):
-            raise self.invalid("a finite number" + (" that is not negative" if low == 0 else ""))
-        return float(self.value)
 
 
 class _Reader:
@@ -84,27 +49,39 @@ class _Reader:
         self.on_device: dict[str, Any] = {}
         self.functions: list[tuple[str, str, Any, bool]] = []
 
-    def array(self, node: _Node, shape: tuple[int | None, ...], kinds: str) -> np.ndarray:
+    def stored(self, node: Node) -> np.ndarray:
         name = node.text()
         if name not in self.arrays:
             self.arrays[name] = read_array(self.archive, name)
-        array = self.arrays[name]
+        return self.arrays[name]
+
+    def array(self, node: Node, shape: tuple[int | None, ...], kinds: str) -> np.ndarray:
+        array = self.stored(node)
         fits = array.ndim == len(shape) and all(a in (None, b) for a, b in zip(shape, array.shape))
         if not fits or array.dtype.kind not in kinds:
             raise damaged(f"`{node.where}` cannot be a {array.dtype} array of shape {array.shape}")
         return array
 
-    def values(self, node: _Node, shape: tuple[int | None, ...], kinds: str = "fc") -> Any:
+    def values(self, node: Node, shape: tuple[int | None, ...], kinds: str = "fc") -> Any:
         array = self.array(node, shape, kinds)
         if node.value not in self.on_device:
             self.on_device[node.value] = to_device(as_numbers(array, node.where))
         return self.on_device[node.value]
 
-    def bind(self, entries: list[_Node], supplied: Mapping[str, Any]) -> None:
+    def data(self, node: Node, rows: int) -> PyTree[Array]:
+        def leaf(node: Node) -> Array:
+            shape = rows, *self.stored(node).shape[1:]
+            array = self.array(node, shape, "biuf")
+            return self.values(node, shape) if array.dtype.kind == "f" else to_device(array)
+
+        return read_tree(node, leaf)
+
+    def bind(self, entries: list[Node], supplied: Mapping[str, Any]) -> None:
         """Take the user's functions, after checking them against the stored values."""
         signatures = [entry["arguments"].text(*SIGNATURES) for entry in entries]
         names = [entry["name"].text() for entry in entries]
-        if missing := [name for name in names if name not in supplied]:
+        supplied = {name: find_function(name, supplied.get(name)) for name in names}
+        if missing := [name for name in names if supplied[name] is None]:
             needed = "; ".join(
                 f"{name!r}, a function of ({signature}) in {entry['used_in'].text()}"
                 for name, signature, entry in zip(names, signatures, entries)
@@ -115,32 +92,36 @@ class _Reader:
                 f"only: {needed}. Pass functions={{{example}}}."
             )
         for name, signature, entry in zip(names, signatures, entries):
-            expected = self.array(entry["values"], (None, self.n if "x" in signature else 1), "fc")
+            width = None if signature in OF_ELEMENTS else self.n if "x" in signature else 1
+            expected = self.array(entry["values"], (None, width), "fc")
             count, given = len(expected), entry["samples"]
             if not 1 <= count <= _MAX_SAMPLES:
                 raise damaged(f"`{entry.where}` has {count} samples")
             samples = {
                 key: self.array(given[key], (count,) if key == "s" else (count, None), "fc")
                 for key in SIGNATURES[signature]
-                if not (signature == "x,u,p" and key == "p" and given[key].is_null)
+                if key != "data"
+                and not (signature == "x,u,p" and key == "p" and given[key].is_null)
             }
+            if signature in OF_ELEMENTS:
+                samples["data"] = self.data(given["data"], count)
             function = supplied[name]
             check_same(function, name, signature, samples, expected)
-            if "x" in signature:
+            if signature in ("x", "x,u,p"):
                 function = _model.as_pytree(function)
-            elif signature != "z":
+            elif signature in ("p", "s,p"):
                 function = inspect_function(function, f"functions[{name!r}]", signature == "s,p")
                 # Keeping the stored name lets a second `save` ask for the same names.
                 function = dataclasses.replace(function, name=name)
             self.functions.append((name, signature, function, expected.dtype.kind != "c"))
 
-    def function(self, node: _Node, *signatures: str) -> tuple[str, Any, bool]:
+    def function(self, node: Node, *signatures: str) -> tuple[str, Any, bool]:
         name, signature, function, real = self.functions[node.integer(0, len(self.functions) - 1)]
         if signature not in signatures:
             raise node.invalid(f"a function of ({signatures[0]})")
         return name, function, real
 
-    def coefficient(self, node: _Node) -> Coefficient:
+    def coefficient(self, node: Node) -> Coefficient:
         scale, alpha, tau = node["scale"], node["alpha"], node["tau"]
         pair = isinstance(scale.value, list)
         number = complex(*(part.real() for part in scale.items(2))) if pair else scale.real()
@@ -154,7 +135,7 @@ class _Reader:
             tuple(factors),
         )
 
-    def matrix(self, node: _Node, rows: int | None, columns: int) -> Matrix:
+    def matrix(self, node: Node, rows: int | None, columns: int) -> Matrix:
         first, second = node["shape"].items(2)
         shape = (first.integer(0, MAX_ENTRIES), second.integer(0, MAX_ENTRIES))
         if shape != (shape[0] if rows is None else rows, columns):
@@ -173,7 +154,7 @@ class _Reader:
             raise damaged(f"`{node.where}` has an index outside its shape")
         return coordinates(values, indices[0], indices[1], shape)
 
-    def matrix_sum(self, node: _Node, rows: int, columns: int) -> MatrixSum:
+    def matrix_sum(self, node: Node, rows: int, columns: int) -> MatrixSum:
         if not (entries := node.items()):
             raise node.invalid("a list that is not empty")
         return MatrixSum(
@@ -181,14 +162,14 @@ class _Reader:
             tuple(self.matrix(entry["matrix"], rows, columns) for entry in entries),
         )
 
-    def factors_and_left(self, node: _Node, count: int) -> tuple[tuple[Matrix, ...], Matrix | None]:
+    def factors_and_left(self, node: Node, count: int) -> tuple[tuple[Matrix, ...], Matrix | None]:
         n, (first, *others) = self.n, node["factors"].items(count)
         factor = self.matrix(first, n if node["left"].is_null else None, n)
         h = factor.shape[0]
         left = None if node["left"].is_null else self.matrix(node["left"], n, h)
         return (factor, *(self.matrix(other, h, n) for other in others)), left
 
-    def pointwise(self, node: _Node) -> Form:
+    def pointwise(self, node: Node) -> Form:
         count = len(node["factors"].items())
         if not 1 <= count <= MAX_DEGREE:
             raise node["factors"].invalid("a short list that is not empty")
@@ -196,7 +177,37 @@ class _Reader:
         form = _model.make_pointwise(function, name, *self.factors_and_left(node, count))
         return dataclasses.replace(form, is_split=True)
 
-    def form(self, node: _Node, degree: int) -> Form:
+    def elements(self, node: Node) -> Form:
+        n, bases = self.n, None
+        if not node["V"].is_null:
+            V = self.values(node["V"], (None, n), "f")
+            bases = V, self.values(node["W"], V.shape, "f")
+        dofs = self.array(node["dofs"], (None, None), "i")
+        if not dofs.size or dofs.min() < -1 or dofs.max() >= (n if bases is None else len(V)):
+            raise damaged(f"`{node.where}.dofs` is empty, or has an index outside the states")
+        slopes = tuple(self.matrix(x, n, n) for x in node["slopes"].items())
+        if len(slopes) not in (1, 2):
+            raise node["slopes"].invalid("a list of 1 or 2")
+        name, function, _ = self.function(node["function"], OF_ELEMENTS[len(slopes) - 1])
+        data, is_energy = self.data(node["data"], len(dofs)), node["energy"].flag()
+        try:
+            read = _model.read_function(
+                function, name, dofs.shape[1], data, is_energy, len(slopes) > 1
+            )
+        except (TypeError, ValueError) as error:
+            raise damaged(f"`{node.where}` does not fit its function ({error})") from None
+        return _model.Elements(
+            read,
+            to_device(dofs.astype(np.int32)),
+            data,
+            self.values(node["weights"], (len(dofs),), "f"),
+            self.values(node["rest"], (n,), "f"),
+            slopes,
+            bases,
+            is_split=True,
+        )
+
+    def form(self, node: Node, degree: int) -> Form:
         kinds = "product", "monomials", "function", "expansion"
         n, kind = self.n, node["kind"].text(*kinds)
         if kind == "product":
@@ -209,14 +220,14 @@ class _Reader:
         about = None if kind == "function" else self.slice(node)
         return _model.Taylor(function, name, degree, real, about)  # type: ignore[arg-type]
 
-    def slice(self, node: _Node) -> _model.Slice:
+    def slice(self, node: Node) -> _model.Slice:
         x, u = self.values(node["x"], (self.n,), "f"), self.values(node["u"], (self.m,), "f")
         du = None if node["du"].is_null else self.values(node["du"], u.shape, "f")
         p = None if node["p"].is_null else self.values(node["p"], (None,), "f")
         dp = None if p is None else self.values(node["dp"], p.shape, "f")
         return _model.Slice(x, u, du, p, dp, to_device(as_numbers(node["gain"].real(), "gain")))
 
-    def terms(self, node: _Node, lowest: int) -> list[Term]:
+    def terms(self, node: Node, lowest: int) -> list[Term]:
         terms = []
         for entry in node.items():
             coefficient = self.coefficient(entry["coefficient"])
@@ -224,18 +235,72 @@ class _Reader:
                 raise entry["coefficient"].invalid("independent of s")
             if entry["kind"].value == "pointwise":
                 form = self.pointwise(entry)
+            elif entry["kind"].value == "elements":
+                form = self.elements(entry)
             else:
                 form = self.form(entry, entry["degree"].integer(lowest, MAX_DEGREE))
             terms.append(Term((coefficient,), (form,)))
         return terms
 
+    def points(self, node: Node, leading: int = 0) -> Points:
+        """`leading` axes come before that of the points, as the steps of `tune` do."""
+        shape = self.array(node["sigma"], (None,) * (leading + 1), "fc").shape
 
-def read_native(archive: zipfile.ZipFile, functions: Mapping[str, object]) -> System:
+        def part(key: str, kinds: str, *axes: int) -> Any:
+            if node[key].is_null:
+                return None
+            count = int(np.clip(self.stored(node[key]).ndim - len(shape), min(axes), max(axes)))
+            return self.values(node[key], (*shape, *[None] * count), kinds)
+
+        parts = {key: part(key, "fc", 0) for key in ("sigma", "mu")} | {"p": part("p", "f", 1)}
+        parts |= {key: part(key, "fc", 1, 2) for key in "bc"}
+        if any(x is not None and not x.size for key, x in parts.items() if key != "p"):
+            raise node.invalid("at least one point")
+        first = jax.tree.map(lambda x: np.asarray(x)[(0,) * leading], parts)
+        like = Points(**first, directions=node["directions"].text("tangential", "all"))
+        leaves = [x for x in parts.values() if x is not None]
+        return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+    def reduction(self, node: Node, rom: System) -> Reduction:
+        V = self.values(node["V"], (None, self.n))
+        if len(V) < self.n:
+            raise node["V"].invalid(f"an array of at least {self.n} rows")
+        mass = [
+            (self.matrix(x["matrix"], len(V), len(V)), self.values(x["gain"], ()))
+            for x in node["mass"].items()
+        ]
+        return Reduction(
+            rom,
+            V,
+            self.values(node["W"], V.shape),
+            self.values(node["singular_values"], (2, None), "f"),
+            self.points(node["points"]),
+            node["rank"].integer(0, MAX_ENTRIES),
+            node["galerkin"].flag(),
+            node["factorizations"].integer(0, 2**63),
+            stable=node["stable"].unless_null(Node.flag),
+            converged=node["converged"].unless_null(Node.flag),
+            band=node["band"].unless_null(lambda x: x.interval(0)),
+            weights=node["weights"].unless_null(lambda x: self.values(x, (None, 2), "f")),
+            loss_history=node["losses"].unless_null(
+                lambda x: to_device(self.array(x, (None,), "f"))
+            ),
+            point_history=node["steps"].unless_null(lambda x: self.points(x, 1)),
+            _estimate=node["error"].unless_null(lambda x: float(self.array(x, (), "f"))),
+            _facts=tuple(
+                (a.text(), b.text()) for a, b in (x.items(2) for x in node["facts"].items())
+            ),
+            _scope=node["scope"].text(),
+            _mass=MassMatrix(*zip(*mass)) if mass else None,
+        )
+
+
+def read_native(archive: zipfile.ZipFile, functions: Mapping[str, object]) -> System | Reduction:
     if (size := archive.getinfo(MANIFEST).file_size) > _MAX_MANIFEST:
         raise FileError(f"Its manifest has {size:,} bytes, above the limit of {_MAX_MANIFEST:,}.")
     with open_member(archive, MANIFEST) as stream:
         try:
-            root = _Node(json.loads(stream.read(size)), "manifest")
+            root = Node(json.loads(stream.read(size)), "manifest")
         except (ValueError, RecursionError) as error:
             raise damaged(f"its manifest is not JSON ({error})") from None
     root["format"].text("jaxmor")
@@ -252,4 +317,8 @@ def read_native(archive: zipfile.ZipFile, functions: Mapping[str, object]) -> Sy
     D = reader.matrix_sum(root["D"], q, m) if root["D"].items() else None
     H, N = reader.terms(root["H"], 2), [reader.terms(node, 1) for node in root["N"].items(m)]
     solver = None if root["solver"].is_null else root["solver"].text()
-    return as_expansion(System(K, B, C, D=D, H=H, N=N, solver=solver))
+    system = as_expansion(System(K, B, C, D=D, H=H, N=N, solver=solver))
+    if version < 3:
+        return system
+    system = read_metadata(root, system)
+    return system if root["reduction"].is_null else reader.reduction(root["reduction"], system)

@@ -5,15 +5,20 @@ import zipfile
 from typing import IO, Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ... import _model
 from ..._linalg import Dense, Diagonals, Matrix, choose_solver
 from ..._model import Coefficient, Form, MatrixSum, System, Term
+from ..._reduction import Points, Reduction, report_of
 from ..._support import check_size
 from ..formats import MAX_DIMENSION, member_info, write_array
 from . import functions
+from .metadata import write_metadata
 from .reader import MANIFEST
+from .trees import write_tree
 
 
 class _Writer:
@@ -45,14 +50,19 @@ class _Writer:
         self.check_finite(number := np.asarray(value).item())
         return [number.real, number.imag] if isinstance(number, complex) else float(number)
 
-    def function(self, function: Any, name: str, signature: str, samples: Any) -> int:
+    def function(
+        self, function: Any, name: str, signature: str, samples: Any, call: Any = None
+    ) -> int:
+        """`call` takes the arguments of the signature, if `function` itself does not."""
         for index, (other, entry) in enumerate(self.functions):
             same_name = (entry["name"], entry["arguments"]) == (name, signature)
             if same_name and eqx.tree_equal(function, other):
                 return index
-        values = functions.evaluate(function, signature, samples)
+        values = functions.evaluate(call or function, signature, samples)
         entry = {"name": name, "arguments": signature, "used_in": self.place}
-        stored = {key: self.array(samples.get(key)) for key in functions.SIGNATURES[signature]}
+        stored = {
+            key: write_tree(samples.get(key), self.array) for key in functions.SIGNATURES[signature]
+        }
         entry |= {"samples": stored, "values": self.array(values, finite=False)}
         self.functions.append((function, entry))
         return len(self.functions) - 1
@@ -87,7 +97,30 @@ class _Writer:
             entries.append({"coefficient": self.coefficient(c), "matrix": self.matrix(matrix)})
         return entries
 
+    def elements(self, form: _model.Elements) -> dict[str, Any]:
+        data, frozen = write_tree(form.data, self.array), form.function.snapshot
+        samples = functions.element_samples(
+            form.rows, form.dofs.shape[1], form.uses_velocity, form.data
+        )
+
+        def call(*row: Any) -> Any:
+            return frozen(jnp.concatenate(row[:-1]), *jax.tree.leaves(row[-1]))
+
+        signature = functions.OF_ELEMENTS[form.uses_velocity]
+        V, W = form.bases or (None, None)
+        arrays = {"dofs": form.dofs, "weights": form.weights, "rest": form.rest, "V": V, "W": W}
+        return {
+            "kind": "elements",
+            "function": self.function(frozen, form.name, signature, samples, call),
+            "energy": form.has_energy,
+            "data": data,
+            "slopes": [self.matrix(matrix) for matrix in form.slopes],
+            **{key: self.array(value) for key, value in arrays.items()},
+        }
+
     def form(self, form: Form) -> dict[str, Any]:
+        if isinstance(form, _model.Elements):
+            return self.elements(form)
         if isinstance(form, _model.Hadamard | _model.Pointwise):
             factors = [self.matrix(factor) for factor in form.factors]
             entry: dict[str, Any] = {"kind": "product", "factors": factors}
@@ -120,8 +153,40 @@ class _Writer:
                 entries.append(entry | self.form(form))
         return entries
 
+    def points(self, points: Points | None) -> dict[str, Any] | None:
+        if points is None:
+            return None
+        parts = {key: getattr(points, key) for key in ("sigma", "mu", "p", "b", "c")}
+        parts["mu"] = None if points.mu is points.sigma else points.mu
+        return {key: self.array(x) for key, x in parts.items()} | {"directions": points.directions}
 
-def write_native(file: IO[bytes], system: System) -> None:
+    def reduction(self, result: Reduction) -> dict[str, Any]:
+        self.place = "the bases"
+        facts, scope, mass = report_of(result)
+        entry = {key: self.array(getattr(result, key)) for key in ("V", "W", "singular_values")}
+        flags = {key: getattr(result, key) for key in ("galerkin", "stable", "converged")}
+        return {
+            **entry,
+            **{key: None if x is None else bool(x) for key, x in flags.items()},
+            "mass": [
+                {"matrix": self.matrix(matrix), "gain": self.array(gain)}
+                for matrix, gain in (zip(*mass) if mass else ())
+            ],
+            "points": self.points(result.points),
+            "weights": self.array(result.weights),
+            "rank": int(result.rank),
+            "factorizations": int(result.factorizations),
+            "band": result.band and [float(x) for x in result.band],
+            "error": self.array(result.error_estimate, finite=False),
+            "scope": scope,
+            "facts": facts,
+            "losses": self.array(result.loss_history, finite=False),
+            "steps": self.points(result.point_history),
+        }
+
+
+def write_native(file: IO[bytes], system: System, reduction: Reduction | None = None) -> None:
+    """With a `reduction`, `system` is its `.rom`."""
     sizes = {"states": system.order, "inputs": system.n_inputs, "outputs": system.n_outputs}
     if max(sizes.values()) > MAX_DIMENSION:
         raise ValueError(f"`system` has more than {MAX_DIMENSION:,} states, inputs or outputs.")
@@ -131,7 +196,7 @@ def write_native(file: IO[bytes], system: System) -> None:
     version = 1 if all(x.is_polynomial for x in system.H) and solver != "partitioned" else 2
     with zipfile.ZipFile(file, "w") as archive:
         writer = _Writer(archive, system.order)
-        manifest = {
+        manifest: dict[str, Any] = {
             "format": "jaxmor",
             "version": version,
             **sizes,
@@ -140,6 +205,9 @@ def write_native(file: IO[bytes], system: System) -> None:
             "H": writer.terms(system.H, "H"),
             "N": [writer.terms(terms, f"N[{j}]") for j, terms in enumerate(system.N)],
         }
+        added = write_metadata(system) | {"reduction": reduction and writer.reduction(reduction)}
+        if any(added.values()) or any(x["kind"] == "elements" for x in manifest["H"]):
+            manifest |= added | {"version": 3}
         entries = [entry for _, entry in writer.functions]
         names = functions.unique_names([entry["name"] for entry in entries])
         manifest["functions"] = [entry | {"name": name} for entry, name in zip(entries, names)]

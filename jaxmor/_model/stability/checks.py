@@ -174,13 +174,13 @@ def _unsorted(
 def read_point(system: System, p: Numbers | None) -> tuple[System, np.ndarray]:
     """The checked system and parameters, without their derivatives."""
     check_system(system)
-    system, p = stopped((system, p))
-    if is_traced(system, p):
+    fixed, p = stopped((system, p))
+    if is_traced(fixed, p):
         raise TypeError(
             "`system` or `p` is traced by `jit` or `vmap`, but poles are computed on the host, and "
             "their number depends on the values. Call this outside both; `grad` and `jacfwd` work."
         )
-    return system, np.asarray(read_parameters(system, p))
+    return fixed, np.asarray(read_parameters(system, p))
 
 
 def poles(system: System, p: Numbers | None = None) -> Complex[AnyArray, " count"]:
@@ -203,7 +203,7 @@ def poles(system: System, p: Numbers | None = None) -> Complex[AnyArray, " count
     if not is_traced(system.K, p) or not len(roots):
         return roots
     terms, integrates = characteristic_terms(fixed.K, point), _integrators(fixed, point) > 0
-    return with_derivatives(roots, terms, system.K, read_parameters(system, p), integrates)
+    return with_derivatives(roots, terms, system.K, read_parameters(fixed, p), integrates)
 
 
 def is_stable(system: System, p: Numbers | None = None) -> bool:

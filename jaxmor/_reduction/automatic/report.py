@@ -5,7 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from ..._model import MARGINAL, System, Verdict, is_expansion, name_poles, terms_of
+from ..._model import (
+    MARGINAL,
+    System,
+    Verdict,
+    given_names,
+    is_expansion,
+    name_poles,
+    remember,
+    terms_of,
+)
 from ..._support import StabilityWarning, to_device, warn
 from ..comparison import functions_of
 from ..projection import mass_matrix
@@ -118,7 +127,8 @@ def _stall(coverage: DomainCoverage, surrogate_error: float, needed: float) -> s
 def _worst_port(request: Request, errors: np.ndarray, estimate: float) -> tuple[str, bool]:
     """What to print of it, and whether it is within its margin. `errors` has the outputs first."""
     q, m = request.system.n_outputs, request.system.n_inputs
-    names = [f"output {i}" for i in range(q)] + [f"input {j}" for j in range(m)]
+    label = given_names(request.system).label
+    names = [label("outputs", i) for i in range(q)] + [label("inputs", j) for j in range(m)]
     # A port that is alone on its side has the error of the whole.
     errors = np.where(np.repeat([q > 1, m > 1], [q, m])[: len(errors)], errors, -1)
     if errors.max() < 0:
@@ -196,10 +206,11 @@ def report(
     facts |= {name: text for name, text in (further | {"stability": marginal}).items() if text}
     preserved, dominant = candidates.preserved, choice.family.dominant
     is_fixed = preserved.order or preserved.parts or request.keep or request.in_time
+    inputs = request.inputs
     reduction = assemble(
         request.system,
         task.points,
-        realization,
+        realization._replace(system=remember(rom, band, request.box, inputs, estimate)),
         singular_values=to_device(dominant.singular_values),
         rank=int(dominant.rank),
         factorizations=coverage.surrogate.factors.count,

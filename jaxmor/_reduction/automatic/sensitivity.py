@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._model import System, terms_of
+from ..._model import System, remember, terms_of, validity_of
 from ..._support import is_traced, warn
 from ..hyperreduction import RowSampling
 from ..projection import Basis, realize, with_derivative_of
@@ -113,6 +113,7 @@ def differentiable(reduction: Reduction, system: System, bases: SensitivityBases
         V, W = np.asarray(reduction.V), np.asarray(reduction.W)
         rom = realize(system, V, W, bases.sampling, linear=rom).system
     rom = with_derivative_of(realize(system, bases.V, bases.W).system, rom)
+    rom = remember(rom, *validity_of(reduction.rom))
     traced = next(leaf for leaf in jax.tree.leaves(system) if is_traced(leaf))
     message = "The singular values of the automatic mode have no derivative. Give `points`."
     zero = eqxi.nondifferentiable_backward(0 * jnp.ravel(traced)[0].real, msg=message)

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from ..._model import System
+from ..._model import Names, System, anonymous, given_names
 from ..._simulation import SignalLike, simulate
 from ..._support import AnyArray, Numbers, Scalar, is_traced, norm, ratio
 from ..result import Reduction
@@ -20,6 +20,7 @@ class TimeError(eqx.Module):
     y: Inexact[Array, "*samples times q"]
     y_rom: Inexact[Array, "*samples times q"]
     p: Float[Array, "*samples d"]
+    names: Names = eqx.field(static=True, default=Names())
 
     @property
     def error(self) -> Float[Array, "*samples times"]:
@@ -51,6 +52,7 @@ class TimeError(eqx.Module):
 
 def outputs(system: System, u: SignalLike, ts: Numbers, samples: AnyArray, **options: Any) -> Array:
     """The outputs for each row of `samples`."""
+    system = anonymous(system)  # Where the error is measured, it needs no warning.
     if len(samples) == 1:
         return simulate(system, u, ts, samples[0], **options).y[None]
     return simulate(system, u, ts, samples, **options).y
@@ -77,5 +79,5 @@ def time_error(
     rom = read_rom(system, rom)
     samples, several = read_samples(p, system, rom)
     ys = [outputs(x, u, ts, samples, dt=dt, rtol=rtol, max_steps=max_steps) for x in (system, rom)]
-    fields = (x if several else x[0] for x in (*ys, jnp.asarray(samples)))
-    return TimeError(jnp.asarray(ts, float), *fields)
+    y, y_rom, rows = (x if several else x[0] for x in (*ys, jnp.asarray(samples)))
+    return TimeError(jnp.asarray(ts, float), y, y_rom, rows, given_names(system))
