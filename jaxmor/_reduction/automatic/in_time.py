@@ -14,7 +14,7 @@ from ..surrogate import ProjectedModel, Surrogate
 from ..truncation import NestedBases, compressed, energy_scales, family_of, real_rows
 from .candidates import Candidates
 from .loop import Trial, refine_until_negligible, truncation_budget
-from .selection import Candidate, Selection, by_score
+from .selection import Candidate, Selection, by_error, by_score
 
 _LIKELY_SHARE = 0.5
 """Of the reference's order: a first guess where the linear response gives none."""
@@ -82,7 +82,7 @@ def _ranked(
     learnt = _from_snapshots(candidates, estimator.reference, {})
     # The linear kernels alone know nothing of costly terms.
     if estimator.reference.model.is_costly and learnt:
-        return sorted((selection.member(family, order) for family in learnt[1:]), key=by_score)
+        return sorted((selection.member(family, order) for family in learnt[1:]), key=by_error)
     for family in learnt + candidates.families + _by_decade(candidates):
         rivals.append(selection.member(family, order))
         errors.append(estimator.last)

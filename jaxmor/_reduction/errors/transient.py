@@ -27,7 +27,7 @@ class TransientErrorEstimator:
             )
         self.reference, self._further = reference, further
         self._worst_first = reference.usable
-        self._count = _HARDEST if reference.model.is_costly else None
+        self._count: int | None = None
         # A power of two, so that few programs are compiled.
         steps = _MORE_STEPS * max(run.steps for run in reference.runs) + 2000
         self._steps = 2 ** int(np.log2(steps))
@@ -49,6 +49,7 @@ class TransientErrorEstimator:
                 self._worst_first = [k, *(other for other in order if other != k)]
                 return self.last
         self._worst_first = sorted(order, key=lambda k: -self.last.get(k, 0))
+        self._count = _HARDEST if reference.model.is_costly else None
         return self.last
 
     def own_errors(self) -> tuple[list[float], list[float]]:
