@@ -7,7 +7,7 @@ import pathlib
 import pytest
 
 PACKAGE = pathlib.Path(__file__).parents[1] / "jaxmor"
-LAYERS = ["_support", "_linalg", "_model", "_simulation", "_reduction", "_io", "plot", "_cli"]
+LAYERS = "_support _linalg _model _simulation _reduction _io fem plot _cli".split()  # noqa: SIM905
 TREES = {
     path.relative_to(PACKAGE).with_suffix("").parts: ast.parse(path.read_text())
     for path in PACKAGE.rglob("*.py")

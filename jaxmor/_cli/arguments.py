@@ -6,8 +6,11 @@ import importlib.metadata
 import math
 import os
 import re
+import sys
 from collections.abc import Callable, Sequence
 from typing import NoReturn
+
+from .solids import add_mesh_options
 
 
 class _Parser(argparse.ArgumentParser):
@@ -20,7 +23,7 @@ def _number(kind: type[float], low: float, high: float, wanted: str) -> Callable
         with contextlib.suppress(ValueError):
             if low < (value := kind(text)) < high:
                 return value
-        raise argparse.ArgumentTypeError(f"must be {wanted}, got {text!r}")
+        raise argparse.ArgumentTypeError(f"must be {wanted}, got {text.strip()!r}")
 
     return read
 
@@ -53,6 +56,7 @@ def _name(text: str) -> tuple[str, str]:
 
 
 def _row(text: str) -> int | str:
+    text = text.strip()
     return int(text) if re.fullmatch("-?[0-9]{1,18}", text) else text
 
 
@@ -65,7 +69,7 @@ def _version() -> str:
 
 def _add_model_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    text = "a file of matrices, a set or an archive of such files, or a saved model"
+    text = "a file of matrices, a set or an archive of such files, a saved model, or a mesh"
     add("model", metavar="MODEL", help=text)
     text = "which variable is which matrix, as in A=-stiff E=mass, or A=A0,A1 for A0 + p A1"
     add("--names", nargs="+", action="extend", type=_name, metavar="ROLE=NAME", help=text)
@@ -75,6 +79,7 @@ def _add_model_options(command: argparse.ArgumentParser) -> None:
     text = "add ALPHA M + BETA K to the damping"
     add("--rayleigh", nargs=2, type=_finite, metavar=("ALPHA", "BETA"), help=text)
     add("--no-cache", action="store_true", help="keep no compiled programs in the cache folder")
+    add_mesh_options(command)
 
 
 def _add_parameter_ranges(command: argparse.ArgumentParser) -> None:
@@ -107,8 +112,12 @@ def _add_reduce_options(command: argparse.ArgumentParser) -> None:
     add("--memory", type=_size, metavar="SIZE", help=text)
     text = "what must hold exactly: the static gain, passivity, or both"
     add("--keep", nargs="+", action="extend", choices=("gain", "passivity"), help=text)
+    add_range = command.add_mutually_exclusive_group().add_argument
     text = "the peak size of the inputs, or of each; the error is then checked in time"
-    add("--amplitude", nargs="+", type=_finite, metavar="A", help=text)
+    add_range("--amplitude", nargs="+", type=_finite, metavar="A", help=text)
+    text = "the range of the inputs in place of --amplitude; give it once for all, or for each"
+    ends = "LOWER", "UPPER"
+    add_range("--inputs", nargs=2, action="append", type=_finite, metavar=ends, help=text)
     add("--galerkin", action="store_true", help="project with W = V, which keeps definiteness")
     add("--plot", metavar="FILE", help="write the response, error and singular values to FILE")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
@@ -139,13 +148,17 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         command = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
         for add_options in (_add_model_options, *groups):
             add_options(command)
-    options = parser.parse_args(argv)
+    # argparse would take -1e-3 and -5,0,0:z for options, but not after a blank.
+    words = sys.argv[1:] if argv is None else argv
+    options = parser.parse_args([re.sub(r"^(?=-\.?\d)", " ", word) for word in words])
     command = commands.choices[options.command]
     if options.command == "reduce":
         options.band = options.band or options.band_hz and [math.tau * x for x in options.band_hz]
         if options.band and options.band[0] >= options.band[1]:
             flag = "--band-hz" if options.band_hz else "--band"
             command.error(f"argument {flag}: LOW must be below HIGH")
+        if any(lower > upper for lower, upper in options.inputs or ()):
+            command.error("argument --inputs: LOWER cannot be above UPPER")
     if options.command != "export" and any(low > high for low, high in options.parameter):
         command.error("argument --parameter: LOW cannot be above HIGH")
     if options.names and len(dict(options.names)) < len(options.names):

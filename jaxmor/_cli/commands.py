@@ -4,6 +4,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
@@ -24,21 +25,32 @@ from .._support import AccuracyWarning, Box, StabilityWarning, configure, settin
 from .arguments import parse
 from .cache import compiled_programs_kept
 from .outputs import check_targets, write_figure
+from .solids import build_solid, is_mesh
 from .speech import complain, say, with_flags
 
 _UNSTABLE, _USER_ERROR, _INACCURATE, _INTERRUPTED = 1, 2, 3, 130
 _VERDICTS = {True: "yes", False: "no", None: "not checked"}
 
 
-def _find(options: Namespace, optional_ports: bool = False) -> Found:
+def _read(options: Namespace, optional_ports: bool) -> Found | None:
+    if is_mesh(options):
+        system = build_solid(options, optional_ports)
+        return None if system is None else Found(system, {}, True)
     names = {role: None if name.lower() == "none" else name for role, name in options.names or ()}
     ports = read_ports(options.drive, options.sense, options.rayleigh)
+    return find_model(options.model, names, ports._replace(optional=optional_ports))
+
+
+def _find(options: Namespace, optional_ports: bool = False) -> Found | None:
+    """With `optional_ports`, a bare mesh is described, and gives `None`."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        found = find_model(options.model, names, ports._replace(optional=optional_ports))
+        found = _read(options, optional_ports)
     for warning in caught:
         if warning.category is UserWarning:
             complain("warning", str(warning.message))
+    if found is None:
+        return None
     system = found.system
     sizes = f"{system.order} states, {system.n_inputs} input(s), {system.n_outputs} output(s)"
     if not found.has_ports:
@@ -47,6 +59,10 @@ def _find(options: Namespace, optional_ports: bool = False) -> Found:
         sizes += f", {system.n_parameters} parameter(s)"
     say(options, "model", sizes)
     return found
+
+
+def _system(options: Namespace) -> System:
+    return cast(Found, _find(options)).system
 
 
 def _box(options: Namespace, system: System) -> Box | None:
@@ -75,7 +91,9 @@ def _structure(system: System) -> str:
 
 
 def _info(options: Namespace) -> int:
-    system, facts, has_ports = _find(options, optional_ports=True)
+    if (found := _find(options, optional_ports=True)) is None:
+        return 0
+    system, facts, has_ports = found
     for role, text in facts.items():
         say(options, role, text)
     say(options, "structure", _structure(system))
@@ -104,7 +122,7 @@ def _info(options: Namespace) -> int:
 
 def _reduce(options: Namespace) -> int:
     check_targets(options.model, options.output, options.plot)
-    system = _find(options).system
+    system = _system(options)
     box = _box(options, system)
     if box is not None and Path(options.output).suffix.lower() in (".mat", ".npz"):
         raise ValueError(f"--output {options.output} cannot hold parameters; use a .jaxmor file.")
@@ -149,7 +167,7 @@ def _export(options: Namespace) -> int:
         files = written_files(options.output)
         for name in (options.output, *map(str, files[1:])):
             check_targets(options.model, name, None)
-        system = _find(options).system
+        system = _system(options)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", AccuracyWarning)
             export(options.output, system, dt=options.dt, p=options.parameter)

@@ -4,7 +4,10 @@ import re
 import sys
 from argparse import Namespace
 
-_FLAGS = "order|error|tol|band|memory|keep|dt|amplitude|names|drive|sense|rayleigh"
+_FLAGS = (
+    "order|error|tol|band|memory|keep|dt|amplitude|inputs|names|drive|sense|rayleigh"
+    "|young|poisson|density|fixed|law|degree"
+)
 
 
 def _names(found: re.Match[str]) -> str:

@@ -1,0 +1,244 @@
+"""Where a solid is held, driven and sensed: from a user's words to nodes and their shares."""
+
+import numbers
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Bool, Float, Int
+
+from .._support import AnyArray, Numbers, as_real, is_traced, namespace, warn
+from ._cells import side_rule
+from ._mesh import Region, distinct_rows, place
+from ._space import Space, incidence, tangents
+
+Where: TypeAlias = str | Callable[[np.ndarray], ArrayLike] | Numbers | None
+Port: TypeAlias = tuple[Where, int]
+
+
+class Support(NamedTuple):
+    """What a load is spread over."""
+
+    dimension: int
+    members: Int[np.ndarray, " k"]
+    """Nodes, rows of `Space.sides`, or elements."""
+
+
+def _is_pair(value: object) -> bool:
+    """Whether this is `(where, direction)`, and not two places."""
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        return False
+    return isinstance(value[1], numbers.Number) or getattr(value[1], "ndim", None) == 0
+
+
+def _direction(value: object, name: str) -> int:
+    whole = not is_traced(value) and np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iu"
+    if not whole or value not in (0, 1, 2):
+        raise ValueError(
+            f"A direction in `{name}` must be 0, 1 or 2, for x, y or z, got {value!r}."
+        )
+    return int(np.asarray(value))
+
+
+def describe(where: Where) -> str:
+    if callable(where):
+        return f"the function {getattr(where, '__name__', type(where).__name__)}"
+    if where is None or isinstance(where, str):
+        return "the whole body" if where is None else f"the region {where!r}"
+    return f"the point {place(np.asarray(where))}"
+
+
+def _extent(space: Space) -> str:
+    used = space.mesh.points[space.own]
+    return f"The mesh reaches from {place(used.min(axis=0))} to {place(used.max(axis=0))}."
+
+
+def _nearest(space: Space, where: Where, name: str) -> int:
+    if is_traced(where):
+        raise TypeError(
+            f"A point in `{name}` cannot be traced: it picks a node of the mesh as given."
+        )
+    if np.asarray(where, object).shape != (3,):
+        raise ValueError(
+            f"A place in `{name}` must be a region's name, a function of the coordinates, a point "
+            f"(x, y, z) or None, got {where!r}."
+        )
+    point, nodes = np.asarray(as_real(where, name)), space.nodes(space.mesh.points)
+    distances = np.linalg.norm(nodes - point, axis=1)
+    node = int(distances.argmin())
+    around = nodes[space.cells[(space.cells == node).any(axis=1)]]
+    if distances[node] > np.linalg.norm(around - nodes[node], axis=-1).max():
+        warn(
+            f"`{name}` has {describe(where)}, which is more than an element away from the nearest "
+            f"node, at {place(nodes[node])}. {_extent(space)}",
+            UserWarning,
+        )
+    return node
+
+
+def _boundary(space: Space) -> Bool[np.ndarray, " faces"]:
+    _, which = distinct_rows(space.sides(2))
+    return np.bincount(which)[which] == 1
+
+
+def _whole_sides(space: Space, dimension: int, chosen: np.ndarray) -> Bool[np.ndarray, " sides"]:
+    on_side = space.cell.on_sides(dimension)
+    return (chosen[space.cells].astype(int) @ on_side.T == on_side.sum(axis=1)).ravel()
+
+
+def _by_function(space: Space, function: Callable, name: str) -> Bool[np.ndarray, " nodes"]:
+    # Under `jit`, a function written with `jax.numpy` would otherwise give a traced answer.
+    with jax.ensure_compile_time_eval():
+        answer = function(space.nodes(space.mesh.points).T)
+    if is_traced(answer):
+        raise TypeError(
+            f"A function in `{name}` cannot use traced values: it sees the mesh as given."
+        )
+    chosen = np.array(answer)
+    if chosen.shape != (space.size,) or chosen.dtype != bool:
+        raise ValueError(
+            f"A function in `{name}` must take coordinates of shape (3, k) and give k booleans. "
+            f"For k = {space.size}, it gave {chosen.dtype} of shape {chosen.shape}."
+        )
+    if space.size > len(space.own):
+        faces, outer = space.sides(2), _boundary(space)
+        lone = np.setdiff1d(
+            space.own[chosen[: len(space.own)]], faces[_whole_sides(space, 2, chosen)]
+        )
+        if (outer & np.isin(faces, lone).all(axis=1)).any():
+            warn(
+                f"In `{name}`, {describe(function)} takes the corners of some faces, but not the "
+                "nodes that `degree=2` adds between them. On a curved surface those lie on the "
+                "chords, so allow for that distance, or name the surface in the mesh.",
+                UserWarning,
+            )
+    return chosen
+
+
+def _of_region(space: Space, region: Region) -> Bool[np.ndarray, " nodes"]:
+    chosen, own = np.zeros(space.size, bool), slice(len(space.own))
+    if len(region.nodes):
+        # An added node belongs to a node set if the corners around it do.
+        chosen = space.spanned(region.nodes[None])
+        chosen[own] = np.isin(space.own, region.nodes)
+    elif region.pieces:
+        for _, pieces in region.pieces:
+            chosen |= space.spanned(pieces)
+            chosen[own] |= np.isin(space.own, pieces)
+    else:
+        chosen[space.cells[region.cells]] = True
+    return chosen
+
+
+def _select(space: Space, where: Where, name: str) -> Bool[np.ndarray, " nodes"]:
+    if where is None:
+        return np.ones(space.size, bool)
+    if isinstance(where, str):
+        chosen = _of_region(space, space.mesh.region(where, name))
+    elif callable(where):
+        chosen = _by_function(space, where, name)
+    else:
+        chosen = np.arange(space.size) == _nearest(space, where, name)
+    if not chosen.any():
+        raise ValueError(
+            f"In `{name}`, {describe(where)} holds no node of the solid. {_extent(space)}"
+        )
+    return chosen
+
+
+def number_states(space: Space, fixed: object) -> Int[np.ndarray, "nodes 3"]:
+    """The state of each node and direction, or -1 where it is held."""
+    entries = fixed if isinstance(fixed, list | tuple) else [] if fixed is None else [fixed]
+    if _is_pair(fixed) or len(entries) == 3 and all(isinstance(x, numbers.Real) for x in entries):
+        entries = [fixed]
+    free = np.ones((space.size, 3), bool)
+    for entry in entries:
+        if _is_pair(entry):
+            free[_select(space, entry[0], "fixed"), _direction(entry[1], "fixed")] = False
+        else:
+            free[_select(space, entry, "fixed")] = False
+    if not free.any():
+        raise ValueError("`fixed` holds every node in every direction, so nothing can move.")
+    return np.where(free, np.cumsum(free).reshape(free.shape) - 1, -1)
+
+
+def read_ports(ports: object, name: str) -> list[Port]:
+    entries = [ports] if _is_pair(ports) else ports
+    if (
+        not isinstance(entries, list | tuple)
+        or not entries
+        or not all(isinstance(entry, list | tuple) and len(entry) == 2 for entry in entries)
+    ):
+        raise ValueError(
+            f"`{name}` must be a list of (where, direction), as in [('tip', 2)], got {ports!r}."
+        )
+    return [(where, _direction(direction, name)) for where, direction in entries]
+
+
+def _once(space: Space, dimension: int, taken: np.ndarray) -> Support:
+    """Neighbours share their sides, and each must count once."""
+    rows = np.flatnonzero(taken)
+    return Support(dimension, rows[distinct_rows(space.sides(dimension)[rows])[0]])
+
+
+def _of_pieces(space: Space, region: Region, where: Where, name: str) -> Support:
+    dimension, count = max(d for d, _ in region.pieces), len(space.mesh.points)
+    if dimension == 0:
+        return Support(0, np.flatnonzero(_of_region(space, Region(pieces=region.pieces))))
+    sides = space.sides(dimension)
+    marks, taken = incidence(sides, count), np.zeros(len(sides), bool)
+    for pieces in (pieces for d, pieces in region.pieces if d == dimension):
+        shared = (marks @ incidence(pieces, count).T).tocoo()
+        whole = shared.data == sides.shape[1]
+        if len(np.unique(shared.col[whole])) < len(pieces):
+            raise ValueError(
+                f"In `{name}`, {describe(where)} has cells that lie on no solid element."
+            )
+        taken[shared.row[whole]] = True
+    return _once(space, dimension, taken)
+
+
+def find_support(space: Space, where: Where, name: str) -> Support:
+    """A set of nodes stands for the outer faces in it; without any, for its inner faces or edges."""
+    if where is None:
+        return Support(3, np.arange(len(space.cells)))
+    chosen = _select(space, where, name)
+    if isinstance(where, str):
+        region = space.mesh.region(where, name)
+        if region.pieces:
+            return _of_pieces(space, region, where, name)
+        if not len(region.nodes):
+            return Support(3, region.cells)
+    if chosen.sum() > 1:
+        faces = _whole_sides(space, 2, chosen)
+        outer = faces & _boundary(space)
+        for dimension, taken in ((2, outer), (2, faces), (1, _whole_sides(space, 1, chosen))):
+            if taken.any():
+                return _once(space, dimension, taken)
+    return Support(0, np.flatnonzero(chosen))
+
+
+def shares(
+    space: Space, support: Support, nodes: Float[AnyArray, "nodes 3"], whole: AnyArray
+) -> tuple[Int[np.ndarray, " k"], Float[AnyArray, " k"]]:
+    """Nodes, which may repeat, and the integral of each one's shape function over the support.
+
+    `whole` has those integrals over each element.
+    """
+    dimension, members = support
+    if dimension == 0:
+        return members, np.ones(len(members))
+    if dimension == 3:
+        return space.cells[members].ravel(), whole[members].ravel()
+    xp, on_side = namespace(nodes), space.cell.on_sides(dimension)
+    elements, sides = np.divmod(members, len(on_side))
+    owners, integrals = [], []
+    for side in np.unique(sides).tolist():
+        rule, cells = side_rule(space.cell, dimension, side), space.cells[elements[sides == side]]
+        along = tangents(rule, nodes[cells])
+        measure = along[:, 0] if dimension == 1 else xp.cross(along[:, 0], along[:, 1])
+        weights = xp.linalg.norm(measure, axis=-1) * rule.weights
+        owners.append(cells[:, on_side[side]].ravel())
+        integrals.append((weights @ rule.values[:, on_side[side]]).ravel())
+    return np.concatenate(owners), xp.concatenate(integrals)
