@@ -55,7 +55,7 @@ class Cell(NamedTuple):
     element: str
     """The class in scikit-fem."""
     stiffness_degree: int
-    """The quadratures are exact to these degrees: full integration, if the cell is not distorted."""
+    """The quadratures are exact to these degrees: full integration for an undistorted cell."""
     mass_degree: int
 
     @property

@@ -1,6 +1,6 @@
 """The strain energy of one element, for each hyperelastic law.
 
-The formulas follow Bonet and Wood, Nonlinear Continuum Mechanics for Finite Element Analysis.
+They are the St Venant-Kirchhoff and the compressible neo-Hookean material (Bonet and Wood, 1997).
 Tensors are written out by components, since XLA is slow at batches of 3 x 3 products on a CPU.
 """
 
@@ -17,19 +17,24 @@ from .._support import add_up, epsilon, fail_if
 from ._cells import Cell, volume_rule
 
 Law: TypeAlias = Callable[[Float[Array, "3 3"]], Float[Array, ""]]
-Gradient: TypeAlias = list[list[Float[Array, " points"]]]
-"""Entry [j][k] is the derivative of the displacement j by the coordinate k."""
+Gradient: TypeAlias = Float[Array, "3 3 points"]
+"""Entry (j, k) is the derivative of the displacement j by the coordinate k."""
 Energy: TypeAlias = Callable[[Float[Array, " states"], tuple[Array, ...]], Float[Array, ""]]
 
 _SERIES_BELOW, _SERIES_TERMS = 0.02, 10
-"""Below this change of volume the series is exact to round-off; above, its sum loses two digits."""
+"""Below this change of volume the series is exact to round-off. Above, two digits are lost."""
 
 
-def _quadratic_form(G: Gradient, lame: Array, shear: Array, green: bool) -> Array:
-    """`lame / 2 tr(E)^2 + shear E : E`, as a weighted sum of six squares."""
+def _components(gradient: Gradient) -> list[list[Float[Array, " points"]]]:
+    return [[gradient[j, k] for k in range(3)] for j in range(3)]
+
+
+def _kirchhoff(gradient: Gradient, lame: Array, shear: Array) -> Array:
+    """`lame / 2 tr(E)^2 + shear E : E` for Green's strain E, as a weighted sum of six squares."""
+    G = _components(gradient)
 
     def twice(i: int, j: int) -> Array:
-        return add_up([G[i][j], G[j][i], *(row[i] * row[j] for row in G if green)])
+        return add_up([G[i][j], G[j][i], *(row[i] * row[j] for row in G)])
 
     a, b, c = (twice(i, i) for i in range(3))
     strain = jnp.stack([a + b + c, a - b, a + b - 2 * c, twice(0, 1), twice(0, 2), twice(1, 2)])
@@ -46,28 +51,24 @@ def _excess(change: Array) -> Array:
     return jnp.where(small, change**2 * series, change - jnp.log1p(change))
 
 
-def _neo_hooke(G: Gradient, lame: Array, shear: Array) -> Array:
+def _neo_hooke(gradient: Gradient, lame: Array, shear: Array) -> Array:
     """`shear / 2 (F : F - 3) - shear log J + lame / 2 (log J)^2`.
 
-    Its terms of first order in G cancel. They are left out, so that small strains keep their digits.
+    The terms of first order in G cancel, and are left out so that small strains keep their digits.
     """
-    pairs = (0, 1), (0, 2), (1, 2)
+    G, pairs = _components(gradient), ((0, 1), (0, 2), (1, 2))
     trace = G[0][0] + G[1][1] + G[2][2]
     second = add_up(G[i][i] * G[j][j] - G[i][j] * G[j][i] for i, j in pairs)
     third = add_up(
         G[0][k] * (G[1][k - 2] * G[2][k - 1] - G[1][k - 1] * G[2][k - 2]) for k in range(3)
     )
-    change, squares = trace + second + third, add_up(x * x for row in G for x in row)
+    change, squares = trace + second + third, (gradient * gradient).sum(axis=(0, 1))
     return (
         shear * (squares / 2 - second - third + _excess(change)) + lame / 2 * jnp.log1p(change) ** 2
     )
 
 
-LAWS: dict[str, Callable[..., Array]] = {
-    "linear": functools.partial(_quadratic_form, green=False),
-    "kirchhoff": functools.partial(_quadratic_form, green=True),
-    "neo-hooke": _neo_hooke,
-}
+LAWS = {"kirchhoff": _kirchhoff, "neo-hooke": _neo_hooke}
 
 
 def _energy(cell: Cell, density: Callable[..., Array], name: str) -> Energy:
@@ -76,10 +77,7 @@ def _energy(cell: Cell, density: Callable[..., Array], name: str) -> Energy:
     def energy(x: Array, data: tuple[Array, ...]) -> Array:
         inverse, volumes, *constants = data
         local = jnp.tensordot(x.reshape(-1, 3), slopes, (0, 2))
-        G = [
-            [add_up(local[j, i] * inverse[i, k] for i in range(3)) for k in range(3)]
-            for j in range(3)
-        ]
+        G = add_up(local[:, i, None] * inverse[i] for i in range(3))
         return (volumes * density(G, *constants)).sum()
 
     energy.__name__ = name
@@ -92,8 +90,8 @@ def named_energy(cell: Cell, law: str) -> Energy:
     return _energy(cell, LAWS[law], f"{law} {cell.name}")
 
 
-def _check(law: Law) -> Array:
-    """The identity, once it is known to be a state of rest with a finite stiffness."""
+def _stress_at_rest(law: Law) -> Float[Array, "3 3"]:
+    """It must be negligible, and the stiffness there finite."""
     rest = jnp.eye(3)
     try:
         shape = jax.eval_shape(law, rest).shape
@@ -106,24 +104,25 @@ def _check(law: Law) -> Array:
         raise ValueError(f"`law` must give the energy density as a scalar, got shape {shape}.")
     stiffness, stress = jax.jit(jax.jacfwd(lambda F: (jax.grad(law)(F),) * 2, has_aux=True))(rest)
     scale = jnp.abs(stiffness).max()
-    rest = fail_if(
-        rest,
+    stress = fail_if(
+        stress,
         ~(jnp.isfinite(scale) & jnp.isfinite(stress).all() & (scale > 0)),
         "`law` has no stiffness at F = I, or one that is NaN or Inf. Write it with invariants: "
         "eigenvalues, and the norm of a strain, cannot be differentiated there.",
     )
     return fail_if(
-        rest,
+        stress,
         jnp.abs(stress).max() > 1e3 * epsilon() * scale,
         "`law` has a stress at rest: its derivative at F = I must be zero. Apply a preload as an "
         "input, with `linearize` or `inputs`.",
     )
 
 
-def user_energy(cell: Cell, law: Law) -> tuple[Energy, Array]:
-    """The energy, and a factor of one that carries the checks of a traced law."""
+def user_energy(cell: Cell, law: Law) -> Energy:
+    # What is left of the stress at rest is round-off, but as a force its size depends on the units.
+    at_rest = _stress_at_rest(law)
 
     def density(G: Gradient) -> Array:
-        return jax.vmap(law, 2)(jnp.array(G) + np.eye(3)[..., None])
+        return jax.vmap(lambda G: law(np.eye(3) + G) - (at_rest * G).sum(), 2)(G)
 
-    return _energy(cell, density, getattr(law, "__name__", "law")), _check(law)[0, 0]
+    return _energy(cell, density, getattr(law, "__name__", "law"))

@@ -200,7 +200,7 @@ def _of_pieces(space: Space, region: Region, where: Where, name: str) -> Support
 
 
 def find_support(space: Space, where: Where, name: str) -> Support:
-    """A set of nodes stands for the outer faces in it; without any, for its inner faces or edges."""
+    """A set of nodes stands for the outer faces in it, or else for its inner faces or edges."""
     if where is None:
         return Support(3, np.arange(len(space.cells)))
     chosen = _select(space, where, name)

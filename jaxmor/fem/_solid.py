@@ -1,17 +1,14 @@
 """`solid`: from a mesh to the equations of motion, in the total Lagrangian form."""
 
 import dataclasses
-import functools
 import os
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-import jax.numpy as jnp
 import numpy as np
-import scipy.sparse as sp
 from jaxtyping import Array, Float, Int
 
-from .._linalg import MatrixLike, coordinates
+from .._linalg import Matrix
 from .._model import MatrixSum, System, affine, elements, second_order, slopes
 from .._support import (
     AnyArray,
@@ -26,6 +23,7 @@ from .._support import (
 from ._cells import volume_rule
 from ._laws import LAWS, Law, named_energy, user_energy
 from ._materials import Constant, read_constant
+from ._matrices import add_at, mass_matrix, stiffness_matrix
 from ._mesh import Mesh
 from ._places import Port, Where, describe, find_support, number_states, read_ports, shares
 from ._reading import read_mesh
@@ -34,6 +32,8 @@ from ._space import Space, handedness, inverses, make_space, tangents, volumes
 if TYPE_CHECKING:
     import meshio
     import skfem
+
+_NAMED_LAWS = "linear", *LAWS
 
 
 class Solid(System):
@@ -47,27 +47,6 @@ class Solid(System):
         for field in dataclasses.fields(system):
             setattr(self, field.name, getattr(system, field.name))
         self._nodes, self._cells, self._states = map(to_device, (nodes, cells, states))
-
-
-def _add_at(positions: np.ndarray, values: AnyArray, size: int) -> AnyArray:
-    if is_traced(values):
-        return jnp.zeros(size, values.dtype).at[positions].add(values)
-    return np.bincount(positions, values, size)
-
-
-def _mass_matrix(
-    space: Space, blocks: Float[AnyArray, "elements size size"], states: np.ndarray
-) -> MatrixLike:
-    """The same scalar matrix acts in each direction."""
-    pairs = space.cells[:, :, None] * space.size + space.cells[:, None, :]
-    pairs, slots = np.unique(pairs.ravel(), return_inverse=True)
-    values = _add_at(slots, ((blocks + blocks.swapaxes(1, 2)) / 2).ravel(), len(pairs))
-    rows, columns = (states[nodes] for nodes in np.divmod(pairs, space.size))
-    free, shape = (rows >= 0) & (columns >= 0), (int(states.max()) + 1,) * 2
-    values, rows, columns = values[np.nonzero(free)[0]], rows[free], columns[free]
-    if is_traced(values):
-        return coordinates(values, rows, columns, shape)
-    return sp.coo_array((values, (rows, columns)), shape=shape)
 
 
 def _port_vector(
@@ -87,7 +66,7 @@ def _port_vector(
         raise ValueError(
             f"`{name}` has {describe(where)} in direction {direction}, which is fixed."
         )
-    vector = _add_at(rows + 1, weights, states.max() + 2)[1:]
+    vector = add_at(rows + 1, weights, states.max() + 2)[1:]
     return vector if where is None and name == "drive" else vector / weights.sum()
 
 
@@ -101,7 +80,7 @@ def _read_points(mesh: Mesh, points: Numbers | None) -> Float[AnyArray, "points 
     return given if given.shape == mesh.points.shape else given.T
 
 
-def _damping(rayleigh: Numbers | None, M: MatrixSum, K: MatrixSum) -> MatrixSum | None:
+def _damping(rayleigh: Numbers | None, M: Matrix, K: Matrix | MatrixSum) -> MatrixSum | None:
     if rayleigh is None:
         return None
     message = (
@@ -147,8 +126,10 @@ def solid(
 
     `points`, the constants and `rayleigh` may be traced.
     """
-    if not callable(law) and not (isinstance(law, str) and law in LAWS):
-        raise ValueError(f"`law` must be {', '.join(map(repr, LAWS))} or a function, got {law!r}.")
+    if not callable(law) and not (isinstance(law, str) and law in _NAMED_LAWS):
+        raise ValueError(
+            f"`law` must be {', '.join(map(repr, _NAMED_LAWS))} or a function, got {law!r}."
+        )
     if as_count(degree, "degree") > 2:
         raise ValueError(f"`degree` must be 1 or 2, got {degree}.")
     inputs = read_ports(drive, "drive")
@@ -160,9 +141,7 @@ def solid(
 
     rule = volume_rule(cell, cell.mass_degree)
     sizes = volumes(mesh, rule, tangents(rule, nodes[space.cells]), signs)
-    products = (rule.values[:, :, None] * rule.values[:, None, :]).reshape(len(rule.weights), -1)
-    blocks = ((density[:, None] * sizes) @ products).reshape(-1, cell.size, cell.size)
-    M = affine((1, _mass_matrix(space, blocks, states)))
+    M = mass_matrix(space, states, rule, density[:, None] * sizes)
     shared = states, nodes, sizes @ rule.values, density
     B, C = (
         [_port_vector(space, port, name, *shared) for port in ports]
@@ -172,16 +151,17 @@ def solid(
     rule = volume_rule(cell, cell.stiffness_degree)
     rows = tangents(rule, nodes[space.cells])
     sizes = volumes(mesh, rule, rows, signs)
-    if callable(law):
-        energy, one = user_energy(cell, law)
-        data: tuple[AnyArray, ...] = inverses(rows), sizes * one
-    else:
+    data: tuple[AnyArray, ...] = inverses(rows), sizes
+    if not callable(law):
         E, nu = read_constant(mesh, young, "young"), read_constant(mesh, poisson, "poisson")
-        shear, energy = E / (2 * (1 + nu)), named_energy(cell, law)
-        data = inverses(rows), sizes, 2 * shear * nu / (1 - 2 * nu), shear
-    term = elements(states[space.cells].reshape(len(space.cells), -1), data, energy=energy)
-    K = functools.reduce(MatrixSum.plus, slopes([term]))
-    stiffness, H = (K, []) if law == "linear" else (None, [term])
+        data += E * nu / ((1 + nu) * (1 - 2 * nu)), E / (2 * (1 + nu))
+    if law == "linear":
+        K, H = stiffness_matrix(space, states, rule, *data), []
+    else:
+        energy = user_energy(cell, law) if callable(law) else named_energy(cell, law)
+        dofs = states[space.cells].reshape(len(space.cells), -1)
+        K, H = None, [elements(dofs, data, energy=energy)]
+    D = _damping(rayleigh, M, slopes(H)[0] if K is None else K)
     B, C = namespace(B).stack(B, axis=1), namespace(C).stack(C)
-    system = second_order(M, _damping(rayleigh, M, K), stiffness, B, C, H=H)
+    system = second_order(M, D, K, B, C, H=H)
     return Solid(system, nodes, space.cells, states)

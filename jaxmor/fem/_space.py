@@ -19,7 +19,7 @@ With more, it comes from a program that keeps none, and only overlap shows a fau
 
 
 class Space(NamedTuple):
-    """The field's nodes: those of the mesh that it uses, in their order, and then the added ones."""
+    """The field's nodes: those of the mesh that it uses, in their order, then the added ones."""
 
     mesh: Mesh
     cell: Cell
@@ -128,7 +128,7 @@ def volumes(
         determinant,
         ~(determinant > _FLAT * scale).all(axis=1),
         "An element's Jacobian must be positive throughout: check the order of its nodes, and "
-        "their coordinates.",
+        "their coordinates. Gmsh repairs curved elements with Mesh.HighOrderOptimize = 2.",
         lambda k: f"The mesh's {mesh.element(k)}, is inverted or flat.",
     )
     return determinant * rule.weights

@@ -3,26 +3,23 @@
 import contextlib
 import io
 import os
-import re
 from collections import defaultdict
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._support import require
-from ._abaqus import read_abaqus
-from ._mesh import DIMENSIONS, Mesh, Region, make_mesh
+from ..._support import require
+from .._mesh import Mesh, Region, make_mesh
+from .abaqus import read_abaqus
+from .gmsh import Groups, group_name, is_gmsh, read_gmsh
 
 if TYPE_CHECKING:
     import meshio
     import skfem
 
-GroupNames = dict[tuple[int, int], str]
-"""The names of Gmsh's physical groups, by dimension and number."""
 
-
-def _from_meshio(source: "meshio.Mesh", names: GroupNames | None = None) -> Mesh:
+def _from_meshio(source: "meshio.Mesh", names: Groups | None = None) -> Mesh:
     if names is None:
         pairs = {name: x for name, x in source.field_data.items() if np.shape(x) == (2,)}
         names = {(int(dimension), int(tag)): name for name, (tag, dimension) in pairs.items()}
@@ -37,7 +34,7 @@ def _from_meshio(source: "meshio.Mesh", names: GroupNames | None = None) -> Mesh
         if "gmsh:physical" in source.cell_data:
             tags = np.asarray(source.cell_data["gmsh:physical"][k], int)
             for tag in np.unique(tags[tags != 0]).tolist():
-                name = names.get((block.dim, abs(tag)), f"{DIMENSIONS[block.dim]} {abs(tag)}")
+                name = group_name(names, block.dim, tag)
                 members.append((name, np.flatnonzero(tags == tag)))
         for name, rows in members:
             if len(rows) and block.dim == 3:
@@ -68,35 +65,24 @@ def _from_skfem(source: "skfem.Mesh") -> Mesh:
     return make_mesh(plain.points, solids, regions)._replace(oriented=False)
 
 
-def _group_names(content: bytes) -> GroupNames:
-    """meshio keeps one group of each name, but a surface and a curve may share theirs."""
-    section = content.partition(b"$PhysicalNames")[2].partition(b"$EndPhysicalNames")[0]
-    lines = re.findall(r'(\d)\s+(\d+)\s+"(.*)"', section.decode(errors="replace"))
-    return {(int(dimension), int(tag)): name for dimension, tag, name in lines}
-
-
 def _from_file(path: Path) -> Mesh:
-    content = path.read_bytes()
     if path.suffix.lower() == ".inp":
         return read_abaqus(path)
-    meshio = require("meshio", "fem", "A mesh")
-    is_gmsh = content.lstrip().startswith((b"$MeshFormat", b"$Comments"))
-    if is_gmsh and b"$EndElements" not in content:
-        raise ValueError(f"Cannot read {path}: it is cut short, with no $EndElements.")
+    content, meshio = path.read_bytes(), require("meshio", "fem", "A mesh")
     try:
         # meshio prints why it has failed, and then ends the program.
         with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-            source = meshio.gmsh.read(path) if is_gmsh else meshio.read(path)
-    except (MemoryError, ImportError):
+            source, names = read_gmsh(content) if is_gmsh(content) else (meshio.read(path), None)
+    except ImportError:
         raise
-    except (Exception, SystemExit) as error:
-        reason = f"it is damaged, or not a mesh ({type(error).__name__}: {error})"
-        if isinstance(error, SystemExit):
-            reason = f"it does not start as a {path.suffix} file does"
-        elif "gmsh:physical" in str(error):
-            reason = "only some of its cells are in physical groups. Save it with Mesh.SaveAll = 0"
-        raise ValueError(f"Cannot read {path}: {reason}.") from None
-    return _from_meshio(source, _group_names(content) or None if is_gmsh else None)
+    except SystemExit:
+        raise ValueError(
+            f"Cannot read {path}: it is not laid out as a {path.suffix} file."
+        ) from None
+    except Exception as error:
+        reason = f"{type(error).__name__}: {error}"
+        raise ValueError(f"Cannot read {path}: it is damaged, or not a mesh ({reason}).") from None
+    return _from_meshio(source, names)
 
 
 def read_mesh(mesh: object) -> Mesh:

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from .._support import warn
-from ._cells import BY_SIZE
-from ._keywords import Keyword, Line, read_keywords
-from ._mesh import Mesh, Region, make_mesh
+from ..._support import warn
+from .._cells import BY_SIZE
+from .._mesh import Mesh, Region, make_mesh
+from .keywords import Keyword, Line, read_keywords
 
 Label = tuple[str, int]
 """The instance, in capitals, and the number in it. Outside any instance the first is empty."""
