@@ -1,14 +1,16 @@
-"""Reduce a 3-D solid and the paper's three models, print their errors and draw their responses."""
+"""Reduce a nonlinear solid and the paper's three models; print errors and draw responses."""
 
 import argparse
 import pathlib
 import time
 
+import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+import skfem
+from skfem.io.meshio import to_meshio
 
 import jaxmor as jm
-import meshes
 from experiments import EXPERIMENTS, Experiment
 
 
@@ -34,23 +36,30 @@ def draw(experiment: Experiment, reductions: dict, outputs: dict, path: pathlib.
     plt.close(figure)
 
 
-def solid(path: pathlib.Path) -> None:
-    """A steel block in one line, and then direct solves at some of its resonances."""
-    system, start = jm.second_order(*meshes.steel_block(8)), time.perf_counter()
-    reduction = jm.reduce(system, error=1e-4, band=(1e2, 1e5))
-    print(f"Steel block, in {time.perf_counter() - start:.1f} s: {reduction}")
-    tops = np.sort(jm.poles(reduction.rom).imag)
-    tops = tops[(tops > 0) & (tops < 1e5)]
-    error = jm.frequency_error(system, reduction, 1j * tops).max
-    print(f"  {'direct solves':<15} {error:.1e} of the peak, at its {len(tops)} resonances\n")
-    omega = np.union1d(np.geomspace(1e3, 1e5, 600), tops)
-    figure, axes = plt.subplots(figsize=(8, 3.4), layout="constrained")
-    for model, at, style in ((reduction.rom, omega, "-"), (system, tops, "o")):
-        sizes = np.linalg.matrix_norm(np.asarray(model.transfer(1j * at)), ord=2)
-        axes.loglog(at, sizes, style, fillstyle="none", label=f"{model.order} states")
-    axes.set(xlabel="frequency, rad/s", ylabel="compliance, m/N", title="Steel block")
-    axes.legend()
-    figure.savefig(path, dpi=120)
+def write_beam(path: pathlib.Path) -> None:
+    """An Abaqus file of a beam of 1000 x 25 x 10 mm, in metres, with the node set `ends`."""
+    bricks = skfem.MeshHex.init_tensor(np.linspace(0, 1, 21), *np.outer([0.025, 0.01], [-0.5, 0.5]))
+    mesh = to_meshio(bricks, encode_cell_data=False)
+    mesh.point_sets = {"ends": np.flatnonzero(mesh.points[:, 0] % 1 == 0)}
+    mesh.write(path)
+
+
+def solid(folder: pathlib.Path) -> None:
+    """From a mesh file to a small model, and then both models under an input of another kind."""
+    write_beam(folder / "beam.inp")
+    start = time.perf_counter()
+    # fmt: off
+    beam = jm.fem.solid(folder / "beam.inp", young=210e9, poisson=0.3, density=7850, fixed="ends",
+                        rayleigh=(6, 0), drive=[(None, 2)], sense=[((0.5, 0, 0), 2)])
+    reduction = jm.reduce(beam, error=1e-3, band=(100, 1000), amplitude=200)
+    # fmt: on
+    print(f"Clamped beam, from its mesh in {time.perf_counter() - start:.1f} s: {reduction}")
+    ts = np.linspace(0, 0.06, 301)
+    check = jm.time_error(beam, reduction, lambda t: 200 * jnp.sin(250 * t + 2000 * t**2), ts)
+    print(f"  {'full simulation':<15} {check.max:.1e} of the peak, for a rising tone\n")
+    figure = jm.plot.time_response(check)[0].figure
+    figure.suptitle("Deflection of a clamped beam, in metres")
+    figure.savefig(folder / "solid.png", dpi=120)
     plt.close(figure)
 
 
@@ -60,7 +69,7 @@ def main() -> None:
     folder = parser.parse_args().figures
     folder.mkdir(parents=True, exist_ok=True)
     plt.switch_backend("agg")
-    solid(folder / "solid.png")
+    solid(folder)
     row = "{:<18} {:>5} {:>6} {:>9} {:>3}  {:<8} {:>9} {:>9}".format
     print(row("model", "n", "points", "reduce", "r", "input", "error", "target"))
     for key, experiment in EXPERIMENTS.items():

@@ -45,9 +45,9 @@ def _kirchhoff(gradient: Gradient, lame: Array, shear: Array) -> Array:
 def _excess(change: Array) -> Array:
     """`change - log(1 + change)`, without the cancellation in it and in its derivatives."""
     small = jnp.abs(change) < _SERIES_BELOW
-    series = functools.reduce(
-        lambda tail, k: 1 / k - change * tail, range(_SERIES_TERMS, 1, -1), 0.0
-    )
+    series = jnp.zeros_like(change)
+    for k in range(_SERIES_TERMS, 1, -1):
+        series = 1 / k - change * series
     return jnp.where(small, change**2 * series, change - jnp.log1p(change))
 
 

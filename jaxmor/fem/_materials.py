@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 from jaxtyping import Float
 
-from .._support import AnyArray, Numbers, Scalar, as_real, fail_if, namespace
+from .._support import AnyArray, Numbers, Scalar, as_real, fail_if, namespace, stopped
 from ._mesh import Mesh
 
 Constant: TypeAlias = Numbers | Mapping[str, Scalar]
@@ -41,7 +41,7 @@ def _by_region(mesh: Mesh, values: Mapping[str, Scalar], name: str) -> Float[Any
     return namespace(numbers).stack(numbers)[choice]
 
 
-def read_constant(mesh: Mesh, value: Constant, name: str) -> Float[AnyArray, " elements"]:
+def read_constant(mesh: Mesh, value: Constant | None, name: str) -> Float[AnyArray, " elements"]:
     values = _by_region(mesh, value, name) if isinstance(value, Mapping) else as_real(value, name)
     if values.shape not in ((), (len(mesh.cells),)):
         raise ValueError(
@@ -52,7 +52,7 @@ def read_constant(mesh: Mesh, value: Constant, name: str) -> Float[AnyArray, " e
 
     def detail(k: int) -> str:
         where = f" in {mesh.element(k)}" if values.ndim else ""
-        return f"Got {np.ravel(values)[k]:g}{where}."
+        return f"Got {np.ravel(stopped(values))[k]:g}{where}."
 
     bad = ~((low < values) & (values < high))
     checked = fail_if(values, bad, f"`{name}` must be {wanted}.", detail)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._support import as_real
+from .._support import AnyArray, as_real
 from ._cells import CELLS, Cell
 
 DIMENSIONS = "point", "curve", "surface", "volume"
@@ -59,7 +59,7 @@ class Mesh(NamedTuple):
         return f"element {number}, near {place(self.points[self.cells[k]].mean(axis=0))}"
 
 
-def place(point: np.ndarray) -> str:
+def place(point: AnyArray) -> str:
     return "({:g}, {:g}, {:g})".format(*point)
 
 

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeGuard
 
 import jax
 import numpy as np
@@ -25,14 +25,14 @@ class Support(NamedTuple):
     """Nodes, rows of `Space.sides`, or elements."""
 
 
-def _is_pair(value: object) -> bool:
+def _is_pair(value: object) -> TypeGuard[Port]:
     """Whether this is `(where, direction)`, and not two places."""
-    if not isinstance(value, list | tuple) or len(value) != 2:
+    if not isinstance(value, list | tuple) or len(value) != 2 or isinstance(value[1], str):
         return False
     return isinstance(value[1], numbers.Number) or getattr(value[1], "ndim", None) == 0
 
 
-def _direction(value: object, name: str) -> int:
+def _direction(value: int, name: str) -> int:
     whole = not is_traced(value) and np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iu"
     if not whole or value not in (0, 1, 2):
         raise ValueError(
@@ -149,9 +149,10 @@ def _select(space: Space, where: Where, name: str) -> Bool[np.ndarray, " nodes"]
 
 def number_states(space: Space, fixed: object) -> Int[np.ndarray, "nodes 3"]:
     """The state of each node and direction, or -1 where it is held."""
-    entries = fixed if isinstance(fixed, list | tuple) else [] if fixed is None else [fixed]
-    if _is_pair(fixed) or len(entries) == 3 and all(isinstance(x, numbers.Real) for x in entries):
-        entries = [fixed]
+    entries: list = [] if fixed is None else [fixed]
+    if isinstance(fixed, list | tuple) and not _is_pair(fixed):
+        is_point = len(fixed) == 3 and all(isinstance(x, numbers.Real) for x in fixed)
+        entries = entries if is_point else list(fixed)
     free = np.ones((space.size, 3), bool)
     for entry in entries:
         if _is_pair(entry):

@@ -130,7 +130,7 @@ def saved(name, text, encoding="utf-8"):
 
 
 @pytest.mark.parametrize("name", FILES)
-@pytest.mark.parametrize("newline", ["\n", "\r\n"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
 def test_files_keep_their_regions(name, newline):
     young = {"all": 1e9, "outer half": 3e9}
     system = build(saved(name, FILES[name].replace("\n", newline)), young=young)
@@ -209,6 +209,7 @@ bar,
         ("bar.inp", "*End Part", "*Ngen\n1, 9\n*End Part", "NGEN is not supported"),
         ("bar.inp", "*End Part", "*Include, input=bar.inp", "includes itself"),
         ("bar.inp", "*End Part", "*Include, input=more.inp", "more.inp is missing"),
+        pytest.param("2.msh", GMSH2, "", "it is empty", id="empty"),
         ("2.msh", "$EndElements", "", "cut short"),
         ("2.msh", "$MeshFormat", "Hello", "not laid out as a .msh file"),
         ("2.msh", "\n12\n", "\n13\n", "Cannot read 2.msh: it is damaged"),

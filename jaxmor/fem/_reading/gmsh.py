@@ -67,6 +67,7 @@ def _entities(take: Callable[[str, int], list], size: str) -> dict[tuple[int, in
 def read_gmsh(content: bytes) -> tuple["meshio.Mesh", Groups]:
     if b"$EndElements" not in content:
         raise EOFError("it is cut short, with no $EndElements")
+    content = content if b"\n" in content else content.replace(b"\r", b"\n")
     section, content = _cut(content[content.index(b"$") :], b"PhysicalNames")
     lines = re.findall(r'(\d)[ \t]+(\d+)[ \t]+"(.*)"', section.decode(errors="replace"))
     names = {(int(dimension), int(tag)): name for dimension, tag, name in lines}

@@ -69,6 +69,8 @@ def _from_file(path: Path) -> Mesh:
     if path.suffix.lower() == ".inp":
         return read_abaqus(path)
     content, meshio = path.read_bytes(), require("meshio", "fem", "A mesh")
+    if not content.strip():
+        raise ValueError(f"Cannot read {path}: it is empty.")
     try:
         # meshio prints why it has failed, and then ends the program.
         with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
