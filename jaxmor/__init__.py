@@ -8,7 +8,7 @@ import jax as _jax
 if "JAX_ENABLE_X64" not in _os.environ:
     _jax.config.update("jax_enable_x64", True)
 
-from . import examples, plot
+from . import examples, fem, plot
 from ._io import (
     export,
     from_control,
@@ -78,6 +78,7 @@ __all__ = [
     "elements",
     "examples",
     "export",
+    "fem",
     "first_order",
     "fractional",
     "frequency_error",

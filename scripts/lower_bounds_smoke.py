@@ -144,6 +144,16 @@ assert abs(skfem.models.mass.assemble(basis).sum() - 1) < 1e-12
     nbclient.execute(nbformat.v4.new_notebook(cells=[nbformat.v4.new_code_cell(code)]), timeout=300)
 
 
+@reaches("meshio")
+def test_a_solid_is_built_and_written(tmp_path):
+    import skfem
+
+    steel = {"young": 1, "poisson": 0, "density": 2, "law": "linear"}
+    cube = jm.fem.solid(skfem.MeshHex(), **steel, fixed=None, drive=[(None, 0)])
+    assert float(cube.B().sum()) == pytest.approx(2)
+    jm.fem.write(tmp_path / "cube.vtu", cube, np.ones(cube.order))
+
+
 @reaches("mpmath")
 def test_mpmath_inverts_a_laplace_transform():
     import mpmath

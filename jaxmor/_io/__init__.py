@@ -3,6 +3,6 @@
 from .convert import from_control, from_pymor, from_scipy, to_control, to_pymor, to_scipy
 from .export import export, written_files
 from .loading import find_model, is_part_of_a_model, load
-from .paths import replacing
+from .paths import as_path, replacing
 from .recognize import Found, read_ports
 from .saving import save
