@@ -1,0 +1,132 @@
+"""The stability of periodic orbits, from their Floquet multipliers.
+
+A small deviation from an orbit obeys `K(d/dt) x = f_x(t) x + f_v(t) x'`. The multipliers are the
+eigenvalues of the matrix that advances it by one period. That is built from steps of Radau IIA,
+which takes a singular leading matrix, and damps the modes that are too fast for its steps.
+"""
+
+import contextlib
+import functools
+import math
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float
+
+from ..._model import System, companion, pencil_eigenvalues
+from ..._support import AnyArray, add_up, epsilon, is_traced, serial_blas
+from ..steppers import INTEGRATE, NODES
+from .balance import Balance, Point
+from .fourier import Waves, waves_at
+from .orbits import Orbits, Problem
+from .stacked import eigenvalues, for_each, solve
+
+_WORK = 2**10
+"""A model of n states gets at least `_WORK / n` steps in a period, which cost it next to nothing."""
+_MOST_STEPS = 2**12
+_NEUTRAL = {False: 1e-6, True: 1e-4}
+"""A multiplier may exceed 1 by this. In a free vibration all lie on the unit circle."""
+_NEAR_FOLD = 3
+"""Truncation can move the loss of stability by so many points from its fold."""
+
+
+@functools.lru_cache(maxsize=8)
+def _stages(steps: int, harmonics: int, even: bool) -> Waves:
+    return waves_at(
+        2 * np.pi / steps * (np.arange(steps)[:, None] + NODES).ravel(), harmonics, even
+    )
+
+
+def _powers(balance: Balance) -> list[AnyArray]:
+    """The scaled matrix of each power of s."""
+    terms = list(zip(balance.system.K.coefficients, balance.K.matrices))
+    degree = max(1, *(c.power for c, _ in terms))
+    return [
+        add_up(c.gain(balance.p) * (c.power == k) * A for c, A in terms) for k in range(degree + 1)
+    ]
+
+
+def _fastest_growth(blocks: list[np.ndarray], omega: float) -> float:
+    """The largest modulus of an unstable pole at rest. The steps must follow it, or they damp it."""
+    with contextlib.suppress(np.linalg.LinAlgError):
+        poles = omega * pencil_eigenvalues(*companion([A * omega**k for k, A in enumerate(blocks)]))
+        return abs(poles[poles.real > epsilon() ** 0.4 * abs(poles)]).max(initial=0)
+    return 0.0
+
+
+def _multipliers(balance: Balance, blocks: list[AnyArray], steps: int, z: Point) -> AnyArray:
+    """The unknown of a step is the highest derivative at the nodes, in units of the step."""
+    xp, n, d = balance.xp, len(blocks[0]), len(blocks) - 1
+    dt = 2 * np.pi / steps / xp.exp(z[-1])
+    slopes = balance.tangents(balance.motion(z, _stages(steps, balance.harmonics, balance.even)))
+    slopes = slopes.reshape(steps, 3, -1, n, n)
+    varying = [
+        (A - slopes[:, :, k] if k < slopes.shape[2] else A) / dt**k for k, A in enumerate(blocks)
+    ]
+    powers = [np.linalg.matrix_power(INTEGRATE, k) for k in range(d + 1)]
+    # Derivative k at the nodes is `taylor[k]` times those at the start, and `powers[d - k] W`.
+    taylor = np.array(
+        [
+            [NODES ** max(j - k, 0) / math.factorial(abs(j - k)) * (j >= k) for j in range(d)]
+            for k in range(d + 1)
+        ]
+    )
+    left = add_up(powers[d - k][:, None, :, None] * A[..., None, :] for k, A in enumerate(varying))
+    right = add_up(taylor[k].T[:, None, :, None] * varying[k][..., None, :] for k in range(d))
+    W = solve(left.reshape(steps, 3 * n, 3 * n), right.reshape(steps, 3 * n, d * n))
+    ends = np.array([powers[d - k][-1] for k in range(d)])
+    factors = np.kron(taylor[:d, :, -1], np.eye(n)) - (ends @ W.reshape(steps, 3, -1)).reshape(
+        steps, d * n, -1
+    )
+    while len(factors) > 1:
+        paired = len(factors) // 2 * 2
+        factors = xp.concatenate([factors[1:paired:2] @ factors[:paired:2], factors[paired:]])
+    # What overflows is unstable.
+    finite = xp.isfinite(factors[0]).all()
+    return xp.where(finite, eigenvalues(xp.where(finite, factors[0], 0)), np.inf)
+
+
+def leading_multipliers(
+    problem: Problem, system: System, p: Float[AnyArray, " d"], orbits: Orbits
+) -> Complex[AnyArray, " k"] | None:
+    """The largest of each orbit; `None` unless K is a real polynomial in s."""
+    if not (system.K.is_real and all(c.is_monomial for c in system.K.coefficients)):
+        return None
+    with serial_blas(), np.errstate(all="ignore"):
+        balance = problem.balance(system, p, orbits.harmonics)
+        xp, blocks = balance.xp, _powers(balance)
+        steps = max(len(balance.waves.values) // 2, 4 * orbits.harmonics + 4)
+        steps = max(steps, min(128, _WORK // system.order**2))
+        if not is_traced(p):
+            turns = _fastest_growth(blocks, balance.scaling.omega) / orbits.omega.min()
+            if 16 * turns > _MOST_STEPS:
+                return None
+            steps = max(steps, math.ceil(16 * turns))
+        points = balance.pack(orbits.states, xp.log(orbits.omega))
+        values = for_each(lambda z: _multipliers(balance, blocks, steps, z), points)
+    sizes = abs(values)
+    if balance.even:
+        # A shift in time and a change of energy give a double multiplier 1, which any error splits.
+        sizes = xp.where(xp.argsort(xp.argsort(abs(values - 1))) < 2, 0, sizes)
+        values = values * (sizes > 0)
+    return xp.take_along_axis(values, sizes.argmax(1)[:, None], 1)[:, 0]
+
+
+def stability(
+    problem: Problem, system: System, p: Float[AnyArray, " d"], orbits: Orbits
+) -> tuple[Bool[AnyArray, " k"] | None, tuple[int, ...]]:
+    """Which orbits are stable, and the unstable points next to a change that no fold explains."""
+    leading = leading_multipliers(problem, system, p, orbits)
+    if leading is None:
+        return None, ()
+    stable = abs(leading) <= 1 + max(_NEUTRAL[problem.drive is None], epsilon() ** 0.5)
+    if orbits.tangent is None:
+        return stable, ()
+    stable, folds = np.array(stable), np.array(orbits.folds, int)
+    stable[folds] = False
+    changes = np.flatnonzero(stable[1:] != stable[:-1])
+    changes += stable[changes]
+    # At a fold a multiplier passes through +1.
+    gap = abs(changes[:, None] - folds).min(1, initial=len(stable) + _NEAR_FOLD)
+    through_one = (leading[changes].imag == 0) & (leading[changes].real > 0)
+    explained = (gap == 0) | (through_one & (gap <= _NEAR_FOLD))
+    return stable, tuple(np.unique(changes[~explained]).tolist())

@@ -1,0 +1,236 @@
+"""The response to a harmonic input, followed across a band of frequencies."""
+
+import itertools
+from collections.abc import Callable
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Bool, Complex, Float
+
+from ..._model import System
+from ..._support import AnyArray, progress_bar
+from .balance import Balance, Point, finish_scaling, unit_scaling
+from .continuation import Factored, Node, Path, Stalled, Vector, last_unit
+from .fourier import peak_weights, peaks_of, resize
+from .orbits import Condition, Orbits, Problem
+
+_MOST_POINTS = 5000
+_OVERHANG = 10.0
+"""The factor in frequency by which a curve may leave the band, and still be expected back."""
+_UNBOUNDED = 1e6
+"""A response that has grown by this factor when the steps fail is taken to have no bound."""
+_RIVAL = 0.95
+"""A maximum that is sampled at this share of an output's highest may be the highest itself."""
+_LOCATED_OUTPUTS = 8
+"""So many outputs, the largest ones, have their maxima located."""
+_PROBE = 2e-4
+"""The arclength over which a derivative along the curve is taken as a difference."""
+
+
+class Forced(Problem):
+    amplitude: Complex[AnyArray, " m"]
+    band: tuple[float, float] = eqx.field(static=True)
+
+    @property
+    def drive(self) -> Complex[AnyArray, " m"]:
+        return self.amplitude
+
+    def balance(self, system: System, p: Float[AnyArray, " d"], harmonics: int) -> Balance:
+        omega = float(np.sqrt(np.prod(self.band)))
+        rough = Balance(system, p, self.amplitude, 1, unit_scaling(system, p, omega))
+        sizes = [np.linalg.norm(_linear_response(rough, x)) for x in np.geomspace(*self.band, 5)]
+        scaling = finish_scaling(rough, float(np.median(sizes)) or 1.0)
+        return Balance(system, p, self.amplitude, harmonics, scaling)
+
+    def _path(self, balance: Balance, tolerance: float) -> Path:
+        low, high = np.log(self.band)
+
+        def unit(x: float) -> float:
+            return min(1.0, (high - low) / 3 + max(low - x, x - high, 0))
+
+        return Path(balance.residual, balance.jacobian, unit, tolerance)
+
+    def follow(self, balance: Balance, tolerance: float) -> Orbits:
+        path = self._path(balance, tolerance)
+        start = _switch_on(balance, path, self.band[0])
+        if start is None:
+            raise ValueError(
+                f"No periodic response was found at omega = {self.band[0]:.6g}, the start of "
+                "`band`. Either K is singular at a multiple of it, or the response has no bound "
+                "at this `amplitude`."
+            )
+        nodes, failure = self._cross_band(balance, path, start)
+        nodes, folds, summits = _with_extremes(balance, path, nodes)
+        z, tangent = (np.array(x) for x in list(zip(*nodes))[:2])
+        # The force of the anchor is one that the model does not have.
+        held = np.linalg.norm(balance.scaled(z)[:, 0] @ balance.scaling.anchor.T, axis=1)
+        drifts = held > 1e3 * tolerance * np.linalg.norm(z[:, :-1], axis=1)
+        if drifts.any():
+            failure = (
+                f"From omega = {np.exp(z[drifts.argmax(), -1]):.6g} on, a mean force acts on a "
+                "rigid motion, so the model drifts. The curve is that with the drift held back."
+            )
+        direction = balance.unpack(tangent), tangent[:, -1]
+        return Orbits(np.exp(z[:, -1]), balance.unpack(z), direction, folds, summits, failure)
+
+    def _cross_band(
+        self, balance: Balance, path: Path, start: Node
+    ) -> tuple[list[Node], str | None]:
+        """It ends at the top of the band, on the response that a slowly rising input gives there."""
+        (low, high), nodes, shown = np.log(self.band), [start], 0
+        end = _switch_on(balance, path, self.band[1])
+        with progress_bar(100, f"Following the curve, {balance.harmonics} harmonics", "%") as bar:
+            try:
+                for node in itertools.islice(path.follow(start), _MOST_POINTS):
+                    if nodes[-1].z[-1] < high <= node.z[-1]:
+                        last = _crossing(path, nodes[-1], node, high)
+                        if end is None or path.distance(last, end) < path.tolerance**0.5:
+                            return [*nodes, last], None
+                    nodes.append(node)
+                    if max(low - node.z[-1], node.z[-1] - high) > np.log(_OVERHANG):
+                        cause = "it has left the band and does not return, as with no damping"
+                        break
+                    reached = int(np.clip(100 * (node.z[-1] - low) / (high - low), shown, 100))
+                    bar.update(reached - shown)
+                    shown = reached
+                else:
+                    cause = f"it has taken {_MOST_POINTS} points, and may be a closed loop"
+            except Stalled:
+                cause = "Newton's method fails even for the shortest step"
+                first, last_size = (np.linalg.norm(nodes[i].z[:-1]) for i in (0, -1))
+                if last_size > _UNBOUNDED * first:
+                    cause = "the response grows without bound, as at an undamped resonance"
+        return nodes, f"The curve ends at omega = {np.exp(nodes[-1].z[-1]):.6g}: {cause}."
+
+    def _tangents(self, balance: Balance, orbits: Orbits) -> Point:
+        assert orbits.tangent is not None
+        return balance.pack(resize(orbits.tangent[0], balance.harmonics), orbits.tangent[1])
+
+    def correct(
+        self, balance: Balance, orbits: Orbits, tolerance: float
+    ) -> tuple[Point, Bool[AnyArray, " k"]]:
+        """Each point moves at right angles to the curve, which works at a fold too."""
+        path = self._path(balance, tolerance)
+        guesses = balance.pack(resize(orbits.states, balance.harmonics), np.log(orbits.omega))
+        nodes = [path.correct(*x) for x in zip(guesses, self._tangents(balance, orbits))]
+        points = [z if node is None else node.z for z, node in zip(guesses, nodes)]
+        return np.array(points), np.array([node is not None for node in nodes])
+
+    def condition(self, balance: Balance, orbits: Orbits, points: Point) -> Condition:
+        """A point keeps its frequency, unless it is where a quantity phi is stationary.
+
+        That is omega at a fold, and a peak at its maximum. With the multipliers w of the balance,
+        `phi - w R` is stationary there along the tangent, whatever that changes by.
+        """
+        count, size = points.shape
+        gradient, which, probes = (
+            np.tile(last_unit(size), (count, 1)),
+            np.zeros((count, 2), int),
+            [],
+        )
+        output_weights = np.zeros(
+            (count, 2, balance.harmonics + 1, balance.C.matrices.shape[1]), complex
+        )
+        residual_weights, signs = np.zeros((count, 2, size - 1)), np.array([1, -1])
+        path, tangents = self._path(balance, 0), self._tangents(balance, orbits)
+        for i, output in [*((i, None) for i in orbits.folds), *orbits.summits]:
+            z, beside = points[i], points[i] + _PROBE * signs[:, None] * tangents[i]
+            slope = last_unit(size) if output is None else _peak_gradient(balance, z, output)
+            factors = Factored(balance.jacobian(z), path.weights(z) ** 2 * tangents[i])
+            w = factors.solve(slope, transpose=True)[:-1]
+            gradient[i] = w @ (balance.jacobian(beside[1]) - balance.jacobian(beside[0]))
+            residual_weights[i], which[i] = signs[:, None] * w, count + len(probes) + np.arange(2)
+            probes.extend(beside)
+            for j, (sign, probe) in enumerate(zip(signs, beside) if output is not None else ()):
+                gradient[i] += sign * _peak_gradient(balance, probe, output)
+                output_weights[i, j, :, output] = (
+                    sign * peak_weights(balance.outputs(probe))[:, output]
+                )
+        return Condition(
+            gradient, np.reshape(probes, (-1, size)), which, output_weights, residual_weights
+        )
+
+
+def _linear_response(balance: Balance, omega: float) -> Complex[np.ndarray, " n"]:
+    K, load = balance.K.blocks(balance.K.weights(np.array([omega])))[0], balance.drive(omega)
+    if not (np.isfinite(K).all() and np.isfinite(load).all()):
+        raise ValueError(f"K or B is not finite at omega = {omega:.6g}, within `band`.")
+    return np.linalg.lstsq(K, load)[0]
+
+
+def _peak_gradient(balance: Balance, z: Point, output: int) -> Vector:
+    weights = peak_weights(balance.outputs(z))[:, output]
+    return (weights @ balance.output_jacobian(z)[:, output]).real
+
+
+def _crossing(path: Path, a: Node, b: Node, last: float) -> Node:
+    """The point between two others whose last unknown has this value."""
+    near = path.locate(a, b, lambda node: node.z[-1] - last)[1]
+    return path.correct(np.append(near.z[:-1], last), last_unit(len(a.z)), exact=True) or near
+
+
+def _switch_on(balance: Balance, path: Path, omega: float) -> Node | None:
+    """The response at one frequency that is reached by raising the input from nearly nothing."""
+
+    def at(z: Vector) -> tuple[Vector, float]:
+        return np.append(z[:-1], np.log(omega)), np.exp(z[-1])
+
+    def jacobian(z: Vector) -> np.ndarray:
+        point, load = at(z)
+        J = np.asarray(balance.jacobian(point, load))
+        J[:, -1] = balance.residual(point, load) - balance.residual(point, 0.0)
+        return J
+
+    ramp = Path(lambda z: balance.residual(*at(z)), jacobian, lambda _: 1.0, path.tolerance)
+    X = np.zeros((balance.harmonics + 1, balance.shape[1]), complex)
+    X[1] = _linear_response(balance, omega) * balance.scaling.states
+    up = last_unit(np.prod(balance.shape) + 1)
+    for load in 4.0 ** -np.arange(20):
+        guess = balance.pack(load * X, np.log(load))
+        node = ramp.correct(guess, up, exact=True)
+        if node and np.linalg.norm(ramp.weights(guess) * (node.z - guess)) < 0.2:
+            break
+    if node is None:
+        return None
+    try:
+        for following in itertools.islice(ramp.follow(node), _MOST_POINTS * bool(load < 1)):
+            if following.z[-1] >= 0:
+                node, load = _crossing(ramp, node, following, 0.0), 1.0
+                break
+            node = following
+    except Stalled:
+        return None
+    return path.correct(at(node.z)[0], up, exact=True) if load == 1 else None
+
+
+def _with_extremes(
+    balance: Balance, path: Path, nodes: list[Node]
+) -> tuple[list[Node], tuple[int, ...], tuple[tuple[int, int], ...]]:
+    """The points with the folds and the highest peaks among them, and the indices of those."""
+    found: list[tuple[float, Node, int | None]] = []
+
+    def search(i: int, test: Callable[[Node], float], output: int | None) -> None:
+        if 0 <= i < len(nodes) - 1 and (test(nodes[i]) > 0) != (test(nodes[i + 1]) > 0):
+            t, node = path.locate(nodes[i], nodes[i + 1], test)
+            found.append((i + t, node, output))
+
+    for i in range(len(nodes)):
+        search(i, lambda node: node.tangent[-1], None)
+    peaks = peaks_of(np.array([balance.outputs(node.z) for node in nodes]))
+    for j in np.argsort(-peaks.max(0))[:_LOCATED_OUTPUTS].tolist():
+        y = np.pad(peaks[:, j], 1)
+        # An output that symmetry cancels has only the maxima of its rounding error.
+        least = max(_RIVAL * y.max(), path.tolerance * peaks.max())
+        tops = np.flatnonzero((y[1:-1] > y[:-2]) & (y[1:-1] >= y[2:]) & (y[1:-1] > least))
+
+        def rise(node: Node, j: int = j) -> float:
+            return float(_peak_gradient(balance, node.z, j) @ node.tangent)
+
+        for i in tops[np.argsort(-peaks[tops, j])][:4].tolist():
+            search(i if rise(nodes[i]) > 0 else i - 1, rise, j)
+    # What is found at a sampled point takes its place.
+    points: dict[float, tuple[Node, int | None]] = {i: (x, -1) for i, x in enumerate(nodes)}
+    points |= {place: (node, output) for place, node, output in reversed(found)}
+    nodes, roles = map(list, zip(*(points[place] for place in sorted(points))))
+    folds = tuple(i for i, role in enumerate(roles) if role is None)
+    return nodes, folds, tuple((i, j) for i, j in enumerate(roles) if j is not None and j >= 0)

@@ -1,0 +1,90 @@
+"""Periodic orbits of one system, and what a problem that finds them must offer."""
+
+import abc
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Bool, Complex, Float, Inexact
+
+from ..._model import System
+from ..._support import AnyArray, Scalar
+from .balance import Balance, Point
+
+
+class Orbits(NamedTuple):
+    """In the order of their curve: `x(t) = Re(sum(states[i, k] exp(1j k omega[i] t)))`."""
+
+    omega: Float[AnyArray, " k"]
+    states: Complex[AnyArray, "k h+1 n"]
+    tangent: tuple[Complex[np.ndarray, "k h+1 n"], Float[np.ndarray, " k"]] | None = None
+    """For a forced response, the direction of the curve in `states` and in `log(omega)`."""
+    folds: tuple[int, ...] = ()
+    summits: tuple[tuple[int, int], ...] = ()
+    """The pairs of a point and an output whose peak has a maximum there."""
+    failure: str | None = None
+    """Why the curve ends early."""
+    error: Scalar = np.inf
+    """What the higher harmonics would change, if it has been estimated."""
+
+    @property
+    def harmonics(self) -> int:
+        return self.states.shape[1] - 1
+
+    def take(self, which: np.ndarray) -> "Orbits":
+        tangent = self.tangent and (self.tangent[0][which], self.tangent[1][which])
+        return Orbits(self.omega[which], self.states[which], tangent)
+
+    def mapped(self, T: Inexact[np.ndarray, "r n"]) -> "Orbits":
+        """In the states `T x` of another model, as a guess for `resolve`."""
+        tangent = self.tangent and (self.tangent[0] @ T.T, self.tangent[1])
+        return self._replace(states=self.states @ T.T, tangent=tangent)
+
+
+class Condition(NamedTuple):
+    """The one equation that, beside the balance, fixes each point when the model changes.
+
+    It is linear in the outputs Y and the residuals R at two probes:
+    `sum(Re(output_weights * Y) - residual_weights * R) = level`.
+    """
+
+    gradient: Float[AnyArray, "k unknowns+1"]
+    """Of its left side, to the point."""
+    probes: Float[AnyArray, "extra unknowns+1"]
+    """The probes that are not points."""
+    which: np.ndarray
+    """For each point, its two probes among the points and then `probes`."""
+    output_weights: Complex[AnyArray, "k 2 h+1 q"]
+    residual_weights: Float[AnyArray, "k 2 unknowns"]
+
+
+class Problem(eqx.Module):
+    """Which orbits are wanted."""
+
+    @abc.abstractmethod
+    def balance(self, system: System, p: Float[AnyArray, " d"], harmonics: int) -> Balance:
+        """Its equations on a system."""
+
+    @abc.abstractmethod
+    def follow(self, balance: Balance, tolerance: float) -> Orbits:
+        """All of them, with Newton's method run to this relative change."""
+
+    @abc.abstractmethod
+    def correct(
+        self, balance: Balance, orbits: Orbits, tolerance: float
+    ) -> tuple[Point, Bool[AnyArray, " k"]]:
+        """The nearest solutions to these guesses, and which were found."""
+
+    @abc.abstractmethod
+    def condition(self, balance: Balance, orbits: Orbits, points: Point) -> Condition:
+        """What is held when the points are differentiated."""
+
+    @property
+    @abc.abstractmethod
+    def drive(self) -> Complex[AnyArray, " m"] | None:
+        """The amplitude of the input; `None` for a free vibration."""
+
+    @property
+    def level(self) -> Float[AnyArray, " #k"]:
+        """The right side of `Condition`."""
+        return np.zeros(1)

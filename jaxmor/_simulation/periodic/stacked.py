@@ -1,0 +1,37 @@
+"""Loops and dense algebra that run in NumPy for concrete values, and in JAX for traced ones."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from ..._support import AnyArray, is_traced, one_at_a_time
+
+
+def for_each(function: Callable[..., PyTree], *arrays: AnyArray) -> PyTree:
+    """The function of each row, stacked."""
+    if is_traced(arrays):
+        return jax.lax.map(lambda row: function(*row), arrays)
+    return jax.tree.map(lambda *x: np.array(x), *map(function, *arrays))
+
+
+def solve(A: AnyArray, b: AnyArray) -> AnyArray:
+    """For one system or a stack of them. A singular one gives no finite result."""
+    if is_traced(A, b):
+        return for_each(solve, A, b) if A.ndim > 2 else one_at_a_time(jnp.linalg.solve)(A, b)
+    try:
+        return np.linalg.solve(A, b)
+    except np.linalg.LinAlgError:
+        return np.full_like(b, np.nan)
+
+
+def eigen(A: AnyArray) -> tuple[AnyArray, AnyArray]:
+    return (
+        one_at_a_time(lambda A: tuple(jnp.linalg.eig(A)))(A) if is_traced(A) else np.linalg.eig(A)
+    )
+
+
+def eigenvalues(A: AnyArray) -> AnyArray:
+    return one_at_a_time(jnp.linalg.eigvals)(A) if is_traced(A) else np.linalg.eigvals(A) + 0j

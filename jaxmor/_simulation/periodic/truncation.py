@@ -1,0 +1,143 @@
+"""Solving with as many harmonics as an error needs, and solving again on another model.
+
+The error of h harmonics is measured by solving with 2h + 1. That is costly, so on a long curve it
+is done where a cheap indicator is largest.
+"""
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from ..._model import System, terms_of
+from ..._support import AnyArray, epsilon, is_traced, serial_blas
+from .balance import Balance, Point
+from .fourier import as_harmonics, peaks_of, resize, waves
+from .orbits import Orbits, Problem
+from .stacked import for_each, solve
+
+MOST_STATES = 300
+"""The Jacobian is dense, and has 2h + 1 rows for each state."""
+_MOST_UNKNOWNS = 2500
+"""Harmonics are added up to this size, at which a point takes about a second."""
+_HARMONICS = (3, 7, 11, 15, 23, 31, 47, 63, 95, 127)
+_FEW_STATES = 64
+"""Up to here the first try has seven harmonics. They cost little, and see more resonances."""
+_CHECKED = 3
+"""The places that are checked for each of two indicators."""
+_MARGIN = 1.5
+"""Covers what 2h + 1 harmonics still lack, if the error falls at least as h^-1.6."""
+
+
+def _tolerance(error: float) -> float:
+    return max(min(1e-7, 1e-3 * error), epsilon() ** 0.75)
+
+
+def _indicators(balance: Balance, z: Point) -> Float[np.ndarray, " 2"]:
+    """The response to the force's next h harmonics, with the tangent replaced by its mean.
+
+    It is given in the outputs, and relative to the state.
+    """
+    h, at, omega = balance.harmonics, balance.waves, np.exp(z[-1])
+    force = waves(len(at.values), 2 * h, False).analysis @ balance.force(z)
+    mean, omegas = (
+        balance.tangents(balance.motion(z, at)).mean(0),
+        omega * np.arange(h + 1, 2 * h + 1),
+    )
+    K = balance.K.blocks(balance.K.weights(omegas)) - mean[0]
+    if len(mean) > 1:
+        K -= 1j * omegas[:, None, None] * mean[1]
+    X = solve(K, as_harmonics(force, False)[h + 1 :, :, None])[..., 0]
+    Y = balance.C.apply(balance.C.weights(omegas), X)
+    return np.array([abs(Y).sum(0).max(), np.linalg.norm(X) / (np.linalg.norm(z[:-1]) or 1)])
+
+
+def _suspects(balance: Balance, orbits: Orbits, points: Point) -> np.ndarray:
+    """The points at which the indicators have their highest maxima, and the highest peak."""
+    chosen = [i for i, _ in orbits.summits[:1]]
+    for y in np.nan_to_num(for_each(lambda z: _indicators(balance, z), points), nan=np.inf).T:
+        padded = np.pad(y, 1, constant_values=-1)
+        tops = np.flatnonzero((y > padded[:-2]) & (y >= padded[2:]) & (y >= y.max() / 30))
+        chosen += tops[np.argsort(-y[tops])][:_CHECKED].tolist()
+    return np.unique(chosen)
+
+
+def _change(
+    problem: Problem, balance: Balance, orbits: Orbits, highest: AnyArray, tolerance: float
+) -> AnyArray:
+    """What twice the harmonics change: in the outputs over `highest`, and in the frequency."""
+    xp, finer = balance.xp, balance.with_harmonics(2 * balance.harmonics + 1)
+    guesses = finer.pack(resize(orbits.states, finer.harmonics), xp.log(orbits.omega))
+    points, found = problem.correct(finer, orbits, tolerance)
+    change = peaks_of(for_each(finer.outputs, points) - for_each(finer.outputs, guesses)).max(1)
+    change = xp.maximum(change / xp.where(highest > 0, highest, 1), abs(points - guesses)[:, -1])
+    return xp.where(found, _MARGIN * change + tolerance, np.inf).max()
+
+
+def _solve_with(
+    problem: Problem, balance: Balance, error: float
+) -> tuple[Orbits, Orbits, AnyArray]:
+    """The orbits, those among them that were checked, and the highest peak."""
+    tolerance = _tolerance(error)
+    orbits = checked = problem.follow(balance, tolerance)
+    points = balance.pack(orbits.states, balance.xp.log(orbits.omega))
+    highest = peaks_of(for_each(balance.outputs, points)).max()
+    if balance.forces.is_zero:
+        return orbits._replace(error=tolerance), checked, highest
+    if orbits.tangent is not None:
+        checked = orbits.take(_suspects(balance, orbits, points))
+    estimate = _change(problem, balance, checked, highest, tolerance)
+    return orbits._replace(error=estimate), checked, highest
+
+
+def find_orbits(
+    problem: Problem,
+    system: System,
+    p: Float[AnyArray, " d"],
+    error: float,
+    harmonics: int | None = None,
+    fewest: int = 1,
+) -> Orbits:
+    """The orbits of a problem and their `.error`, for values that carry no derivative.
+
+    Unless `harmonics` fixes their number, it rises from at least `fewest` until `error` is met or
+    no more are affordable. Nothing here warns: the caller reads `.failure` and `.error`.
+    """
+    n = system.order
+    if harmonics is not None or not terms_of(system):
+        counts = [harmonics or fewest]
+    else:
+        first = max(fewest, _HARMONICS[n <= _FEW_STATES])
+        counts = [
+            first,
+            *(h for h in _HARMONICS if h > first and (2 * h + 1) * n <= _MOST_UNKNOWNS),
+        ]
+    with serial_blas(), np.errstate(all="ignore"):
+        balance = problem.balance(system, p, counts.pop(0))
+        while True:
+            orbits, checked, highest = _solve_with(problem, balance, error)
+            if is_traced(p) or not counts or orbits.error <= error:
+                return orbits
+            # The worst points tell how many are needed, before the whole curve is followed again.
+            while counts:
+                balance = balance.with_harmonics(counts.pop(0))
+                points, found = problem.correct(balance, checked, _tolerance(error))
+                checked = checked._replace(
+                    omega=np.exp(points[:, -1]), states=balance.unpack(points)
+                )
+                if not found.all() or not counts:
+                    break
+                if _change(problem, balance, checked, highest, _tolerance(error)) <= error:
+                    break
+
+
+def resolve(
+    problem: Problem, system: System, p: Float[np.ndarray, " d"], orbits: Orbits, error: float
+) -> tuple[Orbits, Bool[np.ndarray, " k"]]:
+    """The orbits of `system` nearest to those of another model, and which were found.
+
+    The guesses must be in its states: see `Orbits.mapped`. Where none is found, the guess stays.
+    The results are for comparing models: a fold of one is only near a fold of the other.
+    """
+    with serial_blas(), np.errstate(all="ignore"):
+        balance = problem.balance(system, p, orbits.harmonics)
+        points, found = problem.correct(balance, orbits, _tolerance(error))
+    return Orbits(np.exp(points[:, -1]), balance.unpack(points), orbits.tangent), np.asarray(found)
