@@ -1,6 +1,5 @@
 """`forced_response` and `backbone`: their arguments, their warnings and their result."""
 
-
 import jax
 import numpy as np
 from jaxtyping import Array, Float
@@ -61,9 +60,7 @@ def forced_response(
     p, error, harmonics = _read_shared(system, p, error, harmonics)
     amplitude = as_vector(amplitude, "amplitude")
     if len(amplitude) not in (1, system.n_inputs):
-        raise ValueError(
-            f"`amplitude` has {len(amplitude)} values, but the system has {system.n_inputs} input(s)."
-        )
+        raise ValueError(f"`amplitude` has {len(amplitude)} values for {system.n_inputs} input(s).")
     band = stopped(as_real(band, "band"))
     if is_traced(stopped((system, amplitude, p)), band):
         raise TypeError(

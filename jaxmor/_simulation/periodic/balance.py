@@ -63,6 +63,20 @@ def _add_at(array: AnyArray, index: tuple, values: AnyArray) -> AnyArray:
     return array.at[index].add(values)
 
 
+def _galerkin(
+    analysis: Float[AnyArray, "rows samples"],
+    shapes: Float[AnyArray, "samples slopes rows"],
+    slopes: Float[AnyArray, "samples slopes n n"],
+) -> Float[AnyArray, "rows n rows n"]:
+    """Their sum over the samples and slopes, by whichever product in between is smaller."""
+    rows, n = len(analysis), slopes.shape[-1]
+    if rows < n * n:
+        pairs = (analysis[:, None, :, None] * shapes.transpose(2, 0, 1)).reshape(rows * rows, -1)
+        return (pairs @ slopes.reshape(-1, n * n)).reshape(rows, rows, n, n).swapaxes(1, 2)
+    spread = (shapes[:, :, None, :, None] * slopes[:, :, :, None]).sum(1)
+    return (analysis @ spread.reshape(len(spread), -1)).reshape(rows, n, rows, n)
+
+
 def _tabulate(coefficients: tuple[Coefficient, ...], s: AnyArray, p: AnyArray) -> AnyArray:
     if is_traced(s, p):
         return jax.vmap(evaluate, (None, 0, None))(coefficients, s.astype(complex_dtype()), p) + 0j
@@ -88,15 +102,20 @@ class _Harmonic:
         self, total: MatrixSum, left: AnyArray, right: AnyArray, p: AnyArray, rest: list[AnyArray]
     ):
         self.matrices = left[:, None] * dense_matrices(total) * right
-        self._coefficients, self._p = total.coefficients, p
+        self._coefficients, self._p, self._xp = total.coefficients, p, namespace(p)
         self.rest = namespace(rest).stack(rest)[None]
+        self._powers = np.array([c.power for c in total.coefficients])
+        is_polynomial = all(c.is_monomial for c in total.coefficients)
+        self._gains = _tabulate(total.coefficients, np.array([1j]), p) if is_polynomial else None
 
     def weights(self, omegas: AnyArray) -> Complex[AnyArray, "k terms"]:
+        if self._gains is not None:
+            return self._gains * omegas[:, None] ** self._powers
         return _tabulate(self._coefficients, 1j * omegas, self._p)
 
     def series(self, omega: Scalar, h: int) -> Complex[AnyArray, "h+1 terms"]:
         weights = self.weights(omega * np.arange(1, h + 1))
-        return namespace(weights).concatenate([self.rest, weights])
+        return self._xp.concatenate([self.rest, weights])
 
     def blocks(self, weights: AnyArray) -> Complex[AnyArray, "k rows columns"]:
         flat = self.matrices.reshape(len(self.matrices), -1)
@@ -189,12 +208,12 @@ class Balance:
         step = epsilon() ** (1 / 3)
         above, below = (self._linear(X, omega * np.exp(x), load) for x in (step, -step))
         column = (above - below) / (2 * step)
-        spread = at.values[:, None, :, None] * slopes[:, 0, :, None]
+        shapes = at.values[:, None]
         if slopes.shape[1] > 1:
-            spread = spread + omega * at.slopes[:, None, :, None] * slopes[:, 1, :, None]
-            v = omega * at.slopes @ z[:-1].reshape(self.shape)
+            shapes = xp.stack([at.values, omega * at.slopes], 1)
+            v = shapes[:, 1] @ z[:-1].reshape(self.shape)
             column = column - at.analysis @ (slopes[:, 1] @ v[..., None])[..., 0]
-        J = (-at.analysis @ spread.reshape(len(spread), -1)).reshape(rows, n, rows, n)
+        J = _galerkin(-at.analysis, shapes, slopes)
         blocks = _add_at(self.K.blocks(self.K.series(omega, h)), (0,), self.scaling.anchor)
         k, every = np.arange(h + 1), slice(None)
         J = _add_at(J, (k, every, k), blocks.real)

@@ -21,8 +21,10 @@ from .orbits import Orbits, Problem
 from .stacked import eigenvalues, for_each, solve
 
 _WORK = 2**10
-"""A model of n states gets at least `_WORK / n` steps in a period, which cost it next to nothing."""
+"""A model of n states gets up to `_WORK / n^2` steps in a period, since they cost it little."""
 _MOST_STEPS = 2**12
+_THREADED = 8
+"""From this many states on, the time is spent in LAPACK, and the points can share the cores."""
 _NEUTRAL = {False: 1e-6, True: 1e-4}
 """A multiplier may exceed 1 by this. In a free vibration all lie on the unit circle."""
 _NEAR_FOLD = 3
@@ -46,37 +48,43 @@ def _powers(balance: Balance) -> list[AnyArray]:
 
 
 def _fastest_growth(blocks: list[np.ndarray], omega: float) -> float:
-    """The largest modulus of an unstable pole at rest. The steps must follow it, or they damp it."""
+    """The largest modulus of an unstable pole at rest, which long steps would damp."""
     with contextlib.suppress(np.linalg.LinAlgError):
         poles = omega * pencil_eigenvalues(*companion([A * omega**k for k, A in enumerate(blocks)]))
         return abs(poles[poles.real > epsilon() ** 0.4 * abs(poles)]).max(initial=0)
     return 0.0
 
 
-def _multipliers(balance: Balance, blocks: list[AnyArray], steps: int, z: Point) -> AnyArray:
-    """The unknown of a step is the highest derivative at the nodes, in units of the step."""
+@functools.cache
+def _collocation(d: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each derivative k up to d, its values at the nodes of a step of length 1.
+
+    They are `integrals[k] @ W + taylor[k] @ start`, where W is derivative d at the nodes.
+    """
+    integrals = np.array([np.linalg.matrix_power(INTEGRATE, d - k) for k in range(d + 1)])
+    taylor = np.zeros((d + 1, 3, d))
+    for k, j in zip(*np.triu_indices(d)):
+        taylor[k, :, j] = NODES ** (j - k) / math.factorial(j - k)
+    return integrals, taylor
+
+
+def _multipliers(balance: Balance, blocks: AnyArray, steps: int, z: Point) -> AnyArray:
     xp, n, d = balance.xp, len(blocks[0]), len(blocks) - 1
-    dt = 2 * np.pi / steps / xp.exp(z[-1])
+    rates = (steps * xp.exp(z[-1]) / (2 * np.pi)) ** np.arange(d + 1)[:, None, None]
     slopes = balance.tangents(balance.motion(z, _stages(steps, balance.harmonics, balance.even)))
-    slopes = slopes.reshape(steps, 3, -1, n, n)
-    varying = [
-        (A - slopes[:, :, k] if k < slopes.shape[2] else A) / dt**k for k, A in enumerate(blocks)
-    ]
-    powers = [np.linalg.matrix_power(INTEGRATE, k) for k in range(d + 1)]
-    # Derivative k at the nodes is `taylor[k]` times those at the start, and `powers[d - k] W`.
-    taylor = np.array(
-        [
-            [NODES ** max(j - k, 0) / math.factorial(abs(j - k)) * (j >= k) for j in range(d)]
-            for k in range(d + 1)
-        ]
-    )
-    left = add_up(powers[d - k][:, None, :, None] * A[..., None, :] for k, A in enumerate(varying))
-    right = add_up(taylor[k].T[:, None, :, None] * varying[k][..., None, :] for k in range(d))
-    W = solve(left.reshape(steps, 3 * n, 3 * n), right.reshape(steps, 3 * n, d * n))
-    ends = np.array([powers[d - k][-1] for k in range(d)])
-    factors = np.kron(taylor[:d, :, -1], np.eye(n)) - (ends @ W.reshape(steps, 3, -1)).reshape(
-        steps, d * n, -1
-    )
+    slopes = slopes.reshape(steps, 3, -1, n, 1, n)
+
+    def equations(values: np.ndarray) -> AnyArray:
+        values = values * rates
+        total = xp.einsum("kij,kab->iajb", values, blocks)
+        for k in range(slopes.shape[2]):
+            total = total - values[k][:, None, :, None] * slopes[:, :, k]
+        return total.reshape(steps, 3 * n, -1)
+
+    integrals, taylor = _collocation(d)
+    W = solve(equations(integrals), equations(taylor)).reshape(steps, 3, -1)
+    moved = (integrals[:d, -1] @ W).reshape(steps, d * n, -1)
+    factors = xp.einsum("kj,ab->kajb", taylor[:d, -1], np.eye(n)).reshape(d * n, -1) - moved
     while len(factors) > 1:
         paired = len(factors) // 2 * 2
         factors = xp.concatenate([factors[1:paired:2] @ factors[:paired:2], factors[paired:]])
@@ -95,14 +103,18 @@ def leading_multipliers(
         balance = problem.balance(system, p, orbits.harmonics)
         xp, blocks = balance.xp, _powers(balance)
         steps = max(len(balance.waves.values) // 2, 4 * orbits.harmonics + 4)
-        steps = max(steps, min(128, _WORK // system.order**2))
+        steps = max(steps, min(64, _WORK // system.order**2))
         if not is_traced(p):
             turns = _fastest_growth(blocks, balance.scaling.omega) / orbits.omega.min()
             if 16 * turns > _MOST_STEPS:
                 return None
             steps = max(steps, math.ceil(16 * turns))
         points = balance.pack(orbits.states, xp.log(orbits.omega))
-        values = for_each(lambda z: _multipliers(balance, blocks, steps, z), points)
+        values = for_each(
+            functools.partial(_multipliers, balance, xp.stack(blocks), steps),
+            points,
+            threads=system.order >= _THREADED,
+        )
     sizes = abs(values)
     if balance.even:
         # A shift in time and a change of energy give a double multiplier 1, which any error splits.

@@ -1,7 +1,8 @@
 """The response to a harmonic input, followed across a band of frequencies."""
 
+import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import equinox as eqx
 import numpy as np
@@ -17,8 +18,8 @@ from .orbits import Condition, Orbits, Problem
 _MOST_POINTS = 5000
 _OVERHANG = 10.0
 """The factor in frequency by which a curve may leave the band, and still be expected back."""
-_UNBOUNDED = 1e6
-"""A response that has grown by this factor when the steps fail is taken to have no bound."""
+_UNBOUNDED = 1e-9
+"""A response that doubles within this relative change of the frequency has no bound."""
 _RIVAL = 0.95
 """A maximum that is sampled at this share of an output's highest may be the highest itself."""
 _LOCATED_OUTPUTS = 8
@@ -76,7 +77,7 @@ class Forced(Problem):
     def _cross_band(
         self, balance: Balance, path: Path, start: Node
     ) -> tuple[list[Node], str | None]:
-        """It ends at the top of the band, on the response that a slowly rising input gives there."""
+        """It ends at the top of the band, on the response that a rising input gives there."""
         (low, high), nodes, shown = np.log(self.band), [start], 0
         end = _switch_on(balance, path, self.band[1])
         with progress_bar(100, f"Following the curve, {balance.harmonics} harmonics", "%") as bar:
@@ -90,6 +91,11 @@ class Forced(Problem):
                     if max(low - node.z[-1], node.z[-1] - high) > np.log(_OVERHANG):
                         cause = "it has left the band and does not return, as with no damping"
                         break
+                    earlier = nodes[max(0, len(nodes) - 50)].z
+                    doubled = np.linalg.norm(node.z[:-1]) > 2 * np.linalg.norm(earlier[:-1])
+                    if doubled and abs(node.z[-1] - earlier[-1]) < _UNBOUNDED:
+                        cause = "the response grows without bound, as at an undamped resonance"
+                        break
                     reached = int(np.clip(100 * (node.z[-1] - low) / (high - low), shown, 100))
                     bar.update(reached - shown)
                     shown = reached
@@ -97,9 +103,6 @@ class Forced(Problem):
                     cause = f"it has taken {_MOST_POINTS} points, and may be a closed loop"
             except Stalled:
                 cause = "Newton's method fails even for the shortest step"
-                first, last_size = (np.linalg.norm(nodes[i].z[:-1]) for i in (0, -1))
-                if last_size > _UNBOUNDED * first:
-                    cause = "the response grows without bound, as at an undamped resonance"
         return nodes, f"The curve ends at omega = {np.exp(nodes[-1].z[-1]):.6g}: {cause}."
 
     def _tangents(self, balance: Balance, orbits: Orbits) -> Point:
@@ -209,13 +212,19 @@ def _with_extremes(
     """The points with the folds and the highest peaks among them, and the indices of those."""
     found: list[tuple[float, Node, int | None]] = []
 
-    def search(i: int, test: Callable[[Node], float], output: int | None) -> None:
-        if 0 <= i < len(nodes) - 1 and (test(nodes[i]) > 0) != (test(nodes[i + 1]) > 0):
-            t, node = path.locate(nodes[i], nodes[i + 1], test)
-            found.append((i + t, node, output))
+    @functools.cache
+    def exact(i: int) -> Node:
+        """The steps leave a tangent too rough to tell on which side of an extreme a point is."""
+        return path.correct(nodes[i].z, nodes[i].tangent, exact=True) or nodes[i]
 
-    for i in range(len(nodes)):
-        search(i, lambda node: node.tangent[-1], None)
+    def search(starts: Iterable[int], test: Callable[[Node], float], output: int | None) -> None:
+        for i in sorted(set(starts) & set(range(len(nodes) - 1))):
+            if (test(exact(i)) > 0) != (test(exact(i + 1)) > 0):
+                t, node = path.locate(exact(i), exact(i + 1), test)
+                found.append((i + t, node, output))
+
+    turns = np.flatnonzero(np.diff([node.tangent[-1] > 0 for node in nodes]))
+    search((i + j for i in turns.tolist() for j in (-1, 0, 1)), lambda x: x.tangent[-1], None)
     peaks = peaks_of(np.array([balance.outputs(node.z) for node in nodes]))
     for j in np.argsort(-peaks.max(0))[:_LOCATED_OUTPUTS].tolist():
         y = np.pad(peaks[:, j], 1)
@@ -226,8 +235,8 @@ def _with_extremes(
         def rise(node: Node, j: int = j) -> float:
             return float(_peak_gradient(balance, node.z, j) @ node.tangent)
 
-        for i in tops[np.argsort(-peaks[tops, j])][:4].tolist():
-            search(i if rise(nodes[i]) > 0 else i - 1, rise, j)
+        highest = tops[np.argsort(-peaks[tops, j])][:4].tolist()
+        search((i + side for i in highest for side in (-1, 0)), rise, j)
     # What is found at a sampled point takes its place.
     points: dict[float, tuple[Node, int | None]] = {i: (x, -1) for i, x in enumerate(nodes)}
     points |= {place: (node, output) for place, node, output in reversed(found)}

@@ -1,15 +1,31 @@
 """The nonlinear terms and their tangents at samples in time.
 
-These are the only programs that following a curve compiles. They take a fixed number of samples,
-so one pair serves a model at any number of harmonics.
+The tensors of a reduced model are multiplied on the host, so a new order compiles nothing. Any
+other term takes two small programs. Those have a fixed number of samples, and so serve any number
+of harmonics.
 """
+
+import copy
+import dataclasses
+import functools
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._model import Coefficient, System, Term, degree_of, polynomial_at, terms_of
+from ..._model import (
+    Coefficient,
+    Monomials,
+    System,
+    Term,
+    degree_of,
+    monomials,
+    polynomial_at,
+    terms_of,
+    uses_velocity,
+)
 from ..._support import AnyArray, is_traced, quick_jit, real_dtype, to_device
 from ..steppers import dense_jacobian
 
@@ -22,70 +38,79 @@ Motion = Float[AnyArray, "samples 2n+m"]
 """The state, its velocity and the input, side by side."""
 
 
-def uses_velocity(system):
-    return False
+@quick_jit(0, 1, 2)
+def _sample(
+    tangents: bool, n: int, structure: jax.tree_util.PyTreeDef, leaves: list[Array], motion: Array
+) -> Array:
+    terms = jax.tree.unflatten(structure, leaves)
 
+    def one(row: Array) -> Array:
+        x, v, u = jnp.split(row, [n, 2 * n])
+        if not tangents:
+            return polynomial_at(terms, x, u, None, v)
+        by_velocity = [False, True][: 1 + uses_velocity(terms)]
+        return jnp.stack([dense_jacobian(terms, x, u, v, flag) for flag in by_velocity])
 
-def _force(system: System, p: Array, row: Array) -> Array:
-    x, v, u = jnp.split(row, [system.order, 2 * system.order])
-    return polynomial_at(system, x, u, p)
-
-
-def _tangents(system: System, p: Array, row: Array) -> Array:
-
-    x, v, u = jnp.split(row, [system.order, 2 * system.order])
-    system = jax.tree.map(
-        lambda t: (
-            Term(tuple(Coefficient(c.gain(p)) for c in t.coefficients), t.forms)
-            if isinstance(t, Term)
-            else t
-        ),
-        system,
-        is_leaf=lambda t: isinstance(t, Term),
-    )
-    return dense_jacobian(system, x, u)[None]
-
-
-@quick_jit(0, 1)
-def _sample(tangents: bool, structure: jax.tree_util.PyTreeDef, leaves: list, rows: Array) -> Array:
-    system, p = jax.tree.unflatten(structure, leaves)
-    return jax.vmap(_tangents if tangents else _force, (None, None, 0))(system, p, rows)
+    return jax.vmap(one)(motion)
 
 
 class Forces:
     """The sum of the terms in H and N of one system, at one `p`."""
 
     def __init__(self, system: System, p: Float[AnyArray, " d"]):
-        terms, self._n = terms_of(system), system.order
-        self.is_zero, self.uses_velocity = not terms, uses_velocity(system)
-        self._is_polynomial = all(term.is_polynomial for term in terms)
-        self._degree = degree_of(system)
-        # Flattening a system costs as much as evaluating a small one, so it is done once.
-        leaves, self._structure = jax.tree.flatten((system, p))
-        self._leaves = [to_device(leaf) for leaf in leaves]
-        self._is_traced = is_traced(leaves)
+        terms, n = terms_of(system), system.order
+        self.is_zero, self._n, self._is_traced = not terms, n, is_traced(system, p)
+        least = 4 if all(term.is_polynomial for term in terms) else _GENEROUS
+        self._oversampling = max(degree_of(system) + 1, least)
+        self._tensors: list[tuple[np.ndarray, np.ndarray]] = []
+
+        def at_p(term: Term, on_host: bool) -> list[Term]:
+            kept = []
+            for c, form in zip(term.coefficients, term.forms):
+                if on_host and isinstance(form, Monomials) and form.degree > 1:
+                    slopes = np.asarray(c.gain(p), float) * form.differentiated().reshape(n * n, -1)
+                    self._tensors.append((monomials(n, form.degree - 1)[0].T, slopes.T))
+                else:
+                    kept.append(Term((Coefficient(c.gain(p)),), (form,)))
+            return kept
+
+        H = tuple(x for term in system.H for x in at_p(term, not self._is_traced))
+        N = tuple(tuple(x for term in terms for x in at_p(term, False)) for terms in system.N)
+        # Without its matrices, one program serves every structure. Flattening it costs as much
+        # as running that, so it is done once.
+        bare = copy.copy(system)
+        for field in dataclasses.fields(bare):
+            object.__setattr__(bare, field.name, {"H": H, "N": N}.get(field.name))
+        leaves, self._structure = jax.tree.flatten(bare)
+        self._leaves, self._compiles = [to_device(leaf) for leaf in leaves], bool(H) or any(N)
 
     def samples(self, harmonics: int) -> int:
         """So many that no harmonic of a polynomial force is mistaken for one that is balanced."""
-        each = max(self._degree + 1, 4 if self._is_polynomial else _GENEROUS)
-        return -(-(each * harmonics + 2) // _BATCH) * _BATCH
+        return -(-(self._oversampling * harmonics + 2) // _BATCH) * _BATCH
 
     def values(self, motion: Motion) -> Float[AnyArray, "samples n"]:
-        return np.zeros((len(motion), self._n)) if self.is_zero else self._run(False, motion)
+        total = self._run(False, motion) if self._compiles else np.zeros((len(motion), self._n))
+        for degree, J in self._tensor_tangents(motion):
+            total += (J @ motion[:, : self._n, None])[..., 0] / degree  # By Euler's theorem.
+        return total
 
     def tangents(self, motion: Motion) -> Float[AnyArray, "samples slopes n n"]:
         """The derivative to the state, and then that to the velocity if the terms take it."""
-        if self.is_zero:
-            return np.zeros((len(motion), 1, self._n, self._n))
-        return self._run(True, motion)
+        shape = len(motion), 1, self._n, self._n
+        total = self._run(True, motion) if self._compiles else np.zeros(shape)
+        for _, J in self._tensor_tangents(motion):
+            total[:, 0] += J
+        return total
+
+    def _tensor_tangents(self, motion: Motion) -> Iterator[tuple[int, np.ndarray]]:
+        for factors, slopes in self._tensors:
+            products = motion.T[factors].prod(0).T
+            yield len(factors) + 1, (products @ slopes).reshape(-1, self._n, self._n)
 
     def _run(self, tangents: bool, motion: Motion) -> AnyArray:
+        run = functools.partial(_sample, tangents, self._n, self._structure, self._leaves)
         if self._is_traced:
-            return _sample(tangents, self._structure, self._leaves, motion)
-        count = len(motion)
-        rows = np.resize(motion, (-(-count // _BATCH), _BATCH, motion.shape[1]))
-        parts = [
-            _sample(tangents, self._structure, self._leaves, batch)
-            for batch in rows.astype(real_dtype())
-        ]
-        return np.concatenate(parts, dtype=float)[:count]
+            return run(motion)
+        batches = np.resize(motion, (-(-len(motion) // _BATCH), _BATCH, motion.shape[1]))
+        parts = [run(batch) for batch in batches.astype(real_dtype())]
+        return np.concatenate(parts, dtype=float)[: len(motion)]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from ..._support import AnyArray, namespace, stopped
+from ..._support import AnyArray, library, namespace, stopped
 
 _PEAK_SAMPLES = 16
 """Per period of the highest harmonic. Newton's method then finds the peak from the best of them."""
@@ -39,7 +39,7 @@ def waves(samples: int, harmonics: int, even: bool) -> Waves:
 
 
 def as_rows(X: Complex[AnyArray, "*k harmonics n"], even: bool) -> Float[AnyArray, "*k rows n"]:
-    return X.real if even else namespace(X).concatenate([X.real, -X.imag[..., 1:, :]], -2)
+    return X.real if even else library(X).concatenate([X.real, -X.imag[..., 1:, :]], -2)
 
 
 def as_harmonics(
@@ -49,7 +49,7 @@ def as_harmonics(
         return Z + 0j
     h = Z.shape[-2] // 2
     waving = Z[..., 1 : h + 1, :] - 1j * Z[..., h + 1 :, :]
-    return namespace(Z).concatenate([Z[..., :1, :], waving], -2)
+    return library(Z).concatenate([Z[..., :1, :], waving], -2)
 
 
 def resize(X: Complex[AnyArray, "*k given n"], harmonics: int) -> Complex[AnyArray, "*k wanted n"]:

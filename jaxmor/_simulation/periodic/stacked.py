@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..._support import AnyArray, is_traced, one_at_a_time
+from ..._support import AnyArray, is_traced, one_at_a_time, side_by_side
 
 
-def for_each(function: Callable[..., PyTree], *arrays: AnyArray) -> PyTree:
+def for_each(function: Callable[..., PyTree], *arrays: AnyArray, threads: bool = False) -> PyTree:
     """The function of each row, stacked."""
     if is_traced(arrays):
         return jax.lax.map(lambda row: function(*row), arrays)
-    return jax.tree.map(lambda *x: np.array(x), *map(function, *arrays))
+    rows = (side_by_side if threads else map)(lambda row: function(*row), list(zip(*arrays)))
+    return jax.tree.map(lambda *x: np.array(x), *rows)
 
 
 def solve(A: AnyArray, b: AnyArray) -> AnyArray:
