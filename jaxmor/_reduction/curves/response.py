@@ -1,5 +1,7 @@
 """`forced_response` and `backbone`: their arguments, their warnings and their result."""
 
+import contextlib
+
 import jax
 import numpy as np
 from jaxtyping import Array, Float
@@ -23,6 +25,7 @@ from ..._support import (
     as_vector,
     check_size,
     fail_if,
+    is_eager,
     is_traced,
     namespace,
     stopped,
@@ -130,7 +133,10 @@ def _curve(
     if is_traced(stopped((problem, system, p))):
         curve = _compiled(problem, system, p, error, harmonics)
     else:
-        curve = _solve(problem, system, p, error, harmonics)
+        # Inside another function's `jit`, even constants would be traced.
+        constant = not is_traced(problem, system, p) and not is_eager()
+        with jax.ensure_compile_time_eval() if constant else contextlib.nullcontext():
+            curve = _solve(problem, system, p, error, harmonics)
     count, estimate = curve.harmonics.shape[1] - 1, curve.error_estimate
 
     def inexact(estimate: Array) -> str:
@@ -146,11 +152,10 @@ def _curve(
 def _solve(
     problem: Problem, system: System, p: Array, error: float, harmonics: int | None
 ) -> ResponseCurve:
-    values = stopped((problem, system, p))
-    orbits = find_orbits(*values, error, harmonics)
+    orbits = find_orbits(problem, system, p, error, harmonics)
     if orbits.failure is not None:
         warn(orbits.failure)
-    stable, changes = stability(*values, orbits)
+    stable, changes = stability(problem, system, p, orbits)
     indices = np.array(orbits.folds, int), np.array(changes, int)
     parts = (*read_outputs(problem, system, p, orbits), stable, *indices, orbits.error)
     return ResponseCurve(*jax.tree.map(to_device, parts))

@@ -139,9 +139,15 @@ class Balance:
         amplitude: Complex[AnyArray, " m"] | None,
         harmonics: int,
         scaling: Scaling,
+        cornered: bool = False,
     ):
         self.system, self.p, self.harmonics, self.scaling = system, p, harmonics, scaling
-        self.even, self.forces, self.xp = amplitude is None, Forces(system, p), namespace(p)
+        self.even, self.forces, self.xp = (
+            amplitude is None,
+            Forces(system, p, cornered),
+            namespace(p),
+        )
+        self.cornered = cornered
         self.amplitude = np.zeros(system.n_inputs) if amplitude is None else amplitude
         self.waves = waves(self.forces.samples(harmonics), harmonics, self.even)
         self.shape = self.waves.values.shape[1], system.order
@@ -159,9 +165,12 @@ class Balance:
         self.D = None if system.D is None else part(system.D, outputs, inputs)
         self._first = (np.arange(harmonics + 1) == 1)[:, None]
 
-    def with_harmonics(self, harmonics: int) -> "Balance":
-        amplitude = None if self.even else self.amplitude
-        return Balance(self.system, self.p, amplitude, harmonics, self.scaling)
+    def resampled(self, harmonics: int, cornered: bool = False) -> "Balance":
+        """With this many harmonics, and with the samples for corners once they are asked for."""
+        amplitude, cornered = None if self.even else self.amplitude, cornered or self.cornered
+        if (harmonics, cornered) == (self.harmonics, self.cornered):
+            return self
+        return Balance(self.system, self.p, amplitude, harmonics, self.scaling, cornered)
 
     def pack(self, X: Complex[AnyArray, "*k h+1 n"], last: Float[AnyArray, "*k"]) -> Point:
         """From the harmonics of the state in the model's units."""
@@ -187,6 +196,16 @@ class Balance:
         slopes = self.forces.tangents(motion)[:, : 1 if self.even else 2]
         return slopes * (self.scaling.equations[:, None] * self.scaling.states)
 
+    def smooth_tangents(
+        self, z: Point, synthesis: Float[np.ndarray, "times 4h+1"], load: Scalar = 1.0
+    ) -> Float[AnyArray, "times slopes n n"]:
+        """The tangents' first 2h harmonics, which are all that act on h, at other times."""
+        slopes = self.tangents(self.motion(z, self.waves, load))
+        series = waves(len(slopes), 2 * self.harmonics, False).analysis @ slopes.reshape(
+            len(slopes), -1
+        )
+        return (synthesis @ series).reshape(-1, *slopes.shape[1:])
+
     def drive(self, omega: Scalar) -> Complex[AnyArray, " n"]:
         return self.B.apply(self.B.weights(omega * np.ones(1)), self.amplitude[None])[0]
 
@@ -201,9 +220,10 @@ class Balance:
         return (linear - self.waves.analysis @ self.force(z, load)).ravel()
 
     def jacobian(self, z: Point, load: Scalar = 1.0) -> Float[AnyArray, "unknowns unknowns+1"]:
-        xp, h, (rows, n), at = self.xp, self.harmonics, self.shape, self.waves
+        xp, h, (rows, n) = self.xp, self.harmonics, self.shape
+        at = waves(4 * h + 1, h, self.even)
         X, omega = self.scaled(z), xp.exp(z[-1])
-        slopes = self.tangents(self.motion(z, at, load))
+        slopes = self.smooth_tangents(z, waves(4 * h + 1, 2 * h, False).values, load)
         # A coefficient may be any function, so its derivative is taken as a difference.
         step = epsilon() ** (1 / 3)
         above, below = (self._linear(X, omega * np.exp(x), load) for x in (step, -step))

@@ -16,9 +16,9 @@ from ..._model import System, companion, pencil_eigenvalues
 from ..._support import AnyArray, add_up, epsilon, is_traced, serial_blas
 from ..steppers import INTEGRATE, NODES
 from .balance import Balance, Point
-from .fourier import Waves, waves_at
+from .fourier import waves_at
 from .orbits import Orbits, Problem
-from .stacked import eigenvalues, for_each, solve
+from .stacked import eigenvalues, for_each, plain, solve
 
 _WORK = 2**10
 """A model of n states gets up to `_WORK / n^2` steps in a period, since they cost it little."""
@@ -27,15 +27,16 @@ _THREADED = 8
 """From this many states on, the time is spent in LAPACK, and the points can share the cores."""
 _NEUTRAL = {False: 1e-6, True: 1e-4}
 """A multiplier may exceed 1 by this. In a free vibration all lie on the unit circle."""
+_SPLIT = 1e-3
+"""How far from 1 rounding can put the multipliers of a rigid motion."""
 _NEAR_FOLD = 3
 """Truncation can move the loss of stability by so many points from its fold."""
 
 
 @functools.lru_cache(maxsize=8)
-def _stages(steps: int, harmonics: int, even: bool) -> Waves:
-    return waves_at(
-        2 * np.pi / steps * (np.arange(steps)[:, None] + NODES).ravel(), harmonics, even
-    )
+def _stages(steps: int, harmonics: int) -> Float[np.ndarray, "nodes rows"]:
+    phases = 2 * np.pi / steps * (np.arange(steps)[:, None] + NODES).ravel()
+    return waves_at(phases, harmonics, False).values
 
 
 def _powers(balance: Balance) -> list[AnyArray]:
@@ -47,7 +48,7 @@ def _powers(balance: Balance) -> list[AnyArray]:
     ]
 
 
-def _fastest_growth(blocks: list[np.ndarray], omega: float) -> float:
+def _fastest_growth(blocks: np.ndarray, omega: float) -> float:
     """The largest modulus of an unstable pole at rest, which long steps would damp."""
     with contextlib.suppress(np.linalg.LinAlgError):
         poles = omega * pencil_eigenvalues(*companion([A * omega**k for k, A in enumerate(blocks)]))
@@ -71,7 +72,7 @@ def _collocation(d: int) -> tuple[np.ndarray, np.ndarray]:
 def _multipliers(balance: Balance, blocks: AnyArray, steps: int, z: Point) -> AnyArray:
     xp, n, d = balance.xp, len(blocks[0]), len(blocks) - 1
     rates = (steps * xp.exp(z[-1]) / (2 * np.pi)) ** np.arange(d + 1)[:, None, None]
-    slopes = balance.tangents(balance.motion(z, _stages(steps, balance.harmonics, balance.even)))
+    slopes = balance.smooth_tangents(z, _stages(steps, 2 * balance.harmonics))
     slopes = slopes.reshape(steps, 3, -1, n, 1, n)
 
     def equations(values: np.ndarray) -> AnyArray:
@@ -100,10 +101,9 @@ def leading_multipliers(
     if not (system.K.is_real and all(c.is_monomial for c in system.K.coefficients)):
         return None
     with serial_blas(), np.errstate(all="ignore"):
-        balance = problem.balance(system, p, orbits.harmonics)
-        xp, blocks = balance.xp, _powers(balance)
-        steps = max(len(balance.waves.values) // 2, 4 * orbits.harmonics + 4)
-        steps = max(steps, min(64, _WORK // system.order**2))
+        balance = problem.balance_of(orbits, system, p)
+        xp, blocks = balance.xp, balance.xp.stack(_powers(balance))
+        steps = max(4 * orbits.harmonics + 4, min(64, _WORK // system.order**2))
         if not is_traced(p):
             turns = _fastest_growth(blocks, balance.scaling.omega) / orbits.omega.min()
             if 16 * turns > _MOST_STEPS:
@@ -111,34 +111,39 @@ def leading_multipliers(
             steps = max(steps, math.ceil(16 * turns))
         points = balance.pack(orbits.states, xp.log(orbits.omega))
         values = for_each(
-            functools.partial(_multipliers, balance, xp.stack(blocks), steps),
+            functools.partial(_multipliers, balance, blocks, steps),
             points,
             threads=system.order >= _THREADED,
         )
-    sizes = abs(values)
-    if balance.even:
-        # A shift in time and a change of energy give a double multiplier 1, which any error splits.
-        sizes = xp.where(xp.argsort(xp.argsort(abs(values - 1))) < 2, 0, sizes)
-        values = values * (sizes > 0)
-    return xp.take_along_axis(values, sizes.argmax(1)[:, None], 1)[:, 0]
+    # Any error splits a double multiplier 1 by its root. A rigid motion has one, and so has a free
+    # vibration, from a shift in time and a change of energy.
+    doubles, distance = balance.even + xp.round((balance.scaling.anchor**2).sum()), abs(values - 1)
+    neutral = xp.argsort(xp.argsort(distance)) < 2 * doubles
+    values = xp.where(neutral & (balance.even | (distance < _SPLIT)), 0, values)
+    return xp.take_along_axis(values, abs(values).argmax(1)[:, None], 1)[:, 0]
 
 
 def stability(
     problem: Problem, system: System, p: Float[AnyArray, " d"], orbits: Orbits
 ) -> tuple[Bool[AnyArray, " k"] | None, tuple[int, ...]]:
     """Which orbits are stable, and the unstable points next to a change that no fold explains."""
-    leading = leading_multipliers(problem, system, p, orbits)
+    leading = leading_multipliers(*plain((problem, system, p)), orbits)
     if leading is None:
         return None, ()
     stable = abs(leading) <= 1 + max(_NEUTRAL[problem.drive is None], epsilon() ** 0.5)
     if orbits.tangent is None:
         return stable, ()
-    stable, folds = np.array(stable), np.array(orbits.folds, int)
+    stable, folds, others = np.array(stable), np.array(orbits.folds, int), []
+    for i in np.flatnonzero(stable[1:] != stable[:-1]).tolist():
+        unstable = i + int(stable[i])
+        fold = folds[abs(folds - i - 0.5).argmin()] if len(folds) else -len(stable)
+        # At a fold a multiplier passes through +1, and the change is moved there.
+        through_one = leading[unstable].imag == 0 and leading[unstable].real > 0
+        if not through_one or abs(fold - i - 0.5) > _NEAR_FOLD:
+            others.append(unstable)
+        elif fold <= i:
+            stable[fold : i + 1] = stable[i + 1]
+        else:
+            stable[i + 1 : fold] = stable[i]
     stable[folds] = False
-    changes = np.flatnonzero(stable[1:] != stable[:-1])
-    changes += stable[changes]
-    # At a fold a multiplier passes through +1.
-    gap = abs(changes[:, None] - folds).min(1, initial=len(stable) + _NEAR_FOLD)
-    through_one = (leading[changes].imag == 0) & (leading[changes].real > 0)
-    explained = (gap == 0) | (through_one & (gap <= _NEAR_FOLD))
-    return stable, tuple(np.unique(changes[~explained]).tolist())
+    return stable, tuple(sorted(set(others) - set(orbits.folds)))

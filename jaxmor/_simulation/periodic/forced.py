@@ -1,5 +1,6 @@
 """The response to a harmonic input, followed across a band of frequencies."""
 
+import contextlib
 import functools
 import itertools
 from collections.abc import Callable, Iterable
@@ -20,6 +21,8 @@ _OVERHANG = 10.0
 """The factor in frequency by which a curve may leave the band, and still be expected back."""
 _UNBOUNDED = 1e-9
 """A response that doubles within this relative change of the frequency has no bound."""
+_SCOUT_HARMONICS, _SCOUT_POINTS, _SCOUT_REACH = 3, 400, 2.0
+"""The effort for a look beyond each end of the band, and its reach as a factor in frequency."""
 _RIVAL = 0.95
 """A maximum that is sampled at this share of an output's highest may be the highest itself."""
 _LOCATED_OUTPUTS = 8
@@ -53,33 +56,60 @@ class Forced(Problem):
 
     def follow(self, balance: Balance, tolerance: float) -> Orbits:
         path = self._path(balance, tolerance)
-        start = _switch_on(balance, path, self.band[0])
+        first, last = (self._clear_end(balance, tolerance, side) for side in (0, 1))
+        start = _switch_on(balance, path, first)
         if start is None:
             raise ValueError(
-                f"No periodic response was found at omega = {self.band[0]:.6g}, the start of "
-                "`band`. Either K is singular at a multiple of it, or the response has no bound "
-                "at this `amplitude`."
+                f"No periodic response was found at omega = {first:.6g}, where the curve starts. "
+                "Either K is singular at a multiple of it, or the response has no bound at this "
+                "`amplitude`."
             )
-        nodes, failure = self._cross_band(balance, path, start)
+        nodes, failure = self._cross_band(balance, path, start, last)
+        # What comes before the first entry into the band, or after the last exit, is dropped.
+        (low, high), x = np.log(self.band), np.array([node.z[-1] for node in nodes])
+        if last > self.band[1] and failure is None:
+            i = np.flatnonzero(x < high)[-1]
+            nodes[i + 1 :] = [_crossing(path, nodes[i], nodes[i + 1], high)]
+        if first < self.band[0] and (x > low).any():
+            i = np.flatnonzero(x > low)[0]
+            nodes[:i] = [_crossing(path, nodes[i - 1], nodes[i], low)]
         nodes, folds, summits = _with_extremes(balance, path, nodes)
-        z, tangent = (np.array(x) for x in list(zip(*nodes))[:2])
-        # The force of the anchor is one that the model does not have.
-        held = np.linalg.norm(balance.scaled(z)[:, 0] @ balance.scaling.anchor.T, axis=1)
-        drifts = held > 1e3 * tolerance * np.linalg.norm(z[:, :-1], axis=1)
-        if drifts.any():
-            failure = (
-                f"From omega = {np.exp(z[drifts.argmax(), -1]):.6g} on, a mean force acts on a "
-                "rigid motion, so the model drifts. The curve is that with the drift held back."
-            )
+        z, tangent = np.array([x.z for x in nodes]), np.array([x.tangent for x in nodes])
+        failure = _drift(balance, z, tolerance) or failure
         direction = balance.unpack(tangent), tangent[:, -1]
         return Orbits(np.exp(z[:, -1]), balance.unpack(z), direction, folds, summits, failure)
 
+    def _clear_end(self, balance: Balance, tolerance: float, side: int) -> float:
+        """An end of the band, moved past any resonance beyond it that leans into the band.
+
+        A few harmonics follow the curve outwards, to see whether it comes back.
+        """
+        omega, outwards = self.band[side], 2 * side - 1
+        if balance.forces.is_zero:
+            return omega
+        rough = balance.resampled(min(balance.harmonics, _SCOUT_HARMONICS))
+        path, farthest = self._path(rough, max(tolerance, 1e-5)), 0.0
+        if (node := _switch_on(rough, path, omega)) is None:
+            return omega
+        node = node._replace(
+            tangent=outwards * node.tangent, orientation=outwards * node.orientation
+        )
+        with contextlib.suppress(Stalled):
+            for point in itertools.islice(path.follow(node), _SCOUT_POINTS):
+                beyond = outwards * (point.z[-1] - np.log(omega))
+                farthest = max(farthest, beyond)
+                if beyond < 0:
+                    return omega * np.exp(outwards * (1.1 * farthest + 0.01))
+                if beyond > np.log(_SCOUT_REACH):
+                    break
+        return omega
+
     def _cross_band(
-        self, balance: Balance, path: Path, start: Node
+        self, balance: Balance, path: Path, start: Node, top: float
     ) -> tuple[list[Node], str | None]:
-        """It ends at the top of the band, on the response that a rising input gives there."""
-        (low, high), nodes, shown = np.log(self.band), [start], 0
-        end = _switch_on(balance, path, self.band[1])
+        """It ends at the frequency `top`, on the response that a rising input gives there."""
+        low, high, nodes, shown = start.z[-1], np.log(top), [start], 0
+        end = _switch_on(balance, path, top)
         with progress_bar(100, f"Following the curve, {balance.harmonics} harmonics", "%") as bar:
             try:
                 for node in itertools.islice(path.follow(start), _MOST_POINTS):
@@ -159,6 +189,18 @@ def _linear_response(balance: Balance, omega: float) -> Complex[np.ndarray, " n"
     if not (np.isfinite(K).all() and np.isfinite(load).all()):
         raise ValueError(f"K or B is not finite at omega = {omega:.6g}, within `band`.")
     return np.linalg.lstsq(K, load)[0]
+
+
+def _drift(balance: Balance, z: Point, tolerance: float) -> str | None:
+    """The force of the anchor is one that the model does not have, so it must be zero."""
+    held = np.linalg.norm(balance.scaled(z)[:, 0] @ balance.scaling.anchor.T, axis=1)
+    drifts = held > 1e3 * tolerance * np.linalg.norm(z[:, :-1], axis=1)
+    if not drifts.any():
+        return None
+    return (
+        f"From omega = {np.exp(z[drifts.argmax(), -1]):.6g} on, a mean force acts on a rigid "
+        "motion, so the model drifts. The curve is that with the drift held back."
+    )
 
 
 def _peak_gradient(balance: Balance, z: Point, output: int) -> Vector:

@@ -29,10 +29,15 @@ from ..._model import (
 from ..._support import AnyArray, is_traced, quick_jit, real_dtype, to_device
 from ..steppers import dense_jacobian
 
-_BATCH = 32
-"""Samples per call: enough for seven harmonics of a cubic force."""
+_BATCH = {False: 32, True: 1024}
+"""Samples per call, by whether there are corners. 32 serve seven harmonics of a cubic force."""
 _GENEROUS = 16
-"""Samples per harmonic for a law that is no polynomial, and may have corners."""
+"""Samples per harmonic for a smooth law that is no polynomial."""
+_CORNERED = 256
+"""The same where the tangent jumps. Each sample that passes a corner changes the Jacobian by its
+share of that jump, which must stay below the damping, or false folds appear."""
+_MOST_SAMPLES, _MOST_ENTRIES = 2**13, 2**23
+"""Limits on those samples, and on the entries of their tangents."""
 
 Motion = Float[AnyArray, "samples 2n+m"]
 """The state, its velocity and the input, side by side."""
@@ -57,11 +62,13 @@ def _sample(
 class Forces:
     """The sum of the terms in H and N of one system, at one `p`."""
 
-    def __init__(self, system: System, p: Float[AnyArray, " d"]):
+    def __init__(self, system: System, p: Float[AnyArray, " d"], cornered: bool):
         terms, n = terms_of(system), system.order
         self.is_zero, self._n, self._is_traced = not terms, n, is_traced(system, p)
-        least = 4 if all(term.is_polynomial for term in terms) else _GENEROUS
+        self.is_polynomial = all(term.is_polynomial for term in terms)
+        least = 4 if self.is_polynomial else _GENEROUS
         self._oversampling = max(degree_of(system) + 1, least)
+        self._cornered, self._batch = cornered, _BATCH[cornered]
         self._tensors: list[tuple[np.ndarray, np.ndarray]] = []
 
         def at_p(term: Term, on_host: bool) -> list[Term]:
@@ -86,7 +93,9 @@ class Forces:
 
     def samples(self, harmonics: int) -> int:
         """So many that no harmonic of a polynomial force is mistaken for one that is balanced."""
-        return -(-(self._oversampling * harmonics + 2) // _BATCH) * _BATCH
+        fine = min(_CORNERED * harmonics, _MOST_SAMPLES, _MOST_ENTRIES // self._n**2)
+        count = max(self._oversampling * harmonics + 2, fine * self._cornered)
+        return count + -count % self._batch
 
     def values(self, motion: Motion) -> Float[AnyArray, "samples n"]:
         total = self._run(False, motion) if self._compiles else np.zeros((len(motion), self._n))
@@ -111,6 +120,6 @@ class Forces:
         run = functools.partial(_sample, tangents, self._n, self._structure, self._leaves)
         if self._is_traced:
             return run(motion)
-        batches = np.resize(motion, (-(-len(motion) // _BATCH), _BATCH, motion.shape[1]))
+        batches = np.resize(motion, (-(-len(motion) // self._batch), self._batch, motion.shape[1]))
         parts = [run(batch) for batch in batches.astype(real_dtype())]
         return np.concatenate(parts, dtype=float)[: len(motion)]

@@ -26,6 +26,8 @@ class Orbits(NamedTuple):
     """Why the curve ends early."""
     error: Scalar = np.inf
     """What the higher harmonics would change, if it has been estimated."""
+    cornered: bool = False
+    """Whether the force has corners along them, and so was sampled finely."""
 
     @property
     def harmonics(self) -> int:
@@ -33,7 +35,7 @@ class Orbits(NamedTuple):
 
     def take(self, which: np.ndarray) -> "Orbits":
         tangent = self.tangent and (self.tangent[0][which], self.tangent[1][which])
-        return Orbits(self.omega[which], self.states[which], tangent)
+        return Orbits(self.omega[which], self.states[which], tangent, cornered=self.cornered)
 
     def mapped(self, T: Inexact[np.ndarray, "r n"]) -> "Orbits":
         """In the states `T x` of another model, as a guess for `resolve`."""
@@ -64,6 +66,11 @@ class Problem(eqx.Module):
     @abc.abstractmethod
     def balance(self, system: System, p: Float[AnyArray, " d"], harmonics: int) -> Balance:
         """Its equations on a system."""
+
+    def balance_of(self, orbits: Orbits, system: System, p: Float[AnyArray, " d"]) -> Balance:
+        """Those that these orbits were found with."""
+        balance = self.balance(system, p, orbits.harmonics)
+        return balance.resampled(orbits.harmonics, orbits.cornered)
 
     @abc.abstractmethod
     def follow(self, balance: Balance, tolerance: float) -> Orbits:

@@ -4,17 +4,19 @@ The orbits are found on values without derivatives. A change of the model then c
 R and the extra condition g of a point, and so moves the point by `-[R_z; g_z]^-1 [dR; dg]`.
 """
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..._model import System
-from ..._support import AnyArray, is_traced, pad_rows, serial_blas, stopped
+from ..._support import AnyArray, is_traced, pad_rows, serial_blas
 from .balance import Balance, Point, Scaling
 from .fourier import peak_weights
 from .orbits import Condition, Orbits, Problem
-from .stacked import for_each, solve
+from .stacked import for_each, plain, solve
 
 _BATCH = 16
 """Points whose residuals are differentiated at once."""
@@ -54,8 +56,9 @@ def _sensitivity(
     return -rows / xp.where(np.arange(len(z)) < len(z) - 1, 1, unit)
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnums=0)
 def _variations(
+    cornered: bool,
     model: tuple[System, Array, Array | None, Array],
     scaling: Scaling,
     points: Array,
@@ -65,7 +68,7 @@ def _variations(
     """Zeros with the derivatives of `log(omega)` and of the outputs' harmonics."""
     system, p, amplitude, level = model
     count, _, rows, q = condition.output_weights.shape
-    balance = Balance(system, p, amplitude, rows - 1, scaling)
+    balance = Balance(system, p, amplitude, rows - 1, scaling, cornered)
     both = jax.checkpoint(lambda z: (balance.residual(z), balance.outputs(z)))
     R, Y = map(_variation, jax.lax.map(both, points, batch_size=min(_BATCH, len(points))))
     g = (condition.output_weights * Y[condition.which]).real.sum((1, 2, 3)) - _variation(level)
@@ -83,9 +86,9 @@ def read_outputs(
     `orbits` must be from `find_orbits` on their values.
     """
     model, level = (system, p, problem.drive), problem.level
-    problem, system, p = stopped((problem, system, p))
+    problem, system, p = plain((problem, system, p))
     with serial_blas(), np.errstate(all="ignore"):
-        balance = problem.balance(system, p, orbits.harmonics)
+        balance = problem.balance_of(orbits, system, p)
         omega, points = orbits.omega, balance.pack(orbits.states, balance.xp.log(orbits.omega))
         Y = for_each(balance.outputs, points)
         weights = peak_weights(Y)
@@ -101,6 +104,8 @@ def read_outputs(
         size = _PADDED * 2 ** max(0, int(np.ceil(np.log2(len(points) / _PADDED))))
         points = np.resize(points, (size, points.shape[1]))
         condition, sensitivity = jax.tree.map(lambda x: pad_rows(x, size), (condition, sensitivity))
-    shift, change = _variations((*model, level), balance.scaling, points, condition, sensitivity)
+    shift, change = _variations(
+        orbits.cornered, (*model, level), balance.scaling, points, condition, sensitivity
+    )
     Y = Y + change[:count]
     return omega * (1 + shift[:count]), (weights * Y).real.sum(1), Y

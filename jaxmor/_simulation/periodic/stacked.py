@@ -7,7 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from ..._support import AnyArray, is_traced, one_at_a_time, side_by_side
+from ..._support import AnyArray, is_traced, one_at_a_time, side_by_side, stopped
+
+
+def plain(tree: PyTree) -> PyTree:
+    """The values without their derivatives, and in NumPy unless they are still traced."""
+    tree = stopped(tree)
+    return tree if is_traced(tree) else jax.tree.map(np.asarray, tree)
 
 
 def for_each(function: Callable[..., PyTree], *arrays: AnyArray, threads: bool = False) -> PyTree:

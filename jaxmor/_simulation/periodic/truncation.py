@@ -7,12 +7,12 @@ is done where a cheap indicator is largest.
 import numpy as np
 from jaxtyping import Bool, Float
 
-from ..._model import System, terms_of
+from ..._model import System, forms_of, terms_of
 from ..._support import AnyArray, epsilon, is_traced, serial_blas
 from .balance import Balance, Point
 from .fourier import as_harmonics, peaks_of, resize, waves
 from .orbits import Orbits, Problem
-from .stacked import for_each, solve
+from .stacked import for_each, plain, solve
 
 MOST_STATES = 300
 """The Jacobian is dense, and has 2h + 1 rows for each state."""
@@ -64,7 +64,7 @@ def _change(
     problem: Problem, balance: Balance, orbits: Orbits, highest: AnyArray, tolerance: float
 ) -> AnyArray:
     """What twice the harmonics change: in the outputs over `highest`, and in the frequency."""
-    xp, finer = balance.xp, balance.with_harmonics(2 * balance.harmonics + 1)
+    xp, finer = balance.xp, balance.resampled(2 * balance.harmonics + 1)
     guesses = finer.pack(resize(orbits.states, finer.harmonics), xp.log(orbits.omega))
     points, found = problem.correct(finer, orbits, tolerance)
     change = peaks_of(for_each(finer.outputs, points) - for_each(finer.outputs, guesses)).max(1)
@@ -72,18 +72,36 @@ def _change(
     return xp.where(found, _MARGIN * change + tolerance, np.inf).max()
 
 
+def _has_corners(balance: Balance, points: Point) -> bool:
+    """Whether the tangent jumps along these orbits, so that closer samples differ as much."""
+    if balance.forces.is_polynomial or balance.cornered:
+        return False
+    if is_traced(points):
+        return not all(form.is_smooth for form in forms_of(balance.system))
+    at = waves(4 * len(balance.waves.values), balance.harmonics, balance.even)
+    for z in points:
+        slopes = balance.tangents(balance.motion(z, at))
+        fine, coarse = (abs(x - np.roll(x, 1, 0)).max() for x in (slopes, slopes[::4]))
+        if fine > coarse / 2 + epsilon() ** 0.5:
+            return True
+    return False
+
+
 def _solve_with(
     problem: Problem, balance: Balance, error: float
 ) -> tuple[Orbits, Orbits, AnyArray]:
     """The orbits, those among them that were checked, and the highest peak."""
     tolerance = _tolerance(error)
-    orbits = checked = problem.follow(balance, tolerance)
+    orbits = checked = problem.follow(balance, tolerance)._replace(cornered=balance.cornered)
     points = balance.pack(orbits.states, balance.xp.log(orbits.omega))
     highest = peaks_of(for_each(balance.outputs, points)).max()
     if balance.forces.is_zero:
         return orbits._replace(error=tolerance), checked, highest
     if orbits.tangent is not None:
-        checked = orbits.take(_suspects(balance, orbits, points))
+        suspects = _suspects(balance, orbits, points)
+        checked, points = orbits.take(suspects), points[suspects]
+    if _has_corners(balance, points):
+        return _solve_with(problem, balance.resampled(balance.harmonics, cornered=True), error)
     estimate = _change(problem, balance, checked, highest, tolerance)
     return orbits._replace(error=estimate), checked, highest
 
@@ -96,12 +114,12 @@ def find_orbits(
     harmonics: int | None = None,
     fewest: int = 1,
 ) -> Orbits:
-    """The orbits of a problem and their `.error`, for values that carry no derivative.
+    """The orbits of a problem and their `.error`, without derivatives.
 
     Unless `harmonics` fixes their number, it rises from at least `fewest` until `error` is met or
     no more are affordable. Nothing here warns: the caller reads `.failure` and `.error`.
     """
-    n = system.order
+    (problem, system, p), n = plain((problem, system, p)), system.order
     if harmonics is not None or not terms_of(system):
         counts = [harmonics or fewest]
     else:
@@ -118,7 +136,7 @@ def find_orbits(
                 return orbits
             # The worst points tell how many are needed, before the whole curve is followed again.
             while counts:
-                balance = balance.with_harmonics(counts.pop(0))
+                balance = balance.resampled(counts.pop(0), orbits.cornered)
                 points, found = problem.correct(balance, checked, _tolerance(error))
                 checked = checked._replace(
                     omega=np.exp(points[:, -1]), states=balance.unpack(points)
@@ -137,7 +155,9 @@ def resolve(
     The guesses must be in its states: see `Orbits.mapped`. Where none is found, the guess stays.
     The results are for comparing models: a fold of one is only near a fold of the other.
     """
+    problem, system, p = plain((problem, system, p))
     with serial_blas(), np.errstate(all="ignore"):
-        balance = problem.balance(system, p, orbits.harmonics)
+        balance = problem.balance_of(orbits, system, p)
         points, found = problem.correct(balance, orbits, _tolerance(error))
-    return Orbits(np.exp(points[:, -1]), balance.unpack(points), orbits.tangent), np.asarray(found)
+    omega, states = np.exp(points[:, -1]), balance.unpack(points)
+    return Orbits(omega, states, orbits.tangent, cornered=orbits.cornered), np.asarray(found)
