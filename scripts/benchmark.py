@@ -16,13 +16,14 @@ from benchmarks import (
     growth,
     hard,
     harness,
+    periodic,
     reduction,
     simulation,
     solids,
     sweeps,
 )
 
-GROUPS = (solids, hard, against_pymor, sweeps, reduction, simulation, exported, growth)
+GROUPS = (solids, hard, against_pymor, sweeps, reduction, simulation, periodic, exported, growth)
 CASES = {name: case for group in GROUPS for name, case in group.CASES.items()}
 HEADER = ["case", "side", "cold", "warm", "cold ratio", "warm ratio", "peak memory", "difference"]
 

@@ -24,6 +24,7 @@ from .comparison import (
     time_error,
     verify,
 )
+from .curves import ResponseCurve, backbone, forced_response
 from .interpolation import interpolate
 from .points import Points, log_points
 from .projection import project

@@ -1,5 +1,17 @@
 """One system in time: the arguments and the choice of a stepper. The steppers lie below."""
 
+from .periodic import (
+    MOST_STATES,
+    Forced,
+    Free,
+    Orbits,
+    Problem,
+    find_orbits,
+    read_outputs,
+    resolve,
+    stability,
+    without_damping,
+)
 from .signals import SignalLike
 from .simulate import check_simulable, outputs_or_nan, simulate, trajectory
 from .solution import Solution

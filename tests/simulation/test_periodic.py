@@ -153,7 +153,7 @@ def test_a_sharp_resonance_that_hardly_shows_is_not_stepped_over():
 
 
 def test_a_stiff_model_in_mixed_units_and_with_a_massless_state(hardening):
-    """Stretching 1e3 times above the band cancels 18/19 of the cubic force, and leaves Duffing's."""
+    """Stretching 1e3 times above the band cancels 18/19 of the cubic force: Duffing's is left."""
     Q, T = np.zeros((3, 3, 3)), np.zeros((3, 3, 3, 3))
     Q[0, 0, 1], Q[1, 0, 0], T[0, 0, 0, 0] = -6e3, -3e3, -19
     M, K = np.diag([1.0, 1, 0]), np.array([[1.0, 0, 0], [0, 1e6, 0], [-1, 0, 1]])

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Inexact, Int
 
-from ..._support import AnyArray, as_count, check_size, is_traced, to_device
+from ..._support import AnyArray, as_count, check_size, is_traced, namespace, to_device
 from .base import Form, Vectors
 
 MAX_DEGREE = 12
@@ -135,9 +135,13 @@ class Monomials(Form):
         if self.degree < 2 or is_traced(colours) or not np.array_equal(colours, range(count)):
             return super().jacobian(x, colours, count)
         # Differentiating the tensor costs `degree` evaluations, and forward mode would cost n.
-        columns, powers = _raised(len(x), self.degree)
         factors = [x[index] for index in monomials(len(x), self.degree - 1)[0].T]
-        return ((self.tensor[:, columns] * powers) @ functools.reduce(jnp.multiply, factors)).T
+        return (self.differentiated() @ functools.reduce(jnp.multiply, factors)).T
+
+    def differentiated(self) -> Inexact[AnyArray, "n n lower"]:
+        """The Jacobian's coefficients of the monomials of one degree less."""
+        columns, powers = _raised(len(self.tensor), self.degree)
+        return namespace(self).asarray(self.tensor)[:, columns] * powers
 
     def project(self, V: Array, W: Array) -> Form:
         n, shape = len(V), (len(V),) * self.degree

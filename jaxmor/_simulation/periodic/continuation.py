@@ -23,7 +23,9 @@ Vector = Float[np.ndarray, " unknowns+1"]
 _LONGEST = 0.06
 """The longest step, at which a curve still looks smooth."""
 _SHORT = 1e-5
-"""A step that is taken whatever it passes: a branch point or a corner has no smooth scale."""
+"""A step that is taken whatever it passes: a corner has no smooth scale."""
+_LEAP = 2e-3
+"""A step across a branch point. Close to one, Newton's method could land on either branch."""
 _SHORTEST = 1e-9
 _TURN = 0.12
 """The angle between successive tangents that the steps aim at."""
@@ -147,10 +149,20 @@ class Path:
         direction = beyond.tangent * (beyond.orientation * a.orientation)
         return self.correct(z + 4 * _SHORT * direction, direction, exact=True)
 
+    def _cross_branch_point(self, a: Node) -> Node | None:
+        """The point straight ahead, if a branch point lies between."""
+        b = self.correct(a.z + _LEAP * a.tangent, a.tangent, exact=True)
+        if b is None or b.orientation == a.orientation or self.distance(a, b) > 1.1 * _LEAP:
+            return None
+        return b if np.linalg.norm(self.weights(a.z) * (b.tangent - a.tangent)) < _TURN else None
+
     def follow(self, a: Node) -> Iterator[Node]:
         """The points after `a`, without end. Raises `Stalled`."""
         before, step, smooth = None, 100 * _SHORT, False
         while step > _SHORTEST:
+            if _SHORT < step < _LEAP / 10 and (b := self._cross_branch_point(a)) is not None:
+                yield b
+                before, a, step, smooth = None, b, _LEAP / 2, False
             guess = a.z + step * a.tangent
             if smooth and before is not None:
                 guess = self._cubic(before, a, 1 + step / self.distance(before, a))

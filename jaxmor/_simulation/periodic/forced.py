@@ -16,7 +16,7 @@ from .continuation import Factored, Node, Path, Stalled, Vector, last_unit
 from .fourier import peak_weights, peaks_of, resize
 from .orbits import Condition, Orbits, Problem
 
-_MOST_POINTS = 5000
+_MOST_POINTS = 3000
 _OVERHANG = 10.0
 """The factor in frequency by which a curve may leave the band, and still be expected back."""
 _UNBOUNDED = 1e-9
@@ -130,7 +130,7 @@ class Forced(Problem):
                     bar.update(reached - shown)
                     shown = reached
                 else:
-                    cause = f"it has taken {_MOST_POINTS} points, and may be a closed loop"
+                    cause = f"it has taken {_MOST_POINTS} points, and is tangled or a closed loop"
             except Stalled:
                 cause = "Newton's method fails even for the shortest step"
         return nodes, f"The curve ends at omega = {np.exp(nodes[-1].z[-1]):.6g}: {cause}."

@@ -130,9 +130,12 @@ def find_orbits(
         ]
     with serial_blas(), np.errstate(all="ignore"):
         balance = problem.balance(system, p, counts.pop(0))
+        failures = 0
         while True:
             orbits, checked, highest = _solve_with(problem, balance, error)
-            if is_traced(p) or not counts or orbits.error <= error:
+            # Too few harmonics can end a curve early. If more do not help, the cause is elsewhere.
+            failures += orbits.failure is not None
+            if is_traced(p) or not counts or orbits.error <= error or failures > 1:
                 return orbits
             # The worst points tell how many are needed, before the whole curve is followed again.
             while counts:

@@ -3,5 +3,5 @@
 from .diffrax_solver import run_diffrax
 from .dormand_prince import STABILITY_LIMIT, explicit_step_budget, run_explicit
 from .exponential import run_exact
-from .implicit import host_of, run_adaptive, run_fixed
+from .implicit import INTEGRATE, NODES, dense_jacobian, host_of, run_adaptive, run_fixed
 from .step_control import FEWEST_STEPS, Tolerance

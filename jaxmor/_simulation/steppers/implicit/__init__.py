@@ -2,4 +2,5 @@
 
 from .adjoint import run_adaptive
 from .fixed import run_fixed
-from .jacobians import host_of
+from .jacobians import dense_jacobian, host_of
+from .radau import INTEGRATE, NODES

@@ -1,0 +1,111 @@
+"""The resonance curve of a reduced beam, beside a plain NumPy solver and a sweep in time."""
+
+import functools
+import importlib
+import os
+import pathlib
+import sys
+from types import ModuleType
+from typing import Any
+from unittest import mock
+
+import jax.numpy as jnp
+import numpy as np
+
+import jaxmor as jm
+
+from .harness import Case, Job
+
+SHARED = pathlib.Path(os.environ.get("JAXMOR_DATA", "../shared/data")).parent
+AMPLITUDE, BAND, HARMONICS = 12, (250, 500), 7
+PERIODS, SAMPLES = 150, 32
+"""Of each run of the sweep. In so many periods a transient of the beam falls to 1e-3."""
+
+
+@functools.cache
+def peer() -> ModuleType:
+    """Its module `meshes` is not the one beside these scripts."""
+    folders = [str(SHARED / "trials"), str(SHARED / "models")]
+    ours = sys.modules.pop("meshes", None)
+    with mock.patch.object(sys, "path", folders + sys.path):
+        module = importlib.import_module("balance")
+    if ours is not None:
+        sys.modules["meshes"] = ours
+    return module
+
+
+def reduced_beam() -> Any:
+    """Of order 17. Its energy is half the form `S` in the states and their products in pairs."""
+    return list(peer().enrich(peer().Full(peer().meshes.clamped_beam()), 150, 2))[-1][1]
+
+
+def as_system(beam: Any) -> jm.System:
+    r, (a, b) = len(beam.B), beam.pairs
+    pairs = np.eye(r)[a][:, :, None] * np.eye(r)[b][:, None]
+    pairs += pairs.mT
+    mixed = np.tensordot(beam.S[:r, r:], pairs, 1)
+    quadratic = mixed / 2 + mixed.transpose(1, 2, 0)
+    cubic = np.tensordot(pairs, np.tensordot(beam.S[r:, r:], pairs, 1), (0, 0)) / 2
+    H = [jm.kronecker(-x.reshape(r, -1), x.ndim - 1) for x in (quadratic, cubic)]
+    return jm.second_order(beam.M, beam.D, beam.S[:r, :r], beam.B, beam.C, H=H)
+
+
+def ours() -> Job:
+    """It also judges the stability of each point, estimates its error, and locates the folds."""
+    system = as_system(reduced_beam())
+    return Job(
+        lambda: jm.forced_response(system, AMPLITUDE, BAND, harmonics=HARMONICS, error=1e-2),
+        lambda curve: float(curve.peak.max()),
+    )
+
+
+def plain() -> Job:
+    beam = reduced_beam()
+    run = functools.partial(peer().forced, beam, AMPLITUDE, BAND, 0.01, HARMONICS)
+    return Job(run, lambda rows: rows[:, 1].max())
+
+
+def swept(count: int) -> Job:
+    """`count` frequencies from the start of the band, at the spacing of 300 over all of it."""
+    system = as_system(reduced_beam())
+
+    def run() -> float:
+        x, v = np.zeros((2, system.order))
+        for omega in np.linspace(*BAND, 300)[:count]:
+            ts = np.linspace(0, 2 * np.pi * PERIODS / omega, PERIODS * SAMPLES + 1)
+            u = functools.partial(lambda t, w: AMPLITUDE * jnp.cos(w * t), w=np.asarray(omega))
+            result = jm.simulate(system, u, ts, x0=x, v0=v, rtol=1e-5, states=True)
+            *_, older, old, x = np.asarray(result.x)
+            v = (3 * x - 4 * old + older) / 2 / ts[1]
+        return float(abs(result.y[-SAMPLES:, 0]).max())
+
+    return Job(run)
+
+
+def ours_at(count: int) -> Job:
+    omega = np.linspace(*BAND, 300)[count - 1]
+
+    def peak(curve: jm.ResponseCurve) -> float:
+        rising = slice(int(curve.folds[0]))
+        return float(np.interp(omega, curve.omega[rising], curve.peak[rising, 0]))
+
+    return Job(ours().run, peak)
+
+
+CASES = {
+    "resonance": Case(
+        "Resonance curve of the clamped beam, r = 17, 7 harmonics",
+        {"jaxmor, with stability and error": ours, "NumPy, without": plain},
+        limit=1e-3,
+        needs=SHARED / "trials" / "balance.py",
+    ),
+    "resonance-sweep": Case(
+        "The same curve, beside 1% of a sweep of 300 frequencies",
+        {
+            "jaxmor": functools.partial(ours_at, 3),
+            "`simulate`, 3 frequencies": functools.partial(swept, 3),
+        },
+        limit=1e-2,
+        needs=SHARED / "trials" / "balance.py",
+    ),
+}
