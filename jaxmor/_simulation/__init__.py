@@ -2,6 +2,18 @@
 
 from .arguments import read_start
 from .problem import time_order
+from .periodic import (
+    MOST_STATES,
+    Forced,
+    Free,
+    Orbits,
+    Problem,
+    find_orbits,
+    read_outputs,
+    resolve,
+    stability,
+    without_damping,
+)
 from .signals import SignalLike
 from .simulate import check_simulable, outputs_or_nan, simulate, trajectory
 from .solution import Solution

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Inexact, Int
 
-from ..._support import AnyArray, as_count, check_size, is_traced, to_device
+from ..._support import AnyArray, as_count, check_size, is_traced, namespace, to_device
 from .base import Form, Vectors
 
 MAX_DEGREE = 12
@@ -136,8 +136,7 @@ class Monomials(Form):
     def prepared(self) -> "Monomials":
         if self.degree < 2 or self.derivative is not None:
             return self
-        columns, powers = _raised(len(self.tensor), self.degree)
-        return Monomials(self.tensor, self.degree, self.tensor[:, columns] * powers)
+        return Monomials(self.tensor, self.degree, jnp.asarray(self.differentiated()))
 
     def jacobian(self, x: Array, colours: Int[AnyArray, " n"], count: int) -> Array:
         if self.degree < 2 or is_traced(colours) or not np.array_equal(colours, range(len(x))):
@@ -145,6 +144,11 @@ class Monomials(Form):
         # Differentiating the tensor costs `degree` evaluations, and forward mode would cost n.
         factors = [x[index] for index in monomials(len(x), self.degree - 1)[0].T]
         return (self.prepared().derivative @ functools.reduce(jnp.multiply, factors)).T
+
+    def differentiated(self) -> Inexact[AnyArray, "n n lower"]:
+        """The Jacobian's coefficients of the monomials of one degree less."""
+        columns, powers = _raised(len(self.tensor), self.degree)
+        return namespace(self).asarray(self.tensor)[:, columns] * powers
 
     def project(self, V: Array, W: Array) -> Form:
         n, shape = len(V), (len(V),) * self.degree

@@ -4,6 +4,8 @@ from .diffrax_solver import run_diffrax
 from .dormand_prince import STABILITY_LIMIT, explicit_step_budget, run_explicit
 from .exponential import run_exact
 from .implicit import (
+    INTEGRATE,
+    NODES,
     Point,
     Runs,
     dense_jacobian,

@@ -1,0 +1,149 @@
+"""The stability of periodic orbits, from their Floquet multipliers.
+
+A small deviation from an orbit obeys `K(d/dt) x = f_x(t) x + f_v(t) x'`. The multipliers are the
+eigenvalues of the matrix that advances it by one period. That is built from steps of Radau IIA,
+which takes a singular leading matrix, and damps the modes that are too fast for its steps.
+"""
+
+import contextlib
+import functools
+import math
+
+import numpy as np
+from jaxtyping import Bool, Complex, Float
+
+from ..._model import System, companion, pencil_eigenvalues
+from ..._support import AnyArray, add_up, epsilon, is_traced, serial_blas
+from ..steppers import INTEGRATE, NODES
+from .balance import Balance, Point
+from .fourier import waves_at
+from .orbits import Orbits, Problem
+from .stacked import eigenvalues, for_each, plain, solve
+
+_WORK = 2**10
+"""A model of n states gets up to `_WORK / n^2` steps in a period, since they cost it little."""
+_MOST_STEPS = 2**12
+_THREADED = 8
+"""From this many states on, the time is spent in LAPACK, and the points can share the cores."""
+_NEUTRAL = {False: 1e-6, True: 1e-4}
+"""A multiplier may exceed 1 by this. In a free vibration all lie on the unit circle."""
+_SPLIT = 1e-3
+"""How far from 1 rounding can put the multipliers of a rigid motion."""
+_NEAR_FOLD = 3
+"""Truncation can move the loss of stability by so many points from its fold."""
+
+
+@functools.lru_cache(maxsize=8)
+def _stages(steps: int, harmonics: int) -> Float[np.ndarray, "nodes rows"]:
+    phases = 2 * np.pi / steps * (np.arange(steps)[:, None] + NODES).ravel()
+    return waves_at(phases, harmonics, False).values
+
+
+def _powers(balance: Balance) -> list[AnyArray]:
+    """The scaled matrix of each power of s."""
+    terms = list(zip(balance.system.K.coefficients, balance.K.matrices))
+    degree = max(1, *(c.power for c, _ in terms))
+    return [
+        add_up(c.gain(balance.p) * (c.power == k) * A for c, A in terms) for k in range(degree + 1)
+    ]
+
+
+def _fastest_growth(blocks: np.ndarray, omega: float) -> float:
+    """The largest modulus of an unstable pole at rest, which long steps would damp."""
+    with contextlib.suppress(np.linalg.LinAlgError):
+        poles = omega * pencil_eigenvalues(*companion([A * omega**k for k, A in enumerate(blocks)]))
+        return abs(poles[poles.real > epsilon() ** 0.4 * abs(poles)]).max(initial=0)
+    return 0.0
+
+
+@functools.cache
+def _collocation(d: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each derivative k up to d, its values at the nodes of a step of length 1.
+
+    They are `integrals[k] @ W + taylor[k] @ start`, where W is derivative d at the nodes.
+    """
+    integrals = np.array([np.linalg.matrix_power(INTEGRATE, d - k) for k in range(d + 1)])
+    taylor = np.zeros((d + 1, 3, d))
+    for k, j in zip(*np.triu_indices(d)):
+        taylor[k, :, j] = NODES ** (j - k) / math.factorial(j - k)
+    return integrals, taylor
+
+
+def _multipliers(balance: Balance, blocks: AnyArray, steps: int, z: Point) -> AnyArray:
+    xp, n, d = balance.xp, len(blocks[0]), len(blocks) - 1
+    rates = (steps * xp.exp(z[-1]) / (2 * np.pi)) ** np.arange(d + 1)[:, None, None]
+    slopes = balance.smooth_tangents(z, _stages(steps, 2 * balance.harmonics))
+    slopes = slopes.reshape(steps, 3, -1, n, 1, n)
+
+    def equations(values: np.ndarray) -> AnyArray:
+        values = values * rates
+        total = xp.einsum("kij,kab->iajb", values, blocks)
+        for k in range(slopes.shape[2]):
+            total = total - values[k][:, None, :, None] * slopes[:, :, k]
+        return total.reshape(steps, 3 * n, -1)
+
+    integrals, taylor = _collocation(d)
+    W = solve(equations(integrals), equations(taylor)).reshape(steps, 3, -1)
+    moved = (integrals[:d, -1] @ W).reshape(steps, d * n, -1)
+    factors = xp.einsum("kj,ab->kajb", taylor[:d, -1], np.eye(n)).reshape(d * n, -1) - moved
+    while len(factors) > 1:
+        paired = len(factors) // 2 * 2
+        factors = xp.concatenate([factors[1:paired:2] @ factors[:paired:2], factors[paired:]])
+    # What overflows is unstable.
+    finite = xp.isfinite(factors[0]).all()
+    return xp.where(finite, eigenvalues(xp.where(finite, factors[0], 0)), np.inf)
+
+
+def leading_multipliers(
+    problem: Problem, system: System, p: Float[AnyArray, " d"], orbits: Orbits
+) -> Complex[AnyArray, " k"] | None:
+    """The largest of each orbit; `None` unless K is a real polynomial in s."""
+    if not (system.K.is_real and all(c.is_monomial for c in system.K.coefficients)):
+        return None
+    with serial_blas(), np.errstate(all="ignore"):
+        balance = problem.balance_of(orbits, system, p)
+        xp, blocks = balance.xp, balance.xp.stack(_powers(balance))
+        steps = max(4 * orbits.harmonics + 4, min(64, _WORK // system.order**2))
+        if not is_traced(p):
+            turns = _fastest_growth(blocks, balance.scaling.omega) / orbits.omega.min()
+            if 16 * turns > _MOST_STEPS:
+                return None
+            steps = max(steps, math.ceil(16 * turns))
+        points = balance.pack(orbits.states, xp.log(orbits.omega))
+        values = for_each(
+            functools.partial(_multipliers, balance, blocks, steps),
+            points,
+            threads=system.order >= _THREADED,
+        )
+    # Any error splits a double multiplier 1 by its root. A rigid motion has one, and so has a free
+    # vibration, from a shift in time and a change of energy.
+    doubles, distance = balance.even + xp.round((balance.scaling.anchor**2).sum()), abs(values - 1)
+    neutral = xp.argsort(xp.argsort(distance)) < 2 * doubles
+    values = xp.where(neutral & (balance.even | (distance < _SPLIT)), 0, values)
+    return xp.take_along_axis(values, abs(values).argmax(1)[:, None], 1)[:, 0]
+
+
+def stability(
+    problem: Problem, system: System, p: Float[AnyArray, " d"], orbits: Orbits
+) -> tuple[Bool[AnyArray, " k"] | None, tuple[int, ...]]:
+    """Which orbits are stable, and the unstable points next to a change that no fold explains."""
+    leading = leading_multipliers(*plain((problem, system, p)), orbits)
+    if leading is None:
+        return None, ()
+    stable = abs(leading) <= 1 + max(_NEUTRAL[problem.drive is None], epsilon() ** 0.5)
+    if orbits.tangent is None:
+        return stable, ()
+    stable, folds, others = np.array(stable), np.array(orbits.folds, int), []
+    for i in np.flatnonzero(stable[1:] != stable[:-1]).tolist():
+        unstable = i + int(stable[i])
+        fold = folds[abs(folds - i - 0.5).argmin()] if len(folds) else -len(stable)
+        # At a fold a multiplier passes through +1, and the change is moved there.
+        through_one = leading[unstable].imag == 0 and leading[unstable].real > 0
+        if not through_one or abs(fold - i - 0.5) > _NEAR_FOLD:
+            others.append(unstable)
+        elif fold <= i:
+            stable[fold : i + 1] = stable[i + 1]
+        else:
+            stable[i + 1 : fold] = stable[i]
+    stable[folds] = False
+    return stable, tuple(sorted(set(others) - set(orbits.folds)))
