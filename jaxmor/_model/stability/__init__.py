@@ -11,6 +11,7 @@ from .checks import (
     poles,
     refuse_loss_factor,
 )
+from .factors import with_delays
 from .passivity import is_passive, passivity_shortfall
 from .polynomial import (
     Roots,

@@ -28,6 +28,7 @@ from ..system import System, check_system
 from ..transfer import sample
 from .characteristic import QuasiMonomial, blocks_of, characteristic_terms
 from .delay import DelayEquation
+from .factors import with_delays
 from .polynomial import Roots, polynomial_eigenvalues
 from .sensitivity import with_derivatives
 
@@ -122,6 +123,10 @@ def sorted_roots(
     check_rows(system.order, largest)
     refuse_empty_rows(system)
     if any(kappa.is_opaque for kappa in system.K.coefficients):
+        system = with_delays(system, p)
+    if any(kappa.is_delay and kappa.tau < 0 for kappa in system.K.coefficients):
+        raise _UnknownPoles(f"A delay in `system` is negative at p = {p.tolist()}.")
+    if any(kappa.is_opaque for kappa in system.K.coefficients):
         raise _UnknownPoles("The poles of `system` are unknown: K holds a user's function of s.")
     zeros = np.zeros(_integrators(system, p))
     try:
@@ -202,6 +207,7 @@ def poles(system: System, p: Numbers | None = None) -> Complex[AnyArray, " count
     roots = sorted_roots(fixed, point, LARGEST, signs_only=False).values
     if not is_traced(system.K, p) or not len(roots):
         return roots
+    fixed = with_delays(fixed, point)
     terms, integrates = characteristic_terms(fixed.K, point), _integrators(fixed, point) > 0
     return with_derivatives(roots, terms, system.K, read_parameters(system, p), integrates)
 
@@ -241,6 +247,8 @@ class Verdict(NamedTuple):
     p: np.ndarray = np.empty(0)
     marginal: Complex[np.ndarray, " count"] = np.empty(0, complex)
     """The poles on the axis, at the last sample that was looked at."""
+    poles: Complex[np.ndarray, " count"] = np.empty(0, complex)
+    """All that were computed there."""
 
 
 def _is_singular_at_zero(system: System, p: np.ndarray) -> bool:
@@ -270,8 +278,8 @@ def judge(
         stable = stable and bool(np.all(roots.real < -noise))
         marginal = roots[np.abs(roots.real) <= noise]
         if (roots.real > noise).any():
-            return Verdict(False, roots[roots.real > noise], p, marginal)
-    return Verdict(stable, marginal=marginal)
+            return Verdict(False, roots[roots.real > noise], p, marginal, roots)
+    return Verdict(stable, marginal=marginal, poles=roots)
 
 
 def refuse_loss_factor(value: T, system: System, p: Float[AnyArray, "*runs d"]) -> T:

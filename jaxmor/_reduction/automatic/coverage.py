@@ -19,7 +19,7 @@ from ..._model import (
     power_blocks,
     terms_of,
 )
-from ..constraints import can_split
+from ..constraints import BoxSearch, can_split
 from ..sampling import OFFSET, UNDAMPED, SampleGrid, SamplingDomain, row_rates, scan_band
 from ..surrogate import PORT_MARGIN, FactorizationCache, FullModel, PortLoads, Surrogate, norms
 from .loop import FINEST
@@ -50,7 +50,8 @@ class DomainCoverage:
 
     Without a band, it follows the one that the surrogate shows as that gets better. With
     `adjoint`, the surrogate holds the left vectors even for a Galerkin model. With `each_port`, the
-    goal holds for every input and output, to within `PORT_MARGIN`.
+    goal holds for every input and output, to within `PORT_MARGIN`. With `field`, it holds
+    for the whole state. It always holds at each parameter, over that parameter's own peak.
     """
 
     def __init__(
@@ -62,9 +63,10 @@ class DomainCoverage:
         say: Callable[[str], None],
         adjoint: bool = False,
         each_port: bool = False,
+        field: bool = False,
     ):
         say("preparing")
-        self.each_port = each_port
+        self.each_port, self.field = each_port, field
         many = terms_of(system) and max(system.n_inputs, system.n_outputs) > 2
         full = FullModel(system, 1 if many else None)
         self._finds_band, self._seeds = band is None, itertools.count(1)
@@ -81,6 +83,7 @@ class DomainCoverage:
             factors, self.domain.rows(first), galerkin, adjoint or not galerkin
         )
         self.domain = dataclasses.replace(self.domain, units=self.surrogate.model.port_units())
+        self.box_search = BoxSearch(self.surrogate, self.domain) if box.size else None
         self.changes = np.zeros(1)
         """The last change of each response, which is taken for its error."""
         known = (
@@ -157,17 +160,19 @@ class DomainCoverage:
         self.domain = dataclasses.replace(domain, low=float(low))
         return True
 
-    def _tops(self, seed: int) -> tuple[SampleGrid, float]:
-        """The resonances at a few parameters, and the least damping ratio among them."""
+    def _tops(self, grid: SampleGrid, seed: int) -> tuple[SampleGrid, float]:
+        """The resonances at a few of the grid's parameters, and their least damping ratio."""
         domain, model = self.domain, self.surrogate.model
-        samples = np.vstack([domain.anchors, domain.samples(2 * bool(domain.box.size), seed)])
+        others = np.random.default_rng(seed).choice(grid.p, 2 * bool(domain.box.size))
+        samples = np.vstack([domain.anchors, others])
         first = domain.resonances(model, samples[0])
         if first is None:
             ends = np.unique(samples[[0, -1]], axis=0)
             return SampleGrid.join([domain.resolve(model, p, 4, 200, seed) for p in ends]), 1.0
+        oscillates = self.surrogate.full.oscillates
         found: list[Any] = [
             first,
-            *(domain.resonances(model, p) for p in samples[1:] if len(first)),
+            *(domain.resonances(model, p) for p in samples[1:] if len(first) or oscillates),
         ]
         roots = np.concatenate(found)
         damping = np.abs(roots.real / roots.imag).min(initial=1)
@@ -188,21 +193,24 @@ class DomainCoverage:
         surrogate = self.surrogate
         for _ in range(12):
             seed, size = next(self._seeds), surrogate.basis.size
-            grid, (tops, damping) = self.domain.plain(8, 24, seed), self._tops(seed)
+            grid = self.domain.lines(8, 24, seed)
+            tops, damping = self._tops(grid, seed)
             self.domain = dataclasses.replace(self.domain, offset=OFFSET * (damping < UNDAMPED))
-            if self.domain.box.size:
-                grid = SampleGrid.join([grid, self.domain.corners()])
             # Between the known resonances, a small change may be the foot of an unknown one.
             strictness = np.clip(0.1 / max(damping, UNDAMPED), 1, 100)
             weights, inside = (
                 np.full(len(grid.omega), strictness),
                 len(grid.omega) + len(tops.omega),
             )
-            grid = SampleGrid.join(
-                [grid, tops, *[self.domain.outside(surrogate.model)] * self._finds_band]
-            )
+            if self.domain.box.size:
+                # At a parameter without its tops, the peak is itself that of the feet.
+                weights[~(grid.p[:, None] == np.unique(tops.p, axis=0)).all(axis=2).any(axis=1)] = 1
+            far = [self.domain.outside(surrogate.model, grid)] if self._finds_band else []
+            grid = SampleGrid.join([grid, tops, *far])
             weights = np.pad(weights, (0, len(grid.omega) - len(weights)), constant_values=1)
-            loads = PortLoads(self.domain.rows(grid), weights, inside, self._port_weight(goal))
+            loads = PortLoads(
+                self.domain.rows(grid), weights, inside, self._port_weight(goal), True, self.field
+            )
             self.changes = surrogate.refine(loads, goal, most - size)
             self._has_settled = True
             wider = (

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from ..._model import MARGINAL, System, Verdict, is_expansion, name_poles, terms_of
 from ..._support import StabilityWarning, to_device, warn
 from ..comparison import functions_of
+from ..errors import FrequencyErrorEstimator
 from ..projection import mass_matrix
 from ..result import SMALL_SIGNALS, Reduction, assemble, rank_message
 from ..sampling import SamplingDomain
@@ -58,17 +59,25 @@ def _warn_of_instability(candidates: Candidates, verdict: Verdict, order: int) -
         outcome = (
             "keeps them exactly" if len(kept) == len(own.unstable) else "does not keep them exactly"
         )
+        if own.p.size:
+            outcome = "is unstable in the box too" if len(verdict.unstable) else "hides that"
         full = candidates.model.full
         cause = _BLURRED * (full.oscillates and all(full.symmetric) and not own.unstable.imag.any())
+        cause *= not own.p.size
         warn(
             f"The full model is itself unstable, with poles at {name_poles(own)}. The reduced "
             f"model {outcome}.{cause}",
             StabilityWarning,
         )
     elif len(verdict.unstable):
+        blame = (
+            "No such pole was found in the full model, so"
+            if verdict.p.size
+            else "If the full model is stable,"
+        )
         warn(
             f"The reduced model of order {order} is unstable, with poles at {name_poles(verdict)}, "
-            "and no stable one was found near that order. If the full model is stable, try "
+            f"and no stable one was found near that order. {blame} try "
             "another `order` or a wider `band`.",
             StabilityWarning,
         )
@@ -147,6 +156,16 @@ def _scope(domain: SamplingDomain, band: tuple[float, float], beyond: bool) -> s
     return scope
 
 
+def _peaks_in_box(estimator: FrequencyErrorEstimator) -> dict[str, str]:
+    peaks = estimator.own_peaks[0]
+    if not estimator.domain.box.size or not np.isfinite(peaks).all():
+        return {}
+    text = f"each parameter's own, from {peaks.min():.3g} to {peaks.max():.3g}"
+    if peaks.min() > estimator.sizes[0, peaks == peaks.min()].max():
+        text += "; where the response vanishes, the first of these"
+    return {"peak": text}
+
+
 def _scope_in_time(request: Request) -> str:
     parts = [] if request.x0 is None else [f"from {len(request.x0)} initial state(s)"]
     if request.amplitude is not None:
@@ -165,17 +184,24 @@ def report(
     ports = np.zeros(len(outputs))
     if request.amplitude is None:
         # What is reported is the error of the very matrices that the user gets.
-        found, ports = np.split(estimator.own_errors(model, beyond), [estimator.groups])
+        ends = [estimator.groups, estimator.ports.stop]
+        found, ports, field = np.split(estimator.own_errors(model, beyond), ends)
         scopes.append(_scope(domain, band, beyond))
         for function, error, peak in zip(functions_of(request.system), found, estimator.peaks):
             text = f"of the peak of {function.name} ({peak:.3g}), {scopes[0]}"
             errors[text] = float(error + surrogate_error)
+        if request.field:
+            errors[f"of the peak of the whole state, {scopes[0]}"] = field.max() + surrogate_error
+            facts["field"] = "off by {:.1e} in its norm, {:.1e} in its worst entry".format(
+                *field + surrogate_error
+            )
+        facts |= _peaks_in_box(estimator)
     if in_time is not None:
         scopes.append(_scope_in_time(request))
         ports[: len(outputs)] = np.maximum(ports[: len(outputs)], outputs)
         errors[f"of the peak output, {scopes[-1]}"] = in_time
     estimate = float(np.max(list(errors.values())))
-    verdict = Verdict(None) if model.full.has_loss_factor else model.verdict(task.points.p)
+    verdict = candidates.stability.verdict(model, choice.model)
     _warn_of_instability(candidates, verdict, model.order)
     stall = _stall(coverage, surrogate_error, request.error or estimate - surrogate_error)
     expanded = _EXPANDED * (request.in_time and is_expansion(request.system))

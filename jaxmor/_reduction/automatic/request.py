@@ -35,6 +35,8 @@ class Request(NamedTuple):
     x0: Inexact[np.ndarray, "states n"] | None
     points: int | None = None
     """A fixed number of log-spaced points for Algorithm 1."""
+    field: bool = False
+    """Whether the error covers the whole state."""
 
     @property
     def in_time(self) -> bool:
@@ -56,8 +58,6 @@ def _read_keep(system: System, keep: object) -> frozenset[str]:
     names = () if keep is None else keep if isinstance(keep, list | tuple | set) else [keep]
     if not all(isinstance(name, str) and name in ("gain", "passivity") for name in names):
         raise ValueError(f"`keep` must be 'gain', 'passivity' or a list of both, got {keep!r}.")
-    if names and system.n_parameters:
-        raise ValueError("`keep` needs a model without parameters: no one basis is exact for all.")
     if "passivity" in names:
         if system.n_inputs != system.n_outputs:
             raise ValueError("`keep` cannot be 'passivity': that needs as many outputs as inputs.")
@@ -107,6 +107,17 @@ def _read_starts(system: System, x0: Numbers | None) -> np.ndarray | None:
     return states[states.any(axis=1)] if states.any() else None
 
 
+def _with_field(request: Request, field: object) -> Request:
+    if not isinstance(field, bool | np.bool_):
+        raise TypeError(f"`field` must be True or False, got {field!r}.")
+    if field and request.in_time:
+        raise ValueError(
+            "`field` is checked in frequency, and a check in time covers only the outputs. Leave "
+            "one out, and add the states that matter to C."
+        )
+    return request._replace(field=bool(field))
+
+
 def read_request(
     system: System,
     order: int | None,
@@ -118,6 +129,8 @@ def read_request(
     keep: str | Collection[str] | None,
     amplitude: Numbers | None = None,
     x0: Numbers | None = None,
+    *,
+    field: bool = False,
 ) -> Request:
     check_system(system)
     # The result approximates the system's own response, which depends on none of these.
@@ -137,7 +150,7 @@ def read_request(
     else:
         error = as_fraction(error, "error")
     check_connected(system)
-    return Request(
+    request = Request(
         given,
         order,
         error,
@@ -149,3 +162,6 @@ def read_request(
         _read_amplitude(system, amplitude),
         _read_starts(system, x0),
     )
+    if "passivity" in request.keep and request.box.size:
+        request = request._replace(galerkin=True)  # No other projection is sure to keep it.
+    return _with_field(request, field)

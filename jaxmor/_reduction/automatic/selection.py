@@ -20,6 +20,10 @@ _LOWER_ORDERS = 4
 """How many are tried where no model of the order asked for meets the constraints."""
 _RUNNERS_UP = 12
 """Where no order meets the error, so many of the best are tried under the constraints."""
+_SEARCHES = 8
+"""How often a choice is made anew because a search has found fault with it."""
+_UNSEEN = 0.85
+"""In a box the search nearly always finds a slightly higher error, so an order leaves room."""
 _WELL_CONDITIONED = 1e3
 """Making bases of a higher condition number orthonormal would mix very different states."""
 
@@ -132,20 +136,32 @@ class Selection:
             return found[min(found)]
         return self.best(sorted(tried, key=by_error)[:_RUNNERS_UP]) or self._give_up(tried)
 
+    def _stands(self, choice: Candidate) -> bool:
+        """Whether a search by the constraints gives no reason to choose again."""
+        if self.candidates.request.box.size and self.admissible(choice) is None:
+            return True  # There was no better one.
+        return all(constraint.search(choice.model) for constraint in self.candidates.constraints)
+
     def select(self, target: float | None) -> Candidate:
         """A choice that still holds once the estimator has searched for its error."""
         request = self.candidates.request
         if target is None:
             above = self.families[0].dominant.count_above(request.tol or 0) + self._exact
-            choice = self.of_order(request.order or above)
+            for _ in range(_SEARCHES):
+                if self._stands(choice := self.of_order(request.order or above)):
+                    break
             worst, typical = self.estimator.search(choice.model), choice.estimate.typical
             if request.band is None and typical > 1 and worst * typical > USELESS:
                 choice = self.best([choice, *self._by_relative_error(choice)], by_score) or choice
                 worst = self.estimator.search(choice.model)
             return choice._replace(estimate=choice.estimate._replace(worst=worst))
-        for _ in range(8):
-            choice = self.within(target)
-            if not self.estimator.search(choice.model) > target >= choice.error:
+        in_box, start = bool(request.box.size), 0
+        aim = target * (_UNSEEN if in_box else 1)
+        for _ in range(_SEARCHES):
+            choice = self.within(aim, start)
+            start = choice.order * in_box
+            missed = self.estimator.search(choice.model) > target >= choice.error
+            if not missed and self._stands(choice):
                 break
         return choice
 

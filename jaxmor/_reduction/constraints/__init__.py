@@ -3,8 +3,9 @@ right, the static gain, stability and passivity. Each acts on one small model.
 """
 
 from .base import Constraint
-from .gain import include_static
-from .passivity import Passivity, refuse_active
+from .gain import include_static, static_vectors
+from .passivity import Passivity, refuse_active, refuse_unstructured
 from .poles import can_split, find_parts
 from .preserved import PreservedModes
+from .rightmost import BoxSearch
 from .stability import Stability

@@ -9,6 +9,11 @@ class Constraint:
         """The model itself if it complies; or else one changed to comply; or else `None`."""
         return model
 
+    def search(self, model: ProjectedModel) -> bool:
+        """Whether a model that complied still does, after a search for where it might not. What
+        that finds counts in `enforce` from then on."""
+        return True
+
     def describe(self, rom: System) -> dict[str, str]:
         """What the printed result says of it."""
         return {}

@@ -4,42 +4,56 @@ import dataclasses
 
 import numpy as np
 
-from ..._model import System, is_passive, passivity_shortfall
+from ..._model import System, is_passive, passivity_shortfall, tabulate
 from ..surrogate import ProjectedModel, norms
 from .base import Constraint
+from .dissipation import dissipates
 from .poles import can_split
 
 _TESTED_UNASKED = 200
 """Up to this order, the exact test costs little beside the reduction."""
 
 
-def _is_passive_by_structure(model: ProjectedModel) -> bool:
+def _is_passive_by_structure(model: ProjectedModel, gains: np.ndarray, samples: np.ndarray) -> bool:
     """Whether the matrices store and lose energy, and the outputs pair with the inputs."""
-    system = model.full.system
-    if system.n_inputs != system.n_outputs or model.degree not in (1, 2):
+    system, s = model.full.system, np.array([1j, 2.0])
+    if system.n_inputs != system.n_outputs or not model.degree or not dissipates(model, gains):
         return False
-    blocks, s, p = model.blocks(np.empty(0)), np.array([1j, 2.0]), np.zeros((2, 0))
-    B, C = model.port(False, s, p), model.port(True, s, p)
-    paired = B * s[:, None, None] ** (model.degree - 1)
-    gain = np.vdot(paired, C).real / np.vdot(paired, paired).real
-    if not (gain > 0 and np.linalg.norm(C - gain * paired) <= 1e-12 * np.linalg.norm(C)):
-        return False
-    for power, block in enumerate(blocks):
-        limit = 1e-11 * np.linalg.norm(block)
-        stores = power != len(blocks) - 2
-        if stores and np.linalg.norm(block - block.conj().T) > limit:
-            return False
-        if np.linalg.eigvalsh(block + block.conj().T)[0] < -limit:
+    for p in samples:
+        B, C = (model.port(left, s, np.tile(p, (2, 1))) for left in (False, True))
+        paired = B * s[:, None, None] ** (model.degree - 1)
+        gain = max(np.vdot(paired, C).real, 0) / (np.vdot(paired, paired).real or 1)
+        if paired.any() and np.linalg.norm(C - gain * paired) > 1e-12 * np.linalg.norm(C):
             return False
     return True
+
+
+def _feedthroughs(system: System, s: np.ndarray, p: np.ndarray) -> np.ndarray:
+    if system.D is None:
+        return np.zeros((len(s), system.n_outputs, system.n_inputs))
+    matrices = np.stack([np.asarray(x.dense()) for x in system.D.matrices])
+    return np.tensordot(tabulate(system.D.coefficients, s, p), matrices, 1)
+
+
+def refuse_unstructured(model: ProjectedModel, gains: np.ndarray, samples: np.ndarray) -> None:
+    """Raise unless every Galerkin projection is passive at every parameter."""
+    D = _feedthroughs(model.full.system, np.ones(len(samples)), samples)
+    active = np.linalg.eigvalsh(D + D.conj().mT)[:, 0] < -1e-12 * norms(D)
+    if active.any() or not _is_passive_by_structure(model, gains, samples):
+        raise ValueError(
+            "`keep` cannot be 'passivity': there is no exact test over a box, so with parameters "
+            "the matrices must show it. Throughout the box, E, or M and K, must be symmetric and "
+            "semidefinite, -A or the damping must lose energy, and C, or Cv, must be B transposed."
+        )
 
 
 def refuse_active(
     model: ProjectedModel, omega: np.ndarray, responses: np.ndarray, error: float
 ) -> None:
     """Raise if these responses of the full model show that it gives out energy."""
-    D = model.full.system.D
-    H = responses + (0 if D is None else np.asarray(D(0.0)))
+    if model.full.system.n_parameters:
+        return  # `refuse_unstructured` has asked for more.
+    H = responses + _feedthroughs(model.full.system, np.zeros(1), np.zeros((1, 0)))
     lowest = np.linalg.eigvalsh(np.nan_to_num(H + H.conj().mT))[:, 0] / 2
     excess = -lowest - 10 * error - 1e-8 * norms(H)
     if excess.max() > 0:
@@ -62,6 +76,8 @@ class Passivity(Constraint):
     def enforce(self, model: ProjectedModel) -> ProjectedModel | None:
         """With the least feedthrough that makes it passive. Since the full model is, that is no
         more than the error, which it so doubles at most."""
+        if model.full.system.n_parameters:
+            return model  # It is a Galerkin projection of one that is passive by its structure.
         for _ in range(12):
             shortfall = passivity_shortfall(model.linear_system()) if self.required else 0
             if shortfall in (0, np.inf) or not self.may_shift:
@@ -74,9 +90,9 @@ class Passivity(Constraint):
     def describe(self, rom: System) -> dict[str, str]:
         if self.required:
             return {"passivity": "passive"}
-        model = self.surrogate
+        model, p = self.surrogate, np.zeros((1, 0))
         if rom.order > _TESTED_UNASKED or not (
-            can_split(model) and _is_passive_by_structure(model)
+            can_split(model) and _is_passive_by_structure(model, model.full.kappa(np.ones(1), p), p)
         ):
             return {}
         lost = "NOT passive, unlike the full model; `keep` can ask for it"

@@ -11,13 +11,17 @@ from ..._model import LOSS_FACTOR, System, Verdict, companion, frequency_scale, 
 from ..interpolatory import PointBatch, WeightedPoints
 from ..surrogate import ProjectedModel
 from .base import Constraint
+from .dissipation import dissipates
 from .poles import can_split, has_fixed_poles
 from .preserved import PreservedModes, as_terms
+from .rightmost import BoxSearch
 
 _DAMPING = 1e-6
 """The least damping ratio that a moved pole gets."""
 _SAME_POLE = 1e-4
 """Poles this close, for their size, are one pole as two eigenvalue solvers give it."""
+_SEARCHABLE = 20
+"""The surrogate is searched too, if its poles can be had at so many parameters."""
 _ONE_SCALE = 30
 """One damping and one Lyapunov equation serve only poles whose sizes differ by less."""
 
@@ -107,11 +111,63 @@ class Stability(Constraint):
     """Where a projection is unstable, its spurious poles are mirrored and its C is fitted anew."""
 
     preserved: PreservedModes
-    own: Verdict
-    """What is known of the full model's unstable poles."""
+    known: Verdict
+    """What was known beforehand of the full model's unstable poles."""
     task: WeightedPoints
     responses: np.ndarray
     """The surrogate's linear ones, at the points of `task`."""
+    box: BoxSearch | None = None
+    _searched: list[tuple[ProjectedModel, Verdict | None]] = dataclasses.field(default_factory=list)
+
+    @property
+    def own(self) -> Verdict:
+        """What is known now of the full model's unstable poles."""
+        return self.box.own if self.box and len(self.box.own.unstable) else self.known
+
+    def _is_certain(self, model: ProjectedModel) -> bool:
+        """Whether its matrices rule out an unstable pole anywhere in the box."""
+        return self.box is not None and dissipates(model, self.box.extreme_gains)
+
+    def _sampled(self, model: ProjectedModel) -> Verdict:
+        """Where other models were unstable, and at a spread of the samples."""
+        if self.box is None:
+            return model.verdict(self.task.points.p)
+        for p in self.box.witnesses:
+            if len((verdict := model.verdict(p[None])).unstable):
+                return verdict
+        self.box.note(verdict := model.verdict(self.box.anchors))
+        return verdict
+
+    def _found(self, model: ProjectedModel) -> Verdict | None:
+        """An instability in the box."""
+        if self.box is None or model.full.has_loss_factor or self._is_certain(model):
+            return None
+        for other, verdict in self._searched:
+            if other is model:
+                return verdict
+        if verdict := self.box.find(model):
+            self.box.note(verdict)
+        self._searched.append((model, verdict))
+        return verdict
+
+    def search(self, model: ProjectedModel) -> bool:
+        return (
+            bool(len(self.own.unstable)) or not self._found(model) or bool(len(self.own.unstable))
+        )
+
+    def verdict(self, model: ProjectedModel, twin: ProjectedModel) -> Verdict:
+        """The last word on a model. `twin` has the same poles, and may have been searched."""
+        if model.full.has_loss_factor:
+            return Verdict(None)
+        verdict, wide = self._sampled(model), self.preserved.model
+        if self.box is None or verdict.stable is None:
+            return verdict
+        if not len(verdict.unstable):
+            verdict = self._found(twin) or verdict
+        # An instability that hardly shows in the response is not in the reduced model.
+        if not len(self.own.unstable) and self.box.budget(wide) >= _SEARCHABLE:
+            self._found(wide)
+        return verdict
 
     @functools.cached_property
     def _is_damped(self) -> bool:
@@ -128,7 +184,10 @@ class Stability(Constraint):
         known = self.preserved.unstable
         if model.full.has_loss_factor or len(self.own.unstable) > len(known):
             return []
-        verdict = model.verdict(self.task.points.p)
+        if self._is_certain(model):
+            return []
+        if len((verdict := self._sampled(model)).unstable) and len(self.own.unstable) > len(known):
+            return []
         new = [z for z in verdict.unstable if not (abs(known - z) <= _SAME_POLE * abs(known)).any()]
         return new + [z for z in verdict.marginal if z and self._is_damped]
 

@@ -1,5 +1,6 @@
 """The frequencies and parameters that matter, and the ways to sample them."""
 
+import contextlib
 import dataclasses
 import itertools
 import math
@@ -32,6 +33,10 @@ _ONE_SHIFT = 9
 """Over more decades than this, one shift does not place the poles well enough."""
 _MOST_CORNERS = 64
 """All those of a box of six parameters."""
+_TOWARDS_ZERO = 6
+"""In a range that holds zero, some samples are drawn so many decades towards it."""
+_EIGENVALUE_FLOPS = 3e10
+"""What may be spent on the poles at the parameters of one grid: a few seconds."""
 _STRAIGHT = 0.1
 """How far the states may be from a line between two neighbouring points."""
 
@@ -110,31 +115,92 @@ class SamplingDomain:
     def anchors(self) -> Float[np.ndarray, "count d"]:
         """The centre of the box, then its lowest and its highest corner."""
         d = self.box.shape[1]
-        return self.parameters(np.outer([0.5, 0, 1][: 3 if d else 1], np.ones(d)))
+        return np.vstack([self.parameters(np.full((1, d), 0.5)), *[self.box] * bool(d)])
 
     def samples(self, count: int, seed: int) -> Float[np.ndarray, "count d"]:
         # Errors peak on the faces of the box, so a share of the samples overshoots onto them.
         reach = np.ones(self.box.shape[1]) * [[-0.25], [1.25]]
         return self.parameters(sample_box(reach, count, seed=seed))
 
+    @property
+    def _holds_zero(self) -> np.ndarray:
+        return (self.box[0] <= 0) & (self.box[1] >= 0)
+
+    def scattered(self, count: int, seed: int) -> Float[np.ndarray, "count d"]:
+        """`samples`, of which some come near zero: a range from there spans endless decades."""
+        p, random = self.samples(count, seed), np.random.default_rng(seed)
+        drawn = self._holds_zero & (random.random(p.shape) < 0.35)
+        decades = random.uniform(0, 1.2 * _TOWARDS_ZERO, p.shape)
+        return np.where(drawn, p * 10**-decades * (decades < _TOWARDS_ZERO), p)
+
+    def corners(self, seed: int) -> Float[np.ndarray, "count d"]:
+        """In a random order; a random few of very many."""
+        d, random = self.box.shape[1], np.random.default_rng(seed)
+        if 2**d > _MOST_CORNERS:
+            # Each has its own odds, since those with nearly all ends alike are rare but extreme.
+            upper = random.random((_MOST_CORNERS, d)) < random.random((_MOST_CORNERS, 1))
+        else:
+            upper = random.permutation(list(itertools.product((False, True), repeat=d)))
+        return np.where(upper, self.box[1], self.box[0])
+
+    def spread(self, seed: int) -> Float[np.ndarray, "count d"]:
+        """The anchors, the point nearest to zero, and then corners and samples in turn."""
+        parts = self.corners(seed), self.scattered(8 + 6 * self.box.shape[1], seed)
+        turns = np.concatenate([np.linspace(0, 1, len(x)) for x in parts])
+        rest = np.vstack(parts)[np.argsort(turns, kind="stable")]
+        p = np.vstack([self.anchors, np.clip(0, *self.box), rest])
+        return p[np.sort(np.unique(p, axis=0, return_index=True)[1])]
+
+    def around(
+        self, p: Float[np.ndarray, "count d"], reach: float, random: np.random.Generator
+    ) -> Float[np.ndarray, "count d"]:
+        """A random step from each row, of about `reach` in the unit cube along a few axes."""
+        steps = reach * random.standard_normal(p.shape)
+        moved = self.parameters(self.unit(p) + steps)
+        scaled = np.clip(p * 10 ** (_TOWARDS_ZERO * steps), *self.box)
+        moved = np.where(
+            self._holds_zero & (p != 0) & (random.random(p.shape) < 0.4), scaled, moved
+        )
+        anew = self.scattered(len(p), int(random.integers(2**31)))
+        moved = np.where(random.random(p.shape) < reach, anew, moved)
+        draws = random.random(p.shape)
+        axes = draws <= np.maximum(draws.min(axis=1, keepdims=True), min(0.6, 1.5 / p.shape[1]))
+        return np.where(axes, moved, p)
+
     def line(self, omega: np.ndarray, p: np.ndarray) -> SampleGrid:
         weights = quadrature(1j * omega, len(self.signs) == 1)
         return SampleGrid(omega, np.broadcast_to(p, (len(omega), self.box.shape[1])), weights)
 
-    def spaced(self, count: int, seed: int = 0) -> SampleGrid:
-        """Log-spaced frequencies with both ends, each with its own sample of the box."""
+    def _frequencies(self, count: int, seed: int) -> Float[np.ndarray, " count"]:
         steps = np.linspace(0, 1, count)
         steps[1:-1] += ((0.5 + 0.382 * seed) % 1 - 0.5) / count
-        omega = np.outer(self.signs, self.low * (self.high / self.low) ** steps).ravel()
-        omega = np.sort(omega)
+        return np.sort(np.outer(self.signs, self.low * (self.high / self.low) ** steps).ravel())
+
+    def spaced(self, count: int, seed: int = 0) -> SampleGrid:
+        """Log-spaced frequencies with both ends, each with its own sample of the box."""
+        omega = self._frequencies(count, seed)
         return self.line(omega, self.samples(len(omega), seed))
+
+    def lines(self, per_decade: float, least: int, seed: int) -> SampleGrid:
+        """As many points as `plain` has, but several at each parameter, which show its peak."""
+        if not self.box.size:
+            return self.plain(per_decade, least, seed)
+        samples, whole = self.spread(seed), len(self.plain(per_decade, least).omega)
+        count = max(whole / len(self.signs) / len(samples), 2 + per_decade * self.decades / 16, 4)
+        lines = [
+            self.line(self._frequencies(round(count), seed + k), p) for k, p in enumerate(samples)
+        ]
+        return SampleGrid.join(lines)
 
     def plain(self, per_decade: float, least: int, seed: int = 0) -> SampleGrid:
         count = max(least, math.ceil(per_decade * self.decades) + 1)
         return self.spaced(count * (1 + min(self.box.shape[1], 6)), seed)
 
-    def outside(self, model: ProjectedModel) -> SampleGrid:
-        """Far beyond both ends of the band and beyond all known poles, with their resonances."""
+    def outside(self, model: ProjectedModel, inside: SampleGrid) -> SampleGrid:
+        """Far beyond both ends of the band and beyond all known poles, with their resonances.
+
+        The parameters are those of the grid `inside`, which has their peaks.
+        """
         low, high = self.low / _FAR_BELOW, self.high * _FAR_ABOVE
         if model.degree is not None and not self.box.size and model.order == self.full.n:
             sizes = np.abs(model.roots.values)[np.abs(model.roots.values) > model.roots.errors]
@@ -142,19 +208,33 @@ class SamplingDomain:
         parts = []
         for ends in ((low, self.low), (self.high, high)):
             part = dataclasses.replace(self, low=ends[0], high=ends[1])
-            parts.append(part.spaced(math.ceil(2 * part.decades) * (1 + bool(self.box.size)), 1))
+            count = math.ceil(2 * part.decades)
             if not self.box.size:
-                parts.append(part.tops(model, self.box[0]))
+                parts += [part.spaced(count, 1), part.tops(model, self.box[0])]
+                continue
+            samples = np.random.default_rng(0).permutation(np.unique(inside.p, axis=0))
+            omega = part._frequencies(max(2 * count, len(samples)), 1)
+            parts.append(part.line(omega, np.resize(samples, (len(omega), samples.shape[1]))))
         return SampleGrid.join(parts)
 
-    def corners(self) -> SampleGrid:
-        """The corners of the box, or a random few of very many, at both ends of the band."""
-        d = self.box.shape[1]
-        unit = np.random.default_rng(0).integers(2, size=(_MOST_CORNERS, d))
-        if 2**d <= _MOST_CORNERS:
-            unit = np.array(list(itertools.product((0, 1), repeat=d)))
-        p = self.parameters(np.repeat(unit, 2, axis=0))
-        return SampleGrid(np.resize([self.low, self.high], len(p)), p, np.zeros(len(p)))
+    def affordable_poles(self, model: ProjectedModel, growth: int = 1) -> int:
+        """At how many parameters the poles of this model can be had, if their eigenvalue
+        problem is `growth` times as large as that of a polynomial K."""
+        return int(
+            _EIGENVALUE_FLOPS / (25 * (growth * (model.degree or 1) * model.order + 30) ** 3)
+        )
+
+    def is_resonant(self, model: ProjectedModel) -> bool:
+        """Whether the response has peaks that a few frequencies would miss."""
+        if model.degree is None:
+            plain = len(self.signs) * max(12, math.ceil(8 * self.decades) + 1)
+            lines = (self.resolve(model, p, 8, 2 * plain, 0) for p in self.anchors)
+            return any(len(line.omega) > 1.2 * plain for line in lines)
+        if model.degree == 1 and all(self.full.symmetric) and self.full.system.is_real:
+            # With a definite E, all poles are real.
+            with contextlib.suppress(np.linalg.LinAlgError):
+                return not [np.linalg.cholesky(model.blocks(p)[1]) for p in self.anchors]
+        return any(np.size(self.resonances(model, p)) for p in self.spread(0)[:6])
 
     def resonances(
         self, model: ProjectedModel, p: np.ndarray
@@ -229,26 +309,29 @@ class SamplingDomain:
         """A quadrature rule for the whole domain."""
         if not self.box.size:
             return self.resolve(model, self.box[0], per_decade, most, seed)
-        parts = [self.plain(2 * per_decade, 24, seed)]
-        plain = len(self.signs) * max(12, math.ceil(per_decade * self.decades) + 1)
-        lines = [self.resolve(model, p, per_decade, most // 4, seed) for p in self.anchors]
-        if max(len(line.omega) for line in lines) > 1.2 * plain:
-            samples = self.samples(3 + 2 * self.box.shape[1], seed + 1)
-            parts += lines + [self.resolve(model, p, per_decade, most // 4, seed) for p in samples]
-        whole = SampleGrid.join(parts)
-        return whole._replace(weights=whole.weights / len(parts))
+        if not self.is_resonant(model):
+            whole = self.lines(per_decade, 24, seed)
+        else:
+            lines: list[SampleGrid] = []
+            least, room = 6 + 2 * self.box.shape[1], self.affordable_poles(model)
+            for k, p in enumerate(self.spread(seed)):
+                if k >= least and (k >= room or sum(len(x.omega) for x in lines) > 2 * most):
+                    break
+                lines.append(self.resolve(model, p, per_decade / 2, most // 4, seed + k))
+            whole = SampleGrid.join(lines)
+        return whole._replace(weights=whole.weights / len(np.unique(whole.p, axis=0)))
 
     def row_sampling(self, error: float, states: np.ndarray | None = None) -> RowSampling:
         rows = self.rows(self.plain(4, 24))
         return RowSampling(rows.sigma, rows.p, error, states)
 
     def at(self, s: np.ndarray) -> PointBatch:
-        """Any points of a model without parameters, with every input and output."""
+        """Any points at the centre of the box, with every input and output."""
         count, system = len(s), self.full.system
         b, c = (
             np.broadcast_to(np.eye(k), (count, k, k)) for k in (system.n_inputs, system.n_outputs)
         )
-        return PointBatch(s + 0j, None, np.zeros((count, 0)), b, c, np.ones((count, 2)))
+        return PointBatch(s + 0j, None, self.anchors[[0] * count], b, c, np.ones((count, 2)))
 
     def rows(self, grid: SampleGrid, every_input: bool = False) -> PointBatch:
         """With all directions, or a random few of very many. For nonlinear terms, which may take

@@ -15,6 +15,7 @@ from .projected import (
     by_port,
     gaps,
     norms,
+    peaks_by_parameter,
     peaks_of,
 )
 from .surrogate import Surrogate

@@ -41,17 +41,16 @@ class FactorizationCache:
         logs = np.log(both.real + 1j * np.abs(both.imag) if self.full.system.is_real else both)
         return np.abs(logs[: len(s)] - logs[len(s) :, None])
 
-    def _distances(self, s: Frequencies, p: Samples, shift: Shift) -> Float[np.ndarray, " count"]:
-        """Roughly the logarithm of K's condition, with the shift's K as the preconditioner."""
-        turn = self.separations(s, [shift.s])[0]
-        if not p.size:
-            return turn
-        here = np.full(len(p) + 1, abs(shift.s) + 0j)
-        sizes = np.log(np.abs(self.full.kappa(here, np.vstack([p, shift.p]))) + 1e-300)
-        return np.hypot(turn, np.ptp(np.clip(sizes[:-1] - sizes[-1], -5, 5), axis=1))
-
     def distances(self, s: Frequencies, p: Samples) -> Float[np.ndarray, "shifts count"]:
-        return np.reshape([self._distances(s, p, shift) for shift in self.held], (-1, len(s)))
+        """Roughly the logarithm of K's condition, with each shift's K as the preconditioner."""
+        turns = self.separations(s, [shift.s for shift in self.held])
+        if not (p.size and self.held):
+            return turns
+        at, own, _ = map(np.array, zip(*self.held))
+        every = np.vstack([np.vstack([p, x]) for x in own])
+        kappa = self.full.kappa(np.repeat(np.abs(at), len(p) + 1) + 0j, every)
+        sizes = np.log(np.abs(kappa) + 1e-300).reshape(len(at), len(p) + 1, -1)
+        return np.hypot(turns, np.ptp(np.clip(sizes[:, :-1] - sizes[:, -1:], -5, 5), axis=2))
 
     def nearest(self, s: Frequencies, p: Samples) -> Int[np.ndarray, " count"]:
         return self.distances(s, p).argmin(axis=0)

@@ -18,6 +18,7 @@ from .projected import (
     by_port,
     gaps,
     norms,
+    peaks_by_parameter,
 )
 
 Scores = Float[np.ndarray, "groups count"]
@@ -75,6 +76,10 @@ class PortLoads:
     against their own size, where that is larger."""
     port_weight: float = 0.0
     """Each input and output also counts alone: its change over its own peak, times this."""
+    own_peaks: bool = False
+    """Whether a peak is that among the points with the same parameters, or else among all."""
+    field: bool = False
+    """Whether the whole state counts too."""
     through_ports: ClassVar[bool] = True
 
     @property
@@ -91,7 +96,21 @@ class PortLoads:
     def solve(self, model: ProjectedModel, two_sided: bool) -> SweepSolution:
         """The left vectors only show noise and movement here, for which one mixture serves."""
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (self.rows.c.shape[2], 1))
-        return model.solve(self.rows._replace(c=self.rows.c @ signs), two_sided)
+        solved = model.solve(self.rows._replace(c=self.rows.c @ signs), two_sided)
+        return (
+            solved._replace(right=[model.metric @ x for x in solved.right])
+            if self.field
+            else solved
+        )
+
+    def _scales(self, sizes: np.ndarray) -> np.ndarray:
+        """What a change of each of these sizes is measured against."""
+        counted = sizes * (
+            np.arange(len(self.s)) < (len(self.s) if self.inside is None else self.inside)
+        )
+        return np.maximum(
+            peaks_by_parameter(counted, self.p if self.own_peaks else self.p[:0]), sizes
+        )
 
     def equations(self, model: ProjectedModel, two_sided: bool) -> list[Equations]:
         rows, (s, p), solved = self.rows, (self.s, self.p), model.solve(self.rows, two_sided)
@@ -109,17 +128,25 @@ class PortLoads:
     def changes(self, now: SweepSolution, before: SweepSolution) -> tuple[Scores, Scores]:
         inside = slice(self.inside)
         sizes = np.nan_to_num(np.stack(list(map(norms, now.responses))), posinf=0)
-        scales = np.maximum(sizes[:, inside].max(axis=1, initial=1e-300)[:, None], sizes)
+        scales = np.maximum(self._scales(sizes), 1e-300)
         changes = np.minimum(gaps(now.responses, before.responses), scales)
         scores, noise = changes / scales, 1e-14 + 3 * np.nan_to_num(now.noise / scales[0])
         scores = np.where(scores > noise, scores, 0)
         if self.port_weight:
             linear = now.responses[0], now.responses[0] - before.responses[0]
             new, gap = (by_port(above(x, now.floors)) for x in linear)
-            own = np.maximum(new[:, inside].max(axis=1, keepdims=True), new)
+            own = self._scales(new)
             worst = np.minimum(ratio(gap * (own > 0), own), 1).max(axis=0)
             scores[0] = np.maximum(scores[0], worst * self.port_weight)
             changes[0] = np.maximum(changes[0], scores[0] * scales[0])
+        if self.field:
+            new, old = (np.nan_to_num(x.right[0], posinf=0) for x in (now, before))
+            moved = np.minimum(ratio(_distances(new, old), self._scales(norms(new)[None])[0]), 1)
+            scores[0] = np.maximum(scores[0], moved * (moved > noise))
+            changes[0] = np.maximum(changes[0], scores[0] * scales[0])
+        if self.own_peaks and self.p.size:
+            # In the unit of the highest peak, which the caller divides by.
+            changes = changes / scales * scales[:, inside].max(axis=1, keepdims=True)
         scores = np.minimum(scores * self.strictness, 1)
         # Until the right and left vectors meet, as along a long line, the response stays zero.
         product = np.ones(len(self.s))[inside]

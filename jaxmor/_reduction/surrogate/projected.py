@@ -14,13 +14,16 @@ from ..._support import AnyArray, by_parts, ratio, side_by_side, to_device
 from ..hyperreduction import RowSampling
 from ..interpolatory import PointBatch
 from ..projection import Realization, realize
-from .full import Blocks, Columns, FullModel, as_blocks, as_columns, times
+from .full import Blocks, Columns, FullModel, Samples, as_blocks, as_columns, times
 from .sweeps import DenseSweeps, Solve
 
 CHUNK_ENTRIES = 300_000
 """The matrices of so many entries fit into a core's cache."""
 PORT_MARGIN = 10
 """Over its own peak, a port may be off by so many times the error that was asked for."""
+_VANISHING = 1e-4
+"""A response may vanish at some parameter. So no peak counts as less than this share of the median
+over the box."""
 _CANCELLED = 1e-12
 """A response this far below the terms that were summed for it is rounding noise."""
 
@@ -54,6 +57,23 @@ def peaks_of(responses: Responses) -> Float[np.ndarray, " groups"]:
     sizes = np.nan_to_num(np.stack(list(map(norms, responses))), posinf=0).max(axis=1)
     # A transfer function that vanishes has no scale to measure against.
     return np.where(sizes > 0, sizes, np.inf)
+
+
+def peaks_by_parameter(
+    sizes: Float[np.ndarray, "measures count"], p: Samples, first: int | None = None
+) -> Float[np.ndarray, "measures #count"]:
+    """For each point, the largest size among the points that have its parameters.
+
+    The median for `_VANISHING` is that of the parameters of the `first` so many points.
+    """
+    if not p.size:
+        return sizes.max(axis=1, keepdims=True, initial=0)
+    line = np.unique(p, axis=0, return_inverse=True)[1].ravel()
+    peaks = np.zeros((line.max() + 1, len(sizes)))
+    np.maximum.at(peaks, line, sizes.T)
+    known = peaks[np.unique(line[:first])]
+    typical = np.maximum(np.median(known, axis=0), _VANISHING**2 * known.max(axis=0))
+    return np.maximum(peaks, _VANISHING * typical)[line].T
 
 
 def by_port(values: np.ndarray) -> Float[np.ndarray, "q+k count"]:
@@ -123,6 +143,15 @@ class ProjectedModel:
         sizes = (np.linalg.norm(x, axis=(0, 1)) for x in self.ports)
         b, c = (np.maximum(ratio(x.max() / PORT_MARGIN * (x > 0), x), 1) for x in sizes)
         return b, c
+
+    @functools.cached_property
+    def metric(self) -> Float[np.ndarray, "r r"]:
+        """The upper triangular R with `‖V y‖ = ‖R y‖`, for a surrogate. That of a leading part of
+        the basis is its leading block."""
+        V = self.bases[0].rows * self.bases[0].scale
+        gram = V @ V.T
+        # States in very different units make the Gram matrix singular to rounding.
+        return np.linalg.cholesky(gram + 1e-13 * np.diag(gram.diagonal())).T
 
     def heights(self, rows: PointBatch) -> Float[np.ndarray, " count"]:
         """The norm of the linear response at each point."""

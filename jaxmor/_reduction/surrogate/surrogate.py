@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from ..._model import describe_point
 from ..._support import core_count, ratio
@@ -130,29 +130,43 @@ class Surrogate:
         return np.zeros(1)
 
     def verify(
-        self, samples: PointBatch, peaks: np.ndarray, goal: float, outputs: np.ndarray | float = 1.0
+        self,
+        samples: PointBatch,
+        peaks: np.ndarray,
+        goal: float,
+        outputs: np.ndarray | float = 1.0,
+        field: Float[np.ndarray, "2 count"] | None = None,
     ) -> float:
         """The error over the peaks, by true solves at these few points.
 
         If it is above `goal`, the solutions join the basis. Each output also counts alone, times
-        its weight in `outputs`.
+        its weight in `outputs`. `peaks` has one for each group, or a column of those for each
+        point. `field` has the peaks of the state's norm and of its largest entry, if those count.
         """
         if self.basis.is_complete:
             return 0.0
         self.say("checking by true solves")
         errors, changes = true_errors(self.model, self.basis, self.factors, samples, goal, outputs)
+        peaks = peaks.reshape(len(errors), -1)
         error = float(np.where(np.isfinite(errors), errors / peaks, np.inf).max())
+        if field is not None:
+            sizes = [np.linalg.norm(changes[0], kind, axis=0) for kind in (2, np.inf)]
+            error = max(error, float((sizes / field).max()))
         if error > goal:
             self._earlier = self.basis.size
             self.basis.extend(False, np.hstack(changes))
         return error
 
     def suspects(
-        self, rows: PointBatch, count: int = 1, outputs: np.ndarray | float = 1.0
+        self,
+        rows: PointBatch,
+        count: int = 1,
+        outputs: np.ndarray | float = 1.0,
+        peaks: np.ndarray | float = 1.0,
     ) -> Int[np.ndarray, " chosen"]:
         """Points that are worth a true solve: `count` with the largest residuals, and one more
         from further down, in case those share a cause."""
-        ranking = by_residual(self.model, self.basis, rows, outputs)
+        ranking = by_residual(self.model, self.basis, rows, outputs, peaks)
         return np.append(ranking[:count], ranking[len(ranking) // 8])
 
     def include(self, rows: PointBatch) -> None:

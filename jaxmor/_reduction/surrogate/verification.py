@@ -32,10 +32,14 @@ def _needs(
 
 
 def by_residual(
-    model: ProjectedModel, basis: SearchBasis, rows: PointBatch, weights: np.ndarray | float
+    model: ProjectedModel,
+    basis: SearchBasis,
+    rows: PointBatch,
+    weights: np.ndarray | float,
+    peaks: np.ndarray | float,
 ) -> Int[np.ndarray, " count"]:
     """The points, those first where the linear residual is largest for its response."""
-    return np.argsort(-norms(_needs(model, basis, rows, weights)))
+    return np.argsort(-norms(_needs(model, basis, rows, weights)) / peaks)
 
 
 def _remainder(
@@ -69,8 +73,8 @@ def true_errors(
     rows: PointBatch,
     goal: float,
     weights: np.ndarray | float,
-) -> tuple[Float[np.ndarray, " groups"], list[Columns]]:
-    """By group, the largest error of a response, and what the vectors lack.
+) -> tuple[Float[np.ndarray, "groups count"], list[Columns]]:
+    """By group, the error of the response at each point, and what the vectors lack.
 
     Each point takes the input direction with the largest residual. A solve that fails gives an
     infinite error. An output's linear error also counts alone, times its weight.
@@ -86,8 +90,9 @@ def true_errors(
         floor = max(1e-12, 1e-4 * goal)
         change, found = _remainder(model, factors, s[at], p[at], sources[group], x, floor)
         seen = sum((C.T @ change) * gains[at] for C, gains in zip(full.ports[1], outputs))
-        alone = np.abs(np.transpose(seen) * weights).max() * (group == 0)
-        errors.append(max(np.linalg.norm(seen, axis=0).max(), alone) if found else np.inf)
+        alone = np.abs(np.transpose(seen) * weights).max(axis=1) * (group == 0)
+        worst = np.maximum(np.linalg.norm(seen, axis=0), alone).reshape(len(s), -1).max(axis=1)
+        errors.append(np.where(found, worst, np.inf))
         changes.append(change)
         if group == 0 and full.groups:
             sources += map(as_columns, full.sources((x + change).T[..., None], None, p))
