@@ -35,6 +35,7 @@ from .stability import (
     poles,
     polynomial_eigenvalues,
     refuse_loss_factor,
+    with_delays,
 )
 from .structures import first_order, fractional, second_order, time_delay
 from .sums import MatrixSum, affine, as_sum, power_blocks, structured, sum_by_factor

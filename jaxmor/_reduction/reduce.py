@@ -24,6 +24,7 @@ def reduce(
     keep: str | Collection[str] | None = None,
     amplitude: Numbers | None = None,
     x0: Numbers | None = None,
+    field: bool = False,
     tol: float | None = None,
     galerkin: bool = False,
     weights: str | Numbers | None = None,
@@ -54,7 +55,9 @@ def reduce(
             transfer function, over its peak, is below this.
         band: `(low, high)`, the angular frequencies that matter; by default all at which the
             model does something.
-        p: the parameter box `(lower, upper)`, as in `log_points`.
+        p: the parameter box `(lower, upper)`, as in `log_points`. The error holds at each
+            parameter, over that parameter's own peak.
+        field: let the error cover the whole state too, in its norm and in its largest entry.
         keep: `"gain"`, `"passivity"` or a list of both: what must hold exactly.
         amplitude: the peak size of the inputs, a number or one for each. With it, `error` and
             `.error_estimate` are the largest error in time over the peak output, for probe inputs
@@ -77,7 +80,9 @@ def reduce(
     """
     if points is None:
         _refuse("needs `points`", weights=weights, balance=balance, mesh=mesh)
-        request = read_request(system, order, error, tol, band, p, galerkin, keep, amplitude, x0)
+        request = read_request(
+            system, order, error, tol, band, p, galerkin, keep, amplitude, x0, field=field
+        )
         return reduce_automatically(request).reduction
     if isinstance(points, int):
         raise TypeError(
@@ -85,6 +90,7 @@ def reduce(
         )
     reason = "belongs to the automatic mode, so leave out `points`"
     _refuse(reason, error=error, band=band, p=p, keep=keep, amplitude=amplitude, x0=x0)
+    _refuse(reason, field=field or None)
     points = complete(system, points)
     order, tol = read_order(system, order, tol)
     check_reducible(system, points)

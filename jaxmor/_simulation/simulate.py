@@ -17,6 +17,7 @@ from .._model import (
     resident,
     solver_of,
     terms_of,
+    with_delays,
 )
 from .._support import (
     Numbers,
@@ -93,8 +94,16 @@ def simulate(
             transformation it is a runtime error.
     """
     check_system(system)
-    arguments.check_proper(system)
     p, ts = arguments.read_runs(system, p), arguments.read_times(ts)
+    if any(c.is_opaque for c in coefficients_of(system)):
+        formed = with_delays(system, p[0] if p.ndim == 2 else p)
+        if p.ndim == 2 and formed is not system:  # Each run has delays of its own.
+            more: Any = {"x0": x0, "v0": v0, "history": history, "dt": dt, "rtol": rtol}
+            more |= {"atol": atol, "max_steps": max_steps, "solver": solver, "states": states}
+            runs = jax.vmap(lambda row: simulate(system, u, ts, row, **more))(p)
+            return dataclasses.replace(runs, ts=runs.ts[0])
+        system = formed
+    arguments.check_proper(system)
     u = read_input(u, ts, system.n_inputs)
     start = arguments.read_start(system, x0, v0, history)
     dt, atol = arguments.read_positive(dt, "dt"), arguments.read_positive(atol, "atol")

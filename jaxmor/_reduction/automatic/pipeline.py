@@ -4,12 +4,12 @@ The search runs on the host, on values without derivatives, and yields bases. If
 derivatives, its projection on such bases gives them to the result.
 """
 
+import functools
 import warnings
 
 import jax
 import numpy as np
 
-from ..._linalg import take_rows
 from ..._model import System, likely_slips
 from ..._support import is_traced, serial_blas, stages, stopped, warn
 from ..constraints import include_static, refuse_active
@@ -82,17 +82,7 @@ class _FrequencySearch:
         choice = selection.select(target)
         allowed = (wanted or choice.error) / SURROGATE_MARGIN
 
-        def verify() -> float:
-            """At the worst error, at the highest peak and at the largest residuals."""
-            rows, (inputs, outputs) = estimator.rows, candidates.port_weights
-            # The nonlinear responses are measured for the inputs as they are.
-            rows = rows if surrogate.full.groups else rows._replace(b=inputs[:, None] * rows.b)
-            spread = np.unique(np.linspace(0, len(rows.sigma) - 1, 100).astype(int))
-            suspects = surrogate.suspects(take_rows(rows, spread), 1 + rows.p.shape[1], outputs)
-            tops = estimator.errors(choice.model).max(axis=0).argmax(), estimator.sizes[0].argmax()
-            samples = take_rows(rows, np.union1d(tops, spread[suspects]))
-            return surrogate.verify(samples, estimator.peaks, allowed, outputs)
-
+        verify = functools.partial(candidates.verify, choice.model, allowed)
         # Refinement measures against the whole response, and the error without the exact parts.
         peak_ratio = max(
             1, float((estimator.sizes[: estimator.groups].max(axis=1) / estimator.peaks).max())
@@ -141,6 +131,7 @@ def _search(request: Request, near: NearPorts | None, derivatives: bool) -> Outc
             say,
             derivatives,
             bool(request.error),
+            request.field,
         )
         check_locality()
         if "gain" in request.keep:
