@@ -25,6 +25,7 @@ def reduce(
     amplitude: Numbers | None = None,
     inputs: Box | None = None,
     x0: Numbers | None = None,
+    field: bool = False,
     tol: float | None = None,
     galerkin: bool = False,
     weights: str | Numbers | None = None,
@@ -55,7 +56,9 @@ def reduce(
             transfer function, over its peak, is below this.
         band: `(low, high)`, the angular frequencies that matter; by default all at which the
             model does something.
-        p: the parameter box `(lower, upper)`, as in `log_points`.
+        p: the parameter box `(lower, upper)`, as in `log_points`. The error holds at each
+            parameter, over that parameter's own peak.
+        field: let the error cover the whole state too, in its norm and in its largest entry.
         keep: `"gain"`, `"passivity"` or a list of both: what must hold exactly.
         amplitude: the peak size of the inputs, a number or one for each. With it, `error` and
             `.error_estimate` are the largest error in time over the peak output, for probe inputs
@@ -81,7 +84,7 @@ def reduce(
     if points is None:
         _refuse("needs `points`", weights=weights, balance=balance, mesh=mesh)
         request = read_request(
-            system, order, error, tol, band, p, galerkin, keep, amplitude, x0, inputs
+            system, order, error, tol, band, p, galerkin, keep, amplitude, x0, inputs, field=field
         )
         _warn_of_corners(system, request.inputs is None)
         return reduce_automatically(request).reduction
@@ -90,9 +93,8 @@ def reduce(
             f"`points` must come from `Points` or `log_points`. Write `order={points}`."
         )
     reason = "belongs to the automatic mode, so leave out `points`"
-    _refuse(
-        reason, error=error, band=band, p=p, keep=keep, amplitude=amplitude, inputs=inputs, x0=x0
-    )
+    _refuse(reason, error=error, band=band, p=p, keep=keep, field=field or None)
+    _refuse(reason, amplitude=amplitude, inputs=inputs, x0=x0)
     points = complete(system, points)
     order, tol = read_order(system, order, tol)
     check_reducible(system, points)
