@@ -1,0 +1,142 @@
+"""Bases that depend smoothly on p, and the built models projected on them.
+
+Fixed vectors serve a thermal model. A slender part locks on them: its bending stiffness becomes a
+difference of large terms, which no fit gets right. There the *loads* F are fixed instead, and the
+basis is the response to them, `K(s0, p)^-1 F`. That is analytic in p, whatever the order of the
+modes. Both kinds are nested, so that a lower order is a leading block.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Float
+
+from ..._linalg import Factors
+from ..._support import HostMatrix, core_count, ratio
+from ..surrogate import FullModel
+from .builds import Builds, Point
+from .reference import Reference, Snapshots
+
+WIDEST = 200
+"""The highest order. Every build is kept at this size, and a fit of more would not pay."""
+_ROUNDING = 1e-9
+"""Below this share of the largest, an eigenvalue of a Gram matrix has no sign."""
+
+_RIGID, _STATIC = 0.1, 1e-7
+"""A pole below the first share of the band's low end acts as one at zero. The second share of the
+slowest pole stands for s = 0, where a fractional model would be infinite."""
+
+Columns = Float[np.ndarray, "n k"]
+
+
+class Shifted:
+    """The real part of K at the real point `s0`, for one build."""
+
+    def __init__(self, builds: Builds, p: Point, s0: float):
+        self._builds, self._s0, self._factors = builds, s0, list[Factors]()
+        self._system, self.matrices = builds(p)
+        self.K: HostMatrix = self.matrices.shifted(s0)
+
+    def solve(self, loads: Columns, left: bool = False) -> Columns:
+        if not self._factors:
+            full = FullModel(self._system)
+            kappa = full.kappa(np.array([self._s0]), np.zeros((1, 0)))[0]
+            self._factors.append(full.factor(kappa, lambda _: None))
+            self._builds.factorizations += 1
+        return self._factors[0].solve(np.ascontiguousarray(loads), left, core_count()).real
+
+
+def real_shift(references: list[Reference], band: tuple[float, float]) -> float:
+    """As good as zero where no pole is near zero, since static responses scale most simply with a
+    shape. Otherwise within the band, so that a rigid motion does not drown the other vectors."""
+    (low, high), roots = band, [x.wide.roots().values for x in references]
+    slowest = min(np.abs(x).min() if len(x) else 0 for x in roots)
+    if slowest > _RIGID * low:
+        return _STATIC * slowest
+    oscillates = max(key.factor.exponent for key in references[0].wide.part("K")) > 1
+    # The odd factor avoids round poles.
+    return 1.03 * max(low, high / 100 if oscillates else low**0.75 * high**0.25)
+
+
+def is_dissipative(centre: Shifted, snapshots: Snapshots) -> bool:
+    """Whether Galerkin's method is safe, as far as the snapshots of the model show: K(s0) is
+    definite, and each undelayed matrix is symmetric or has a semidefinite symmetric part."""
+    scale = np.sqrt(abs(centre.K).sum(axis=1))[:, None] + 1e-300
+    Q = np.linalg.qr(scale * np.hstack(snapshots))[0] / scale
+
+    def passes(matrix: HostMatrix, may_be_indefinite: bool) -> bool:
+        small = Q.T @ (matrix @ Q)
+        noise = _ROUNDING * np.abs(small).max()
+        if may_be_indefinite and np.abs(small - small.T).max() <= noise:
+            return True
+        return bool(np.linalg.eigvalsh(small.real + small.real.T)[0] >= -noise)
+
+    undelayed = (x for key, x in centre.matrices.part("K").items() if not key.factor.tau)
+    return passes(centre.K, False) and all(passes(x, True) for x in undelayed)
+
+
+class Bases(NamedTuple):
+    """If they `move`, then `left` holds loads, and so does `right` for Galerkin's method."""
+
+    right: Columns
+    left: Columns
+    singular_values: Float[np.ndarray, " k"]
+    galerkin: bool
+    move: bool
+
+    def at(self, build: Shifted) -> tuple[Columns, Columns]:
+        """V and W. Moving ones have `W^T K(s0) V = I`, in its symmetric part if they are equal."""
+        if not self.move:
+            return self.right, self.left
+        if not self.galerkin:
+            return self.right, build.solve(self.left, left=True)
+        V = build.solve(self.right)
+        gram = V.T @ (build.K @ V)
+        lower, failed = scipy.linalg.lapack.dpotrf(np.nan_to_num(gram + gram.T) / 2, lower=True)
+        count = failed - 1 if failed else len(gram)
+        V = V[:, :count] @ np.linalg.inv(np.tril(lower[:count, :count])).T
+        return V, V
+
+
+class Pooled(NamedTuple):
+    """The snapshots of one build, right and left, and the loads that give them at `s0`."""
+
+    states: Snapshots
+    loads: Snapshots
+
+    @classmethod
+    def of(cls, build: Shifted, snapshots: Snapshots, galerkin: bool) -> "Pooled":
+        if galerkin:
+            return cls(snapshots, [build.K @ x for x in snapshots])
+        return cls(snapshots, [build.K.T @ snapshots[-1]])
+
+
+def dominant_bases(
+    pool: list[Pooled], centre: Shifted, galerkin: bool, move: bool, cut: float
+) -> Bases:
+    """From the SVD of `W^T K(s0) V` for the snapshots of all the builds, down to `cut`.
+
+    For Galerkin's method that is their proper orthogonal decomposition in the energy norm, or that
+    of their loads in its dual. Each build counts alike, however strongly it responds.
+    """
+    if galerkin:
+        rights = lefts = [block for x in pool for block in (x.loads if move else x.states)]
+    else:
+        rights = [x.states[0] for x in pool]
+        lefts = [x.loads[0] if move else x.states[-1] for x in pool]
+    right = np.hstack(rights)
+    left = right if galerkin else np.hstack(lefts)
+    gram = left.T @ (centre.K @ right if not move else centre.solve(right) if galerkin else right)
+    gram = np.nan_to_num(gram, posinf=0, neginf=0)
+    counts = [[block.shape[1] for block in side] for side in (lefts, rights)]
+    rows, columns = (np.split(np.arange(sum(k)), np.cumsum(k)[:-1]) for k in counts)
+    sizes = np.sqrt([np.linalg.norm(gram[np.ix_(*x)], 2) for x in zip(rows, columns)])
+    a, b = (np.repeat(ratio(np.ones(len(sizes)), sizes), k)[:, None] for k in counts)
+    gram = a * gram * b.T
+    U, values, Zt = np.linalg.svd((gram + gram.T) / 2 if galerkin else gram, hermitian=galerkin)
+    count = min(int((values > cut * values[0]).sum()), WIDEST, len(right))
+    roots = np.sqrt(values[:count])
+    right = right @ (b * Zt[:count].T / roots)
+    left = right if galerkin else left @ (a * U[:, :count] / roots)
+    return Bases(right, left, values, galerkin, move)

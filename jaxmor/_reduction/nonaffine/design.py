@@ -1,0 +1,62 @@
+"""The parameters at which `build` is called."""
+
+import itertools
+
+import numpy as np
+from jaxtyping import Float
+
+from ..._model import centred, stretched
+
+Samples = Float[np.ndarray, "count d"]
+
+_MOST_CORNERS = 32
+"""All those of a box of five parameters."""
+_RIVALS = 20
+"""Each new point is the most remote of so many random ones."""
+
+
+class Design:
+    """Seeded points of a box. It remembers those that it has given out, and repeats none."""
+
+    def __init__(self, box: Float[np.ndarray, "2 d"]):
+        self.box, self.free = box, box[0] < box[1]
+        self.dimension, self._random = int(self.free.sum()), np.random.default_rng(0)
+        self.centre = self.parameters(np.zeros((1, len(self.free))))[0]
+        signs = self._random.choice([-1.0, 1.0], (4 * _MOST_CORNERS, len(self.free)))
+        if 2**self.dimension <= _MOST_CORNERS:
+            signs = np.array(list(itertools.product(*([-1, 1][: 1 + x] for x in self.free))))
+        ends = np.vstack([box, self.parameters(self._random.permutation(signs))])
+        self.corners = ends[np.sort(np.unique(ends, axis=0, return_index=True)[1])][:_MOST_CORNERS]
+        """The lowest and the highest come first."""
+        self._used = np.vstack([self.centre, self.corners])
+
+    def parameters(self, x: Samples) -> Samples:
+        """The inverse of `centred`. What lies outside goes to the faces of the box."""
+        (lower, upper), (low, high) = self.box, stretched(self.box, self.box)
+        p = (low + high) / 2 + (high - low) / 2 * x
+        p = np.where(lower > 0, np.exp(p * (lower > 0)), p)
+        return np.where(x <= -1, lower, np.where(x >= 1, upper, np.clip(p, lower, upper)))
+
+    def random(self, count: int, reach: float = 1.0) -> Samples:
+        """With Chebyshev's density, which keeps least squares stable (Cohen and Migliorati,
+        "Optimal Weighted Least-Squares Methods", 2017). A `reach` above 1 puts some on the faces.
+
+        A positive parameter may act through its logarithm or itself, so both scales get a share.
+        """
+        x = reach * np.cos(np.pi * self._random.random((count, len(self.free))))
+        even = np.clip(self.box.mean(axis=0) + np.ptp(self.box, axis=0) / 2 * x, *self.box)
+        return np.where(self._random.random(x.shape) < 0.25, even, self.parameters(x))
+
+    def remoteness(self, p: Samples) -> Float[np.ndarray, " count"]:
+        """The distance from the points so far, measured so that Chebyshev's are evenly spaced."""
+        new, old = (np.arccos(np.clip(centred(self.box, x), -1, 1)) for x in (p, self._used))
+        return np.linalg.norm(new[:, None] - old, axis=2).min(axis=1)
+
+    def take(self, p: np.ndarray) -> np.ndarray:
+        self._used = np.vstack([self._used, p])
+        return p
+
+    def spread(self) -> np.ndarray:
+        """A new point, far from the others."""
+        rivals = self.random(_RIVALS)
+        return self.take(rivals[self.remoteness(rivals).argmax()])

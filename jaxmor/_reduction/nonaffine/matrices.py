@@ -1,0 +1,121 @@
+"""A linear system at one parameter, as one matrix for each way in which it depends on s."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Complex
+
+from ..._model import (
+    Coefficient,
+    PowerOfS,
+    Roots,
+    System,
+    polynomial_eigenvalues,
+    structured,
+    sum_by_factor,
+)
+from ..._support import HostMatrix, add_up, as_real, to_dense
+
+Frequencies = Complex[np.ndarray, " count"]
+
+
+class Key(NamedTuple):
+    part: str
+    """One of K, B, C and D."""
+    factor: PowerOfS
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether its factor is a whole power of s."""
+        return self.factor[1:] == (None, None)
+
+    def __call__(self, s: Frequencies) -> Frequencies:
+        return s**self.factor.exponent * np.exp(-(self.factor.tau or 0) * s)
+
+    def coefficient(self) -> Coefficient:
+        alpha, tau = (None if x is None else as_real(x, "exponent") for x in self.factor[1:])
+        return Coefficient(power=self.factor.power, alpha=alpha, tau=tau)
+
+
+class Matrices(dict[Key, HostMatrix]):
+    """Only those of K may be sparse. The methods that take frequencies are for small models."""
+
+    @classmethod
+    def of(cls, system: System, p: np.ndarray | None = None) -> "Matrices":
+        totals = {part: total for part in "KBCD" if (total := getattr(system, part)) is not None}
+        return cls(
+            (Key(part, factor), (matrix if part == "K" else to_dense(matrix)) * np.float64(1))
+            for part, total in totals.items()
+            for factor, matrix in sum_by_factor(total, p).items()
+        )
+
+    def part(self, name: str) -> dict[Key, HostMatrix]:
+        return {key: matrix for key, matrix in self.items() if key.part == name}
+
+    @property
+    def order(self) -> int:
+        return next(iter(self.part("K").values())).shape[0]
+
+    def shifted(self, shift: float) -> HostMatrix:
+        """The real part of K at a real s."""
+        return add_up([key(np.float64(shift)) * x.real for key, x in self.part("K").items()])
+
+    def _sides(self, left: Callable, right: Callable) -> "Matrices":
+        def apply(key: Key, matrix: HostMatrix) -> HostMatrix:
+            matrix = right(matrix) if key.part in "KC" else matrix
+            return left(matrix) if key.part in "KB" else matrix
+
+        return Matrices((key, apply(key, matrix)) for key, matrix in self.items())
+
+    def project(self, V: np.ndarray, W: np.ndarray) -> "Matrices":
+        return self._sides(lambda x: W.T @ x, lambda x: x @ V)
+
+    def leading(self, order: int) -> "Matrices":
+        return self._sides(lambda x: x[:order], lambda x: x[:, :order])
+
+    def at(self, name: str, s: Frequencies) -> Complex[np.ndarray, "count rows columns"]:
+        keys, matrices = zip(*self.part(name).items())
+        return np.tensordot(np.transpose([key(s + 0j) for key in keys]), np.array(matrices), 1)
+
+    def states(self, s: Frequencies, left: bool = False) -> Complex[np.ndarray, "count r ports"]:
+        """`K^-1 B`, or `K^-T C^T`; NaN if K is singular."""
+        K, rhs = self.at("K", s), self.at("C", s).mT if left else self.at("B", s)
+        try:
+            return np.linalg.solve(K.mT if left else K, rhs)
+        except np.linalg.LinAlgError:
+            return np.nan * rhs
+
+    def response(self, s: Frequencies) -> Complex[np.ndarray, "count q m"]:
+        values = self.at("C", s) @ self.states(s)
+        return values + self.at("D", s) if self.part("D") else values
+
+    def roots(self) -> Roots:
+        """The poles; none unless K is a regular polynomial in s."""
+        K, none = self.part("K"), Roots(np.zeros(0, complex), np.zeros(0))
+        by_power = {key.factor.power: matrix for key, matrix in K.items()}
+        if not all(key.is_plain for key in K) or not max(by_power):
+            return none
+        zero = np.zeros((self.order, self.order))
+        try:
+            return polynomial_eigenvalues([by_power.get(k, zero) for k in range(max(by_power) + 1)])
+        except np.linalg.LinAlgError:
+            return none
+
+
+def gather(models: list[Matrices]) -> dict[Key, list[HostMatrix]]:
+    """Each matrix of all the models. One that a model leaves out is zero there."""
+    examples = {key: matrix for model in models for key, matrix in model.items()}
+    return {
+        key: [model[key] if key in model else 0 * example for model in models]
+        for key, example in examples.items()
+    }
+
+
+def as_system(summands: Iterable[tuple[Key, Coefficient, HostMatrix]]) -> System:
+    """From matrices, each with its function of p."""
+    pairs: dict[str, list[tuple[Coefficient, HostMatrix]]] = {}
+    for key, coefficient, matrix in summands:
+        pairs.setdefault(key.part, []).append((key.coefficient() * coefficient, matrix))
+    K, B, C = (structured(*pairs[part]) for part in "KBC")
+    return System(K, B, C, D=structured(*pairs["D"]) if "D" in pairs else None)

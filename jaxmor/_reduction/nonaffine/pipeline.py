@@ -1,0 +1,202 @@
+"""From `build` to a checked `Reduction`."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from ..._model import LOSS_FACTOR, MARGINAL, System, Verdict, has_loss_factor, judge, name_poles
+from ..._support import (
+    Box,
+    StabilityWarning,
+    as_fraction,
+    is_eager,
+    serial_blas,
+    stages,
+    to_device,
+    warn,
+)
+from ..automatic import SURROGATE_MARGIN, DomainCoverage, read_request, reduce_automatically
+from ..points import Points, parameter_box, read_band
+from ..projection import mass_matrix
+from ..result import Reduction, read_order
+from .affine import recognize
+from .builds import Builds, Point
+from .design import Design
+from .family import Candidate
+from .matrices import Matrices
+from .reference import Reference, port_weights, solve_build
+from .search import Search
+
+_USELESS = 0.1
+"""An error above this is worth a warning, whatever was asked for."""
+_CONFIRMING = 3
+"""The corners at which a model that seems affine must be so too, beside one point within."""
+_STABILITY_POINTS = 24
+"""Random points at which the poles are computed, beside those of the check."""
+
+
+def _as_affine(builds: Builds, design: Design) -> tuple[System | None, list[Point]]:
+    """The affine system that `build` is, with the points that confirmed it; or else `None`, with
+    the points that were built for that."""
+    points, d = [design.centre], design.dimension
+    models, confirming = [builds(design.centre)[1]], list(design.corners[:_CONFIRMING])
+    while len(points) < 6 + 3 * d and builds.has_room:
+        points.append(design.spread())
+        models.append(builds(points[-1])[1])
+        if len(points) > d + 3 and recognize(design.box, np.array(points), models, 1) is not None:
+            everywhere, built = np.array(points + confirming), [builds(p)[1] for p in confirming]
+            system = recognize(design.box, everywhere, models + built, 1 + len(confirming))
+            if system is not None:
+                return system, [points[-1], *confirming]
+    return None, points[1:] + [design.spread() for _ in range(6 + 3 * d - len(points))]
+
+
+def _find_band(builds: Builds, design: Design) -> tuple[float, float]:
+    """One that covers the dynamics at the centre and at both ends of the box."""
+    ends = []
+    for p in (design.centre, *design.box):
+        coverage = DomainCoverage(builds(p)[0], None, np.zeros((2, 0)), False, builds.say)
+        coverage.refine(_USELESS / 10)
+        builds.factorizations += coverage.surrogate.factors.count
+        ends += [coverage.domain.low, coverage.domain.high]
+    return min(ends), max(ends)
+
+
+def _measure(rom: System, references: list[Reference], weights: np.ndarray) -> tuple[float, Point]:
+    """The largest error of the very system that the user gets, and where it is."""
+    errors = [x.search(Matrices.of(rom, x.p), weights) for x in references]
+    return max(errors), references[np.argmax(errors)].p
+
+
+def _reduce_affine(
+    builds: Builds, system: System, unseen: list[Point], box: np.ndarray, **options: object
+) -> Reduction:
+    request = read_request(system, tol=None, p=tuple(box), keep=None, **options)  # type: ignore[arg-type]
+    result = reduce_automatically(request).reduction
+    estimate, band = float(result.error_estimate or 0), result.band or (0, np.inf)
+    goal = min(request.error or estimate, _USELESS) / SURROGATE_MARGIN
+    references = [solve_build(builds, p, band, goal)[0] for p in unseen]
+    measured, where = _measure(result.rom, references, port_weights(references))
+    converged = result.converged and measured <= (request.error or 0)
+    if result.converged and not converged:
+        warn(_missed(request.error, measured, where) + " Ask for a lower `error`.")
+    builds_made = f"{builds.count}; they show that the model is affine in monomials of p"
+    return dataclasses.replace(
+        result,
+        factorizations=result.factorizations + builds.factorizations,
+        converged=converged,
+        _estimate=max(estimate, measured),
+        _facts=(*result._facts, ("builds", builds_made)),
+    )
+
+
+def _missed(error: float | None, measured: float, where: Point) -> str:
+    head = f"`error` = {error:g} was not met: the" if error else "The"
+    return f"{head} reduced model is off by {measured:.1e} of the peak at p = {where.tolist()}."
+
+
+def _stability(rom: System, search: Search, points: list[Point]) -> tuple[bool | None, str]:
+    """Whether it is stable at all the points and some more, and what else is to be said."""
+    if has_loss_factor(search.builds(search.design.centre)[0]):
+        return None, LOSS_FACTOR
+    verdicts: list[Verdict] = []
+    for p in (*points, *search.design.random(_STABILITY_POINTS, 1.1)):
+        verdicts.append(verdict := judge(rom, p[None]))
+        if verdict.stable is None:
+            return None, ""
+        if len(verdict.unstable):
+            wide = solve_build(search.builds, p, search.band, _USELESS / 1e3)[0].wide.roots().values
+            own = (np.abs(wide - verdict.unstable[0]) < verdict.unstable[0].real / 2).any()
+            cause = "The model of `build` has such a pole too." if own else ""
+            warn(
+                f"The reduced model is unstable, with poles at {name_poles(verdict)}. "
+                + (cause or "If that of `build` is stable there, lower `error` or widen `band`."),
+                StabilityWarning,
+            )
+            return False, ""
+    stable = all(verdict.stable for verdict in verdicts)
+    return stable, f"stable at {len(verdicts)} parameters, corners included" if stable else MARGINAL
+
+
+def _report(search: Search, choice: Candidate, error: float | None, order: int | None) -> Reduction:
+    builds, design, unseen = search.builds, search.design, search.unseen(choice)
+    rom, bases = choice.fit.system(), choice.bases
+    estimate, where = _measure(rom, unseen, search.weights)
+    if estimate > (error or _USELESS):
+        advice = "narrow `band` or the box `p`, and check that `build` is smooth in p"
+        warn(
+            f"{_missed(error, estimate, where)} That is the best fit from {builds.count} builds. "
+            f"Raise `{'error' if error else 'order'}`, {advice}."
+        )
+    if order is not None and choice.order < order:
+        warn(f"The builds give no more than {choice.order} states, so `order` = {order} is lowered.")
+    stable, stability = _stability(rom, search, [x.p for x in unseen])
+    V, W = (to_device(x[:, : choice.order]) for x in bases.at(search.centre))
+    kept = ", ".join(f"s^{key.factor.exponent:g}" for key in choice.definite)
+    facts = {
+        "points": "",
+        "stability": stability,
+        "builds": f"{builds.count}, with {builds.factorizations} factorization(s); "
+        f"{choice.fitted_to - len(design.corners)} were fitted to",
+        "definiteness": kept and f"kept for the matrices of {kept}",
+        "bases": f"they move with p; V and W are those at {design.centre.tolist()}" * bases.move,
+    }
+    scope = f"at each p, over the band, at {len(unseen)} builds that were not fitted to"
+    if offset := max(x.offset for x in unseen):
+        scope += f", with a damping ratio of {offset:g} added to undamped poles"
+    p = np.array([x.p for x in search.references[len(design.corners) : choice.fitted_to]])
+    return Reduction(
+        rom,
+        V,
+        V if bases.galerkin else W,
+        singular_values=to_device(np.tile(bases.singular_values, (2, 1))),
+        points=Points(np.full(len(p), search.shift), p=p),
+        rank=bases.right.shape[1],
+        galerkin=bases.galerkin,
+        factorizations=builds.factorizations,
+        stable=stable,
+        converged=None if error is None else estimate <= error,
+        band=search.band,
+        _estimate=estimate,
+        _facts=tuple((name, text) for name, text in facts.items() if text),
+        _scope=scope,
+        _mass=mass_matrix(builds(design.centre)[0], None),
+    )
+
+
+def reduce_builds(
+    build: Callable[[Point], System],
+    p: Box | None,
+    order: int | None,
+    error: float | None,
+    band: tuple[float, float] | None,
+    galerkin: bool,
+) -> Reduction:
+    """`reduce` for a function that gives a linear system at each p."""
+    if p is None:
+        raise ValueError("`p` is missing: `reduce(build)` needs a box, as in `p=(lower, upper)`.")
+    if not is_eager(p, error, band):
+        raise TypeError(
+            "`reduce(build, ...)` cannot run under `jit`, `vmap` or `grad`. Call it outside; its "
+            "`.rom` works under all three."
+        )
+    if (order is None) == (error is None):
+        raise ValueError("Give exactly one of `order` and `error`.")
+    error = None if error is None else as_fraction(error, "error")
+    band = None if band is None else read_band(band)
+    design = Design(np.array(parameter_box(p), float))
+    if not design.dimension:
+        raise ValueError("The box `p` is a single point. Pass the System `build(p)` to `reduce`.")
+    with stages(False) as say:
+        builds = Builds(build, say)
+        first = builds(design.centre)[0]
+        order = None if order is None else read_order(first, order, None)[0]
+        system, points = _as_affine(builds, design)
+        if system is not None:
+            options = {"order": order, "error": error, "band": band, "galerkin": galerkin}
+            return _reduce_affine(builds, system, points, design.box, **options)
+        with serial_blas():
+            band = band or _find_band(builds, design)
+            search = Search(builds, design, points, band, error, order, galerkin)
+            return _report(search, search.run(), error, order)

@@ -1,0 +1,168 @@
+"""The response of one built model, from its surrogate, and the error of a small model against it."""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Complex, Float
+
+from ..._linalg import take_rows
+from ..._support import ratio
+from ..automatic import Trial, refine_until_negligible
+from ..sampling import OFFSET, UNDAMPED, SampleGrid, SamplingDomain
+from ..surrogate import (
+    PORT_MARGIN,
+    FactorizationCache,
+    FullModel,
+    PortLoads,
+    Surrogate,
+    above,
+    by_port,
+    norms,
+)
+from .builds import Builds, Point
+from .matrices import Frequencies, Matrices
+
+_MOST_FACTORIZATIONS = 40
+"""For one build."""
+_PER_DECADE, _MOST_POINTS = 11, 800
+"""The grid of a reference, before and after its resonances are resolved."""
+_SNAPSHOT_MARGIN = 100
+"""Snapshots are cut this far below the goal, as a small displacement can hold much energy."""
+_NO_P = np.zeros(0)
+
+Snapshots = list[Float[np.ndarray, "n k"]]
+"""Columns that span the right vectors over the band, each as long as it is important; and the same
+for the left vectors, unless they are the right ones."""
+
+
+class Reference(NamedTuple):
+    p: Point
+    wide: Matrices
+    """The surrogate's."""
+    s: Frequencies
+    """By rising frequency, with the top of each resonance."""
+    values: Complex[np.ndarray, "count q m"]
+    peak: float
+    shares: Float[np.ndarray, " q+m"]
+    """Each output's and each input's peak over the whole one; 0 if it is only rounding noise."""
+    offset: float
+    surrogate_error: float
+
+    def errors(self, gaps: np.ndarray, weights: np.ndarray) -> Float[np.ndarray, " count"]:
+        """Over the peak, for the whole response and for each port times its weight."""
+        with np.errstate(invalid="ignore"):
+            ports = np.nan_to_num(weights[:, None] * by_port(gaps), posinf=np.inf)
+        return np.maximum(norms(gaps), ports.max(axis=0)) / self.peak
+
+    def error(self, model: Matrices, weights: np.ndarray) -> float:
+        """The largest on the grid."""
+        return float(self.errors(model.response(self.s) - self.values, weights).max())
+
+    def search(self, model: Matrices, weights: np.ndarray) -> float:
+        """The same, also at the model's own resonances and around the worst frequency."""
+        omega, tops = self.s.imag, model.roots().values.imag
+        errors = self.errors(model.response(self.s) - self.values, weights)
+        new = tops[(np.abs(omega).min() < np.abs(tops)) & (omega[0] < tops) & (tops < omega[-1])]
+        for _ in range(3):
+            worst = omega[errors.argmax()]
+            side = np.sort(omega[omega * worst > 0])
+            beside = side[np.clip(np.searchsorted(side, worst) + np.array([-1, 1]), 0, len(side) - 1)]
+            new = np.r_[new, np.linspace(*beside, 8)[1:-1]]
+            s = 1j * new + self.offset * np.abs(new)
+            found = self.errors(model.response(s) - self.wide.response(s), weights)
+            omega, errors, new = np.r_[omega, new], np.r_[errors, found], new[:0]
+        return float(errors.max()) + self.surrogate_error
+
+
+def port_weights(references: list[Reference]) -> Float[np.ndarray, " q+m"]:
+    """They hold each port to `PORT_MARGIN` times the error, over its own peak.
+
+    A port may fall silent at some p, so its share of the peak is the largest over the box.
+    """
+    shares = np.max([x.shares for x in references], axis=0)
+    return ratio((shares > 0) / PORT_MARGIN, shares)
+
+
+class _LocalSearch:
+    """The surrogate of a model without parameters. Unlike the automatic mode, it does not take a
+    small model for its own surrogate, whose dense poles would be the cost of every build."""
+
+    def __init__(self, builds: Builds, p: Point, band: tuple[float, float], goal: float):
+        full = FullModel(builds(p)[0])
+        self.domain, self.goal = SamplingDomain(full, *band, np.zeros((2, 0))), goal
+        shift = 0.31 * band[1] if full.oscillates else 1.03 * self.domain.centre
+        first = self.domain.rows(self.domain.line(np.array([shift]), _NO_P))
+        factors = FactorizationCache(full, _MOST_FACTORIZATIONS, True, lambda _: None)
+        self.surrogate, self._seeds = Surrogate(factors, first, False, True), itertools.count()
+        self._change = 0.0
+
+    def _grid(self, per_decade: float) -> SampleGrid:
+        domain, model = self.domain, self.surrogate.model
+        roots = domain.resonances(model, _NO_P)
+        line = domain.resolve(model, _NO_P, per_decade, _MOST_POINTS, next(self._seeds))
+        if roots is None:
+            return line
+        undamped = (np.abs(roots.real) < UNDAMPED * np.abs(roots)).any()
+        self.domain = dataclasses.replace(domain, offset=OFFSET * undamped)
+        return SampleGrid.join([line, domain.tops(model, _NO_P, roots)])
+
+    def refine(self, goal: float) -> bool:
+        surrogate, size = self.surrogate, 0
+        while size < surrogate.basis.size and not surrogate.has_stalled:
+            size, self.grid = surrogate.basis.size, self._grid(_PER_DECADE)
+            loads = PortLoads(self.domain.rows(self.grid), port_weight=1 / PORT_MARGIN)
+            self._change = float(surrogate.refine(loads, goal)[0])
+        return size < surrogate.basis.most and not surrogate.has_stalled
+
+    def attempt(self) -> Trial[None]:
+        surrogate, rows = self.surrogate, self.domain.rows(self.grid, every_input=True)
+        heights = surrogate.model.heights(rows)
+        peaks = np.maximum(heights.max(keepdims=True), 1e-300)
+
+        def verify() -> float:
+            suspects = np.union1d(surrogate.suspects(rows), heights.argmax())
+            return surrogate.verify(take_rows(rows, suspects), peaks, self.goal)
+
+        return Trial(None, self._change / peaks[0], self.goal, verify)
+
+
+def _compressed(states: Complex[np.ndarray, "count r ports"], goal: float) -> np.ndarray:
+    states = ratio(states, np.linalg.norm(states, axis=1).max(axis=0))
+    vectors, sizes, _ = np.linalg.svd(np.hstack([*states.real, *states.imag]), full_matrices=False)
+    return (vectors * sizes)[:, sizes >= goal / _SNAPSHOT_MARGIN * sizes[0]]
+
+
+def solve_build(
+    builds: Builds, p: Point, band: tuple[float, float], goal: float, guess: Sequence[np.ndarray] = ()
+) -> tuple[Reference, Snapshots]:
+    """With an error of at most `goal`, which true solves check.
+
+    A `guess` at the right and the left vectors only saves time.
+    """
+    builds(p)
+    try:
+        search = _LocalSearch(builds, p, band, goal)
+        for left, vectors in enumerate(guess):
+            search.surrogate.basis.extend(bool(left), vectors)
+        # A change between two bases can be far below the error of both.
+        _, error = refine_until_negligible(search.refine, search.attempt, goal / 10)
+    except ValueError as problem:
+        raise ValueError(f"The model of `build` at p = {p.tolist()} fails: {problem}") from problem
+    surrogate, domain, model = search.surrogate, search.domain, search.surrogate.model
+    builds.factorizations += surrogate.factors.count
+    grid = search.grid.take(np.unique(search.grid.omega, return_index=True)[1])
+    rows = domain.rows(grid, every_input=True)
+    solved, wide = model.solve(rows, two_sided=True), Matrices.of(model.linear_system())
+    values = wide.response(rows.sigma)
+    if not 0 < (peak := float(norms(values).max())) < np.inf:
+        raise ValueError(
+            f"The response of `build` at p = {p.tolist()} is zero or not finite within `band`, so "
+            "an error over its peak has no meaning. Choose a box `p` without that point."
+        )
+    shares = by_port(above(values, solved.floors)).max(axis=1) / peak
+    sides = zip(model.bases, (solved.right, solved.left)[: 1 + surrogate.two_sided])
+    snapshots = [basis.vectors(_compressed(x[0], goal).T).T for basis, x in sides]
+    return Reference(p, wide, rows.sigma, values, peak, shares, float(domain.offset), float(error)), snapshots
