@@ -11,12 +11,16 @@ from jaxtyping import Array
 from .._linalg import Plan, plan_sweep, sweep
 from .._model import (
     System,
+    anonymous,
+    check_box,
+    check_inputs,
     check_system,
     coefficients_of,
     refuse_loss_factor,
     resident,
     solver_of,
     terms_of,
+    validity_of,
 )
 from .._support import (
     Numbers,
@@ -34,7 +38,7 @@ from . import arguments
 from .job import SimulationInputs, run_alone, run_job
 from .pattern import with_jacobian_pattern
 from .plan import StepPlan, check_solver, make_plan
-from .signals import SignalLike, read_input
+from .signals import SignalLike, read_input, values_taken
 from .solution import RawSolution, Solution, check_run
 from .stiffness import nonstiff_plan
 
@@ -51,7 +55,7 @@ def simulate(
     system: System,
     u: SignalLike,
     ts: Numbers,
-    p: Numbers | None = None,
+    p: SignalLike = None,
     *,
     x0: Numbers | None = None,
     v0: Numbers | None = None,
@@ -76,7 +80,8 @@ def simulate(
             (len(ts), m), which are joined by straight lines. It is zero before `ts[0]`.
         ts: the increasing times at which to report.
         p: the parameters. Several vectors as rows are run side by side, on all cores, and add a
-            leading axis to the results.
+            leading axis to the results. A JAX function of `t` makes them change with time. They
+            then multiply the derivatives, as in `M(p(t)) x''`, and are never differentiated.
         x0, v0: the state and its velocity at `ts[0]`; zero, or those of `history`, by default.
         history: the state before `ts[0]`, for delays: a vector, or a JAX function of `t`.
         dt: a fixed step size. Where a fixed step is needed, the default is at least 1000 steps and
@@ -91,42 +96,54 @@ def simulate(
     Raises:
         ValueError: if the integration fails, or the model has a loss factor. Under a
             transformation it is a runtime error.
+
+    Warns:
+        AccuracyWarning: if `p` or `u` leaves the range that a reduced model was made for.
     """
     check_system(system)
     arguments.check_proper(system)
-    p, ts = arguments.read_runs(system, p), arguments.read_times(ts)
+    ts, schedule = arguments.read_times(ts), None
+    if callable(p):
+        schedule, taken = arguments.read_schedule(system, p, ts)
+        p = check_box(system, taken, taken[0])
+    else:
+        p = taken = arguments.read_runs(system, p)
     u = read_input(u, ts, system.n_inputs)
     start = arguments.read_start(system, x0, v0, history)
     dt, atol = arguments.read_positive(dt, "dt"), arguments.read_positive(atol, "atol")
     rtol = arguments.read_positive(rtol, "rtol", below=1)
     if solver is not None:
-        check_solver(system, solver, dt)
+        check_solver(system, solver, dt, schedule is not None)
     plan = make_plan(system, ts, dt, max_steps, rtol, bool(states), solver)
     rtol = _default_rtol(plan) if rtol is None else rtol
     for c in coefficients_of(system):
         if c.tau is not None:
             ts = fail_if(ts, c.tau < 0, "A delay `tau` cannot be negative.")
 
+    given, system = system, anonymous(system)
     arrays, rest = eqx.partition(solver, eqx.is_array)
     job = SimulationInputs(
         # The Jacobian of a nonlinear model changes the matrices at every step.
         with_jacobian_pattern(system) if terms_of(system) else resident(system),
         u,
-        refuse_loss_factor(ts, system, p),
+        refuse_loss_factor(ts, system, taken),
         start,
         (dt, rtol, atol),
         arrays,
         rest,
         plan,
         bool(states),
+        schedule,
     )
     eager = is_eager(job, p)
-    quick = nonstiff_plan(system, u, ts, p, plan, rtol, eager)
+    quick = nonstiff_plan(system, u, ts, p, plan, rtol, eager, schedule is not None)
     run, error = _execute(job if quick is None else dataclasses.replace(job, plan=quick), p, eager)
     ts = to_device(ts)  # While the program runs.
     if quick is not None and eager and np.any(np.asarray(run.status)):
         run, error = _execute(job, p, eager)
     y, x = check_run(run, ts)
+    if validity_of(given).inputs is not None:
+        y = check_inputs(given, values_taken(u, ts), y)
     if error is not None:
         warn_if(_exceeds(error, rtol), _coarse, error, run.reached, run.steps)
     return Solution(ts, y, x, run.steps, error)
