@@ -50,11 +50,11 @@ class Shifted:
 def real_shift(references: list[Reference], band: tuple[float, float]) -> float:
     """As good as zero where no pole is near zero, since static responses scale most simply with a
     shape. Otherwise within the band, so that a rigid motion does not drown the other vectors."""
-    (low, high), roots = band, [x.wide.roots().values for x in references]
-    slowest = min(np.abs(x).min() if len(x) else 0 for x in roots)
+    (low, high), roots = band, [x.wide.roots().values for x in references if x.shares.any()]
+    slowest = min((np.abs(x).min() if len(x) else 0 for x in roots), default=0)
     if slowest > _RIGID * low:
         return _STATIC * slowest
-    oscillates = max(key.factor.exponent for key in references[0].wide.part("K")) > 1
+    oscillates = max(key.factor.exponent for x in references for key in x.wide.part("K")) > 1
     # The odd factor avoids round poles.
     return 1.03 * max(low, high / 100 if oscillates else low**0.75 * high**0.25)
 

@@ -87,6 +87,13 @@ class Family:
         self.order = accurate[0] if accurate else min(orders, key=lambda r: self.error(queue[0], r))
         return bool(accurate)
 
+    def spoils(self, candidate: Candidate) -> bool:
+        """Whether the fit is unstable at some build, though no projection is."""
+        roots = (candidate.fit(x.p).roots() for x in self._references)
+        return any((values.real > noise).any() for values, noise in roots) and not any(
+            self._is_unstable(i, candidate.order) for i in range(len(self.models))
+        )
+
     def fit(self, design: Design, goal: float) -> Candidate:
         """To all the builds but the corners."""
         order, references, galerkin = self.order, self._references, self.bases.galerkin

@@ -1,12 +1,25 @@
 """From `build` to a checked `Reduction`."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 
 import numpy as np
 
-from ..._model import LOSS_FACTOR, MARGINAL, System, Verdict, has_loss_factor, judge, name_poles
+from ..._model import (
+    LOSS_FACTOR,
+    MARGINAL,
+    System,
+    Verdict,
+    given_names,
+    has_loss_factor,
+    judge,
+    name_poles,
+    remember,
+    with_metadata,
+)
 from ..._support import (
+    AccuracyWarning,
     Box,
     StabilityWarning,
     as_fraction,
@@ -16,16 +29,22 @@ from ..._support import (
     to_device,
     warn,
 )
-from ..automatic import SURROGATE_MARGIN, DomainCoverage, read_request, reduce_automatically
+from ..automatic import (
+    SURROGATE_MARGIN,
+    DomainCoverage,
+    Request,
+    read_request,
+    reduce_automatically,
+)
 from ..points import Points, parameter_box, read_band
 from ..projection import mass_matrix
-from ..result import Reduction, read_order
+from ..result import MOVING_BASES, Reduction, read_order
 from .affine import recognize
 from .builds import Builds, Point
 from .design import Design
 from .family import Candidate
 from .matrices import Matrices
-from .reference import Reference, port_weights, solve_build
+from .reference import Reference, least_peak, port_weights, solve_build
 from .search import Search
 
 _USELESS = 0.1
@@ -52,10 +71,10 @@ def _as_affine(builds: Builds, design: Design) -> tuple[System | None, list[Poin
     return None, points[1:] + [design.spread() for _ in range(6 + 3 * d - len(points))]
 
 
-def _find_band(builds: Builds, design: Design) -> tuple[float, float]:
-    """One that covers the dynamics at the centre and at both ends of the box."""
+def _find_band(builds: Builds, points: list[Point]) -> tuple[float, float]:
+    """One that covers the dynamics at these points."""
     ends = []
-    for p in (design.centre, *design.box):
+    for p in points:
         coverage = DomainCoverage(builds(p)[0], None, np.zeros((2, 0)), False, builds.say)
         coverage.refine(_USELESS / 10)
         builds.factorizations += coverage.surrogate.factors.count
@@ -69,24 +88,31 @@ def _measure(rom: System, references: list[Reference], weights: np.ndarray) -> t
     return max(errors), references[np.argmax(errors)].p
 
 
-def _reduce_affine(
-    builds: Builds, system: System, unseen: list[Point], box: np.ndarray, **options: object
-) -> Reduction:
-    request = read_request(system, tol=None, p=tuple(box), keep=None, **options)  # type: ignore[arg-type]
-    result = reduce_automatically(request).reduction
-    estimate, band = float(result.error_estimate or 0), result.band or (0, np.inf)
-    goal = min(request.error or estimate, _USELESS) / SURROGATE_MARGIN
+def _reduce_affine(builds: Builds, request: Request, unseen: list[Point]) -> Reduction:
+    """By the automatic mode, with a check against the builds that only confirmed the system."""
+    result, wanted = reduce_automatically(request).reduction, request.error
+    band, spent = result.band or (0, np.inf), result.factorizations
+    goal = min(wanted or result.error_estimate or _USELESS, _USELESS) / SURROGATE_MARGIN
     references = [solve_build(builds, p, band, goal)[0] for p in unseen]
+    references = [x.floored(least_peak(references)) for x in references]
     measured, where = _measure(result.rom, references, port_weights(references))
-    converged = result.converged and measured <= (request.error or 0)
-    if result.converged and not converged:
-        warn(_missed(request.error, measured, where) + " Ask for a lower `error`.")
+    if wanted and result.converged and measured > wanted:
+        # The two checks look at different points, and this one has found a worse.
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            stricter = request._replace(error=wanted**2 / measured / 2, band=band)
+            result = dataclasses.replace(reduce_automatically(stricter).reduction, converged=True)
+        spent += result.factorizations
+        measured, where = _measure(result.rom, references, port_weights(references))
+    estimate = max(measured, result.error_estimate or 0)
+    if wanted and result.converged and estimate > wanted:
+        warn(_missed(wanted, estimate, where))
     builds_made = f"{builds.count}; they show that the model is affine in monomials of p"
     return dataclasses.replace(
         result,
-        factorizations=result.factorizations + builds.factorizations,
-        converged=converged,
-        _estimate=max(estimate, measured),
+        rom=remember(result.rom, band, request.box, error=estimate),
+        factorizations=spent + builds.factorizations,
+        converged=result.converged and estimate <= (wanted or 0),
+        _estimate=estimate,
         _facts=(*result._facts, ("builds", builds_made)),
     )
 
@@ -121,7 +147,7 @@ def _stability(rom: System, search: Search, points: list[Point]) -> tuple[bool |
 
 def _report(search: Search, choice: Candidate, error: float | None, order: int | None) -> Reduction:
     builds, design, unseen = search.builds, search.design, search.unseen(choice)
-    rom, bases = choice.fit.system(), choice.bases
+    rom, bases, middle = choice.fit.system(), choice.bases, builds(design.centre)[0]
     estimate, where = _measure(rom, unseen, search.weights)
     if estimate > (error or _USELESS):
         advice = "narrow `band` or the box `p`, and check that `build` is smooth in p"
@@ -130,24 +156,26 @@ def _report(search: Search, choice: Candidate, error: float | None, order: int |
             f"Raise `{'error' if error else 'order'}`, {advice}."
         )
     if order is not None and choice.order < order:
-        warn(f"The builds give no more than {choice.order} states, so `order` = {order} is lowered.")
+        warn(
+            f"The builds give no more than {choice.order} states, so `order` = {order} is lowered."
+        )
     stable, stability = _stability(rom, search, [x.p for x in unseen])
     V, W = (to_device(x[:, : choice.order]) for x in bases.at(search.centre))
     kept = ", ".join(f"s^{key.factor.exponent:g}" for key in choice.definite)
+    p = np.array([x.p for x in search.references[len(design.corners) : choice.fitted_to]])
+    centre = ", ".join(f"{x:.6g}" for x in design.centre)
     facts = {
-        "points": "",
+        "points": f"{len(p)} parameters in the fit, with {builds.factorizations} factorization(s)",
         "stability": stability,
-        "builds": f"{builds.count}, with {builds.factorizations} factorization(s); "
-        f"{choice.fitted_to - len(design.corners)} were fitted to",
+        "builds": str(builds.count),
         "definiteness": kept and f"kept for the matrices of {kept}",
-        "bases": f"they move with p; V and W are those at {design.centre.tolist()}" * bases.move,
+        MOVING_BASES: f"V and W change with p, and are given at p = [{centre}]" * bases.move,
     }
     scope = f"at each p, over the band, at {len(unseen)} builds that were not fitted to"
     if offset := max(x.offset for x in unseen):
         scope += f", with a damping ratio of {offset:g} added to undamped poles"
-    p = np.array([x.p for x in search.references[len(design.corners) : choice.fitted_to]])
     return Reduction(
-        rom,
+        remember(with_metadata(rom, given_names(middle)), search.band, design.box, error=estimate),
         V,
         V if bases.galerkin else W,
         singular_values=to_device(np.tile(bases.singular_values, (2, 1))),
@@ -161,7 +189,7 @@ def _report(search: Search, choice: Candidate, error: float | None, order: int |
         _estimate=estimate,
         _facts=tuple((name, text) for name, text in facts.items() if text),
         _scope=scope,
-        _mass=mass_matrix(builds(design.centre)[0], None),
+        _mass=mass_matrix(middle, None),
     )
 
 
@@ -194,9 +222,10 @@ def reduce_builds(
         order = None if order is None else read_order(first, order, None)[0]
         system, points = _as_affine(builds, design)
         if system is not None:
-            options = {"order": order, "error": error, "band": band, "galerkin": galerkin}
-            return _reduce_affine(builds, system, points, design.box, **options)
+            system = with_metadata(system, given_names(first))
+            request = read_request(system, order, error, None, band, p, galerkin, None)
+            return _reduce_affine(builds, request, points)
         with serial_blas():
-            band = band or _find_band(builds, design)
+            band = band or _find_band(builds, [*points[:1], *design.box])
             search = Search(builds, design, points, band, error, order, galerkin)
             return _report(search, search.run(), error, order)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from ..._linalg import take_rows
+from ..._model import PowerOfS
 from ..._support import ratio
 from ..automatic import Trial, refine_until_negligible
 from ..sampling import OFFSET, UNDAMPED, SampleGrid, SamplingDomain
@@ -23,7 +24,7 @@ from ..surrogate import (
     norms,
 )
 from .builds import Builds, Point
-from .matrices import Frequencies, Matrices
+from .matrices import Frequencies, Key, Matrices
 
 _MOST_FACTORIZATIONS = 40
 """For one build."""
@@ -31,6 +32,8 @@ _PER_DECADE, _MOST_POINTS = 11, 800
 """The grid of a reference, before and after its resonances are resolved."""
 _SNAPSHOT_MARGIN = 100
 """Snapshots are cut this far below the goal, as a small displacement can hold much energy."""
+_VANISHING = 1e-4
+"""A response may vanish at some p. So no peak counts as less than this share of the median."""
 _NO_P = np.zeros(0)
 
 Snapshots = list[Float[np.ndarray, "n k"]]
@@ -51,6 +54,13 @@ class Reference(NamedTuple):
     offset: float
     surrogate_error: float
 
+    def floored(self, least: float) -> "Reference":
+        """With errors measured against at least this peak."""
+        share = min(1, self.peak / least)
+        return self._replace(
+            peak=max(self.peak, least), surrogate_error=share * self.surrogate_error
+        )
+
     def errors(self, gaps: np.ndarray, weights: np.ndarray) -> Float[np.ndarray, " count"]:
         """Over the peak, for the whole response and for each port times its weight."""
         with np.errstate(invalid="ignore"):
@@ -69,12 +79,20 @@ class Reference(NamedTuple):
         for _ in range(3):
             worst = omega[errors.argmax()]
             side = np.sort(omega[omega * worst > 0])
-            beside = side[np.clip(np.searchsorted(side, worst) + np.array([-1, 1]), 0, len(side) - 1)]
+            beside = side[
+                np.clip(np.searchsorted(side, worst) + np.array([-1, 1]), 0, len(side) - 1)
+            ]
             new = np.r_[new, np.linspace(*beside, 8)[1:-1]]
             s = 1j * new + self.offset * np.abs(new)
             found = self.errors(model.response(s) - self.wide.response(s), weights)
             omega, errors, new = np.r_[omega, new], np.r_[errors, found], new[:0]
         return float(errors.max()) + self.surrogate_error
+
+
+def least_peak(references: list[Reference]) -> float:
+    if not (peaks := [x.peak for x in references if x.peak]):
+        raise ValueError("The response of `build` is zero at every `p` that was tried.")
+    return _VANISHING * float(np.median(peaks))
 
 
 def port_weights(references: list[Reference]) -> Float[np.ndarray, " q+m"]:
@@ -135,14 +153,31 @@ def _compressed(states: Complex[np.ndarray, "count r ports"], goal: float) -> np
     return (vectors * sizes)[:, sizes >= goal / _SNAPSHOT_MARGIN * sizes[0]]
 
 
+def _unconnected(p: Point, matrices: Matrices, band: tuple[float, float]) -> Reference:
+    """For a build whose B or C is zero."""
+    nothing, s = np.zeros((matrices.order, 1)), 1j * np.geomspace(*band, 4 * _PER_DECADE)
+    wide = matrices.project(nothing, nothing)
+    wide[Key("K", PowerOfS(0))] = np.ones((1, 1))
+    values = wide.response(s)
+    return Reference(
+        p, wide, s, values, float(norms(values).max()), 0 * by_port(values)[:, 0], 0, 0
+    )
+
+
 def solve_build(
-    builds: Builds, p: Point, band: tuple[float, float], goal: float, guess: Sequence[np.ndarray] = ()
+    builds: Builds,
+    p: Point,
+    band: tuple[float, float],
+    goal: float,
+    guess: Sequence[np.ndarray] = (),
 ) -> tuple[Reference, Snapshots]:
     """With an error of at most `goal`, which true solves check.
 
     A `guess` at the right and the left vectors only saves time.
     """
-    builds(p)
+    matrices = builds(p)[1]
+    if not all(any(np.any(x) for x in matrices.part(name).values()) for name in "BC"):
+        return _unconnected(p, matrices, band), []
     try:
         search = _LocalSearch(builds, p, band, goal)
         for left, vectors in enumerate(guess):
@@ -157,12 +192,13 @@ def solve_build(
     rows = domain.rows(grid, every_input=True)
     solved, wide = model.solve(rows, two_sided=True), Matrices.of(model.linear_system())
     values = wide.response(rows.sigma)
-    if not 0 < (peak := float(norms(values).max())) < np.inf:
+    if not (peak := float(norms(values).max())) < np.inf:
         raise ValueError(
-            f"The response of `build` at p = {p.tolist()} is zero or not finite within `band`, so "
-            "an error over its peak has no meaning. Choose a box `p` without that point."
+            f"The response of `build` at p = {p.tolist()} is not finite within `band`."
         )
-    shares = by_port(above(values, solved.floors)).max(axis=1) / peak
+    shares = ratio(by_port(above(values, solved.floors)).max(axis=1), np.float64(peak))
     sides = zip(model.bases, (solved.right, solved.left)[: 1 + surrogate.two_sided])
     snapshots = [basis.vectors(_compressed(x[0], goal).T).T for basis, x in sides]
-    return Reference(p, wide, rows.sigma, values, peak, shares, float(domain.offset), float(error)), snapshots
+    return Reference(
+        p, wide, rows.sigma, values, peak, shares, float(domain.offset), float(error)
+    ), snapshots

@@ -111,7 +111,11 @@ class Regression:
         count = max(1, int((sizes > floor).sum()))
         self._vectors, self._sizes = vectors[:, :count], np.maximum(sizes[:count], floor)
         steps, zero = unit_rates(trend.box), np.zeros(p.shape[1])
-        free, positive, roots = (self._box[0] < self._box[1]) * 1, (steps > 0) * 1, (zero, *trend.rates)
+        free, positive, roots = (
+            (self._box[0] < self._box[1]) * 1,
+            (steps > 0) * 1,
+            (zero, *trend.rates),
+        )
         self._first = [np.r_[x, k] for k in exponents(0 * free, 2 * free, 2) for x in roots]
         self._first += [np.r_[steps * k, zero] for k in exponents(-positive, positive, 3)]
         rates, degrees = np.split(np.diag(np.r_[steps, free]), 2)
@@ -157,7 +161,10 @@ class Regression:
         with (Wipf and Rao, "An Empirical Bayesian Strategy for Solving the Simultaneous Sparse
         Approximation Problem", 2007). The best determined terms come first."""
         data, count = self._levelled(0.5) / self._sizes[0], len(self._p)
-        priors, noise = dict.fromkeys(_as_terms(self._first), 1.0), (self._floor / self._sizes[0]) ** 2
+        priors, noise = (
+            dict.fromkeys(_as_terms(self._first), 1.0),
+            (self._floor / self._sizes[0]) ** 2,
+        )
         for _ in range(_EXTENSIONS):
             terms, variances = np.array(list(priors)), np.array(list(priors.values()))
             columns = self._columns(list(priors))
@@ -169,7 +176,12 @@ class Regression:
                 variances = variances * ratio(((white.T @ seen) ** 2).mean(axis=1), lengths) ** 0.75
                 shares = variances * lengths
                 kept = np.argsort(-shares)[: None if step < 3 else max(1, (shares > _IDLE).sum())]
-                terms, variances, shares, columns = terms[kept], variances[kept], shares[kept], columns[:, kept]
+                terms, variances, shares, columns = (
+                    terms[kept],
+                    variances[kept],
+                    shares[kept],
+                    columns[:, kept],
+                )
             found = _as_terms(terms[shares > _DETERMINED])
             priors = {}
             for term, variance in zip(found[::-1], variances[: len(found)][::-1]):
@@ -177,7 +189,9 @@ class Regression:
             priors |= zip(_as_terms(terms), variances)
         return found
 
-    def solve(self, terms: list[Term], data: Data) -> tuple[Float[np.ndarray, "terms columns"], float]:
+    def solve(
+        self, terms: list[Term], data: Data
+    ) -> tuple[Float[np.ndarray, "terms columns"], float]:
         """The least-squares weights of the terms, and the error at a sample that is left out."""
         span, triangle = np.linalg.qr(self._weights[:, None] * as_basis(self._box, terms)(self._p))
         freedom = np.maximum(1 - (span**2).sum(axis=1, keepdims=True), 1e-12)

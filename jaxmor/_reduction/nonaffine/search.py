@@ -7,8 +7,7 @@ from .bases import Pooled, Shifted, dominant_bases, is_dissipative, real_shift
 from .builds import Builds, Point
 from .design import Design
 from .family import Candidate, Family
-from .reference import Reference, port_weights, solve_build
-
+from .reference import Reference, least_peak, port_weights, solve_build
 
 _PROJECTION = 0.3
 """The share of the error that the projection may take. The fit costs builds, and gets the rest."""
@@ -52,11 +51,15 @@ class Search:
         for i, p in enumerate(points):
             reference, vectors = self._solve(p)
             self.references.append(reference)
-            if i % -(-len(points) // _MOST_POOLED) == 0 or i == len(design.corners):
+            if vectors and (i % -(-len(points) // _MOST_POOLED) == 0 or not snapshots):
                 snapshots[i] = vectors
+        if not snapshots:
+            raise ValueError("`build` gave a zero B or C at every `p` that was tried.")
+        self._least = least_peak(self.references)
+        self.references = [x.floored(self._least) for x in self.references]
         self.shift = real_shift(self.references, band)
         self.centre = self._shifted(design.centre)
-        self._galerkin = galerkin or is_dissipative(self.centre, snapshots[len(design.corners)])
+        self._galerkin = galerkin or is_dissipative(self.centre, snapshots[max(snapshots)])
         self._pool = {
             i: Pooled.of(self._shifted(points[i]), x, self._galerkin) for i, x in snapshots.items()
         }
@@ -84,7 +87,8 @@ class Search:
         build = self._shifted(p)
         guess = [family.add(build) for family in self.families][-1]
         goal = self._error / SURROGATE_MARGIN
-        self.references.append(solve_build(self.builds, p, self.band, goal, guess)[0])
+        reference, _ = solve_build(self.builds, p, self.band, goal, guess)
+        self.references.append(reference.floored(self._least))
         return self.references[-1]
 
     def _choose_orders(self) -> float:
@@ -103,7 +107,8 @@ class Search:
             return _SEEN * self._error
         for i in worst:
             p = self.references[i].p
-            self._pool[i] = Pooled.of(self._shifted(p), self._solve(p)[1], self._galerkin)
+            if snapshots := self._solve(p)[1]:
+                self._pool[i] = Pooled.of(self._shifted(p), snapshots, self._galerkin)
         self._renewals -= 1
         self.families = self._families([family.bases.move for family in self.families])
         return self._choose_orders()
@@ -148,8 +153,27 @@ class Search:
                 if min(errors) > goal:
                     break
             import os
-            if os.environ.get("DBG"): print(count, [(c.bases.move, c.order, f.highest, f"{f.errors().max():.1e} {e:.1e}", [(len(x.basis.rates), len(x.matrices), float(f"{x.misfit:.0e}")) for x in c.fit.values()]) for c, e, f in zip(candidates, errors, self.families)], flush=True)
-            if passed := [x for x, error in zip(candidates, errors) if error <= goal]:
+
+            if os.environ.get("DBG"):
+                print(
+                    count,
+                    [
+                        (
+                            c.bases.move,
+                            c.order,
+                            f.highest,
+                            f"{f.errors().max():.1e} {e:.1e}",
+                            [
+                                (len(x.basis.rates), len(x.matrices), float(f"{x.misfit:.0e}"))
+                                for x in c.fit.values()
+                            ],
+                        )
+                        for c, e, f in zip(candidates, errors, self.families)
+                    ],
+                    flush=True,
+                )
+            judged = zip(self.families, candidates, errors)
+            if passed := [x for family, x, e in judged if e <= goal and not family.spoils(x)]:
                 return min(passed, key=lambda x: x.order)
             history.append((min(errors), candidates[np.argmin(errors)]))
             if self._should_stop([error for error, _ in history]):

@@ -1,17 +1,12 @@
-"""The built-in function of p that `reduce(build)` fits. It is numbers only, so files can hold it."""
+"""Functions of the parameters within a box: Chebyshev's polynomials times exponentials."""
 
 import dataclasses
 import functools
-from typing import cast
 
-import equinox as eqx
-import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
-from .._support import AnyArray, namespace, real_dtype, to_device
-from .coefficients import Coefficient
-from .functions import UserFunction
+from ..._support import AnyArray, namespace
 
 
 def stretched(box: Float[np.ndarray, "2 d"], p: Float[AnyArray, "*rows d"]) -> AnyArray:
@@ -57,26 +52,3 @@ class FitBasis:
         factors = xp.concatenate(chebyshev, axis=-1)[..., places]
         columns = (factors[..., i] for i in range(len(self.box.T)))
         return functools.reduce(xp.multiply, columns, xp.exp(x @ self.rates.T))
-
-
-# The summands of a matrix share their basis, which this traces once for all of them.
-_traced_basis = jax.jit(FitBasis.__call__, static_argnums=0)
-
-
-class Fitted(eqx.Module):
-    """A weighted sum of the functions of a basis."""
-
-    basis: FitBasis = eqx.field(static=True)
-    weights: Float[Array, " terms"]
-
-    def __call__(self, p: Float[AnyArray, " d"]) -> Float[AnyArray, ""]:
-        p = p[: len(self.basis.box.T)]
-        if namespace(self.weights, p) is np:
-            return self.basis(np.asarray(p, float)) @ np.asarray(self.weights)
-        return _traced_basis(self.basis, p) @ self.weights
-
-
-def fitted(basis: FitBasis, weights: Float[AnyArray, " terms"]) -> Coefficient:
-    function = Fitted(basis, cast(Array, to_device(np.asarray(weights, real_dtype()))))
-    factor = UserFunction(function, "fit", False, False, True, len(basis.box.T), False)
-    return Coefficient(functions=(factor,))
