@@ -37,7 +37,7 @@ def cantilever(p: np.ndarray) -> tuple[Any, ...]:
 
 
 def rods(p: np.ndarray, n: int = 1000) -> tuple[Any, ...]:
-    """Two tapered rods on the same ports. The length of the first takes its modes past the other's."""
+    """Two tapered rods on the same ports. One's length takes its modes past the other's."""
     area = np.exp(np.outer([p[1], -p[1] / 2], np.linspace(0, 1, n))).ravel()
     h = np.repeat([p[0], 1], n) / n
     stretch = sp.block_diag([sp.eye_array(n) - sp.eye_array(n, k=-1)] * 2)

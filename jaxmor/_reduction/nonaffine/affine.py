@@ -6,11 +6,9 @@ from jaxtyping import Float, Int
 from ..._model import Coefficient, FitBasis, System, fitted, stretched
 from ..._support import HostMatrix, add_up, epsilon, ratio
 from .design import Samples
-from .matrices import Matrices, as_system, gather
+from .matrices import ROUNDINGS, Matrices, as_system, gather
 from .regression import Data, ForwardSelection, exponents, principal, unit_rates
 
-_ROUNDINGS = 300
-"""An assembled entry may be off by so many units in the last place of its row."""
 _SPARE = 2
 """There must be so many more builds than monomials, or any function would pass."""
 _HIGHEST, _MOST_CANDIDATES = 5, 5000
@@ -36,14 +34,14 @@ def _solver(values: Data) -> Float[np.ndarray, "terms count"]:
 
 def _explains(values: Data, data: np.ndarray) -> bool:
     span = np.linalg.qr(values)[0]
-    return bool(np.abs(data - span @ (span.T @ data)).max() <= _ROUNDINGS * epsilon())
+    return bool(np.abs(data - span @ (span.T @ data)).max() <= ROUNDINGS * epsilon())
 
 
 def _find_powers(box: np.ndarray, p: Samples, data: np.ndarray) -> np.ndarray | None:
     """The exponents of monomials that span the data, by rank-aware selection (Davies and Eldar,
     "Rank Awareness in Joint Sparse Recovery", 2012). Low degrees are tried first."""
     vectors, sizes = principal(data)
-    span = vectors[:, sizes > _ROUNDINGS * epsilon() * sizes[0]]
+    span = vectors[:, sizes > ROUNDINGS * epsilon() * sizes[0]]
     if span.shape[1] > len(p) - _SPARE:
         return None
     free, positive = (box[0] < box[1]) * 1, (unit_rates(box) > 0) * 1

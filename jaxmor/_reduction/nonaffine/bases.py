@@ -44,7 +44,8 @@ class Shifted:
             kappa = full.kappa(np.array([self._s0]), np.zeros((1, 0)))[0]
             self._factors.append(full.factor(kappa, lambda _: None))
             self._builds.factorizations += 1
-        return self._factors[0].solve(np.ascontiguousarray(loads), left, core_count()).real
+        states = self._factors[0].solve(np.ascontiguousarray(loads), left, core_count()).real
+        return np.nan_to_num(states, posinf=0, neginf=0)  # The check then rejects these bases.
 
 
 def real_shift(references: list[Reference], band: tuple[float, float]) -> float:
@@ -93,9 +94,10 @@ class Bases(NamedTuple):
             return self.right, build.solve(self.left, left=True)
         V = build.solve(self.right)
         gram = V.T @ (build.K @ V)
-        lower, failed = scipy.linalg.lapack.dpotrf(np.nan_to_num(gram + gram.T) / 2, lower=True)
+        lower, failed = scipy.linalg.lapack.dpotrf((gram + gram.T) / 2, lower=True)
         count = failed - 1 if failed else len(gram)
-        V = V[:, :count] @ np.linalg.inv(np.tril(lower[:count, :count])).T
+        # Where K(s0) is not definite, the leading vectors on which it is must do, or the first.
+        V = V[:, :count] @ np.linalg.inv(np.tril(lower[:count, :count])).T if count else V[:, :1]
         return V, V
 
 
@@ -128,7 +130,6 @@ def dominant_bases(
     right = np.hstack(rights)
     left = right if galerkin else np.hstack(lefts)
     gram = left.T @ (centre.K @ right if not move else centre.solve(right) if galerkin else right)
-    gram = np.nan_to_num(gram, posinf=0, neginf=0)
     counts = [[block.shape[1] for block in side] for side in (lefts, rights)]
     rows, columns = (np.split(np.arange(sum(k)), np.cumsum(k)[:-1]) for k in counts)
     sizes = np.sqrt([np.linalg.norm(gram[np.ix_(*x)], 2) for x in zip(rows, columns)])

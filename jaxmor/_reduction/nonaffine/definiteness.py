@@ -7,8 +7,11 @@ from ..._model import centred
 from .design import Design, Samples
 from .fit import MatrixFit, Stack
 
-_ROUNDING = 1e-10
-"""An eigenvalue below this share of the mean matrix has no sign."""
+_LIFT = 1e-3
+"""Eigenvalues are taken against the mean matrix, plus this share of its largest entry. Otherwise a
+rigid motion, for which all samples vanish, would magnify their rounding errors."""
+_NOISE, _ROUNDING = 1e-4, 1e-12
+"""On that scale, the eigenvalues that have no sign: of a projection, and of the fit."""
 _MARGIN = 0.25
 """The fit must keep this share of the samples' least eigenvalue, which covers the points between
 those that are searched."""
@@ -47,14 +50,12 @@ def kept_definite(fit: MatrixFit, design: Design, p: Samples, stack: Stack) -> M
     """
     samples = _symmetric(stack) / fit.trend(p)[..., None]
     mean, P = samples.mean(axis=0), fit.metric
-    # Without this, a direction in which all samples vanish would magnify their rounding errors.
-    mean = mean + np.sqrt(_ROUNDING) * np.diag(np.abs(stack).mean(axis=0).diagonal())
-    mean = mean + _ROUNDING * np.abs(mean).max() * np.eye(len(mean))
+    mean = mean + _LIFT * np.abs(mean).max() * np.eye(len(mean))
     try:
         whiten = np.linalg.inv(np.linalg.cholesky(mean))
     except np.linalg.LinAlgError:
         return None
-    if (least := np.linalg.eigvalsh(whiten @ samples @ whiten.T).min()) < -np.sqrt(_ROUNDING):
+    if (least := np.linalg.eigvalsh(whiten @ samples @ whiten.T).min()) < -_NOISE:
         return None
     floor, back = _MARGIN * max(least, 0), np.linalg.inv(P)
     repaired, added = fit, 0 * mean

@@ -106,7 +106,7 @@ class Family:
         witnesses = references[:: -(-len(references) // _WITNESSES)]
         fit, definite = self._latest.shortened(witnesses, self._weights, _SHORTENING * goal), []
         for key, stack in gather(models).items():
-            if galerkin and key.part == "K" and not key.factor.tau:
-                if (kept := kept_definite(fit[key], design, p, np.array(stack))) is not None:
-                    fit[key], definite = kept, [*definite, key]
+            applies = galerkin and key.part == "K" and not key.factor.tau
+            if applies and (kept := kept_definite(fit[key], design, p, np.array(stack))):
+                fit[key], definite = kept, [*definite, key]
         return Candidate(fit, self.bases, order, definite, len(models))

@@ -155,7 +155,7 @@ def _fit_matrix(task: FitTask, key: Key, stack: Stack, earlier: MatrixFit | None
     # The coefficients get a size near 1, and the matrices keep the model's units.
     unit = 1 / np.linalg.norm(weights)
     mixtures, sizes = np.linalg.solve(triangle, turn) / unit, sizes / np.sqrt(len(p))
-    if alike and np.allclose(seen, seen.mT, rtol=0, atol=1e-7 * np.abs(seen).max()):
+    if alike and np.array_equal(stack, stack.mT):
         matrices = (matrices + matrices.mT) / 2
     return MatrixFit(basis, mixtures, unit * matrices, sizes, misfit, trend, metrics[0], terms)
 

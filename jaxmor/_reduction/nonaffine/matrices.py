@@ -15,9 +15,12 @@ from ..._model import (
     structured,
     sum_by_factor,
 )
-from ..._support import HostMatrix, add_up, as_real, to_dense
+from ..._support import HostMatrix, add_up, as_real, epsilon, to_dense
 
 Frequencies = Complex[np.ndarray, " count"]
+
+ROUNDINGS = 300
+"""An assembled entry may be off by so many units in the last place of its row."""
 
 
 class Key(NamedTuple):
@@ -36,6 +39,12 @@ class Key(NamedTuple):
     def coefficient(self) -> Coefficient:
         alpha, tau = (None if x is None else as_real(x, "exponent") for x in self.factor[1:])
         return Coefficient(power=self.factor.power, alpha=alpha, tau=tau)
+
+
+def _is_symmetric(matrix: HostMatrix) -> bool:
+    probe = np.random.default_rng(0).uniform(0.5, 1, matrix.shape[0])
+    gaps = np.abs(matrix @ probe - probe @ matrix)
+    return bool((gaps <= ROUNDINGS * epsilon() * (abs(matrix) @ probe)).all())
 
 
 class Matrices(dict[Key, HostMatrix]):
@@ -69,7 +78,12 @@ class Matrices(dict[Key, HostMatrix]):
         return Matrices((key, apply(key, matrix)) for key, matrix in self.items())
 
     def project(self, V: np.ndarray, W: np.ndarray) -> "Matrices":
-        return self._sides(lambda x: W.T @ x, lambda x: x @ V)
+        small = self._sides(lambda x: W.T @ x, lambda x: x @ V)
+        for key, matrix in self.part("K").items():
+            # The projection of a slender part's stiffness cancels too many digits to show this.
+            if W is V and _is_symmetric(matrix):
+                small[key] = (small[key] + small[key].T) / 2
+        return small
 
     def leading(self, order: int) -> "Matrices":
         return self._sides(lambda x: x[:order], lambda x: x[:, :order])

@@ -98,8 +98,9 @@ def _reduce_affine(builds: Builds, request: Request, unseen: list[Point]) -> Red
     measured, where = _measure(result.rom, references, port_weights(references))
     if wanted and result.converged and measured > wanted:
         # The two checks look at different points, and this one has found a worse.
+        seen = (result.error_estimate or wanted) / measured
         with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-            stricter = request._replace(error=wanted**2 / measured / 2, band=band)
+            stricter = request._replace(error=wanted * seen / 2, band=band)
             result = dataclasses.replace(reduce_automatically(stricter).reduction, converged=True)
         spent += result.factorizations
         measured, where = _measure(result.rom, references, port_weights(references))

@@ -1,4 +1,4 @@
-"""The response of one built model, from its surrogate, and the error of a small model against it."""
+"""The response of one built model, from its surrogate, and a small model's error against it."""
 
 import dataclasses
 import itertools

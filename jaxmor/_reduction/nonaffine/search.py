@@ -13,8 +13,10 @@ _PROJECTION = 0.3
 """The share of the error that the projection may take. The fit costs builds, and gets the rest."""
 _SEEN = 0.7
 """The builds of the check must be within this share, since the worst p lies between them."""
-_FINEST_FIT, _ORDER_ERROR = 1e-4, 1e-5
-"""For a given `order`: the error at which the builds end, and that which the bases could reach."""
+_FINEST_FIT, _COARSEST_FIT = 1e-4, 3e-2
+"""For a given `order`, the fit may add as much error as the projection has, within these limits."""
+_ORDER_ERROR = 1e-5
+"""For a given `order`, the bases are made as for this error."""
 _CUT = 1e-3
 """Bases end at snapshots of this share of the error, which leaves room for unseen builds."""
 _MOST_POOLED, _NEWLY_POOLED, _RENEWALS = 24, 6, 3
@@ -27,6 +29,11 @@ _STALL_ROUNDS, _STALL_GAIN = 4, 0.7
 """The search ends if so many rounds, which more than double the builds, leave this of the error."""
 _BEATEN, _HOPELESS = 5, 1e3
 """Bases are given up if, twice in a row, their error or their misfit is so many times another's."""
+_MUCH_SMALLER, _NEAR, _EXTRA_BUILDS = 3, 10, 3
+"""Once a fit has passed, bases of an order so many times lower go on while their error is within
+this factor of the goal, up to this multiple of the builds that the first was fitted to."""
+_CHECKS_PER_PARAMETER = 4
+"""With two more such shares, the new builds that a fit must pass beside the corners."""
 _CANDIDATES = 500
 """The random points among which the least certain ones are sought."""
 
@@ -97,7 +104,8 @@ class Search:
         if self._order is not None:
             for family in self.families:
                 family.order = min(self._order, family.highest)
-            return max(_FINEST_FIT, 2 * min(family.errors().max() for family in self.families))
+            projection = min(family.errors().max() for family in self.families)
+            return max(_FINEST_FIT, projection + min(projection, _COARSEST_FIT))
         served = [family.choose_order(_PROJECTION * self._error) for family in self.families]
         if all(served) or not self._renewals:
             return _SEEN * self._error
@@ -135,60 +143,61 @@ class Search:
     def _worst(self, candidate: Candidate, references: list[Reference]) -> float:
         return max(x.search(candidate.fit(x.p), self.weights) for x in references)
 
+    def _check(self, candidates: list[Candidate], goal: float) -> np.ndarray:
+        """Their errors. It first takes few new builds, and a full check only if one passes."""
+        count, d = candidates[0].fitted_to, self.design.dimension
+        errors = np.array([self._worst(x, self.unseen(x)) for x in candidates])
+        for batch in (max(4 + d, int(_GROWTH * count)), _CHECKS_PER_PARAMETER * (2 + d)):
+            if (missing := count + batch - len(self.references)) > 0:
+                new = [self._add(p) for p in self._uncertain(candidates[errors.argmin()], missing)]
+                errors = np.maximum(errors, [self._worst(x, new) for x in candidates])
+            if errors.min() > goal:
+                break
+        return errors
+
     def run(self) -> Candidate:
         """The first fit that meets the goal, or else the best."""
-        design, d = self.design, self.design.dimension
         history: list[tuple[float, Candidate]] = []
         behind: list[Family] = []
+        met: list[Candidate] = []
         while True:
-            goal, count = self._choose_orders(), len(self.references)
-            candidates = [x.fit(design, goal) for x in self.families]
-            errors = [self._worst(x, self.unseen(x)) for x in candidates]
-            # A round first takes few builds, and the rest of a full check only if they pass.
-            for batch in (max(4 + d, int(_GROWTH * count)), 8 + 4 * d):
-                if (missing := count + batch - len(self.references)) > 0:
-                    points = self._uncertain(candidates[np.argmin(errors)], missing)
-                    new = [self._add(p) for p in points]
-                    errors = [max(e, self._worst(x, new)) for e, x in zip(errors, candidates)]
-                if min(errors) > goal:
-                    break
-            import os
-
-            if os.environ.get("DBG"):
-                print(
-                    count,
-                    [
-                        (
-                            c.bases.move,
-                            c.order,
-                            f.highest,
-                            f"{f.errors().max():.1e} {e:.1e}",
-                            [
-                                (len(x.basis.rates), len(x.matrices), float(f"{x.misfit:.0e}"))
-                                for x in c.fit.values()
-                            ],
-                        )
-                        for c, e, f in zip(candidates, errors, self.families)
-                    ],
-                    flush=True,
-                )
-            judged = zip(self.families, candidates, errors)
-            if passed := [x for family, x, e in judged if e <= goal and not family.spoils(x)]:
-                return min(passed, key=lambda x: x.order)
-            history.append((min(errors), candidates[np.argmin(errors)]))
-            if self._should_stop([error for error, _ in history]):
+            goal = self._choose_orders()
+            candidates = [family.fit(self.design, goal) for family in self.families]
+            errors = self._check(candidates, goal)
+            met = [x for x in met if self._worst(x, self.unseen(x)) <= goal]
+            judged = [(errors[i], candidates[i], self.families[i]) for i in errors.argsort()]
+            met += [x for error, x, family in judged if error <= goal and not family.spoils(x)]
+            history.append(judged[0][:2])
+            if met:
+                best = met[0] if self._order else min(met, key=lambda x: x.order)
+                self.families = [x for error, _, x in judged if self._pays(x, error / goal, best)]
+                if not self.families:
+                    return best
+            elif self._should_stop([error for error, _ in history]):
                 finalists = [x for _, x in sorted(history, key=lambda x: x[0])[:3]]
-                return min(finalists, key=lambda x: self._worst(x, self.unseen(x)))
-            # An error cannot rise much above 1, but the bound from the misfit can.
-            bounds = np.array([max(x.misfit for x in each.fit.values()) for each in candidates])
-            lost = (errors > _BEATEN * np.min(errors)) | (bounds > _HOPELESS * bounds.min())
-            losing = [x for x, has_lost in zip(self.families, lost) if has_lost]
-            losing = losing if len(losing) < len(self.families) else []
-            self.families = [x for x in self.families if not (x in losing and x in behind)]
-            behind = losing
+                best = min(finalists, key=lambda x: self._worst(x, self.unseen(x)))
+                self._check([best], np.inf)
+                return best
+            else:
+                # An error cannot rise much above 1, but the bound from the misfit can.
+                bounds = np.array([max(x.misfit for x in each.fit.values()) for each in candidates])
+                lost = (errors > _BEATEN * errors.min()) | (bounds > _HOPELESS * bounds.min())
+                losing = [x for x, has_lost in zip(self.families, lost & ~lost.all()) if has_lost]
+                self.families = [x for x in self.families if not (x in losing and x in behind)]
+                behind = losing
+
+    @property
+    def _most_builds(self) -> int:
+        return _BUILDS_PER_PARAMETER * (1 + self.design.dimension)
+
+    def _pays(self, family: Family, excess: float, best: Candidate) -> bool:
+        """Whether a much smaller model is so near the goal that it is worth some more builds."""
+        room = min(_EXTRA_BUILDS * best.fitted_to, self._most_builds / 3)
+        is_near = excess < _NEAR and len(self.references) < room
+        return self._order is None and is_near and _MUCH_SMALLER * family.order <= best.order
 
     def _should_stop(self, errors: list[float]) -> bool:
-        most, count = _BUILDS_PER_PARAMETER * (1 + self.design.dimension), len(self.references)
+        most, count = self._most_builds, len(self.references)
         before = min(errors[:-_STALL_ROUNDS], default=np.inf)
         # While a resonance is off by more than its width, the error shows no progress.
         stalled = min(errors) >= _STALL_GAIN * before and count > most / (3 if before < 0.5 else 2)
