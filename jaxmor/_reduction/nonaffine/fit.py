@@ -23,6 +23,8 @@ _FAINTEST = 1e-10
 """The least weight of a direction in a Gram matrix, which keeps the metric invertible."""
 _NEGLIGIBLE = 1e-2
 """A misfit with this share of the goal, by its bound, needs no further functions."""
+_LEVELLED = 0.3
+"""The power of the data's singular values for a selection that starts from nothing."""
 
 Stack = Inexact[np.ndarray, "count rows columns"]
 
@@ -55,7 +57,7 @@ class Sensitivity(NamedTuple):
 
 def _metric(vectors: list[np.ndarray]) -> Float[np.ndarray, "r r"]:
     """A P for which `P^T P` is the mean Gram matrix of the samples' vectors."""
-    grams = [(rows.conj().T @ rows).real for rows in (np.vstack(x.mT) for x in vectors)]
+    grams = [(rows.conj().T @ rows).real for rows in (x.mT.reshape(-1, x.shape[1]) for x in vectors)]
     gram = np.sum([ratio(x, np.trace(x)) for x in grams], axis=0)
     sizes = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), gram.max() or 1))
     values, turn = np.linalg.eigh(gram / np.outer(sizes, sizes))
@@ -124,7 +126,7 @@ def _choose_terms(
     """Each way of choosing fails on some data, so the rows that are held out decide among them."""
     held, rest = slice(task.held), slice(task.held, None)
     regression = Regression(trend, p[rest], weights[rest], data[rest], _NEGLIGIBLE * task.goal)
-    starts = (0.3, []), (1, regression.relevant()), (1, earlier)
+    starts = (_LEVELLED, list[Term]()), (1, regression.relevant()), (1, earlier)
     choices = []
     for terms in (regression.forward(*start) for start in starts):
         mixtures, left_out = regression.solve(terms, data[rest])

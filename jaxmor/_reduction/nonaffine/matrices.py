@@ -68,7 +68,7 @@ class Matrices(dict[Key, HostMatrix]):
 
     def shifted(self, shift: float) -> HostMatrix:
         """The real part of K at a real s."""
-        return add_up([key(np.float64(shift)) * x.real for key, x in self.part("K").items()])
+        return add_up([key(np.array(shift)) * x.real for key, x in self.part("K").items()])
 
     def _sides(self, left: Callable, right: Callable) -> "Matrices":
         def apply(key: Key, matrix: HostMatrix) -> HostMatrix:

@@ -82,7 +82,7 @@ class Reference(NamedTuple):
             beside = side[
                 np.clip(np.searchsorted(side, worst) + np.array([-1, 1]), 0, len(side) - 1)
             ]
-            new = np.r_[new, np.linspace(*beside, 8)[1:-1]]
+            new = np.r_[new, np.linspace(beside[0], beside[1], 8)[1:-1]]
             s = 1j * new + self.offset * np.abs(new)
             found = self.errors(model.response(s) - self.wide.response(s), weights)
             omega, errors, new = np.r_[omega, new], np.r_[errors, found], new[:0]
@@ -196,7 +196,7 @@ def solve_build(
         raise ValueError(
             f"The response of `build` at p = {p.tolist()} is not finite within `band`."
         )
-    shares = ratio(by_port(above(values, solved.floors)).max(axis=1), np.float64(peak))
+    shares = by_port(above(values, solved.floors)).max(axis=1) / (peak or 1)
     sides = zip(model.bases, (solved.right, solved.left)[: 1 + surrogate.two_sided])
     snapshots = [basis.vectors(_compressed(x[0], goal).T).T for basis, x in sides]
     return Reference(

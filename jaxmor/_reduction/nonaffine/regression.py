@@ -89,7 +89,7 @@ def principal(data: np.ndarray) -> tuple[Data, Float[np.ndarray, " columns"]]:
     """The left singular vectors and the singular values, for real combinations of the rows."""
     data = data.reshape(len(data), -1)
     data = np.hstack([data.real, data.imag]) if np.iscomplexobj(data) else data
-    return np.linalg.svd(np.linalg.qr(data.T, mode="r").T, full_matrices=False)[:2]
+    return np.linalg.svd(np.transpose(np.linalg.qr(data.T, mode="r")), full_matrices=False)[:2]
 
 
 def as_basis(box: Float[np.ndarray, "2 d"], terms: list[Term]) -> FitBasis:

@@ -7,7 +7,7 @@ from .bases import Pooled, Shifted, dominant_bases, is_dissipative, real_shift
 from .builds import Builds, Point
 from .design import Design
 from .family import Candidate, Family
-from .reference import Reference, least_peak, port_weights, solve_build
+from .reference import Reference, Snapshots, least_peak, port_weights, solve_build
 
 _PROJECTION = 0.3
 """The share of the error that the projection may take. The fit costs builds, and gets the rest."""
@@ -54,7 +54,7 @@ class Search:
         self.builds, self.design, self.band, self._order = builds, design, band, order
         self._error = error or _ORDER_ERROR
         points = [*design.corners, design.centre, *first]
-        self.references, snapshots = list[Reference](), {}
+        self.references, snapshots = list[Reference](), dict[int, Snapshots]()
         for i, p in enumerate(points):
             reference, vectors = self._solve(p)
             self.references.append(reference)
@@ -74,7 +74,7 @@ class Search:
         self._renewals = _RENEWALS
         self.families = self._families([False, True])
 
-    def _solve(self, p: Point) -> tuple[Reference, list[np.ndarray]]:
+    def _solve(self, p: Point) -> tuple[Reference, Snapshots]:
         return solve_build(self.builds, p, self.band, self._error / SURROGATE_MARGIN)
 
     def _shifted(self, p: Point) -> Shifted:
