@@ -5,3 +5,5 @@ from .problem import time_order
 from .signals import SignalLike
 from .simulate import check_simulable, outputs_or_nan, simulate, trajectory
 from .solution import Solution
+from .steady import linearize
+from .steppers import Runs, run_vibrations, vibrates

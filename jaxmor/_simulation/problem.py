@@ -148,6 +148,10 @@ class TimeProblem(eqx.Module):
         return sample(lambda t: derivatives(history, t, levels), times).astype(self.z0.dtype)
 
 
+def at_parameters(system: System, p: Array) -> System:
+    return freeze(system, lambda c: c.gain(p))
+
+
 def pose_problem(
     system: System,
     p: Array,

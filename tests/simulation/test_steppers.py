@@ -13,7 +13,7 @@ import jaxmor as jm
 from jaxmor._linalg import blank_jacobian
 from jaxmor._simulation import job
 from jaxmor._simulation.pattern import with_jacobian_pattern
-from jaxmor._simulation.steppers.implicit.jacobians import host_of, jacobian_like
+from jaxmor._simulation.steppers.implicit.jacobians import Point, host_of, jacobian_like
 from jaxmor._support.snapshot import Snapshot
 
 
@@ -130,7 +130,9 @@ def test_the_stepper_gets_the_whole_jacobian(kind):
         jm.first_order(-sp.eye_array(n), np.ones(n), np.ones(n), H=[term], N=[Q.T])
     )
     host, x = system.K.matrices[host_of(system.K.matrices)], rng.normal(size=n)
-    values = jax.jit(jacobian_like)(host, system, x, np.array([0.7]))
+    values = jax.jit(jacobian_like, static_argnums=3)(
+        host, system, Point(x, np.array([0.7])), False
+    )
     found = sp.coo_array((values, host.positions()), shape=(n, n)).toarray()
     expected = l @ ((q @ x)[:, None] * p + (p @ x)[:, None] * q) + 0.7 * q.T
     assert error(found, expected) < 1e-13 and host.count < n

@@ -33,7 +33,7 @@ class Form(eqx.Module):
 
     is_polynomial: ClassVar[bool] = True
     is_costly: ClassVar[bool] = False
-    """Whether one evaluation costs as much as many solves with K."""
+    """Whether its Taylor terms come from nested differentiation of a whole model."""
 
     if TYPE_CHECKING:  # Fields in some subclasses, and properties in others.
 
@@ -80,6 +80,10 @@ class Form(eqx.Module):
         """For each colour, the sum of the Jacobian's columns that have it. -1 is no colour."""
         seeds = jnp.asarray(colours == np.arange(count)[:, None], x.dtype)
         return jax.vmap(lambda v: along(lambda x: self.apply([x] * self.degree), v)(x))(seeds)
+
+    def prepared(self) -> "Form":
+        """The same form, with that part of `jacobian` done which does not depend on the state."""
+        return self
 
     @abc.abstractmethod
     def project(self, V: Basis, W: Basis) -> "Form | Sequence[Form]":
