@@ -17,12 +17,13 @@ from benchmarks import (
     hard,
     harness,
     reduction,
+    shapes,
     simulation,
     solids,
     sweeps,
 )
 
-GROUPS = (solids, hard, against_pymor, sweeps, reduction, simulation, exported, growth)
+GROUPS = (solids, hard, shapes, against_pymor, sweeps, reduction, simulation, exported, growth)
 CASES = {name: case for group in GROUPS for name, case in group.CASES.items()}
 HEADER = ["case", "side", "cold", "warm", "cold ratio", "warm ratio", "peak memory", "difference"]
 

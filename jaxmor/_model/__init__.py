@@ -22,8 +22,10 @@ from .equations import (
     terms_of,
     uses_velocity,
     validity_of,
+    with_metadata,
 )
 from .expansion import as_expansion, from_rhs
+from .fit import FitBasis, Fitted, centred, fitted, stretched
 from .functions import UserFunction, as_pytree, inspect_function
 from .hysteresis import LOSS_FACTOR, has_loss_factor
 from .metadata import Names, Validity, with_slack
@@ -48,7 +50,7 @@ from .stability import (
     refuse_loss_factor,
 )
 from .structures import first_order, fractional, second_order, time_delay
-from .sums import MatrixSum, affine, as_sum, power_blocks, structured, sum_by_factor
+from .sums import MatrixSum, PowerOfS, affine, as_sum, power_blocks, structured, sum_by_factor
 from .system import System, check_system, is_expansion, rebuild, unexpanded
 from .terms import (
     MAX_DEGREE,

@@ -1,7 +1,10 @@
 """`reduce`: Algorithm 1 at the user's points, or the automatic mode without them."""
 
-from collections.abc import Collection
+import inspect
+from collections.abc import Callable, Collection
+from typing import cast
 
+import numpy as np
 from jax.sharding import Mesh
 
 from .._model import System, forms_of
@@ -9,12 +12,13 @@ from .._support import Box, Numbers, Scalar, warn
 from .at_points import reduce_at_points
 from .automatic import read_request, reduce_automatically
 from .interpolatory import check_reducible, complete, weigh_points
+from .nonaffine import reduce_builds
 from .points import Points
 from .result import Reduction, read_order
 
 
 def reduce(
-    system: System,
+    system: System | Callable[[np.ndarray], System],
     points: Points | None = None,
     order: int | None = None,
     *,
@@ -42,6 +46,10 @@ def reduce(
     It works under `grad`, where the derivative of `.rom` approximates that of the full model. Under
     `jit` and `vmap`, use `project` with the bases of an earlier result; or give `points` and a
     fixed `order`, which works under all three.
+
+    `system` may also be a function `build(p)` that gives a linear `System` for each NumPy vector
+    in the box `p`, as an assembler does for a shape. The result is fitted to some of its models
+    and checked at others. That takes `p`, `error` or `order`, `band` and `galerkin`.
 
     Args:
         order: the number of states to keep. An order above the numerical rank gives an
@@ -78,6 +86,13 @@ def reduce(
             also if the derivative is inaccurate or does not exist.
         StabilityWarning: if the reduced model is unstable. This is not checked under `jit`.
     """
+    # The models of other libraries can be called too.
+    if callable(system) and (p is not None or inspect.isroutine(system)):
+        reason = "does not apply to `reduce(build, ...)`"
+        _refuse(reason, points=points, keep=keep, amplitude=amplitude, x0=x0, tol=tol)
+        _refuse(reason, inputs=inputs, weights=weights, balance=balance, mesh=mesh)
+        return reduce_builds(system, p, order, error, band, bool(galerkin))
+    system = cast(System, system)
     if points is None:
         _refuse("needs `points`", weights=weights, balance=balance, mesh=mesh)
         request = read_request(

@@ -38,6 +38,8 @@ _DRIFT = 1e-4
 HARMLESS = 10
 """States past the numerical rank stay if they raise the error by less than this factor."""
 SMALL_SIGNALS = "the estimate covers small signals only; see `amplitude`"
+MOVING_BASES = "bases"
+"""The name of the fact that V and W hold at one p only. A file keeps the facts."""
 
 
 class StoredSweep(NamedTuple):
@@ -144,6 +146,13 @@ class Reduction(eqx.Module):
             facts["tuning"] = f"{len(losses)} steps, from a loss of {losses[0]:.3g}"
         return "\n  ".join([head, *(f"{name:<15} {value}" for name, value in facts.items())])
 
+    def _refuse_moving_bases(self, method: str) -> None:
+        if note := dict(self._facts).get(MOVING_BASES):
+            raise ValueError(
+                f"`{method}` needs bases that hold for every p, but {note}. For states at one p, "
+                "reduce the System `build(p)`."
+            )
+
     def project(self, x0: Numbers) -> Inexact[Array, "*states r"]:
         """The reduced state for a state of the full model, or for each row of several.
 
@@ -151,6 +160,7 @@ class Reduction(eqx.Module):
         velocity too. It is accurate as far as V spans the motion that follows, which the automatic
         mode sees to for the states that it was given as `x0`.
         """
+        self._refuse_moving_bases("project")
         x0, n = as_numbers(x0, "x0"), self.V.shape[0]
         if x0.ndim not in (1, 2) or x0.shape[-1] != n:
             raise ValueError(
@@ -165,6 +175,7 @@ class Reduction(eqx.Module):
         It takes the `.x` of a simulation as it is, and serves for velocities too. The error
         estimate covers the outputs only, unless the reduction was made with `field=True`.
         """
+        self._refuse_moving_bases("reconstruct")
         x, r = as_numbers(x, "x"), self.V.shape[1]
         if x.shape[-1:] != (r,):
             raise ValueError(
@@ -178,8 +189,8 @@ class Reduction(eqx.Module):
         if self._source is None or is_traced(self):
             raise ValueError(
                 "A result can change its order only if it was made outside `jit` and `grad`, is "
-                "not from `interpolate` or `load`, keeps no part exactly, and was not checked in "
-                "time. Call `reduce` again."
+                "not from `interpolate`, `load` or a fit to `build`, keeps no part exactly, and "
+                "was not checked in time. Call `reduce` again."
             )
         order, tol = read_order(self._source.system, order, tol)
         result = truncate_sweep(self._source, order, tol, self.factorizations)

@@ -302,7 +302,7 @@ def test_a_bad_build_is_named(build, message):
     [
         *(
             ({name: 1}, f"`{name}` does not apply")
-            for name in ("amplitude", "x0", "points", "keep")
+            for name in ("amplitude", "inputs", "x0", "points")
         ),
         ({"p": None}, "`p` is missing"),
         ({"p": (1, 1)}, "single point"),

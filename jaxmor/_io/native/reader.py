@@ -121,11 +121,30 @@ class _Reader:
             raise node.invalid(f"a function of ({signatures[0]})")
         return name, function, real
 
+    def fit(self, node: Node) -> _model.UserFunction:
+        box = self.array(node["box"], (2, None), "f")
+        weights = self.values(node["weights"], (None,), "f")
+        shape = len(weights), box.shape[1]
+        rates, degrees = (
+            self.array(node["rates"], shape, "f"),
+            self.array(node["degrees"], shape, "iu"),
+        )
+        is_box = np.isfinite(box).all() and (box[0] <= box[1]).all()
+        if not (is_box and rates.size and np.isfinite(rates).all()):
+            raise node.invalid("a fit with terms, finite rates and a box")
+        if not 0 <= degrees.min() <= degrees.max() <= _MAX_POWER:
+            raise node["degrees"].invalid(f"degrees from 0 to {_MAX_POWER}")
+        basis = _model.FitBasis(box.astype(float), rates.astype(float), degrees.astype(int))
+        return _model.fitted(basis, weights).functions[0]
+
     def coefficient(self, node: Node) -> Coefficient:
         scale, alpha, tau = node["scale"], node["alpha"], node["tau"]
         pair = isinstance(scale.value, list)
         number = complex(*(part.real() for part in scale.items(2))) if pair else scale.real()
-        factors = [self.function(f, "p", "s,p")[1] for f in node["functions"].items()]
+        factors = [
+            self.fit(f) if isinstance(f.value, dict) else self.function(f, "p", "s,p")[1]
+            for f in node["functions"].items()
+        ]
         return Coefficient(
             as_numbers(number, scale.where),
             tuple(sorted(i.integer(0, MAX_DIMENSION) for i in node["parameters"].items())),

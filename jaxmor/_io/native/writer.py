@@ -27,7 +27,7 @@ class _Writer:
         # Each entry keeps its array alive, so that no other can take its id.
         self.arrays: dict[int, tuple[str, Any]] = {}
         self.functions: list[tuple[Any, dict[str, Any]]] = []
-        self.place = ""
+        self.place, self.has_fits = "", False
 
     def array(self, value: Any, finite: bool = True) -> str | None:
         if value is None:
@@ -67,7 +67,11 @@ class _Writer:
         self.functions.append((function, entry))
         return len(self.functions) - 1
 
-    def factor(self, f: _model.UserFunction) -> int:
+    def factor(self, f: _model.UserFunction) -> int | dict[str, Any]:
+        if isinstance(f.function, _model.Fitted):
+            self.has_fits, basis = True, f.function.basis
+            arrays = {key: self.array(getattr(basis, key)) for key in ("box", "rates", "degrees")}
+            return arrays | {"weights": self.array(f.function.weights)}
         samples = functions.coefficient_samples(f.takes_s, f.needs + 2 * f.open_ended)
         return self.function(f.function, f.name, "s,p" if f.takes_s else "p", samples)
 
@@ -206,7 +210,8 @@ def write_native(file: IO[bytes], system: System, reduction: Reduction | None = 
             "N": [writer.terms(terms, f"N[{j}]") for j, terms in enumerate(system.N)],
         }
         added = write_metadata(system) | {"reduction": reduction and writer.reduction(reduction)}
-        if any(added.values()) or any(x["kind"] == "elements" for x in manifest["H"]):
+        has_elements = any(x["kind"] == "elements" for x in manifest["H"])
+        if any(added.values()) or has_elements or writer.has_fits:
             manifest |= added | {"version": 3}
         entries = [entry for _, entry in writer.functions]
         names = functions.unique_names([entry["name"] for entry in entries])

@@ -2,7 +2,7 @@
 
 from .adaptive import reduce_adaptive
 from .coverage import DomainCoverage
-from .loop import Trial, refine_until_negligible
+from .loop import SURROGATE_MARGIN, Trial, refine_until_negligible
 from .pipeline import find_band, reduce_automatically
 from .report import CheckReport
-from .request import read_box, read_request
+from .request import Request, read_box, read_request

@@ -104,7 +104,10 @@ class Family:
         task = FitTask(design.box, p, len(design.corners), known[order], galerkin, goal)
         self._latest = Fit.of(task, models, self._latest)
         witnesses = references[:: -(-len(references) // _WITNESSES)]
-        fit, definite = self._latest.shortened(witnesses, self._weights, _SHORTENING * goal), list[Key]()
+        fit, definite = (
+            self._latest.shortened(witnesses, self._weights, _SHORTENING * goal),
+            list[Key](),
+        )
         for key, stack in gather(models).items():
             applies = galerkin and key.part == "K" and not key.factor.tau
             if applies and (kept := kept_definite(fit[key], design, p, np.array(stack))):

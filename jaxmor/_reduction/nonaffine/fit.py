@@ -57,7 +57,9 @@ class Sensitivity(NamedTuple):
 
 def _metric(vectors: list[np.ndarray]) -> Float[np.ndarray, "r r"]:
     """A P for which `P^T P` is the mean Gram matrix of the samples' vectors."""
-    grams = [(rows.conj().T @ rows).real for rows in (x.mT.reshape(-1, x.shape[1]) for x in vectors)]
+    grams = [
+        (rows.conj().T @ rows).real for rows in (x.mT.reshape(-1, x.shape[1]) for x in vectors)
+    ]
     gram = np.sum([ratio(x, np.trace(x)) for x in grams], axis=0)
     sizes = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), gram.max() or 1))
     values, turn = np.linalg.eigh(gram / np.outer(sizes, sizes))
