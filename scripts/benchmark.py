@@ -19,12 +19,14 @@ from benchmarks import (
     nonlinear,
     periodic,
     reduction,
+    shapes,
     simulation,
     solids,
     sweeps,
 )
 
-GROUPS = (solids, hard, nonlinear, periodic, against_pymor, sweeps, reduction, simulation, exported, growth)
+GROUPS = (solids, hard, nonlinear, periodic, shapes, against_pymor)
+GROUPS += (sweeps, reduction, simulation, exported, growth)
 CASES = {name: case for group in GROUPS for name, case in group.CASES.items()}
 HEADER = ["case", "side", "cold", "warm", "cold ratio", "warm ratio", "peak memory", "difference"]
 
