@@ -1,7 +1,6 @@
 """One system in time: the arguments and the choice of a stepper. The steppers lie below."""
 
 from .arguments import read_start
-from .problem import time_order
 from .periodic import (
     MOST_STATES,
     Forced,
@@ -14,6 +13,7 @@ from .periodic import (
     stability,
     without_damping,
 )
+from .problem import time_order
 from .signals import SignalLike
 from .simulate import check_simulable, outputs_or_nan, simulate, trajectory
 from .solution import Solution
