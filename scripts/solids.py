@@ -50,9 +50,8 @@ class Small:
         parts = jm.to_numpy(jm.System(rom.K, rom.B, rom.C))
         self.M, self.D, K, self.B, self.C = *map(parts.get, "MDK"), parts["B"][:, 0], parts["C"]
         force = lambda x: K @ x - polynomial_at(rom, x, jnp.zeros(1), None)  # noqa: E731
-        self.force, self.tangent = (
-            lambda x, f=jax.jit(f): np.asarray(f(x)) for f in (force, jax.jacfwd(force))
-        )
+        compiled = map(jax.jit, (force, jax.jacfwd(force)))
+        self.force, self.tangent = (lambda x, f=f: np.asarray(f(x)) for f in compiled)
         self.solver = lambda A: np.linalg.inv(A).dot
 
 

@@ -153,7 +153,7 @@ def _metadata(system: Equations) -> dict[str, str]:
         rows["band"] = "{:g} to {:g} rad/s".format(*known.band)
     rows |= ranges(system)
     if known.error is not None:
-        small = bool(terms_of(system)) and known.inputs is None
+        small = bool(terms_of(system)) and known.inputs is None and known.peaks is None
         rows["error"] = f"{known.error:.1e} of the peak" + ", for small signals" * small
         rows["error"] += ", at constant parameters" * (known.box is not None)
     return rows

@@ -141,6 +141,7 @@ def remember(
     box: Float[np.ndarray, "2 d"] | None = None,
     inputs: Float[np.ndarray, "2 m"] | None = None,
     error: float | None = None,
+    peaks: Float[np.ndarray, " q"] | None = None,
 ) -> S:
     """The reduced model, with what it was made for. `remember(new, *validity_of(old))` copies."""
     validity = Validity(
@@ -149,6 +150,7 @@ def remember(
         # A linear model holds for inputs of any size.
         None if inputs is None or not terms_of(rom) else np.array(inputs, float),
         None if error is None or not np.isfinite(error) else float(error),
+        None if peaks is None or not terms_of(rom) else np.array(peaks, float),
     )
     return with_metadata(rom, validity=validity)
 

@@ -2,7 +2,6 @@
 
 from .arguments import read_start
 from .periodic import (
-    MOST_STATES,
     Forced,
     Free,
     Orbits,

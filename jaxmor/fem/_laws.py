@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._io import provide_functions
 from .._support import add_up, epsilon, fail_if
-from ._cells import Cell, volume_rule
+from ._cells import CELLS, Cell, volume_rule
 
 Law: TypeAlias = Callable[[Float[Array, "3 3"]], Float[Array, ""]]
 Gradient: TypeAlias = Float[Array, "3 3 points"]
@@ -88,6 +89,15 @@ def _energy(cell: Cell, density: Callable[..., Array], name: str) -> Energy:
 def named_energy(cell: Cell, law: str) -> Energy:
     """One function for each law and cell, so that compiled programs serve the next solid too."""
     return _energy(cell, LAWS[law], f"{law} {cell.name}")
+
+
+def _built_in(name: str, given: object) -> Energy | None:
+    """So that a saved solid with one of these laws loads without `functions`."""
+    law, _, cell = name.rpartition(" ")
+    return named_energy(CELLS[cell], law) if law in LAWS and cell in CELLS else None
+
+
+provide_functions(_built_in)
 
 
 def _stress_at_rest(law: Law) -> Float[Array, "3 3"]:

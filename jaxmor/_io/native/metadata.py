@@ -40,4 +40,7 @@ def read_metadata(root: Node, system: System) -> System:
             raise known["box"].invalid(f"a list of {system.n_parameters}") from None
     band = known["band"].unless_null(lambda x: x.interval(0))
     error = known["error"].unless_null(lambda x: x.real(0))
-    return remember(system, band, box, _ranges(known["inputs"], system.n_inputs), error)
+    peaks = None
+    if known.value.get("peaks") is not None:
+        peaks = np.array([x.real(0) for x in known["peaks"].items(system.n_outputs)])
+    return remember(system, band, box, _ranges(known["inputs"], system.n_inputs), error, peaks)

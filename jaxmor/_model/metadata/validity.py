@@ -28,6 +28,8 @@ class Validity(NamedTuple):
     inputs: Float[np.ndarray, "2 m"] | None = None
     error: float | None = None
     """The checked error within those, over the peak response."""
+    peaks: Float[np.ndarray, " q"] | None = None
+    """The largest size of each output in the check of a nonlinear model."""
 
 
 def with_slack(ends: Float[np.ndarray, "2 k"]) -> Float[np.ndarray, "2 k"]:

@@ -1,8 +1,9 @@
 """`reduce` without points, and `reduce_adaptive`: the one loop, joined to its parts."""
 
 from .adaptive import reduce_adaptive
-from .coverage import DomainCoverage
+from .coverage import LONG, DomainCoverage
 from .loop import SURROGATE_MARGIN, Trial, refine_until_negligible
 from .pipeline import find_band, reduce_automatically
 from .report import CheckReport
 from .request import Request, read_box, read_request
+from .sensitivity import SensitivityBases, differentiable

@@ -35,6 +35,8 @@ class Selected(NamedTuple):
     """What that error rests on."""
     output_errors: tuple[float, ...] = ()
     """In time, each over its own peak."""
+    peaks: np.ndarray | None = None
+    """The largest size of each output on the probes."""
 
 
 def _unit(rows: np.ndarray) -> np.ndarray:
@@ -146,7 +148,10 @@ def _conclude(selected: Selected, estimator: TransientErrorEstimator) -> Selecte
         f"{reference.order}, whose last change was {reference.change:.0e}"
     )
     error = np.inf if failed else max(errors) + reference.change
-    return selected._replace(error_in_time=error, signals=signals, output_errors=tuple(outputs))
+    peaks = np.abs([reference.runs[k].y for k in reference.usable]).max(axis=(0, 1))
+    return selected._replace(
+        error_in_time=error, signals=signals, output_errors=tuple(outputs), peaks=peaks
+    )
 
 
 def select_in_time(

@@ -189,7 +189,7 @@ def report(
     selected: Selected, coverage: DomainCoverage, surrogate_error: float, beyond: bool
 ) -> Outcome:
     """`beyond` says that the error counts outside the band too."""
-    candidates, choice, model, _, realization, in_time, signals, outputs = selected
+    candidates, choice, model, _, realization, in_time, signals, outputs, peaks = selected
     request, domain, estimator = candidates.request, candidates.domain, candidates.estimator
     task, rom, band = candidates.task, realization.system, request.band or (domain.low, domain.high)
     errors, scopes, facts = {}, [], dict[str, str]()
@@ -236,7 +236,7 @@ def report(
     reduction = assemble(
         request.system,
         task.points,
-        realization._replace(system=remember(rom, band, request.box, inputs, estimate)),
+        realization._replace(system=remember(rom, band, request.box, inputs, estimate, peaks)),
         singular_values=to_device(dominant.singular_values),
         rank=int(dominant.rank),
         factorizations=coverage.surrogate.factors.count,

@@ -6,16 +6,23 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._model import System, check_system, has_loss_factor, read_parameters, terms_of
+from ..._model import (
+    System,
+    check_inputs,
+    check_system,
+    given_names,
+    has_loss_factor,
+    read_parameters,
+    terms_of,
+    validity_of,
+)
 from ..._simulation import (
-    MOST_STATES,
     Forced,
     Free,
     Problem,
     find_orbits,
     read_outputs,
     stability,
-    without_damping,
 )
 from ..._support import (
     Numbers,
@@ -33,7 +40,13 @@ from ..._support import (
     warn,
     warn_if,
 )
+from .along import reduce_along
 from .result import ResponseCurve
+
+_MOST_STATES = 100
+"""A larger model is reduced first: the Jacobian is dense, and has 2h + 1 rows for each state."""
+_BEYOND = 1.1
+"""A reduced model warns once an output is this many times the largest that its check saw."""
 
 
 def forced_response(
@@ -49,7 +62,8 @@ def forced_response(
 
     Harmonic balance with arclength continuation: Krack and Gross, "Harmonic Balance for Nonlinear
     Vibration Problems" (2019). The folds and the highest peaks are among the points. The curve
-    leaves the band where a resonance hangs over its end. Detached branches are not sought.
+    leaves the band where a resonance hangs over its end. Detached branches are not sought. A model
+    of more than 100 states is reduced along the curve, and the estimate covers that too.
 
     Works under `grad`, where a fold stays a fold, a highest peak stays one, and every other point
     keeps its frequency. The number of points depends on the values, so `jit` and `vmap` cannot.
@@ -75,6 +89,7 @@ def forced_response(
     if not np.any(stopped(amplitude)):
         raise ValueError("`amplitude` is zero. For a free vibration, use `backbone`.")
     amplitude = amplitude * np.ones(system.n_inputs, complex)
+    check_inputs(system, np.outer([-1, 1], abs(stopped(amplitude))), band)
     return _curve(Forced(amplitude, tuple(band.tolist())), system, p, error, harmonics)
 
 
@@ -89,8 +104,9 @@ def backbone(
 ) -> ResponseCurve:
     """The free vibration of a second-order model without its damping, at each of the given peaks.
 
-    All that depends on the velocity is dropped, gyroscopic terms too. Works under `grad`, and with
-    `harmonics` also under `jit` and `vmap`.
+    All that depends on the velocity is dropped, gyroscopic terms too. A model of more than 100
+    states is reduced along the curve. Works under `grad`, and for a smaller model with `harmonics`
+    also under `jit` and `vmap`.
 
     Args:
         peaks: the largest `abs(y)` of the first output, for each point.
@@ -105,43 +121,69 @@ def backbone(
         raise ValueError(f"`mode` counts from 0, and must be below {system.order}, got {mode}.")
     if harmonics is None and is_traced(stopped((system, peaks, p))):
         raise TypeError("Under `jit` or `vmap`, `backbone` needs a fixed number of `harmonics`.")
-    return _curve(Free(peaks, mode), without_damping(system), p, error, harmonics)
+    return _curve(Free(peaks, mode), system, p, error, harmonics)
 
 
 def _read_shared(
     system: System, p: Numbers | None, error: float, harmonics: int | None
 ) -> tuple[Float[Array, " d"], float, int | None]:
     check_system(system)
-    if system.order > MOST_STATES:
-        raise ValueError(
-            f"`system` has {system.order:,} states, and harmonic balance takes at most "
-            f"{MOST_STATES}. Pass the `.rom` of `reduce(system, band=..., amplitude=...)`."
-        )
     real_terms = all(term.is_real for term in terms_of(system))
     if not (system.is_real or (real_terms and has_loss_factor(stopped(system)))):
         raise ValueError("`system` must be real, apart from a loss factor, but it is complex.")
     if harmonics is not None:
         harmonics = as_count(harmonics, "harmonics")
-        size = (4 * harmonics + 3) * system.order
+        size = (4 * harmonics + 3) * min(system.order, _MOST_STATES)
         check_size((size, size), "The Jacobian of the harmonic balance", "Use fewer `harmonics`.")
     return read_parameters(system, p), as_fraction(error, "error"), harmonics
+
+
+def _warn_beyond_check(system: System, curve: ResponseCurve) -> None:
+    """A resonance builds up for longer than any probe ran, so the input's range does not tell."""
+    known = validity_of(system)
+    if known.peaks is None:
+        if known.error is not None and terms_of(system):
+            warn(
+                "This reduced model was checked for small signals only, so the error of its curve "
+                "is not known. Pass the full model, or reduce it with `amplitude`."
+            )
+        return
+    checked = np.maximum(known.peaks, (known.error or 0) * known.peaks.max())
+
+    def beyond(peaks: Array) -> str:
+        j = int(np.argmax(np.asarray(peaks) / checked))
+        return (
+            f"The {given_names(system).label('outputs', j)} reaches {peaks[j]:.3g}, but this "
+            f"reduced model was checked only up to {checked[j]:.3g}. Its error is not known there. "
+            "Pass the full model, or reduce it with a larger `amplitude`."
+        )
+
+    peaks = stopped(curve.peak).max(axis=0)
+    warn_if((peaks > _BEYOND * checked).any(), beyond, peaks)
 
 
 def _curve(
     problem: Problem, system: System, p: Array, error: float, harmonics: int | None
 ) -> ResponseCurve:
-    if is_traced(stopped((problem, system, p))):
-        curve = _compiled(problem, system, p, error, harmonics)
-    else:
+    if not is_traced(stopped((problem, system, p))):
         # Inside another function's `jit`, even constants would be traced.
         constant = not is_traced(problem, system, p) and not is_eager()
         with jax.ensure_compile_time_eval() if constant else contextlib.nullcontext():
             curve = _solve(problem, system, p, error, harmonics)
-    count, estimate = curve.harmonics.shape[1] - 1, curve.error_estimate
+    elif system.order <= _MOST_STATES:
+        curve = _compiled(problem, system, p, error, harmonics)
+    else:
+        raise TypeError(
+            f"`system` has {system.order:,} states, so it is reduced first, which cannot run under "
+            "`jit` or `vmap`. Find a curve outside, and pass `project(system, curve.reduction.V)`."
+        )
+    _warn_beyond_check(system, curve)
+    count, estimate, reduction = curve.harmonics.shape[1] - 1, curve.error_estimate, curve.reduction
 
     def inexact(estimate: Array) -> str:
+        basis = "" if reduction is None else f" and a basis of {reduction.rom.order} vectors"
         return (
-            f"With {count} harmonics the error of the curve is about {estimate:.1e}, above "
+            f"With {count} harmonics{basis} the error of the curve is about {estimate:.1e}, above "
             f"`error` = {error:g}. Ask for more `harmonics`, or allow a larger `error`."
         )
 
@@ -152,13 +194,19 @@ def _curve(
 def _solve(
     problem: Problem, system: System, p: Array, error: float, harmonics: int | None
 ) -> ResponseCurve:
-    orbits = find_orbits(problem, system, p, error, harmonics)
+    model, reduction = problem.model_of(system), None
+    if system.order <= _MOST_STATES:
+        orbits = find_orbits(problem, model, p, error, harmonics)
+    else:
+        reduction, orbits = reduce_along(problem, system, p, error, harmonics)
+        model = problem.model_of(reduction.rom)
+        orbits = orbits._replace(error=reduction.error_estimate or 0.0)
     if orbits.failure is not None:
         warn(orbits.failure)
-    stable, changes = stability(problem, system, p, orbits)
+    stable, changes = stability(problem, model, p, orbits)
     indices = np.array(orbits.folds, int), np.array(changes, int)
-    parts = (*read_outputs(problem, system, p, orbits), stable, *indices, orbits.error)
-    return ResponseCurve(*jax.tree.map(to_device, parts))
+    parts = (*read_outputs(problem, model, p, orbits), stable, *indices, orbits.error)
+    return ResponseCurve(*jax.tree.map(to_device, parts), reduction=reduction)  # type: ignore[misc]
 
 
 _compiled = jax.jit(_solve, static_argnums=(3, 4))

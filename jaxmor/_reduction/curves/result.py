@@ -25,6 +25,7 @@ class ResponseCurve(eqx.Module):
     error_estimate: Float[Array, ""]
     """The largest error of a point: in its outputs over the highest peak, or in its frequency."""
     reduction: Reduction | None = None
+    """For a large model: the reduced one that has these orbits."""
 
     def __repr__(self) -> str:
         *_, count, rows, _ = self.harmonics.shape
@@ -38,6 +39,8 @@ class ResponseCurve(eqx.Module):
             if len(where):
                 values = ", ".join(f"{x:.6g}" for x in omega[np.asarray(where)][:8])
                 lines.append(f"{name} at omega = {values}" + ", ..." * (len(where) > 8))
+        if self.reduction is not None:
+            lines.append("reduced from {} states to order {}".format(*self.reduction.V.shape))
         unstable = None if self.stable is None else np.count_nonzero(~np.asarray(self.stable))
         lines.append("stability unknown" if unstable is None else f"{unstable} unstable points")
         return "\n  ".join(lines)

@@ -1,7 +1,8 @@
-"""Estimating the error of a reduced model against a wider one, in frequency and in time."""
+"""Estimating the error of a reduced model against a wider one: in frequency, in time, on orbits."""
 
 from .base import ErrorEstimator, Estimate
 from .enrichment import EnrichedModel, has_costly_terms
 from .frequency import ACCURATE, FrequencyErrorEstimator
+from .periodic import PeriodicReference
 from .reference import TransientReference
 from .transient import TransientErrorEstimator

@@ -56,7 +56,8 @@ class EnrichedModel:
     """
 
     small: Realization
-    """Set by `widen`."""
+    sampling: RowSampling
+    """Both are set by `widen`."""
 
     def __init__(
         self,
@@ -88,7 +89,7 @@ class EnrichedModel:
 
     def widen(self, wide: ProjectedModel, sampling: RowSampling) -> None:
         self.small = wide.realize(sampling, cheaply=True, terms=self.system)
-        self.V = np.asarray(self.small.V).T
+        self.V, self.sampling = np.asarray(self.small.V).T, sampling
 
     def within(self, rows: Rows) -> Rows:
         """What the basis holds of these rows."""
@@ -102,21 +103,19 @@ class EnrichedModel:
         rom = realize(self.small.system, mix, mix, sampling, linear=model.linear_system()).system
         return Realization(rom, V, V)
 
-    def loads(
+    def forces(
         self,
-        s: Inexact[np.ndarray, " count"],
         motion: Inexact[np.ndarray, "2 count r"],
         u: Inexact[np.ndarray, "count m"],
         p: Float[np.ndarray, "count d"],
-    ) -> ForceLoads:
-        """The input and the nonlinear force at these states and velocities, each at its `s`."""
+    ) -> Inexact[np.ndarray, "count n"]:
+        """The full model's nonlinear force at these states and velocities."""
         full = self.surrogate.full
-        forces = full.drive(False, s, p, u)
-        if terms_of(self.system):
-            x, *v = motion[: 1 + uses_velocity(self.system)] @ self.V
-            found = in_batches(functools.partial(_forces, self.system), (x, u, p, *v), full.batch)
-            forces = forces + np.nan_to_num(found, posinf=0, neginf=0).T
-        return ForceLoads(s, p, forces)
+        if not terms_of(self.system):
+            return np.zeros((len(u), full.n))
+        x, *v = motion[: 1 + uses_velocity(self.system)] @ self.V
+        found = in_batches(functools.partial(_forces, self.system), (x, u, p, *v), full.batch)
+        return np.nan_to_num(found, posinf=0, neginf=0)
 
     def _absorb(self, loads: ForceLoads, count: int) -> None:
         """Add to the surrogate the leading directions of K^-1 times its residuals."""

@@ -1,8 +1,4 @@
-"""A wide reduced model that stands in for the full one in time.
-
-Each widening adds what the full model's residual along the probes shows that it lacks. It has
-converged when a widening no longer changes the outputs. No full model is simulated.
-"""
+"""A wide reduced model that stands in for the full one in time."""
 
 from collections.abc import Iterator, Sequence
 
@@ -10,24 +6,21 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from ..._model import terms_of
-from ..hyperreduction import RowSampling, sample_count
 from ..projection import Realization, mass_matrix
 from ..sampling import SAMPLES, SamplingDomain, make_probes
 from ..surrogate import PORT_MARGIN, ForceLoads, ProjectedModel, Surrogate, affordable_loads
 from ..truncation import highest_order, real_rows
-from .enrichment import EnrichedModel
+from .enrichment import EnrichedModel, Rows
 from .runs import STRIDE, ProbeRunner, Trajectory
+from .widening import Reference
 
 _WIDEST_STRUCTURE, _WIDEST, _WIDEST_LINEAR = 56, 130, 400
 """Beyond these orders, the probes take longer than anyone would wait."""
 _WIDENING = 1.45
-"""Each model is so much wider than the last that their difference is the last one's error."""
 _STEPS = 20_000
 """A probe that needs more is taken to blow up."""
 _LOADS, _COSTLY_LOADS = 400, 96
 """How many moments of the probes lend their forces to one widening."""
-_SAMPLING_MARGIN = 5
-"""The reference's elements are chosen so much more closely than those of the result."""
 _LEAST_PEAK = 0.1
 """A probe's error is over its own peak, but at least over this share of the highest."""
 
@@ -37,7 +30,7 @@ def over(gaps: np.ndarray, scales: np.ndarray) -> float:
     return float((gaps / scales).max()) if np.isfinite(gaps).all() else np.inf
 
 
-class TransientReference:
+class TransientReference(Reference):
     """An enriched model, with its motion on each probe.
 
     Args:
@@ -60,12 +53,12 @@ class TransientReference:
         responsive: np.ndarray,
     ):
         self._responsive, self._each_output, self._error = responsive, error is not None, error
-        self.surrogate, self.domain, full = surrogate, domain, surrogate.full
+        full = surrogate.full
         reserve = surrogate.model.bases[0].vectors(leading)
         if x0 is not None:
             surrogate.basis.extend(False, x0.T)
             reserve = np.vstack([real_rows(x0, full.system), reserve])
-        self.model = model = EnrichedModel(surrogate, domain, reserve, scales)
+        model = EnrichedModel(surrogate, domain, reserve, scales)
         self._is_structure = model.is_costly and full.oscillates
         self.probes = make_probes(surrogate.model, domain, inputs, x0, self._is_structure)
         # The steps err far less than this, and alike in both models.
@@ -79,9 +72,8 @@ class TransientReference:
             if terms_of(full.system)
             else _WIDEST_LINEAR
         )
-        self._most = max(min(widest, highest_order(full.system)), order + STRIDE * model.is_costly)
-        self.change = np.inf
-        """That of the outputs at the last widening, which is taken for their error."""
+        most = max(min(widest, highest_order(full.system)), order + STRIDE * model.is_costly)
+        super().__init__(model, most)
         self.runs: list[Trajectory] = []
         # More linear vectors than the linear response needs are of little use to a structure.
         width = (
@@ -90,10 +82,6 @@ class TransientReference:
             else max(order + 8, int(1.5 * order))
         )
         self._widen(model.coordinates(reserve), width + (0 if x0 is None else len(x0)))
-
-    @property
-    def order(self) -> int:
-        return self.model.order
 
     @property
     def usable(self) -> list[int]:
@@ -141,32 +129,24 @@ class TransientReference:
         rows = self.model.coordinates(self.model.V)
         return {k: self.runs[k].x @ rows for k in self.usable if self.probes[k].seen}
 
-    def row_sampling(self, model: ProjectedModel, margin: float = 1.0) -> RowSampling:
-        """For this restriction of the surrogate: its states along the probes, if known."""
-        found, count = list(self.states().values()), sample_count(model.full.system, model.order)
-        error = (
-            (self._error or min(self.change, 1e-2)) / margin if self.model.is_costly else self.rtol
-        )
-        if not found or not count:
-            return self.domain.row_sampling(error)
-        random = np.random.default_rng(0)
+    @property
+    def _sampling_error(self) -> float:
+        return (self._error or min(self.change, 1e-2)) if self.model.is_costly else self.rtol
+
+    def _snapshots(self, count: int, random: np.random.Generator) -> Rows | None:
+        if not (found := list(self.states().values())):
+            return None
         # Most happens early.
         times = (SAMPLES * random.uniform(size=count) ** 2).astype(int)
-        states = np.vstack(found)[SAMPLES * (np.arange(count) % len(found)) + times]
-        y = np.linalg.lstsq(np.transpose(model.bases[0].mix), states.T)[0]  # type: ignore[arg-type]
-        if self.model.is_costly:
-            return self.domain.row_sampling(error, y)
-        # The model's own states will stray from these, also where these have hardly been.
-        spread = np.sqrt(np.mean(y**2, axis=1, keepdims=True))
-        spread = spread + 1e-3 * np.linalg.norm(spread) / np.sqrt(len(y))
-        y = y + spread * random.standard_normal(y.shape) * np.geomspace(1e-2, 0.5, count)
-        return self.domain.row_sampling(error, y)
+        return np.vstack(found)[SAMPLES * (np.arange(count) % len(found)) + times]
 
-    def _widen(self, rows: np.ndarray, width: int) -> bool:
-        if (wide := self.model.widened(rows, width)) is None:
-            return False
-        self.surrogate.say(f"simulating a reduced model of order {wide.order}")
-        self.model.widen(wide, self.row_sampling(wide, _SAMPLING_MARGIN))
+    def _next_order(self) -> int:
+        if not self.model.is_costly:
+            return int(_WIDENING * self.order)
+        # The padding is free, and a tensor's cost grows with the fourth power of the order.
+        return STRIDE * max(2, round(self.order / STRIDE) + 1, round(1.25 * self.order / STRIDE))
+
+    def _move(self, wide: ProjectedModel) -> float:
         runs = dict(self._runner.run(self.model.small, self._largest_first, _STEPS, learns=True))
         before, self.runs = self.runs, [runs[k] for k in range(len(self.probes))]
         # What each output would be if nothing cancelled in it.
@@ -176,12 +156,13 @@ class TransientReference:
         pairs = [
             x for x in zip(before, self.runs, self.scales()) if np.isfinite([x[0].y, x[1].y]).any()
         ]
-        self.change = max((over(old.gaps(new), x) for old, new, x in pairs), default=np.inf)
-        return True
+        return max((over(old.gaps(new), x) for old, new, x in pairs), default=np.inf)
 
-    def _loads(self) -> ForceLoads:
+    def _loads(self) -> ForceLoads | None:
         """The forces at random moments of the probes, each at a frequency that its probe holds."""
         full, usable = self.surrogate.full, self.usable
+        if not usable:
+            return None
         random, count = (
             np.random.default_rng(self.order),
             affordable_loads(full.n, _COSTLY_LOADS if self._is_structure else _LOADS),
@@ -197,7 +178,7 @@ class TransientReference:
         omega = (2 * SAMPLES) ** random.uniform(size=count)
         omega = omega * random.choice(self.domain.signs, count)
         s = (1 + (0.02 * np.abs(omega) + 1j * omega)) / np.array([z.span for z in probes])
-        forces = self.model.loads(s, motion, u, p).forces
+        forces = full.drive(False, s, p, u) + self.model.forces(motion, u, p).T
         if any(probe.x0 is not None for probe in probes):
             # A start from x0 is the force of the terms that hold a derivative.
             starts = np.array([np.zeros(full.n) if z.x0 is None else z.x0 for z in probes]).T
@@ -206,24 +187,4 @@ class TransientReference:
         return ForceLoads(s, p, forces).normalized(self.surrogate.model, peaks)
 
     def refine(self, goal: float, least: int = 0) -> bool:
-        """Widen until the outputs change by less than `goal`, and say whether anything was done."""
-        start, goal = self.order, max(goal, self.rtol / 30)
-        while (self.change > goal or self.order < least) and self.order < self._most:
-            width, before = int(_WIDENING * self.order), self.change
-            if self.model.is_costly:
-                # The padding is free, and a tensor's cost grows with the fourth power of the order.
-                width = STRIDE * max(
-                    2, round(self.order / STRIDE) + 1, round(1.25 * self.order / STRIDE)
-                )
-            width, rows = min(width, self._most), np.zeros((0, self.surrogate.basis.size))
-            if self.usable:
-                rows = self.model.lacking(self._loads(), goal / 10, width - self.order)
-                self.change = self.change if len(rows) else 0.0
-            if not self._widen(rows, width):
-                break
-            # A wider model does not mend a solution that blows up, or one that is chaotic.
-            if self.order > 3 * start + 20 and not self.change < before / 1.2:
-                break
-        if self.order == self.surrogate.full.n:
-            self.change = 0.0
-        return self.order > start
+        return super().refine(max(goal, self.rtol / 30), least)

@@ -121,8 +121,6 @@ class _Progress(NamedTuple):
 
 
 class Free(Problem):
-    """For a system from `without_damping`."""
-
     peaks: Float[AnyArray, " k"]
     mode: int = eqx.field(static=True)
 
@@ -133,6 +131,9 @@ class Free(Problem):
     @property
     def level(self) -> Float[AnyArray, " k"]:
         return self.peaks
+
+    def model_of(self, system: System) -> System:
+        return without_damping(system)
 
     def _start(self, balance: Balance, omega: Scalar, shape: AnyArray) -> Point:
         """The linear mode, with a peak of 1."""

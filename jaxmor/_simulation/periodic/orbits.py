@@ -10,6 +10,7 @@ from jaxtyping import Bool, Complex, Float, Inexact
 from ..._model import System
 from ..._support import AnyArray, Scalar
 from .balance import Balance, Point
+from .fourier import resize
 
 
 class Orbits(NamedTuple):
@@ -37,6 +38,9 @@ class Orbits(NamedTuple):
         tangent = self.tangent and (self.tangent[0][which], self.tangent[1][which])
         return Orbits(self.omega[which], self.states[which], tangent, cornered=self.cornered)
 
+    def with_harmonics(self, count: int) -> "Orbits":
+        return Orbits(self.omega, resize(self.states, count), cornered=self.cornered)
+
     def mapped(self, T: Inexact[np.ndarray, "r n"]) -> "Orbits":
         """In the states `T x` of another model, as a guess for `resolve`."""
         tangent = self.tangent and (self.tangent[0] @ T.T, self.tangent[1])
@@ -62,6 +66,10 @@ class Condition(NamedTuple):
 
 class Problem(eqx.Module):
     """Which orbits are wanted."""
+
+    def model_of(self, system: System) -> System:
+        """The system that the other methods must be given."""
+        return system
 
     @abc.abstractmethod
     def balance(self, system: System, p: Float[AnyArray, " d"], harmonics: int) -> Balance:

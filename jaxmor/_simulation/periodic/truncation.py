@@ -14,8 +14,6 @@ from .fourier import as_harmonics, peaks_of, resize, waves
 from .orbits import Orbits, Problem
 from .stacked import for_each, plain, solve
 
-MOST_STATES = 300
-"""The Jacobian is dense, and has 2h + 1 rows for each state."""
 _MOST_UNKNOWNS = 2500
 """Harmonics are added up to this size, at which a point takes about a second."""
 _HARMONICS = (3, 7, 11, 15, 23, 31, 47, 63, 95, 127)
