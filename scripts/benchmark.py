@@ -17,6 +17,7 @@ from benchmarks import (
     hard,
     harness,
     nonlinear,
+    parameters,
     periodic,
     reduction,
     shapes,
@@ -25,7 +26,7 @@ from benchmarks import (
     sweeps,
 )
 
-GROUPS = (solids, hard, nonlinear, periodic, shapes, against_pymor)
+GROUPS = (solids, hard, nonlinear, periodic, parameters, shapes, against_pymor)
 GROUPS += (sweeps, reduction, simulation, exported, growth)
 CASES = {name: case for group in GROUPS for name, case in group.CASES.items()}
 HEADER = ["case", "side", "cold", "warm", "cold ratio", "warm ratio", "peak memory", "difference"]

@@ -35,6 +35,7 @@ _fraction = _number(float, 0, 1, "between 0 and 1")
 _hertz = _number(float, 0, 1e300, "a positive number")
 _order = _number(int, 0, math.inf, "a positive integer")
 _count = _number(int, 1, math.inf, "an integer of at least 2")
+_index = _number(int, -1, math.inf, "an integer of at least 0")
 _RANGE = "LOW", "HIGH"
 
 
@@ -89,6 +90,22 @@ def _add_parameter_ranges(command: argparse.ArgumentParser) -> None:
     command.set_defaults(parameter=[])
 
 
+def _add_parameter_values(command: argparse.ArgumentParser) -> None:
+    text = "the value of a parameter; give it once for each, in order"
+    command.add_argument("--parameter", action="append", type=_finite, metavar="VALUE", help=text)
+
+
+def _add_band(command: argparse.ArgumentParser, text: str) -> None:
+    add = command.add_mutually_exclusive_group().add_argument
+    add("--band", nargs=2, type=_positive, metavar=_RANGE, help=text)
+    add("--band-hz", nargs=2, type=_hertz, metavar=_RANGE, help="the same in hertz")
+
+
+def _add_quiet(command: argparse.ArgumentParser) -> None:
+    text = "print only warnings and errors"
+    command.add_argument("-q", "--quiet", action="store_true", help=text)
+
+
 def _add_reduce_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     text = "the file to write: .mat or .npz for plain matrices, any other name for jaxmor's own"
@@ -101,10 +118,8 @@ def _add_reduce_options(command: argparse.ArgumentParser) -> None:
     text = "keep the singular values above T times the largest"
     add_size("--tol", type=_fraction, metavar="T", help=text)
 
-    add_band = command.add_mutually_exclusive_group().add_argument
     text = "the angular frequencies that matter (default: picked from the model)"
-    add_band("--band", nargs=2, type=_positive, metavar=_RANGE, help=text)
-    add_band("--band-hz", nargs=2, type=_hertz, metavar=_RANGE, help="the same in hertz")
+    _add_band(command, text)
 
     text = "use N log-spaced points (default: as many as the band and its resonances need)"
     add("--points", type=_count, metavar="N", help=text)
@@ -119,8 +134,27 @@ def _add_reduce_options(command: argparse.ArgumentParser) -> None:
     ends = "LOWER", "UPPER"
     add_range("--inputs", nargs=2, action="append", type=_finite, metavar=ends, help=text)
     add("--galerkin", action="store_true", help="project with W = V, which keeps definiteness")
+    add("--field", action="store_true", help="the error also covers the whole state")
+    add("--bases", action="store_true", help="save the bases too, which give back the full states")
     add("--plot", metavar="FILE", help="write the response, error and singular values to FILE")
-    add("-q", "--quiet", action="store_true", help="print only warnings and errors")
+
+
+def _add_response_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    text = "the CSV file to write, with a row for each point of the curve"
+    add("-o", "--output", required=True, metavar="FILE", type=os.path.expanduser, help=text)
+    add_kind = command.add_mutually_exclusive_group(required=True).add_argument
+    text = "the response to A cos(omega t), with one A for all inputs or one for each"
+    add_kind("--amplitude", nargs="+", type=_finite, metavar="A", help=text)
+    text = "the backbone: the free vibration at each of these peaks of the first output"
+    add_kind("--peaks", nargs="+", type=_positive, metavar="Y", help=text)
+    _add_band(command, "the angular frequencies of the response")
+    add("--mode", type=_index, metavar="N", help="the mode of the backbone (default: 0)")
+    text = "the error allowed, relative to the highest peak and to the frequency (default: 1e-3)"
+    add("--error", type=_fraction, default=1e-3, metavar="E", help=text)
+    text = "a fixed number of harmonics (default: as many as --error needs)"
+    add("--harmonics", type=_order, metavar="H", help=text)
+    add("--plot", metavar="FILE", help="draw the curve of each output in FILE")
 
 
 def _add_export_options(command: argparse.ArgumentParser) -> None:
@@ -128,15 +162,19 @@ def _add_export_options(command: argparse.ArgumentParser) -> None:
     text = "NAME.c for C source, which also writes NAME.h, or NAME.fmu"
     add("-o", "--output", required=True, metavar="FILE", type=os.path.expanduser, help=text)
     add("--dt", required=True, type=_positive, help="the fixed time step")
-    text = "the default value of a parameter; give it once for each, in order"
-    add("--parameter", action="append", type=_finite, metavar="VALUE", help=text)
-    add("-q", "--quiet", action="store_true", help="print only warnings and errors")
 
 
 _COMMANDS = {
     "info": ("Describe a model.", [_add_parameter_ranges]),
-    "reduce": ("Reduce a model.", [_add_parameter_ranges, _add_reduce_options]),
-    "export": ("Write a model as a stand-alone simulator.", [_add_export_options]),
+    "reduce": ("Reduce a model.", [_add_parameter_ranges, _add_reduce_options, _add_quiet]),
+    "response": (
+        "Find a resonance curve or a backbone.",
+        [_add_parameter_values, _add_response_options, _add_quiet],
+    ),
+    "export": (
+        "Write a model as a stand-alone simulator.",
+        [_add_parameter_values, _add_export_options, _add_quiet],
+    ),
 }
 
 
@@ -152,14 +190,19 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     words = sys.argv[1:] if argv is None else argv
     options = parser.parse_args([re.sub(r"^(?=-\.?\d)", " ", word) for word in words])
     command = commands.choices[options.command]
-    if options.command == "reduce":
+    if options.command in ("reduce", "response"):
         options.band = options.band or options.band_hz and [math.tau * x for x in options.band_hz]
         if options.band and options.band[0] >= options.band[1]:
             flag = "--band-hz" if options.band_hz else "--band"
             command.error(f"argument {flag}: LOW must be below HIGH")
-        if any(lower > upper for lower, upper in options.inputs or ()):
-            command.error("argument --inputs: LOWER cannot be above UPPER")
-    if options.command != "export" and any(low > high for low, high in options.parameter):
+    if options.command == "reduce" and any(low > high for low, high in options.inputs or ()):
+        command.error("argument --inputs: LOWER cannot be above UPPER")
+    if options.command == "response":
+        if bool(options.amplitude) != bool(options.band):
+            command.error("--amplitude needs --band or --band-hz, and --peaks takes neither")
+        if options.amplitude and options.mode is not None:
+            command.error("argument --mode: it is for a backbone, so it goes with --peaks")
+    if options.command in ("info", "reduce") and any(a > b for a, b in options.parameter):
         command.error("argument --parameter: LOW cannot be above HIGH")
     if options.names and len(dict(options.names)) < len(options.names):
         command.error("argument --names: a role is given twice")

@@ -1,4 +1,4 @@
-"""`jaxmor info`, `jaxmor reduce` and `jaxmor export`."""
+"""The commands: `info`, `reduce`, `response` and `export`."""
 
 import warnings
 from argparse import Namespace
@@ -19,12 +19,21 @@ from .._model import (
     judge,
     likely_slips,
     name_poles,
+    names_of,
 )
-from .._reduction import find_band, functions_of, read_box, read_request, reduce_automatically
+from .._reduction import (
+    backbone,
+    find_band,
+    forced_response,
+    functions_of,
+    read_box,
+    read_request,
+    reduce_automatically,
+)
 from .._support import AccuracyWarning, Box, StabilityWarning, configure, settings
 from .arguments import parse
 from .cache import compiled_programs_kept
-from .outputs import check_targets, write_figure
+from .outputs import check_targets, draw_curve, write_curve, write_figure
 from .solids import build_solid, is_mesh
 from .speech import complain, say, with_flags
 
@@ -126,10 +135,13 @@ def _reduce(options: Namespace) -> int:
     box = _box(options, system)
     if box is not None and Path(options.output).suffix.lower() in (".mat", ".npz"):
         raise ValueError(f"--output {options.output} cannot hold parameters; use a .jaxmor file.")
+    if options.bases and Path(options.output).suffix.lower() in (".mat", ".npz"):
+        raise ValueError(f"--output {options.output} cannot hold --bases; use a .jaxmor file.")
     amplitude = options.amplitude and np.squeeze(options.amplitude)
-    sizes = options.order, options.error, options.tol
+    inputs = options.inputs and tuple(map(np.squeeze, np.transpose(options.inputs)))
+    wishes = options.order, options.error, options.tol, options.band, box, options.galerkin
     request = read_request(
-        system, *sizes, options.band, box, options.galerkin, options.keep, amplitude
+        system, *wishes, options.keep, amplitude, inputs=inputs, field=options.field
     )
     configure(memory=options.memory, progress=False if options.quiet else None)
     with warnings.catch_warnings(record=True) as caught:
@@ -151,7 +163,7 @@ def _reduce(options: Namespace) -> int:
         say(options, name.split()[0], with_flags(text))
     for text, error in findings.errors.items():
         say(options, "error", f"{error:.2e} {text}")
-    save(options.output, reduction.rom)
+    save(options.output, reduction if options.bases else reduction.rom, bases=options.bases)
     say(options, "wrote", options.output)
     if options.plot:
         write_figure(options.plot, reduction, findings, request.box.mean(axis=0))
@@ -160,6 +172,36 @@ def _reduce(options: Namespace) -> int:
         return _UNSTABLE
     useless = not np.max(list(findings.errors.values())) < 1
     return _INACCURATE if reduction.converged is False or useless else 0
+
+
+def _response(options: Namespace) -> int:
+    check_targets(options.model, options.output, options.plot)
+    system, p = _system(options), options.parameter
+    if len(p or ()) != system.n_parameters:
+        raise ValueError(
+            f"The model has {system.n_parameters} parameter(s), but --parameter VALUE was given "
+            f"{len(p or ())} time(s)."
+        )
+    configure(progress=False if options.quiet else None)
+    accuracy = {"error": options.error, "harmonics": options.harmonics}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        if options.peaks:
+            curve = backbone(system, options.peaks, p, mode=options.mode or 0, **accuracy)
+        else:
+            curve = forced_response(system, options.amplitude, options.band, p, **accuracy)
+    doubts = dict.fromkeys(str(x.message) for x in caught if x.category is AccuracyWarning)
+    for text in doubts:
+        complain("warning", text)
+    for line in repr(curve).removeprefix("ResponseCurve of ").splitlines():
+        say(options, "" if line.startswith(" ") else "curve", line.strip())
+    names = names_of(system).outputs
+    write_curve(options.output, curve, names)
+    say(options, "wrote", options.output)
+    if options.plot:
+        draw_curve(options.plot, curve, names)
+        say(options, "wrote", options.plot)
+    return _INACCURATE if doubts else 0
 
 
 def _export(options: Namespace) -> int:
@@ -186,7 +228,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     options, before = parse(argv), vars(settings).copy()
     try:
         with compiled_programs_kept(not options.no_cache):
-            return {"info": _info, "reduce": _reduce, "export": _export}[options.command](options)
+            commands = {"info": _info, "reduce": _reduce, "response": _response, "export": _export}
+            return commands[options.command](options)
     except OSError as error:
         complain("error", f"{error.filename}: {error.strerror}." if error.filename else str(error))
     except (ValueError, TypeError, ImportError, MemoryError) as error:

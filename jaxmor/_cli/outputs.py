@@ -1,14 +1,18 @@
 """The files that the commands write, and the checks on them that precede the work."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from .. import plot
-from .._io import is_part_of_a_model, replacing
-from .._reduction import CheckReport, Reduction
+from .._io import csv_header, is_part_of_a_model, replacing
+from .._reduction import CheckReport, Reduction, ResponseCurve
 from .._support import require
+
+_MOST_PANELS = 4
 
 
 def _same(a: Path, b: Path) -> bool:
@@ -45,9 +49,18 @@ def check_targets(model: str, output: str, figure: str | None) -> None:
         raise ValueError(f"--plot {figure} must end in an image suffix such as .png, .pdf or .svg.")
 
 
+def _new_figure(width: float, height: float) -> Any:
+    """One that is made without pyplot needs no display."""
+    return require("matplotlib.figure", "plot").Figure((width, height), layout="constrained")
+
+
+def _save_figure(path: str, figure: Any) -> None:
+    with replacing(Path(path)) as file:
+        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=150)
+
+
 def write_figure(path: str, reduction: Reduction, findings: CheckReport, p: np.ndarray) -> None:
-    # A figure made without pyplot needs no display.
-    figure = require("matplotlib.figure", "plot").Figure(figsize=(11, 5.5), layout="constrained")
+    figure = _new_figure(11, 5.5)
     axes = figure.subplot_mosaic("rs;es", width_ratios=(3, 2))
     # A sweep of the full model would take far longer than the reduction did.
     omega = np.unique(np.abs(findings.omega))
@@ -55,5 +68,28 @@ def write_figure(path: str, reduction: Reduction, findings: CheckReport, p: np.n
     plot.singular_values(reduction, ax=axes["s"])
     if len(p):
         axes["e"].set_title(f"at p = {p.tolist()}", fontsize="small", loc="left")
+    _save_figure(path, figure)
+
+
+def draw_curve(path: str, curve: ResponseCurve, names: Sequence[str]) -> None:
+    """A panel for each output, or for the largest ones if there are many."""
+    shown = np.sort(np.argsort(-np.max(curve.peak, axis=0))[:_MOST_PANELS])
+    figure = _new_figure(8, 2 + 2.5 * len(shown))
+    for j, ax in zip(shown.tolist(), figure.subplots(len(shown), sharex=True, squeeze=False).flat):
+        plot.response_curve(curve, output=j, ax=ax)
+        ax.set_ylabel(f"peak of {names[j]}", parse_math=False)
+        ax.label_outer()
+    _save_figure(path, figure)
+
+
+def write_curve(path: str, curve: ResponseCurve, names: Sequence[str]) -> None:
+    """`stable` is 1, 0 or empty if unknown, and `event` names a fold or another bifurcation."""
+    omega, peaks = np.asarray(curve.omega), np.asarray(curve.peak)
+    stable = [""] * len(omega) if curve.stable is None else np.asarray(curve.stable, int).tolist()
+    events = dict.fromkeys(curve.bifurcations.tolist(), "bifurcation")
+    events |= dict.fromkeys(curve.folds.tolist(), "fold")
+    lines = [csv_header(["omega", "hertz", *(f"peak {x}" for x in names), "stable", "event"])]
+    for i, row in enumerate(np.column_stack([omega, omega / (2 * np.pi), peaks]).tolist()):
+        lines.append(",".join(map(str, [*row, stable[i], events.get(i, "")])))
     with replacing(Path(path)) as file:
-        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=150)
+        file.write(("\n".join(lines) + "\n").encode())

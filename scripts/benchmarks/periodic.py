@@ -1,42 +1,26 @@
 """The resonance curve of a reduced beam, beside a plain NumPy solver and a sweep in time."""
 
 import functools
-import importlib
-import os
-import pathlib
 import sys
-from types import ModuleType
 from typing import Any
-from unittest import mock
 
 import jax.numpy as jnp
 import numpy as np
 
 import jaxmor as jm
 
+from . import nonlinear
 from .harness import Case, Job
+from .shared import TRIALS, trial
 
-SHARED = pathlib.Path(os.environ.get("JAXMOR_DATA", "../shared/data")).parent
 AMPLITUDE, BAND, HARMONICS = 12, (250, 500), 7
 PERIODS, SAMPLES = 150, 32
 """Of each run of the sweep. In so many periods a transient of the beam falls to 1e-3."""
 
 
-@functools.cache
-def peer() -> ModuleType:
-    """Its module `meshes` is not the one beside these scripts."""
-    folders = [str(SHARED / "trials"), str(SHARED / "models")]
-    ours = sys.modules.pop("meshes", None)
-    with mock.patch.object(sys, "path", folders + sys.path):
-        module = importlib.import_module("balance")
-    if ours is not None:
-        sys.modules["meshes"] = ours
-    return module
-
-
 def reduced_beam() -> Any:
     """Of order 17. Its energy is half the form `S` in the states and their products in pairs."""
-    return list(peer().enrich(peer().Full(peer().meshes.clamped_beam()), 150, 2))[-1][1]
+    return list(trial().enrich(trial().Full(trial().meshes.clamped_beam()), 150, 2))[-1][1]
 
 
 def as_system(beam: Any) -> jm.System:
@@ -61,7 +45,7 @@ def ours() -> Job:
 
 def plain() -> Job:
     beam = reduced_beam()
-    run = functools.partial(peer().forced, beam, AMPLITUDE, BAND, 0.01, HARMONICS)
+    run = functools.partial(trial("balance").forced, beam, AMPLITUDE, BAND, 0.01, HARMONICS)
     return Job(run, lambda rows: rows[:, 1].max())
 
 
@@ -92,12 +76,41 @@ def ours_at(count: int) -> Job:
     return Job(ours().run, peak)
 
 
+def of_a_mesh(part: nonlinear.Part, amplitude: float, band: Any, error: float) -> Job:
+    solid = part.solid()
+
+    def answer(curve: jm.ResponseCurve) -> float:
+        print(curve, file=sys.stderr)
+        return float(curve.error_estimate) / error
+
+    return Job(
+        lambda: jm.forced_response(nonlinear.as_system(solid), amplitude, band, error=error), answer
+    )
+
+
+def beside_a_factorization(title: str, part: nonlinear.Part, *request: Any) -> Case:
+    sides = {
+        "jaxmor": functools.partial(of_a_mesh, part, *request),
+        "one factorization of K": functools.partial(nonlinear.factored, part),
+    }
+    title += f", `error={request[-1]:g}` (difference: reported error over that)"
+    return Case(title, sides, 1, lambda ours, _: ours, TRIALS)
+
+
 CASES = {
+    "resonance-beam": beside_a_factorization(
+        "Resonance curve of the clamped beam, n = 1053",
+        *(nonlinear.PARTS["beam"], AMPLITUDE, BAND, 1e-3),
+    ),
+    "resonance-panel": beside_a_factorization(
+        "Softening curve of the curved panel, n = 122,265",
+        *(nonlinear.LARGE, 50, (1800, 2300), 1e-2),
+    ),
     "resonance": Case(
         "Resonance curve of the clamped beam, r = 17, 7 harmonics",
         {"jaxmor, with stability and error": ours, "NumPy, without": plain},
         limit=1e-3,
-        needs=SHARED / "trials" / "balance.py",
+        needs=TRIALS,
     ),
     "resonance-sweep": Case(
         "The same curve, beside 1% of a sweep of 300 frequencies",
@@ -106,6 +119,6 @@ CASES = {
             "`simulate`, 3 frequencies": functools.partial(swept, 3),
         },
         limit=1e-2,
-        needs=SHARED / "trials" / "balance.py",
+        needs=TRIALS,
     ),
 }

@@ -1,7 +1,6 @@
 """`reduce(build, p=box)`: the builds that it takes, its true error, and the speed of its result."""
 
 import functools
-import importlib.util
 import itertools
 import sys
 from collections.abc import Callable
@@ -13,10 +12,10 @@ from scipy.sparse.linalg import eigsh, splu
 
 import jaxmor as jm
 
-from .against_pymor import DATA
 from .harness import Case, Job
+from .shared import TRIALS, trial
 
-MESHES, ERROR, MOST_BUILDS = DATA.parent / "models" / "meshes.py", 1e-2, 200
+ERROR, MOST_BUILDS = 1e-2, 200
 BEAM = {"p": ([0.8, 0.007, -0.5], [1.2, 0.013, 0.5]), "band": (5, 1000)}
 RODS = {"p": ([0.7, -0.5], [1.4, 0.8]), "band": (0.1, 10)}
 DESIGN, SWEEP = np.array([1.1, 0.009, 0.2]), 1j * np.geomspace(5, 1000, 200)
@@ -24,15 +23,8 @@ DESIGN, SWEEP = np.array([1.1, 0.009, 0.2]), 1j * np.geomspace(5, 1000, 200)
 Assembler = Callable[[np.ndarray], tuple[Any, ...]]
 
 
-@functools.cache
-def shared_meshes() -> Any:
-    spec: Any = importlib.util.spec_from_file_location("shared_meshes", MESHES)
-    spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
-    return module
-
-
 def cantilever(p: np.ndarray) -> tuple[Any, ...]:
-    solid = shared_meshes().cantilever(length=p[0], thickness=p[1], taper=p[2])
+    solid = trial().meshes.cantilever(length=p[0], thickness=p[1], taper=p[2])
     return solid.M, solid.D, solid.K, solid.B, solid.C
 
 
@@ -107,7 +99,7 @@ CASES = {
         "cantilever of any length, thickness and taper, n = 1,080" + TERMS,
         {"jaxmor": functools.partial(reduction, cantilever, BEAM)},
         limit=2,
-        needs=MESHES,
+        needs=TRIALS,
     ),
     "crossing": Case(
         "two rods whose modes cross, n = 2,000" + TERMS,
@@ -122,6 +114,6 @@ CASES = {
             "building, and `transfer`": built_sweep_in_jaxmor,
         },
         limit=ERROR,
-        needs=MESHES,
+        needs=TRIALS,
     ),
 }

@@ -1,5 +1,7 @@
 """The command line, from a file to a file."""
 
+import csv
+import pathlib
 import re
 import subprocess
 import sys
@@ -238,3 +240,37 @@ def test_compiled_programs_are_kept_only_by_the_command(run, tmp_path, monkeypat
     # A cache folder that cannot be made is no error.
     monkeypatch.setenv("XDG_CACHE_HOME", "small.mat")
     kept(5)
+
+
+def test_a_response_is_written_as_a_table_and_a_figure(run):
+    one = np.eye(1)
+    system = jm.second_order(one, 0.05 * one, one, one, one, H=[jm.kronecker(-one, 3)])
+    jm.save("duffing.jaxmor", system.named(outputs='=tip, "x"'))
+    status, out, err = run(
+        "response duffing.jaxmor -o a.csv --amplitude 0.1 --band 0.7 2 --plot a.svg"
+    )
+    with open("a.csv", newline="") as file:
+        rows = list(csv.DictReader(file))
+    assert status == 0 and not err and "folds at omega = 1.52" in out
+    # To first order, `(1 - omega^2 + 3 a^2 / 4)^2 + (0.05 omega)^2 = (0.1 / a)^2`.
+    omega, a = np.array([[x["omega"], x['peak =tip, "x"']] for x in rows], float).T
+    assert abs(a.max() - 1.32) < 0.03 and abs(omega[a.argmax()] - 1.518) < 0.01
+    first, last = (i for i, x in enumerate(rows) if x["event"] == "fold")
+    assert [i for i, x in enumerate(rows) if x["stable"] == "0"] == list(range(first, last + 1))
+    assert "<svg" in pathlib.Path("a.svg").read_text()
+
+    assert run("response duffing.jaxmor -qo b.csv --peaks 1") == (0, "", "")
+    assert np.loadtxt("b.csv", delimiter=",", skiprows=1, usecols=0) == pytest.approx(1.3178, 1e-4)
+    status, _, err = run("response duffing.jaxmor -o b.csv --peaks 1 --harmonics 1")
+    assert status == 3 and "Ask for more --harmonics" in err
+    for words in ("--amplitude 1", "--peaks 1 --band 1 2", "--peaks 1 --parameter 2"):
+        status, _, err = run(f"response duffing.jaxmor -o c.csv {words}")
+        assert status == 2 and err.count("\n") == 1 and not pathlib.Path("c.csv").exists()
+
+
+def test_the_range_of_the_inputs_the_field_and_the_bases_reach_the_file(run):
+    status, out, _ = run("reduce small.mat -o a.jaxmor --order 3 --inputs 0 2")
+    assert status == 0 and "for inputs from 0 to 2" in out
+    status, out, _ = run("reduce small.mat -o a.jaxmor --error 0.1 --field --bases")
+    assert status == 0 and "the whole state" in out and len(jm.load("a.jaxmor").V) == 4
+    assert run("reduce small.mat -o a.mat --order 3 --bases")[0] == 2

@@ -119,15 +119,16 @@ def test_a_unit_logs_what_leaves_its_range_and_starts_from_a_state(start_unit):
 def test_a_unit_with_a_changing_film_matches_the_full_model_to_the_reported_error(start_unit):
     """A fin, heated at one end, whose far half a fan cools in stages.
 
-    A jump hands the whole state on to the next film, so the outputs lie all along the fin.
+    A jump hands the whole state on to the next film, so the error must cover the field.
     """
     n, ts, films = 320, np.arange(61) / 16, np.repeat([1, 1e3, 30.0], 20)
     T = n**2 * sp.diags_array(
         [1.0, [-1, *[-2] * (n - 2), -1], 1.0], offsets=[-1, 0, 1], shape=(n, n)
     )
-    cooled, B, C = 1.0 * (np.arange(n) >= n // 2), 1.0 * (np.arange(n) < 30), np.eye(n)[::40]
+    cooled, B, C = 1.0 * (np.arange(n) >= n // 2), 1.0 * (np.arange(n) < 30), np.eye(n)[[0, 200]]
     system = jm.first_order(jm.affine((1, T), (-P(0), sp.diags_array(cooled))), B, C)
-    result = jm.reduce(system.named("power", parameters="film"), error=1e-3, p=(1, 1e3))
+    named = system.named("power", parameters="film")
+    result = jm.reduce(named, error=1e-3, p=(1, 1e3), field=True)
 
     fmu, variables, log = start_unit(result, dt=1 / 256, p=1.0)
     fmu.exitInitializationMode()

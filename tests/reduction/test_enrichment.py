@@ -1,0 +1,146 @@
+"""Meshes reduced for large inputs and along curves, against SciPy on the full model.
+
+The model is a taut string of 120 masses, whose tension grows with each link's own stretch.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.integrate import solve_ivp
+from scipy.sparse.linalg import splu
+
+import jaxmor as jm
+from reference import relative
+
+pytestmark = pytest.mark.usefixtures("dense_in_numpy")
+N = 120
+DOFS, SPRINGS = np.c_[np.arange(-1, N), np.r_[:N, -1]], np.linspace(1, 2, N + 1)
+SLOPE = N * sp.csr_array(sp.eye_array(N + 1, N) - sp.eye_array(N + 1, N, k=-1))
+B, C, DAMPING = np.ones(N), np.eye(N)[[N // 2, N // 5]], 0.3
+
+
+def quartic(x, k):
+    d = N * (x[1] - x[0])
+    return k * (d**2 / 2 + d**4 / 4)
+
+
+def hyperbolic(x, k):
+    return k * (jnp.cosh(N * (x[1] - x[0])) - 1)
+
+
+TENSIONS = {quartic: lambda d: d + d**3, hyperbolic: np.sinh}
+
+
+def string(energy=quartic, springs=SPRINGS, C=C):
+    I, term = sp.eye_array(N), jm.elements(DOFS, springs, energy=energy)
+    return jm.second_order(I, DAMPING * I, None, B, C, H=[term])
+
+
+def restoring(energy, x):
+    return SLOPE.T @ (SPRINGS * TENSIONS[energy](SLOPE @ x))
+
+
+def integrate(energy, u, ts, x0=0 * B, v0=0 * B, damping=DAMPING):
+    def f(t, z):
+        return np.r_[z[N:], B * u(t) - damping * z[N:] - restoring(energy, z[:N])]
+
+    return solve_ivp(f, ts[[0, -1]], np.r_[x0, v0], "DOP853", ts, rtol=1e-7, atol=1e-9).y[:N].T
+
+
+@pytest.mark.parametrize("energy", [quartic, hyperbolic])
+def test_a_mesh_is_reduced_to_the_reported_error_and_saved(energy, tmp_path):
+    result, ts = jm.reduce(string(energy), error=1e-2, band=(2, 6), amplitude=0.7), np.r_[0:8:201j]
+    jm.save(tmp_path / "a.jaxmor", result)
+    functions = {} if energy is quartic else {"hyperbolic": hyperbolic}
+    rom = jm.load(tmp_path / "a.jaxmor", functions=functions)
+    truth = integrate(energy, lambda t: 0.7 * np.sin(4.1 * t), ts) @ C.T
+    linear = jm.System(rom.K, rom.B, rom.C)
+    ours, without = (jm.simulate(x, 0.7 * np.sin(4.1 * ts), ts, dt=0.02).y for x in (rom, linear))
+    assert relative(ours, truth) < result.error_estimate + 3e-3 < relative(without, truth) / 5
+    assert result.converged and rom.order < 20 and result.galerkin
+    if energy is quartic:
+        jm.export(tmp_path / "a.c", rom, dt=0.02)
+    # Neither kind of term grows with the mesh.
+    assert not any(N in x.shape or N + 1 in x.shape for x in jax.tree.leaves(rom))
+    with pytest.warns(jm.AccuracyWarning, match="outside the range -0.7 to 0.7"):
+        jm.simulate(rom, np.sin(ts), ts, dt=0.02)
+
+
+def test_contact_beyond_a_gap_is_seen_with_a_one_signed_input():
+    """A rod that is heated until a switch at its middle starts to draw heat."""
+    K, I, ts = sp.csc_array(SLOPE.T @ SLOPE), sp.eye_array(N), np.linspace(0, 3, 61)
+    law = jm.pointwise(lambda x: -4e3 * jnp.maximum(x - 0.05, 0), C[:1], left=C[:1].T)
+    result = jm.reduce(jm.first_order(-K, B, C, E=I, H=law), error=1e-3, inputs=(0, 1))
+    # At rest again, the switch is a conductance to the temperature of its gap.
+    steady = splu(sp.csc_array(K + 4e3 * np.outer(C[0], C[0]))).solve(B + 200 * C[0])
+    y = jm.simulate(result.rom, np.ones(61), ts, dt=0.01).y[-1]
+    assert relative(y, C @ steady) < result.error_estimate <= 1e-3 and y[0] < 0.6 / 8
+    assert "for inputs from 0 to 1" in repr(result)
+
+
+def stray(curve, i, u, damping=DAMPING):
+    """How far the full model is from point i of a curve, over one period that starts on it."""
+    rom, omega, V = curve.reduction.rom, float(curve.omega[i]), np.asarray(curve.reduction.V)
+    s, ts = 1j * omega * np.arange(curve.harmonics.shape[1]), np.r_[0 : 2 * np.pi / omega : 40j]
+    # The outputs of this model are its states.
+    X = np.asarray(curve.harmonics[i])[:, 2:]
+    start = X.sum(axis=0).real, (s @ X).real
+    assert V.shape == (N, rom.order) and rom.order < 40
+    y = integrate(quartic, lambda t: u(omega * t), ts, *start, damping) @ C.T
+    exact = (np.exp(np.outer(ts, s)) @ np.asarray(curve.harmonics[i])[:, :2]).real
+    return abs(y - exact).max() / float(curve.peak.max())
+
+
+def observed():
+    return string(C=np.vstack([C, np.eye(N)]))
+
+
+def test_a_large_model_is_reduced_along_its_curve():
+    curve = jm.forced_response(observed(), 0.15, (3, 5.5))
+    top = int(curve.peak[:, 0].argmax())
+    assert len(curve.folds) == 2 and not curve.stable[curve.folds[0] + 3]
+    for i in (0, top, int(curve.folds[1]) - 3):
+        assert stray(curve, i, lambda phase: 0.15 * np.cos(phase)) < 2 * curve.error_estimate < 2e-3
+    with pytest.warns(jm.AccuracyWarning) as said:
+        jm.forced_response(curve.reduction.rom, 0.2, (3, 5.5), harmonics=5, error=0.1)
+    assert "outside the range" in str(said[0].message) and "only up to" in str(said[1].message)
+
+
+def test_a_large_backbone_and_its_gradient():
+    """With all springs scaled alike, the square of each frequency is in proportion."""
+    curve = jm.backbone(observed(), [0.05, 0.2])
+    assert stray(curve, 1, lambda phase: 0, damping=0) < 3 * curve.error_estimate < 3e-3
+
+    def frequency(springs):
+        return jm.backbone(string(springs=springs), 0.2).omega[0]
+
+    value, slopes = jax.value_and_grad(frequency)(SPRINGS)
+    assert slopes @ SPRINGS == pytest.approx(value / 2, rel=1e-5)
+    change = 0.02 * np.cos(np.linspace(0, 5, N + 1))
+    difference = (frequency(SPRINGS + change) - frequency(SPRINGS - change)) / 2
+    assert slopes @ change == pytest.approx(difference, rel=0.02)
+
+
+def test_the_peak_has_a_gradient_through_the_reduction():
+    def peak(springs):
+        return jm.forced_response(string(springs=springs), 0.15, (3, 5.5)).peak.max()
+
+    change = 0.02 * np.sin(np.linspace(0, 2, N + 1))
+    difference = (peak(SPRINGS + change) - peak(SPRINGS - change)) / 2
+    assert jax.grad(peak)(SPRINGS) @ change == pytest.approx(difference, rel=0.02)
+
+
+def test_a_large_delayed_model_with_a_parameter_has_the_curve_of_its_transfer_function():
+    K, I, s = SLOPE.T @ SLOPE, sp.eye_array(N), jm.s
+    parts = (s * s + 0.3 * s, I), (jm.parameter(0), K), (0.5 * jm.delay(0.2), I)
+    system = jm.System(jm.structured(*parts), B, C)
+    curve = jm.forced_response(system, 2.0, (2, 15), p=1.3, error=1e-5)
+    exact = [
+        C
+        @ splu(sp.csc_array((z * z + 0.3 * z + 0.5 * np.exp(-0.2 * z)) * I + 1.3 * K)).solve(B + 0j)
+        for z in 1j * np.asarray(curve.omega)
+    ]
+    assert relative(curve.harmonics[:, 1], 2 * np.array(exact)) < 1e-5 and curve.stable is None
+    assert curve.reduction.rom.order < 25
