@@ -154,7 +154,7 @@ class Monomials(Form):
         n, shape = len(V), (len(V),) * self.degree
         if is_traced(self, V, W) or max(V.shape) ** (self.degree + 1) > _HOST_ENTRIES:
             return self._project_by_columns(V, W)
-        tensor = np.zeros((W.shape[1], *shape), np.result_type(self.tensor, W))
+        tensor = np.zeros((W.shape[1], *shape), np.result_type(self.tensor.dtype, W.dtype))
         tensor[:, *monomials(n, self.degree)[0].T] = np.asarray(W).T @ np.asarray(self.tensor)
         for _ in shape:
             tensor = np.tensordot(tensor, np.asarray(V), (1, 0))

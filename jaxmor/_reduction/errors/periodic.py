@@ -4,6 +4,8 @@ Harmonic k of the force on an orbit is a load at `s = i k omega`. So the residua
 a high harmonic meets, although two models that both lack it would agree with each other.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
 from jaxtyping import Complex, Float
@@ -25,20 +27,37 @@ _BLUR = 0.02
 """The damping ratio that is added to a load's frequency, so that it feels a resonance nearby."""
 _SCOUT_HARMONICS = 3
 """The first basis has no nonlinear vectors, so its curve only shows which are lacking."""
+_COARSER = 3
+"""While the basis still changes the curve, the harmonics need be only so much better than that."""
+_RESOLVED = 8
+"""How many orbits of the narrower model are solved for at once."""
 
-Curve = Float[np.ndarray, "k features"]
 
+class Curve(NamedTuple):
+    """In coordinates in which a distance is an error."""
 
-def _distances(points: Curve, line: Curve) -> Float[np.ndarray, " k"]:
-    """From each point to the nearest place on the straight steps between those of `line`."""
-    steps = np.diff(line, axis=0, append=line[-1:])
-    lengths = (steps**2).sum(axis=1)
+    outputs: Complex[np.ndarray, "k h+1 q"]
+    log_omega: Float[np.ndarray, " k"]
 
-    def nearest(point: np.ndarray) -> float:
-        along = np.clip(ratio(((point - line) * steps).sum(axis=1), lengths), 0, 1)
-        return np.abs(line + along[:, None] * steps - point).sum(axis=1).min()
+    def take(self, which: np.ndarray) -> "Curve":
+        return Curve(self.outputs[which], self.log_omega[which])
 
-    return np.array([nearest(point) for point in points])
+    def gaps(self, other: "Curve") -> Float[np.ndarray, " k"]:
+        """Point by point: a bound on the difference of each output in time, or of the frequency."""
+        outputs = np.abs(self.outputs - other.outputs).sum(axis=1).max(axis=1)
+        return np.maximum(outputs, np.abs(self.log_omega - other.log_omega))
+
+    def nearest(self, line: "Curve") -> "Curve":
+        """For each point, the nearest place on the straight steps between those of `line`."""
+        z, nodes = (np.c_[x.outputs.reshape(len(x[1]), -1), x.log_omega] for x in (self, line))
+        steps = np.diff(nodes, axis=0, append=nodes[-1:])
+        lengths, ahead = (abs(steps) ** 2).sum(axis=1), (z @ steps.conj().T).real
+        ahead -= (nodes * steps.conj()).real.sum(axis=1)
+        along = np.clip(ratio(ahead, lengths + 0 * ahead), 0, 1)
+        squares = (abs(nodes) ** 2).sum(axis=1) - 2 * (z @ nodes.conj().T).real
+        k = (squares + along * (along * lengths - 2 * ahead)).argmin(axis=1)
+        found = nodes[k] + along[np.arange(len(z)), k, None] * steps[k]
+        return Curve(found[:, :-1].reshape(self.outputs.shape), found[:, -1].real)
 
 
 class PeriodicReference(Reference):
@@ -77,45 +96,57 @@ class PeriodicReference(Reference):
     def _next_order(self) -> int:
         return max(self.order + _STRIDE, int(_WIDENING * self.order))
 
-    def _features(self, system: System, orbits: Orbits) -> tuple[Curve, np.ndarray]:
-        """Coordinates in which a distance is an error, and the peaks."""
-        omega, peaks, Y = map(np.asarray, read_outputs(self._problem, system, self._p, orbits))
+    def _curve(self, system: System, orbits: Orbits) -> Curve:
+        omega, _, Y = map(np.asarray, read_outputs(self._problem, system, self._p, orbits))
         # The sign of a mode is arbitrary, and with it the phase of a free vibration.
         Y = np.abs(Y) if self._problem.drive is None else Y
-        Y = Y.reshape(len(Y), -1)
-        return np.column_stack([Y.real, Y.imag, np.log(omega)]), peaks
+        return Curve(Y / (self.highest.max() or 1), np.log(omega))
 
     def _gaps(self, narrow: System, before: Orbits, wide: System) -> Float[np.ndarray, " k"]:
-        """How far each orbit is from the narrower model's curve, whose basis leads the new one."""
-        now, peaks = self._features(wide, self.orbits)
-        unit = np.append(np.full(now.shape[1] - 1, peaks.max() or 1), 1)
-        old = self._features(narrow, before.with_harmonics(self.orbits.harmonics))[0] / unit
-        now = now / unit
+        """How far each orbit is from the narrower model's curve, whose basis leads the new one.
+
+        The largest is exact, and the others may be too large.
+        """
+        now = self._curve(wide, self.orbits)
+        old = self._curve(narrow, before.with_harmonics(self.orbits.harmonics))
         if self.orbits.tangent is not None:
-            gaps = _distances(now, old)
+            gaps = now.gaps(now.nearest(old))
         else:
-            gaps = np.abs(now - old).sum(axis=1) if len(now) == len(old) else now[:, 0] + np.inf
+            same = len(before.omega) == len(now.log_omega)
+            gaps = now.gaps(old) if same else now.log_omega + np.inf
         # Straight steps and fewer harmonics add to those distances, which a solve does not. While
         # the models are far apart, that decides nothing.
-        doubtful = np.flatnonzero(gaps > self._error / 4)
-        if len(doubtful) and np.median(gaps) < 10 * self._error:
-            guesses = self.orbits.take(doubtful).mapped(np.eye(narrow.order, wide.order))
+        ranking, exact = np.argsort(-gaps), self._error / 10
+        for start in range(0, len(gaps) * bool(np.median(gaps) < 10 * self._error), _RESOLVED):
+            if gaps[(which := ranking[start : start + _RESOLVED])[0]] <= exact:
+                break
+            guesses = self.orbits.take(which).mapped(np.eye(narrow.order, wide.order))
             again, found = resolve(self._problem, narrow, self._p, guesses, self._error)
-            solved = np.abs(self._features(narrow, again)[0] / unit - now[doubtful]).sum(axis=1)
-            gaps[doubtful] = np.minimum(gaps[doubtful], np.where(found, solved, np.inf))
+            solved = np.where(found, self._curve(narrow, again).gaps(now.take(which)), np.inf)
+            gaps[which] = np.minimum(gaps[which], solved)
+            exact = max(exact, gaps[which].max())
         return gaps
+
+    def _follow(self, system: System, error: float, count: int | None) -> None:
+        fewest = self.orbits.harmonics if self._last else 1
+        self.orbits = find_orbits(self._problem, system, self._p, error, count, fewest)
+        peaks = read_outputs(self._problem, system, self._p, self.orbits)[1]
+        self._last, self.highest = system, np.max(np.asarray(peaks), axis=0)
 
     def _move(self, wide: ProjectedModel) -> float:
         narrow, system = self._last, self._problem.model_of(self.model.small.system)
-        before = None if narrow is None else self.orbits
-        count = self._harmonics
-        if narrow is None and not self.surrogate.full.is_linear:
-            count = min(count or _SCOUT_HARMONICS, _SCOUT_HARMONICS)
-        self.orbits = find_orbits(self._problem, system, self._p, self._error, count)
-        self._last, self.highest = system, self._features(system, self.orbits)[1].max(axis=0)
-        if narrow is None or before is None:
+        if narrow is None:
+            rough = min(self._harmonics or _SCOUT_HARMONICS, _SCOUT_HARMONICS)
+            is_linear = self.surrogate.full.is_linear
+            self._follow(system, self._error, self._harmonics if is_linear else rough)
             return np.inf
+        before, allowed = self.orbits, max(min(self.change, 1) / _COARSER, self._error)
+        self._follow(system, allowed, self._harmonics)
         gaps = self._gaps(narrow, before, system)
+        if gaps.max() <= self._error < self.orbits.error and allowed > self._error:
+            # Only now do the higher harmonics matter, and the modes that they meet.
+            self._follow(system, self._error, self._harmonics)
+            gaps = self._gaps(narrow, before, system)
         self._worst = int(gaps.argmax())
         return float(gaps.max())
 

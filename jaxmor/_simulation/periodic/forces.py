@@ -8,7 +8,6 @@ of harmonics.
 import copy
 import dataclasses
 import functools
-from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -41,6 +40,14 @@ _MOST_SAMPLES, _MOST_ENTRIES = 2**13, 2**23
 
 Motion = Float[AnyArray, "samples 2n+m"]
 """The state, its velocity and the input, side by side."""
+Tensors = list[tuple[np.ndarray, np.ndarray]]
+"""For each degree, the factors of each monomial, and its coefficients as a row."""
+
+
+def _polynomial(tensors: Tensors, motion: Motion) -> np.ndarray | int:
+    states = np.ascontiguousarray(motion.T) if tensors else motion
+    products = (functools.reduce(np.multiply, (states[i] for i in which)) for which, _ in tensors)
+    return sum(x.T @ rows for x, (_, rows) in zip(products, tensors))
 
 
 @quick_jit(0, 1, 2)
@@ -69,14 +76,17 @@ class Forces:
         least = 4 if self.is_polynomial else _GENEROUS
         self._oversampling = max(degree_of(system) + 1, least)
         self._cornered, self._batch = cornered, _BATCH[cornered]
-        self._tensors: list[tuple[np.ndarray, np.ndarray]] = []
+        self._forces: Tensors = []
+        self._slopes: Tensors = []
 
         def at_p(term: Term, on_host: bool) -> list[Term]:
             kept = []
             for c, form in zip(term.coefficients, term.forms):
                 if on_host and isinstance(form, Monomials) and form.degree > 1:
-                    slopes = np.asarray(c.gain(p), float) * form.differentiated().reshape(n * n, -1)
-                    self._tensors.append((monomials(n, form.degree - 1)[0].T, slopes.T))
+                    gain, k = np.asarray(c.gain(p), float), form.degree
+                    slopes = gain * form.differentiated().reshape(n * n, -1)
+                    self._forces.append((monomials(n, k)[0].T, gain * np.asarray(form.tensor).T))
+                    self._slopes.append((monomials(n, k - 1)[0].T, slopes.T))
                 else:
                     kept.append(Term((Coefficient(c.gain(p)),), (form,)))
             return kept
@@ -95,26 +105,19 @@ class Forces:
         """So many that no harmonic of a polynomial force is mistaken for one that is balanced."""
         fine = min(_CORNERED * harmonics, _MOST_SAMPLES, _MOST_ENTRIES // self._n**2)
         count = max(self._oversampling * harmonics + 2, fine * self._cornered)
-        return count + -count % self._batch
+        return count + -count % (self._batch if self._compiles else 2)
 
     def values(self, motion: Motion) -> Float[AnyArray, "samples n"]:
         total = self._run(False, motion) if self._compiles else np.zeros((len(motion), self._n))
-        for degree, J in self._tensor_tangents(motion):
-            total += (J @ motion[:, : self._n, None])[..., 0] / degree  # By Euler's theorem.
-        return total
+        return total + _polynomial(self._forces, motion)
 
     def tangents(self, motion: Motion) -> Float[AnyArray, "samples slopes n n"]:
         """The derivative to the state, and then that to the velocity if the terms take it."""
         shape = len(motion), 1, self._n, self._n
         total = self._run(True, motion) if self._compiles else np.zeros(shape)
-        for _, J in self._tensor_tangents(motion):
-            total[:, 0] += J
+        if self._slopes:
+            total[:, 0] += _polynomial(self._slopes, motion).reshape(-1, self._n, self._n)
         return total
-
-    def _tensor_tangents(self, motion: Motion) -> Iterator[tuple[int, np.ndarray]]:
-        for factors, slopes in self._tensors:
-            products = motion.T[factors].prod(0).T
-            yield len(factors) + 1, (products @ slopes).reshape(-1, self._n, self._n)
 
     def _run(self, tangents: bool, motion: Motion) -> AnyArray:
         run = functools.partial(_sample, tangents, self._n, self._structure, self._leaves)
