@@ -257,7 +257,7 @@ def test_a_whole_reduction_comes_back(reduction, tmp_path):
         for key in ("V", "W", "singular_values", "points", "weights", "point_history"):
             jax.tree.map(np.testing.assert_array_equal, getattr(loaded, key), getattr(given, key))
     assert find_model(tmp_path / "all", None, read_ports(None, None, None)).system.order < 20
-    with pytest.raises(ValueError, match="not from `interpolate` or `load`"):
+    with pytest.raises(ValueError, match="not from `interpolate`, `load`"):
         loaded.truncate(2)
     with pytest.raises(TypeError, match="`bases` needs the `Reduction`"):
         jm.save(tmp_path / "all", reduction.rom, bases=True)

@@ -11,6 +11,7 @@ from scipy.integrate import solve_ivp
 import jaxmor as jm
 from jaxmor._cli import main
 from jaxmor._reduction.automatic import DomainCoverage
+from jaxmor._reduction.errors import runs
 from jaxmor._reduction.sampling.intermodulation import _all_forces, intermodulation
 from reference import relative
 
@@ -35,8 +36,6 @@ def worst(rom, inputs=INPUTS):
 
 
 def test_the_error_at_an_amplitude_is_true_and_no_full_model_is_run(monkeypatch):
-    from jaxmor._reduction.errors import reference as runs
-
     orders, original = set(), runs.trajectory
     monkeypatch.setattr(runs, "trajectory", lambda *x: orders.add(x[0].order) or original(*x))
     reduction = jm.reduce(jm.examples.diode_ladder(400), order=6, band=BAND, amplitude=5)
@@ -83,7 +82,7 @@ def test_the_mixed_vectors_are_the_harmonics_of_three_tones():
     triple = (2 * (v + u) * x).sum() + v.prod() * (18 + 8 * (u / v).sum())
     given = [y[:, None] / model.bases[0].scale for y in (v, x)]
     for states, expected in (([given[0], None], pairs), (given, [triple])):
-        found = _all_forces(model, u[None, :, None], states, np.zeros((1, 0)))
+        found = _all_forces(model, u[None, :, None], states, s[None], np.zeros((1, 0)))
         assert relative(found[0], np.array(expected)) < 1e-13
 
 

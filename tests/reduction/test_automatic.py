@@ -85,14 +85,14 @@ def test_four_conductivities_over_two_decades(factorizations):
     reduction = jm.reduce(system, error=1e-3, p=([0.1] * 4, [10] * 4))
     assert reduction.converged and reduction.stable and len(factorizations) <= 10
     rng, (E, *quarters) = np.random.default_rng(5), (x.to_host() for x in system.K.matrices)
-    p, B = 10 ** np.clip(rng.uniform(-2, 2, (100, 4)), -1, 1), meshes.silicon_die(4)[1]
-    p[0], omega = 0.1, np.r_[0, 10 ** rng.uniform(-1, 6, 99)]
+    box, B = 10 ** np.clip(rng.uniform(-2, 2, (12, 4)), -1, 1), meshes.silicon_die(4)[1]
+    omega = np.r_[0, 10 ** rng.uniform(-1, 6, 14)]
 
     def K(s, p):
         return s * E - sum(gain * quarter for gain, quarter in zip(p, quarters))
 
-    error = true_error(K, B, B.T, reduction.rom, omega, p)
-    assert reduction.error_estimate / 5 < error <= reduction.error_estimate <= 1e-3
+    error = max(true_error(K, B, B.T, reduction.rom, omega, [p] * len(omega)) for p in box)
+    assert reduction.error_estimate / 3 < error <= reduction.error_estimate <= 1e-3
 
 
 # Up to 600 states, a model with poles at zero or at infinity is its own projection. With 14 cells
@@ -154,9 +154,10 @@ def test_every_structure(structure, monkeypatch):
 )
 def test_polynomial_terms_are_covered(system, p):
     reduction = jm.reduce(system, error=1e-4, p=p)
-    found = jm.frequency_error(system, reduction, 1j * np.geomspace(1e-4, 1e5, 40), p=[*p, 1.7])
-    assert len(found.errors) == 2 and reduction.converged and reduction.stable
-    assert reduction.error_estimate / 2 < found.max < 1.2 * reduction.error_estimate
+    s = 1j * np.geomspace(1e-4, 1e5, 40)
+    found = [jm.frequency_error(system, reduction, s, p=[x]) for x in (*p, 1.7)]
+    assert len(found[0].errors) == 2 and reduction.converged and reduction.stable
+    assert 0.5 < max(x.max for x in found) / reduction.error_estimate < 1.2
 
 
 def test_a_narrow_peak_is_found_where_the_poles_are_unknown():

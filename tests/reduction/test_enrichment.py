@@ -1,6 +1,7 @@
 """Meshes reduced for large inputs and along curves, against SciPy on the full model.
 
-The model is a taut string of 120 masses, whose tension grows with each link's own stretch.
+The model is a wire of 120 masses that resists bending, and whose tension grows with each link's own
+stretch.
 """
 
 import jax
@@ -18,6 +19,7 @@ pytestmark = pytest.mark.usefixtures("dense_in_numpy")
 N = 120
 DOFS, SPRINGS = np.c_[np.arange(-1, N), np.r_[:N, -1]], np.linspace(1, 2, N + 1)
 SLOPE = N * sp.csr_array(sp.eye_array(N + 1, N) - sp.eye_array(N + 1, N, k=-1))
+BENDING = 0.1 * (SLOPE.T @ SLOPE) @ (SLOPE.T @ SLOPE)
 B, C, DAMPING = np.ones(N), np.eye(N)[[N // 2, N // 5]], 0.3
 
 
@@ -35,11 +37,11 @@ TENSIONS = {quartic: lambda d: d + d**3, hyperbolic: np.sinh}
 
 def string(energy=quartic, springs=SPRINGS, C=C):
     I, term = sp.eye_array(N), jm.elements(DOFS, springs, energy=energy)
-    return jm.second_order(I, DAMPING * I, None, B, C, H=[term])
+    return jm.second_order(I, DAMPING * I, BENDING, B, C, H=[term])
 
 
 def restoring(energy, x):
-    return SLOPE.T @ (SPRINGS * TENSIONS[energy](SLOPE @ x))
+    return BENDING @ x + SLOPE.T @ (SPRINGS * TENSIONS[energy](SLOPE @ x))
 
 
 def integrate(energy, u, ts, x0=0 * B, v0=0 * B, damping=DAMPING):

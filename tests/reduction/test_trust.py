@@ -12,7 +12,7 @@ import jaxmor as jm
 import meshes
 from jaxmor._reduction.automatic import DomainCoverage
 from jaxmor._reduction.constraints.confirmation import confirm_unstable
-from jaxmor._reduction.errors import transient
+from jaxmor._reduction.errors import runs, transient
 from jaxmor._reduction.surrogate import surrogate
 from jaxmor._reduction.surrogate.schur import SchurForm
 from jaxmor._reduction.surrogate.sweeps import DenseSweeps
@@ -125,7 +125,7 @@ def test_scores_in_time_do_not_depend_on_the_number_of_cores(monkeypatch):
     # The best probes come first, so that the bound is passed in the middle of a batch.
     estimator._worst_first = estimator._worst_first[::-1]
     for cores in (1, 7):
-        monkeypatch.setattr(transient, "core_count", lambda cores=cores: cores)
+        monkeypatch.setattr(runs, "core_count", lambda cores=cores: cores)
         scores.append(original(estimator, model, errors[2]))
     assert scores[0] == scores[1] and scores[0].worst == errors[3] < errors[-1]
 

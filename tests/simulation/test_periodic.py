@@ -233,7 +233,9 @@ def test_a_rigid_body_keeps_its_mean_and_warns_if_it_drifts():
     outputs = np.r_[link, both]
     free = jm.second_order(np.eye(2), 0.05 * K, K, np.eye(2)[0], outputs, H=[spring])
     curve, alone = (jm.forced_response(x, 0.02, BAND) for x in (free, duffing()))
-    assert np.isclose(curve.peak[:, 0].max(), alone.peak.max(), rtol=1e-6) and np.all(curve.stable)
+    assert np.isclose(curve.peak[:, 0].max(), alone.peak.max(), rtol=1e-6)
+    first, last = curve.folds
+    assert np.array_equal(np.flatnonzero(~curve.stable), np.arange(first, last + 1))
     assert np.allclose(curve.peak[:, 1], 0.02 / curve.omega**2, rtol=1e-6)
     square = np.zeros((2, 4))
     square[1, 0] = 1
@@ -343,7 +345,7 @@ def chain(n):
 
 BLIND = jm.second_order(np.eye(2), None, np.diag([0.0, 1]), np.ones(2), np.eye(2))
 BAD = {
-    "100,000 states": lambda: jm.forced_response(chain(100_000), 1, BAND),
+    "101 states": lambda: jax.jit(lambda a: jm.backbone(chain(101), a, harmonics=3))(1.0),
     "`band` must be": lambda: jm.forced_response(duffing(), 1, (0, 1)),
     "`amplitude` has 2": lambda: jm.forced_response(duffing(), [1, 2], BAND),
     "`amplitude` is zero": lambda: jm.forced_response(duffing(), 0, BAND),

@@ -86,6 +86,8 @@ class DomainCoverage:
         )
         self.domain = dataclasses.replace(self.domain, units=self.surrogate.model.port_units())
         self.box_search = BoxSearch(self.surrogate, self.domain) if box.size else None
+        if self.box_search is not None:
+            self.domain = dataclasses.replace(self.domain, extremes=self.box_search.inner_extremes)
         self.changes = np.zeros(1)
         """The last change of each response, which is taken for its error."""
         known = (

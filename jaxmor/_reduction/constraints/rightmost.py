@@ -32,6 +32,8 @@ _WORTH = 0.5
 """A step is taken if it is predicted to use up this share of a pole's distance from the axis."""
 _BESIDE, _REPEATED = 1e-9, 1e-6
 """For their size: how far from a pole K is inverted, and how close poles share their vectors."""
+_BEYOND_CORNERS = 0.2
+"""An extreme is a sample of the box if it is this share of the range beyond all corners."""
 _DELAY_COST = 4
 """The poles of a delay equation cost as much as those of so many times its order, at least."""
 
@@ -141,6 +143,19 @@ class BoxSearch:
                     p = trials[np.nan_to_num(turn * self.gains(trials)[:, term]).real.argmax()]
                 found.append(p[None])
         return np.vstack(found)
+
+    @property
+    def inner_extremes(self) -> tuple[np.ndarray, ...]:
+        """Those that lie well beyond what the corners show."""
+        if not any(kappa.functions for kappa in self.domain.full.system.K.coefficients):
+            return ()
+        seen, found = (
+            np.hstack([x.real, x.imag])
+            for x in map(self.gains, (self.domain.corners(0), self.extremes))
+        )
+        margin = _BEYOND_CORNERS * np.ptp(found, axis=0) if len(found) else 0
+        beyond = (found > seen.max(axis=0) + margin) | (found < seen.min(axis=0) - margin)
+        return tuple(self.extremes[beyond.any(axis=1)])
 
     def note(self, verdict: Verdict) -> None:
         """Keep the parameters of an instability, and ask whether the full model has one there."""

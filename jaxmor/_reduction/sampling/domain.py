@@ -84,6 +84,8 @@ class SamplingDomain:
     """Below this damping ratio, one point at its top stands for a resonance."""
     units: tuple[np.ndarray | float, np.ndarray | float] = (1.0, 1.0)
     """Factors on the inputs and the outputs, so that a random combination holds them all."""
+    extremes: tuple[np.ndarray, ...] = ()
+    """Parameters inside the box at which a coefficient of K has an extreme, however narrow."""
 
     @property
     def decades(self) -> float:
@@ -144,11 +146,11 @@ class SamplingDomain:
         return np.where(upper, self.box[1], self.box[0])
 
     def spread(self, seed: int) -> Float[np.ndarray, "count d"]:
-        """The anchors, the point nearest to zero, and then corners and samples in turn."""
+        """The anchors, the point nearest to zero, the extremes, then corners and samples."""
         parts = self.corners(seed), self.scattered(8 + 6 * self.box.shape[1], seed)
         turns = np.concatenate([np.linspace(0, 1, len(x)) for x in parts])
         rest = np.vstack(parts)[np.argsort(turns, kind="stable")]
-        p = np.vstack([self.anchors, np.clip(0, *self.box), rest])
+        p = np.vstack([self.anchors, np.clip(0, *self.box), *self.extremes, rest])
         return p[np.sort(np.unique(p, axis=0, return_index=True)[1])]
 
     def around(

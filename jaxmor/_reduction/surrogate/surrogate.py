@@ -32,6 +32,8 @@ _INNER_REDUCTION = 0.03
 """A new vector needs only the direction of the error, so its iteration stops early."""
 _INNER_FOR_FORCES = 4
 """Forces share nothing between points, so a vector that has not converged serves none."""
+_ELSEWHERE = 0.25
+"""Points that are this share of the band apart, in decades, err for different reasons."""
 _STALL_GAIN, _STALL_FROM, _WAVES_FROM, _RESOLVED = 0.9, 40, 300, 1e-3
 """The search has stalled if doubling the basis leaves this share of the way to go. Waves show no
 progress until their modes are in the basis, so an unresolved response gets more vectors."""
@@ -164,10 +166,12 @@ class Surrogate:
         outputs: np.ndarray | float = 1.0,
         peaks: np.ndarray | float = 1.0,
     ) -> Int[np.ndarray, " chosen"]:
-        """Points that are worth a true solve: `count` with the largest residuals, and one more
-        from further down, in case those share a cause."""
+        """Points that are worth a true solve: `count` with the largest residuals. In case those
+        share a cause, also one from further down, and the first in another part of the band."""
         ranking = by_residual(self.model, self.basis, rows, outputs, peaks)
-        return np.append(ranking[:count], ranking[len(ranking) // 8])
+        logs = np.log(np.abs(rows.sigma[ranking]) + 1e-300)
+        elsewhere = np.abs(logs - logs[0]) > _ELSEWHERE * np.ptp(logs)
+        return np.r_[ranking[:count], ranking[len(ranking) // 8], ranking[elsewhere][:1]]
 
     def include(self, rows: PointBatch) -> None:
         """Add the exact linear vectors of one point, by a factorization there."""
