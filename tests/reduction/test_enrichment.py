@@ -35,7 +35,7 @@ def hyperbolic(x, k):
 TENSIONS = {quartic: lambda d: d + d**3, hyperbolic: np.sinh}
 
 
-def string(energy=quartic, springs=SPRINGS, C=C):
+def wire(energy=quartic, springs=SPRINGS, C=C):
     I, term = sp.eye_array(N), jm.elements(DOFS, springs, energy=energy)
     return jm.second_order(I, DAMPING * I, BENDING, B, C, H=[term])
 
@@ -48,26 +48,26 @@ def integrate(energy, u, ts, x0=0 * B, v0=0 * B, damping=DAMPING):
     def f(t, z):
         return np.r_[z[N:], B * u(t) - damping * z[N:] - restoring(energy, z[:N])]
 
-    return solve_ivp(f, ts[[0, -1]], np.r_[x0, v0], "DOP853", ts, rtol=1e-7, atol=1e-9).y[:N].T
+    return solve_ivp(f, ts[[0, -1]], np.r_[x0, v0], "Radau", ts, rtol=1e-5, atol=1e-6).y[:N].T
 
 
 @pytest.mark.parametrize("energy", [quartic, hyperbolic])
 def test_a_mesh_is_reduced_to_the_reported_error_and_saved(energy, tmp_path):
-    result, ts = jm.reduce(string(energy), error=1e-2, band=(2, 6), amplitude=0.7), np.r_[0:8:201j]
+    result, ts = jm.reduce(wire(energy), error=1e-2, band=(3, 8), amplitude=1.5), np.r_[0:8:201j]
     jm.save(tmp_path / "a.jaxmor", result)
     functions = {} if energy is quartic else {"hyperbolic": hyperbolic}
     rom = jm.load(tmp_path / "a.jaxmor", functions=functions)
-    truth = integrate(energy, lambda t: 0.7 * np.sin(4.1 * t), ts) @ C.T
+    truth = integrate(energy, lambda t: 1.5 * np.sin(5.1 * t), ts) @ C.T
     linear = jm.System(rom.K, rom.B, rom.C)
-    ours, without = (jm.simulate(x, 0.7 * np.sin(4.1 * ts), ts, dt=0.02).y for x in (rom, linear))
+    ours, without = (jm.simulate(x, 1.5 * np.sin(5.1 * ts), ts, dt=0.02).y for x in (rom, linear))
     assert relative(ours, truth) < result.error_estimate + 3e-3 < relative(without, truth) / 5
     assert result.converged and rom.order < 20 and result.galerkin
     if energy is quartic:
         jm.export(tmp_path / "a.c", rom, dt=0.02)
     # Neither kind of term grows with the mesh.
     assert not any(N in x.shape or N + 1 in x.shape for x in jax.tree.leaves(rom))
-    with pytest.warns(jm.AccuracyWarning, match="outside the range -0.7 to 0.7"):
-        jm.simulate(rom, np.sin(ts), ts, dt=0.02)
+    with pytest.warns(jm.AccuracyWarning, match="outside the range -1.5 to 1.5"):
+        jm.simulate(rom, 2 * np.sin(ts), ts, dt=0.02)
 
 
 def test_contact_beyond_a_gap_is_seen_with_a_one_signed_input():
@@ -96,17 +96,17 @@ def stray(curve, i, u, damping=DAMPING):
 
 
 def observed():
-    return string(C=np.vstack([C, np.eye(N)]))
+    return wire(C=np.vstack([C, np.eye(N)]))
 
 
 def test_a_large_model_is_reduced_along_its_curve():
-    curve = jm.forced_response(observed(), 0.15, (3, 5.5))
+    curve = jm.forced_response(observed(), 0.3, (4, 6.5))
     top = int(curve.peak[:, 0].argmax())
     assert len(curve.folds) == 2 and not curve.stable[curve.folds[0] + 3]
     for i in (0, top, int(curve.folds[1]) - 3):
-        assert stray(curve, i, lambda phase: 0.15 * np.cos(phase)) < 2 * curve.error_estimate < 2e-3
+        assert stray(curve, i, lambda phase: 0.3 * np.cos(phase)) < 2 * curve.error_estimate < 2e-3
     with pytest.warns(jm.AccuracyWarning) as said:
-        jm.forced_response(curve.reduction.rom, 0.2, (3, 5.5), harmonics=5, error=0.1)
+        jm.forced_response(curve.reduction.rom, 0.4, (4, 6.5), harmonics=5, error=0.1)
     assert "outside the range" in str(said[0].message) and "only up to" in str(said[1].message)
 
 
@@ -116,7 +116,7 @@ def test_a_large_backbone_and_its_gradient():
     assert stray(curve, 1, lambda phase: 0, damping=0) < 3 * curve.error_estimate < 3e-3
 
     def frequency(springs):
-        return jm.backbone(string(springs=springs), 0.2).omega[0]
+        return jm.backbone(wire(springs=springs), 0.2).omega[0]
 
     value, slopes = jax.value_and_grad(frequency)(SPRINGS)
     assert slopes @ SPRINGS == pytest.approx(value / 2, rel=1e-5)
@@ -127,7 +127,7 @@ def test_a_large_backbone_and_its_gradient():
 
 def test_the_peak_has_a_gradient_through_the_reduction():
     def peak(springs):
-        return jm.forced_response(string(springs=springs), 0.15, (3, 5.5)).peak.max()
+        return jm.forced_response(wire(springs=springs), 0.3, (4, 6.5)).peak.max()
 
     change = 0.02 * np.sin(np.linspace(0, 2, N + 1))
     difference = (peak(SPRINGS + change) - peak(SPRINGS - change)) / 2
@@ -139,10 +139,8 @@ def test_a_large_delayed_model_with_a_parameter_has_the_curve_of_its_transfer_fu
     parts = (s * s + 0.3 * s, I), (jm.parameter(0), K), (0.5 * jm.delay(0.2), I)
     system = jm.System(jm.structured(*parts), B, C)
     curve = jm.forced_response(system, 2.0, (2, 15), p=1.3, error=1e-5)
-    exact = [
-        C
-        @ splu(sp.csc_array((z * z + 0.3 * z + 0.5 * np.exp(-0.2 * z)) * I + 1.3 * K)).solve(B + 0j)
-        for z in 1j * np.asarray(curve.omega)
-    ]
+    z = 1j * np.asarray(curve.omega)
+    shifts = z * z + 0.3 * z + 0.5 * np.exp(-0.2 * z)
+    exact = [C @ splu(sp.csc_array(x * I.tocsc() + 1.3 * K)).solve(B + 0j) for x in shifts]
     assert relative(curve.harmonics[:, 1], 2 * np.array(exact)) < 1e-5 and curve.stable is None
     assert curve.reduction.rom.order < 25

@@ -123,8 +123,9 @@ def test_scores_in_time_do_not_depend_on_the_number_of_cores(monkeypatch):
         estimator.on_probes(model.realize(estimator.reference.row_sampling(model))).values()
     )
     # The best probes come first, so that the bound is passed in the middle of a batch.
-    estimator._worst_first = estimator._worst_first[::-1]
+    best_first = estimator._worst_first[::-1]
     for cores in (1, 7):
+        estimator._worst_first = best_first
         monkeypatch.setattr(runs, "core_count", lambda cores=cores: cores)
         scores.append(original(estimator, model, errors[2]))
     assert scores[0] == scores[1] and scores[0].worst == errors[3] < errors[-1]
