@@ -94,7 +94,7 @@ def _follow(system: System, u: Array) -> tuple[Array, Array]:
         return (carry[1] < 1) & (carry[2] > _LEAST_STEP) & (carry[3] < _MOST_STEPS)
 
     start = jnp.zeros(system.order), jnp.zeros(()), jnp.ones(()), jnp.array(0)
-    return jax.lax.while_loop(unfinished, advance, start)[:2]  # type: ignore[return-value]
+    return jax.lax.while_loop(unfinished, advance, start)[:2]  # type: ignore[return-value, arg-type]
 
 
 @jax.jit

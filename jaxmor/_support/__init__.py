@@ -40,4 +40,4 @@ from .progress import progress_bar, stages
 from .settings import check_fits, configure, machine_memory, settings
 from .snapshot import Snapshot
 from .threads import batches_can_deadlock, core_count, one_at_a_time, serial_blas, side_by_side
-from .types import AnyArray, Box, HostMatrix, Numbers, SameArray, Scalar
+from .types import AnyArray, Box, HostMatrix, Numbers, Real, SameArray, Scalar

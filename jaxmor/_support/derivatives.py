@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 
-def along(function: Callable[[Array], Array], direction: Array) -> Callable[[Array], Array]:
+def along(function: Callable[..., PyTree], direction: PyTree) -> Callable[..., PyTree]:
     """The directional derivative, as a function."""
     return lambda x: jax.jvp(function, (x,), (direction,))[1]
 

@@ -19,6 +19,9 @@ Box: TypeAlias = Sequence[Numbers]
 Scalar: TypeAlias = ArrayLike
 """One number, which may be traced."""
 
+Real: TypeAlias = float | AnyArray
+"""One real number that has been checked, and may be traced."""
+
 HostMatrix: TypeAlias = np.ndarray | sp.sparray
 
 SameArray = TypeVar("SameArray", bound=AnyArray)

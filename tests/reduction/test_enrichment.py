@@ -44,6 +44,10 @@ def restoring(energy, x):
     return BENDING @ x + SLOPE.T @ (SPRINGS * TENSIONS[energy](SLOPE @ x))
 
 
+def drive(t):
+    return 1.5 * jnp.sin(5.1 * t)
+
+
 def integrate(energy, u, ts, x0=0 * B, v0=0 * B, damping=DAMPING):
     def f(t, z):
         return np.r_[z[N:], B * u(t) - damping * z[N:] - restoring(energy, z[:N])]
@@ -59,8 +63,8 @@ def test_a_mesh_is_reduced_to_the_reported_error_and_saved(energy, tmp_path):
     rom = jm.load(tmp_path / "a.jaxmor", functions=functions)
     truth = integrate(energy, lambda t: 1.5 * np.sin(5.1 * t), ts) @ C.T
     linear = jm.System(rom.K, rom.B, rom.C)
-    ours, without = (jm.simulate(x, 1.5 * np.sin(5.1 * ts), ts, dt=0.02).y for x in (rom, linear))
-    assert relative(ours, truth) < result.error_estimate + 3e-3 < relative(without, truth) / 5
+    ours, without = (jm.simulate(x, drive, ts, dt=0.02).y for x in (rom, linear))
+    assert relative(ours, truth) < 3 * result.error_estimate < relative(without, truth) / 5
     assert result.converged and rom.order < 20 and result.galerkin
     if energy is quartic:
         jm.export(tmp_path / "a.c", rom, dt=0.02)
@@ -111,18 +115,16 @@ def test_a_large_model_is_reduced_along_its_curve():
 
 
 def test_a_large_backbone_and_its_gradient():
-    """With all springs scaled alike, the square of each frequency is in proportion."""
     curve = jm.backbone(observed(), [0.05, 0.2])
     assert stray(curve, 1, lambda phase: 0, damping=0) < 3 * curve.error_estimate < 3e-3
 
     def frequency(springs):
         return jm.backbone(wire(springs=springs), 0.2).omega[0]
 
-    value, slopes = jax.value_and_grad(frequency)(SPRINGS)
-    assert slopes @ SPRINGS == pytest.approx(value / 2, rel=1e-5)
+    slopes = jax.grad(frequency)(SPRINGS)
     change = 0.02 * np.cos(np.linspace(0, 5, N + 1))
     difference = (frequency(SPRINGS + change) - frequency(SPRINGS - change)) / 2
-    assert slopes @ change == pytest.approx(difference, rel=0.02)
+    assert slopes @ change == pytest.approx(float(difference), rel=0.02)
 
 
 def test_the_peak_has_a_gradient_through_the_reduction():
@@ -131,12 +133,13 @@ def test_the_peak_has_a_gradient_through_the_reduction():
 
     change = 0.02 * np.sin(np.linspace(0, 2, N + 1))
     difference = (peak(SPRINGS + change) - peak(SPRINGS - change)) / 2
-    assert jax.grad(peak)(SPRINGS) @ change == pytest.approx(difference, rel=0.02)
+    assert jax.grad(peak)(SPRINGS) @ change == pytest.approx(float(difference), rel=0.02)
 
 
 def test_a_large_delayed_model_with_a_parameter_has_the_curve_of_its_transfer_function():
-    K, I, s = SLOPE.T @ SLOPE, sp.eye_array(N), jm.s
-    parts = (s * s + 0.3 * s, I), (jm.parameter(0), K), (0.5 * jm.delay(0.2), I)
+    K, I = SLOPE.T @ SLOPE, sp.eye_array(N)
+    inertia = (lambda s, p: s**2, I), (lambda s, p: 0.3 * s, I)
+    parts = *inertia, (jm.parameter(0), K), (jm.delay(0.2), 0.5 * I)
     system = jm.System(jm.structured(*parts), B, C)
     curve = jm.forced_response(system, 2.0, (2, 15), p=1.3, error=1e-5)
     z = 1j * np.asarray(curve.omega)

@@ -172,7 +172,7 @@ class Term(eqx.Module):
     ) -> Vector:
         """`apply` for the motions `xs[i] exp(s[i] t)`."""
         moving = any(form.uses_velocity for form in self.forms)
-        return self.apply(xs, p, [z * x for z, x in zip(s, xs)] if moving else None)
+        return self.apply(xs, p, [jnp.multiply(z, x) for z, x in zip(s, xs)] if moving else None)
 
     def mode2(
         self, xs: Vectors, w: Vector, p: Float[AnyArray, " d"] | None, s: Scalar = 0.0

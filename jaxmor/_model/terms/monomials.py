@@ -143,7 +143,7 @@ class Monomials(Form):
             return super().jacobian(x, colours, count)
         # Differentiating the tensor costs `degree` evaluations, and forward mode would cost n.
         factors = [x[index] for index in monomials(len(x), self.degree - 1)[0].T]
-        return (self.prepared().derivative @ functools.reduce(jnp.multiply, factors)).T
+        return (self.prepared().derivative @ functools.reduce(jnp.multiply, factors)).T  # type: ignore[operator]
 
     def differentiated(self) -> Inexact[AnyArray, "n n lower"]:
         """The Jacobian's coefficients of the monomials of one degree less."""

@@ -75,7 +75,7 @@ def _inverse_iteration(
     # Newton's step for `w^T K(s) v = 0`. For a defective pole, the first iterate is the best.
     return min(
         [(s - value / (derivative or 1), v, w), (s, *found[0])],
-        key=lambda x: np.nan_to_num(_backward_error(surrogate.model, *x[:2], p), nan=np.inf),
+        key=lambda x: np.nan_to_num(_backward_error(surrogate.model, x[0], x[1], p), nan=np.inf),
     )
 
 

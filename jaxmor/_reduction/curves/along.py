@@ -88,7 +88,9 @@ def _linear_basis(
         found = small.solve(rows, adjoint)
         gap = np.abs(found.responses[0] - wide.responses[0]).max()
         mix = np.transpose(small.bases[0].mix)  # type: ignore[arg-type]
-        misfits = [np.linalg.norm(mix @ y[0] - x, axis=1) for x, y in zip(sides * adjoint, found)]
+        misfits = [
+            np.linalg.norm(mix @ y[0] - x, axis=1) for x, y in zip(sides * adjoint, found[:2])
+        ]
         return gap <= error * np.abs(wide.responses[0]).max() and all(
             (x <= _STATE_ERROR * size[:, 0]).all() for x, size in zip(misfits, sizes)
         )
@@ -104,7 +106,7 @@ def _start(
     box = np.stack([p, p])
     if isinstance(problem, Forced):
         coverage = DomainCoverage(system, problem.band, box, True, say, adjoint, kernels=False)
-        vectors, order = _linear_basis(coverage, problem.amplitude, error, adjoint)
+        vectors, order = _linear_basis(coverage, np.asarray(problem.amplitude), error, adjoint)
     else:
         assert isinstance(problem, Free)
         omega, vectors = _lowest_modes(system, p, order := problem.mode + 1, say)
@@ -124,7 +126,7 @@ def _result(
     band = float(orbits.omega.min()), float(orbits.omega.max())
     inputs = None if drive is None else np.outer([-1, 1], np.abs(drive))
     rom = remember(small.system, band, np.stack([p, p]), inputs, estimate, reference.highest)
-    values = np.linalg.svd(real_rows(np.vstack(orbits.states), system), compute_uv=False)
+    values = np.linalg.svdvals(real_rows(np.reshape(orbits.states, (-1, reference.order)), system))
     return assemble(
         system,
         Points(1j * orbits.omega, p=np.tile(p, (len(orbits.omega), 1)) if len(p) else None),

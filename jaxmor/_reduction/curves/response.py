@@ -89,7 +89,7 @@ def forced_response(
     if not np.any(stopped(amplitude)):
         raise ValueError("`amplitude` is zero. For a free vibration, use `backbone`.")
     amplitude = amplitude * np.ones(system.n_inputs, complex)
-    check_inputs(system, np.outer([-1, 1], abs(stopped(amplitude))), band)
+    check_inputs(system, np.outer([-1, 1], np.abs(stopped(amplitude))), band)
     return _curve(Forced(amplitude, tuple(band.tolist())), system, p, error, harmonics)
 
 

@@ -109,7 +109,7 @@ class FrequencyErrorEstimator:
     def _measures(self, values: list[np.ndarray], b: np.ndarray) -> Measures:
         """The directions `b` are an orthogonal matrix at each point."""
         with np.errstate(all="ignore"):
-            field = [] if self._field is None else self._field(values[-1])
+            field = () if self._field is None else self._field(values[-1])
             groups = list(map(norms, values[: self.groups]))
             return np.vstack([groups, by_port(values[0] @ b.mT), *field])
 
@@ -206,7 +206,7 @@ class FrequencyErrorEstimator:
             ports = above(
                 (values[0] - solved.responses[0]) @ turned, solved.floors @ np.abs(turned)
             )
-            field = [] if self._field is None else self._field(values[-1] - solved.right[0])
+            field = () if self._field is None else self._field(values[-1] - solved.right[0])
             others = np.vstack([by_port(ports), *field]) / scales[self.groups :]
             errors = np.vstack([errors * (errors > 10 * noise), others])
         return np.where(noise < 1e-3, np.nan_to_num(errors, posinf=np.inf), 0)

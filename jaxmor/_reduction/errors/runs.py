@@ -60,8 +60,9 @@ class ProbeRunner:
         """
         system, r = padded(small.system) if self._pads else small.system, small.system.order
         starts = np.zeros((len(self.probes), system.order), np.asarray(small.V).dtype)
-        for k in (k for k in which if self.probes[k].x0 is not None):
-            starts[k, :r] = project_states(self._mass, small.V, small.W, self.probes[k].x0)
+        for k in which:
+            if (x0 := self.probes[k].x0) is not None:
+                starts[k, :r] = project_states(self._mass, small.V, small.W, x0)
         tensors = self._on_grid and all(form.is_polynomial for form in forms_of(system))
         size, threads = (_AT_ONCE, core_count()) if tensors else (1, 2 * core_count())
         any_start = any(probe.x0 is not None for probe in self.probes)
@@ -73,7 +74,7 @@ class ProbeRunner:
             return [Trajectory(np.asarray(y), np.asarray(x)[:, :r], int(steps))]
 
         def on_grid(group: Sequence[int]) -> list[Trajectory]:
-            found, steps = {}, self._steps
+            found, steps = dict[int, Trajectory](), self._steps
             for count in _STEPS_PER_SAMPLE:
                 if todo := [k for k in group if steps[k] == count]:
                     ys, xs = self._vibrations(system, np.resize(todo, size), starts, count)

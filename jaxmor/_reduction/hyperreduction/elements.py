@@ -104,7 +104,7 @@ def _keep(form: Elements, weights: np.ndarray, with_slopes: bool) -> Elements:
     part = form.take(chosen)
     used, dofs = np.unique(part.dofs, return_inverse=True)
     V, W = (to_device(np.asarray(x)[used[used >= 0]]) for x in form.bases or ())
-    dofs = dofs.reshape(part.dofs.shape).astype(np.int32) - int(used[0] < 0)
+    dofs = dofs.reshape(part.dofs.shape).astype(np.int32) - int(used[0] < 0)  # type: ignore[assignment]
     arrays = jax.tree.map(to_device, (dofs, part.data, part.weights * weights[chosen]))
     part = dataclasses.replace(part, bases=(V, W), **dict(zip(("dofs", "data", "weights"), arrays)))
     rest, slopes = _linearized(part)

@@ -78,7 +78,7 @@ def hyperreduce(rom: System, sampling: RowSampling) -> System:
             return form
         rate = float(np.median(np.abs(s)))
         kappa = tabulate(rom.K.coefficients, np.array([rate]), np.asarray(p).mean(0)[None])[0]
-        K = sum(c.real * matrix.to_host() for c, matrix in zip(kappa, rom.K.matrices))
+        K = np.sum([c.real * x.to_host() for c, x in zip(kappa, rom.K.matrices)], axis=0)
         goal = float(np.clip(error / _WORK_MARGIN, *_WORK_TOLERANCES))
         return sample_elements(form, np.asarray(states).T[:STATES], K, rate, goal, rescale)
 

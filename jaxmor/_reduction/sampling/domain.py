@@ -236,7 +236,10 @@ class SamplingDomain:
             # With a definite E, all poles are real.
             with contextlib.suppress(np.linalg.LinAlgError):
                 return not [np.linalg.cholesky(model.blocks(p)[1]) for p in self.anchors]
-        return any(np.size(self.resonances(model, p)) for p in self.spread(0)[:6])
+        return any(
+            x is not None and len(x)
+            for x in (self.resonances(model, p) for p in self.spread(0)[:6])
+        )
 
     def resonances(
         self, model: ProjectedModel, p: np.ndarray

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Complex, Float, Inexact
 
 from ..._model import Coefficient, MatrixSum, System, coefficients_of, evaluate, tabulate
-from ..._support import AnyArray, Scalar, complex_dtype, epsilon, is_traced, namespace, to_dense
+from ..._support import AnyArray, Real, complex_dtype, epsilon, is_traced, namespace, to_dense
 from .forces import Forces, Motion
 from .fourier import Waves, as_harmonics, as_rows, waves
 
@@ -31,7 +31,7 @@ _SINGULAR = 500
 class Scaling(NamedTuple):
     """Units in which the equations and the states are of size 1, whatever the model's own are."""
 
-    omega: Scalar
+    omega: Real
     equations: Float[AnyArray, " n"]
     """Multiplies the equations."""
     states: Float[AnyArray, " n"]
@@ -80,10 +80,10 @@ def _galerkin(
 def _tabulate(coefficients: tuple[Coefficient, ...], s: AnyArray, p: AnyArray) -> AnyArray:
     if is_traced(s, p):
         return jax.vmap(evaluate, (None, 0, None))(coefficients, s.astype(complex_dtype()), p) + 0j
-    return tabulate(coefficients, s, np.broadcast_to(p, (len(s), len(p))))
+    return tabulate(coefficients, np.asarray(s), np.broadcast_to(p, (len(s), len(p))))
 
 
-def _at_rest(c: Coefficient, p: AnyArray, omega: Scalar, lowest: Scalar) -> AnyArray:
+def _at_rest(c: Coefficient, p: AnyArray, omega: Real, lowest: Real) -> AnyArray:
     """The limit of a coefficient as s falls to 0. `lowest` is the system's lowest power of s."""
     xp = namespace(c, p)
     if c.is_opaque:
@@ -113,7 +113,7 @@ class _Harmonic:
             return self._gains * omegas[:, None] ** self._powers
         return _tabulate(self._coefficients, 1j * omegas, self._p)
 
-    def series(self, omega: Scalar, h: int) -> Complex[AnyArray, "h+1 terms"]:
+    def series(self, omega: Real, h: int) -> Complex[AnyArray, "h+1 terms"]:
         weights = self.weights(omega * np.arange(1, h + 1))
         return self._xp.concatenate([self.rest, weights])
 
@@ -183,13 +183,13 @@ class Balance:
     def unpack(self, z: Point) -> Complex[AnyArray, "*k h+1 n"]:
         return self.scaled(z) * self.scaling.states
 
-    def motion(self, z: Point, at: Waves, load: Scalar = 1.0) -> Motion:
+    def motion(self, z: Point, at: Waves, load: Real = 1.0) -> Motion:
         rows = z[:-1].reshape(self.shape) * self.scaling.states
         v = at.slopes @ rows * (self.xp.exp(z[-1]) * (not self.even))
         u = at.values @ as_rows(self._first * (load * self.amplitude), self.even)
         return self.xp.concatenate([at.values @ rows, v, u], 1)
 
-    def force(self, z: Point, load: Scalar = 1.0) -> Float[AnyArray, "samples n"]:
+    def force(self, z: Point, load: Real = 1.0) -> Float[AnyArray, "samples n"]:
         return self.forces.values(self.motion(z, self.waves, load)) * self.scaling.equations
 
     def tangents(self, motion: Motion) -> Float[AnyArray, "samples slopes n n"]:
@@ -197,7 +197,7 @@ class Balance:
         return slopes * (self.scaling.equations[:, None] * self.scaling.states)
 
     def smooth_tangents(
-        self, z: Point, synthesis: Float[np.ndarray, "times 4h+1"], load: Scalar = 1.0
+        self, z: Point, synthesis: Float[np.ndarray, "times 4h+1"], load: Real = 1.0
     ) -> Float[AnyArray, "times slopes n n"]:
         """The tangents' first 2h harmonics, which are all that act on h, at other times."""
         slopes = self.tangents(self.motion(z, self.waves, load))
@@ -206,20 +206,20 @@ class Balance:
         )
         return (synthesis @ series).reshape(-1, *slopes.shape[1:])
 
-    def drive(self, omega: Scalar) -> Complex[AnyArray, " n"]:
+    def drive(self, omega: Real) -> Complex[AnyArray, " n"]:
         return self.B.apply(self.B.weights(omega * np.ones(1)), self.amplitude[None])[0]
 
-    def _linear(self, X: AnyArray, omega: Scalar, load: Scalar) -> Float[AnyArray, "rows n"]:
+    def _linear(self, X: AnyArray, omega: Real, load: Real) -> Float[AnyArray, "rows n"]:
         total = self.K.apply(self.K.series(omega, self.harmonics), X)
         total = _add_at(total, (0,), self.scaling.anchor @ X[0])
         return as_rows(_add_at(total, (1,), -load * self.drive(omega)), self.even)
 
-    def residual(self, z: Point, load: Scalar = 1.0) -> Float[AnyArray, " unknowns"]:
+    def residual(self, z: Point, load: Real = 1.0) -> Float[AnyArray, " unknowns"]:
         """With the input scaled by `load`."""
         linear = self._linear(self.scaled(z), self.xp.exp(z[-1]), load)
         return (linear - self.waves.analysis @ self.force(z, load)).ravel()
 
-    def jacobian(self, z: Point, load: Scalar = 1.0) -> Float[AnyArray, "unknowns unknowns+1"]:
+    def jacobian(self, z: Point, load: Real = 1.0) -> Float[AnyArray, "unknowns unknowns+1"]:
         xp, h, (rows, n) = self.xp, self.harmonics, self.shape
         at = waves(4 * h + 1, h, self.even)
         X, omega = self.scaled(z), xp.exp(z[-1])
@@ -262,14 +262,14 @@ class Balance:
         return self.xp.concatenate([states, column[..., None]], 2)
 
 
-def unit_scaling(system: System, p: AnyArray, omega: Scalar) -> Scaling:
+def unit_scaling(system: System, p: AnyArray, omega: Real) -> Scaling:
     """Equilibrates K at this frequency. The states' common size is still to be set."""
     weights = _tabulate(system.K.coefficients, 1j * omega * np.ones(1), p)[0]
-    size = (abs(weights)[:, None, None] * abs(dense_matrices(system.K))).sum(0)
+    size = (abs(weights)[:, None, None] * xp.abs(dense_matrices(system.K))).sum(0)
     return Scaling(omega, *equilibrate(size), np.zeros(size.shape))
 
 
-def finish_scaling(balance: Balance, size: Scalar) -> Scaling:
+def finish_scaling(balance: Balance, size: Real) -> Scaling:
     """The scaling for states of this size in that of `balance`, with rigid motions anchored.
 
     A motion is rigid if neither K(0) nor the terms resist it, at any of a range of random states.
@@ -277,7 +277,7 @@ def finish_scaling(balance: Balance, size: Scalar) -> Scaling:
     xp, K, (omega, equations, states, _) = balance.xp, balance.K, balance.scaling
     n, m = len(states), len(balance.amplitude)
     shapes = np.random.RandomState(0).standard_normal((32, n)) * np.geomspace(1, 1e3, 32)[:, None]
-    u = abs(balance.amplitude) * np.ones((32, m))
+    u = balance.xp.abs(balance.amplitude) * np.ones((32, m))
     slopes = balance.tangents(xp.concatenate([shapes * size * states, 0 * shapes, u], 1))[:, 0]
     slopes = xp.nan_to_num(slopes, posinf=0, neginf=0)
     largest = abs(slopes).max((1, 2), keepdims=True)

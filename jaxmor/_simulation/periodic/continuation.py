@@ -114,7 +114,7 @@ class Path:
                 return self._node(z, Factored(self.jacobian(z), row) if exact else factors)
             if rate > 2 and not age:
                 return None
-            previous, age = size, age + 1
+            previous, age = float(size), age + 1
             if rate > _STALE or size > _STALE:
                 factors, age = Factored(self.jacobian(z), row), 0
         return None

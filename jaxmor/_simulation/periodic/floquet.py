@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from ..._model import System, companion, pencil_eigenvalues
-from ..._support import AnyArray, add_up, epsilon, is_traced, serial_blas
+from ..._support import AnyArray, add_up, epsilon, is_traced, namespace, serial_blas
 from ..steppers import INTEGRATE, NODES
 from .balance import Balance, Point
 from .fourier import waves_at
@@ -105,7 +105,7 @@ def leading_multipliers(
         xp, blocks = balance.xp, balance.xp.stack(_powers(balance))
         steps = max(4 * orbits.harmonics + 4, min(64, _WORK // system.order**2))
         if not is_traced(p):
-            turns = _fastest_growth(blocks, balance.scaling.omega) / orbits.omega.min()
+            turns = _fastest_growth(blocks, float(balance.scaling.omega)) / orbits.omega.min()
             if 16 * turns > _MOST_STEPS:
                 return None
             steps = max(steps, math.ceil(16 * turns))
@@ -127,10 +127,13 @@ def stability(
     problem: Problem, system: System, p: Float[AnyArray, " d"], orbits: Orbits
 ) -> tuple[Bool[AnyArray, " k"] | None, tuple[int, ...]]:
     """Which orbits are stable, and the unstable points next to a change that no fold explains."""
-    leading = leading_multipliers(*plain((problem, system, p)), orbits)
+    problem, system, p = plain((problem, system, p))
+    leading = leading_multipliers(problem, system, p, orbits)
     if leading is None:
         return None, ()
-    stable = abs(leading) <= 1 + max(_NEUTRAL[problem.drive is None], epsilon() ** 0.5)
+    stable = namespace(leading).abs(leading) <= 1 + max(
+        _NEUTRAL[problem.drive is None], epsilon() ** 0.5
+    )
     if orbits.tangent is None:
         return stable, ()
     stable, folds, others = np.array(stable), np.array(orbits.folds, int), []

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterable
 
 import equinox as eqx
@@ -52,7 +53,7 @@ class Forced(Problem):
         def unit(x: float) -> float:
             return min(1.0, (high - low) / 3 + max(low - x, x - high, 0))
 
-        return Path(balance.residual, balance.jacobian, unit, tolerance)
+        return Path(balance.residual, balance.jacobian, unit, tolerance)  # type: ignore[arg-type]
 
     def follow(self, balance: Balance, tolerance: float) -> Orbits:
         path = self._path(balance, tolerance)
@@ -76,7 +77,7 @@ class Forced(Problem):
         nodes, folds, summits = _with_extremes(balance, path, nodes)
         z, tangent = np.array([x.z for x in nodes]), np.array([x.tangent for x in nodes])
         failure = _drift(balance, z, tolerance) or failure
-        direction = balance.unpack(tangent), tangent[:, -1]
+        direction = np.asarray(balance.unpack(tangent)), tangent[:, -1]
         return Orbits(np.exp(z[:, -1]), balance.unpack(z), direction, folds, summits, failure)
 
     def _clear_end(self, balance: Balance, tolerance: float, side: int) -> float:
@@ -156,11 +157,8 @@ class Forced(Problem):
         `phi - w R` is stationary there along the tangent, whatever that changes by.
         """
         count, size = points.shape
-        gradient, which, probes = (
-            np.tile(last_unit(size), (count, 1)),
-            np.zeros((count, 2), int),
-            [],
-        )
+        gradient, which = np.tile(last_unit(size), (count, 1)), np.zeros((count, 2), int)
+        probes: list[Point] = []
         output_weights = np.zeros(
             (count, 2, balance.harmonics + 1, balance.C.matrices.shape[1]), complex
         )
@@ -169,12 +167,14 @@ class Forced(Problem):
         for i, output in [*((i, None) for i in orbits.folds), *orbits.summits]:
             z, beside = points[i], points[i] + _PROBE * signs[:, None] * tangents[i]
             slope = last_unit(size) if output is None else _peak_gradient(balance, z, output)
-            factors = Factored(balance.jacobian(z), path.weights(z) ** 2 * tangents[i])
+            factors = Factored(balance.jacobian(z), path.weights(z) ** 2 * tangents[i])  # type: ignore[arg-type]
             w = factors.solve(slope, transpose=True)[:-1]
             gradient[i] = w @ (balance.jacobian(beside[1]) - balance.jacobian(beside[0]))
             residual_weights[i], which[i] = signs[:, None] * w, count + len(probes) + np.arange(2)
             probes.extend(beside)
-            for j, (sign, probe) in enumerate(zip(signs, beside) if output is not None else ()):
+            if output is None:
+                continue
+            for j, (sign, probe) in enumerate(zip(signs, beside)):
                 gradient[i] += sign * _peak_gradient(balance, probe, output)
                 output_weights[i, j, :, output] = (
                     sign * peak_weights(balance.outputs(probe))[:, output]
@@ -205,7 +205,7 @@ def _drift(balance: Balance, z: Point, tolerance: float) -> str | None:
 
 def _peak_gradient(balance: Balance, z: Point, output: int) -> Vector:
     weights = peak_weights(balance.outputs(z))[:, output]
-    return (weights @ balance.output_jacobian(z)[:, output]).real
+    return np.real(weights @ balance.output_jacobian(z)[:, output])
 
 
 def _crossing(path: Path, a: Node, b: Node, last: float) -> Node:
@@ -226,12 +226,14 @@ def _switch_on(balance: Balance, path: Path, omega: float) -> Node | None:
         J[:, -1] = balance.residual(point, load) - balance.residual(point, 0.0)
         return J
 
-    ramp = Path(lambda z: balance.residual(*at(z)), jacobian, lambda _: 1.0, path.tolerance)
+    ramp = Path(
+        lambda z: np.asarray(balance.residual(*at(z))), jacobian, lambda _: 1.0, path.tolerance
+    )
     X = np.zeros((balance.harmonics + 1, balance.shape[1]), complex)
     X[1] = _linear_response(balance, omega) * balance.scaling.states
-    up = last_unit(np.prod(balance.shape) + 1)
+    up = last_unit(math.prod(balance.shape) + 1)
     for load in 4.0 ** -np.arange(20):
-        guess = balance.pack(load * X, np.log(load))
+        guess = np.asarray(balance.pack(load * X, np.log(load)))
         node = ramp.correct(guess, up, exact=True)
         if node and np.linalg.norm(ramp.weights(guess) * (node.z - guess)) < 0.2:
             break

@@ -44,10 +44,10 @@ Tensors = list[tuple[np.ndarray, np.ndarray]]
 """For each degree, the factors of each monomial, and its coefficients as a row."""
 
 
-def _polynomial(tensors: Tensors, motion: Motion) -> np.ndarray | int:
+def _polynomial(tensors: Tensors, motion: Motion) -> np.ndarray:
     states = np.ascontiguousarray(motion.T) if tensors else motion
     products = (functools.reduce(np.multiply, (states[i] for i in which)) for which, _ in tensors)
-    return sum(x.T @ rows for x, (_, rows) in zip(products, tensors))
+    return sum(x.T @ rows for x, (_, rows) in zip(products, tensors))  # type: ignore
 
 
 @quick_jit(0, 1, 2)

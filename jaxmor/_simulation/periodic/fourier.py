@@ -28,7 +28,9 @@ def waves_at(phases: Float[np.ndarray, " samples"], harmonics: int, even: bool) 
     """An `even` series has only the cosines. `analysis` needs equally spaced phases."""
     k = np.arange(harmonics + 1)
     circle = np.exp(-1j * np.outer(k, phases))
-    values, slopes = (as_rows(x, even).T.copy() for x in (circle, -1j * k[:, None] * circle))
+    values, slopes = (
+        np.array(as_rows(x, even).T, order="C") for x in (circle, -1j * k[:, None] * circle)
+    )
     weights = np.where(np.arange(values.shape[1]) == 0, 1, 2) / len(phases)
     return Waves(values, slopes, weights[:, None] * values.T)
 

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ..._model import Coefficient, MatrixSum, System
-from ..._support import AnyArray, Scalar, epsilon, fail_if, is_traced, namespace
+from ..._support import AnyArray, Real, epsilon, fail_if, is_traced, namespace
 from .balance import Balance, Point, dense_matrices, equilibrate, finish_scaling, unit_scaling
 from .fourier import peak_weights, peaks_of, resize
 from .orbits import Condition, Orbits, Problem
@@ -48,7 +48,7 @@ def without_damping(system: System) -> System:
     return eqx.tree_at(lambda x: x.K, system, MatrixSum(*zip(*kept)))
 
 
-def _while(condition: Callable[[T], Scalar], body: Callable[[T], T], state: T) -> T:
+def _while(condition: Callable[[T], Real], body: Callable[[T], T], state: T) -> T:
     if is_traced(state):
         return jax.lax.while_loop(condition, body, state)
     while condition(state):
@@ -56,7 +56,7 @@ def _while(condition: Callable[[T], Scalar], body: Callable[[T], T], state: T) -
     return state
 
 
-def _linear_mode(system: System, p: AnyArray, mode: int) -> tuple[Scalar, AnyArray]:
+def _linear_mode(system: System, p: AnyArray, mode: int) -> tuple[Real, AnyArray]:
     """Its frequency and its shape. Rigid motions are not counted."""
     xp, matrices = namespace(p), dense_matrices(system.K)
 
@@ -64,7 +64,7 @@ def _linear_mode(system: System, p: AnyArray, mode: int) -> tuple[Scalar, AnyArr
         weights: list[tuple[Coefficient, AnyArray]] = list(zip(system.K.coefficients, matrices))
         return sum(c.gain(p) * (c.power == power) * A for c, A in weights).real  # type: ignore
 
-    rows, columns = equilibrate(abs(block(0)))
+    rows, columns = equilibrate(xp.abs(block(0)))
     K, M = (rows[:, None] * block(power) * columns for power in (0, 2))
     unit = 1 / abs(M).max()
     # The inverse problem gives the lowest modes of a stiff model to full accuracy.
@@ -78,22 +78,22 @@ def _linear_mode(system: System, p: AnyArray, mode: int) -> tuple[Scalar, AnyArr
     return xp.sqrt(square), columns * vectors[:, index].real
 
 
-def _peak_equation(balance: Balance, z: Point) -> tuple[Scalar, Point, AnyArray]:
+def _peak_equation(balance: Balance, z: Point) -> tuple[Real, Point, AnyArray]:
     """The peak of the first output, its gradient, and its weights."""
     Y = balance.outputs(z)[:, :1]
     weights = peak_weights(Y)[:, 0]
     return (weights @ Y[:, 0]).real, (weights @ balance.output_jacobian(z)[:, 0]).real, weights
 
 
-def _distance(a: Point, b: Point) -> Scalar:
+def _distance(a: Point, b: Point) -> Real:
     xp = namespace(a, b)
     return xp.hypot(xp.linalg.norm((a - b)[:-1]) / xp.linalg.norm(b[:-1]), a[-1] - b[-1])
 
 
-def _newton(balance: Balance, z: Point, peak: Scalar, tolerance: float) -> tuple[Point, Scalar]:
+def _newton(balance: Balance, z: Point, peak: Real, tolerance: float) -> tuple[Point, Real]:
     xp = balance.xp
 
-    def iterate(state: tuple[Point, Scalar, Scalar]) -> tuple[Point, Scalar, Scalar]:
+    def iterate(state: tuple[Point, Real, Real]) -> tuple[Point, Real, Real]:
         z, _, count = state
         value, gradient, _ = _peak_equation(balance, z)
         unit = xp.linalg.norm(gradient)
@@ -101,7 +101,7 @@ def _newton(balance: Balance, z: Point, peak: Scalar, tolerance: float) -> tuple
         new = z - solve(matrix, xp.append(balance.residual(z), (value - peak) / unit))
         return new, _distance(new, z), count + 1
 
-    def continues(state: tuple[Point, Scalar, Scalar]) -> Scalar:
+    def continues(state: tuple[Point, Real, Real]) -> Real:
         _, size, count = state
         # Convergence is quadratic, so the error is far below the last step.
         return (size > 10 * tolerance) & (size < 10) & (count < _ITERATIONS)
@@ -114,10 +114,10 @@ class _Progress(NamedTuple):
     shape: Point
     """The last point, with its states divided by its peak."""
     slope: Point
-    peak: Scalar
-    step: Scalar
-    leaps: Scalar
-    attempts: Scalar
+    peak: Real
+    step: Real
+    leaps: Real
+    attempts: Real
 
 
 class Free(Problem):
@@ -135,7 +135,7 @@ class Free(Problem):
     def model_of(self, system: System) -> System:
         return without_damping(system)
 
-    def _start(self, balance: Balance, omega: Scalar, shape: AnyArray) -> Point:
+    def _start(self, balance: Balance, omega: Real, shape: AnyArray) -> Point:
         """The linear mode, with a peak of 1."""
         first = (np.arange(balance.harmonics + 1) == 1)[:, None]
         z = balance.pack(first * shape, balance.xp.log(omega))
@@ -156,10 +156,10 @@ class Free(Problem):
         start = self._start(balance, *_linear_mode(balance.system, balance.p, self.mode))
         is_state = np.arange(len(start)) < len(start) - 1
 
-        def attempt(now: _Progress, target: Scalar) -> _Progress:
+        def attempt(now: _Progress, target: Real) -> _Progress:
             stuck, gap = now.step < _STUCK * now.peak, target - now.peak
             step = xp.where(stuck, 0.01 * 2.0**now.leaps * now.peak, now.step)
-            peak = xp.where(stuck | (abs(gap) > step), now.peak + xp.sign(gap) * step, target)
+            peak = xp.where(stuck | (xp.abs(gap) > step), now.peak + xp.sign(gap) * step, target)
             sizes = xp.where(is_state, peak, 1)
             guess = now.shape + now.slope * (peak - now.peak) * ~stuck
             z, converged = _newton(balance, guess * sizes, peak, tolerance)
@@ -168,14 +168,14 @@ class Free(Problem):
             growth = xp.where(change < _CHANGE / 4, 2, 1)
             step = xp.minimum(step * growth, xp.maximum(peak, now.peak))
             taken = _Progress(z / sizes, slope, peak, step, 0 * now.leaps, now.attempts)
-            shorter = xp.minimum(now.step, abs(gap)) / 3
+            shorter = xp.minimum(now.step, xp.abs(gap)) / 3
             missed = now._replace(step=shorter, leaps=now.leaps + stuck)
             good = converged & (change < _CHANGE * xp.where(stuck, 4, 1))
             new = _Progress(*(xp.where(good, a, b) for a, b in zip(taken, missed)))
             return new._replace(attempts=now.attempts + 1)
 
-        def reach(now: _Progress, target: Scalar) -> tuple[_Progress, tuple[Point, Scalar]]:
-            def continues(now: _Progress) -> Scalar:
+        def reach(now: _Progress, target: Real) -> tuple[_Progress, tuple[Point, Real]]:
+            def continues(now: _Progress) -> Real:
                 return (now.peak != target) & (now.leaps < _LEAPS) & (now.attempts < _ATTEMPTS)
 
             now = _while(continues, lambda x: attempt(x, target), now)
@@ -192,7 +192,7 @@ class Free(Problem):
                 found.append(point)
             z, reached = map(np.array, zip(*found))
         else:
-            now, (z, reached) = jax.lax.scan(reach, now, self.peaks[order])
+            now, (z, reached) = jax.lax.scan(reach, now, self.peaks[order])  # type: ignore[arg-type]
         z, reached = z[xp.argsort(order)], reached[xp.argsort(order)]
         cause = "the peak stops rising along it, or Newton's method fails"
         failure = None
@@ -210,7 +210,7 @@ class Free(Problem):
     ) -> tuple[Point, Bool[AnyArray, " k"]]:
         """Each point keeps the peak that its guess has."""
 
-        def one(guess: Point) -> tuple[Point, Scalar]:
+        def one(guess: Point) -> tuple[Point, Real]:
             z, converged = _newton(balance, guess, peaks_of(balance.outputs(guess))[0], tolerance)
             return balance.xp.where(converged, z, guess), converged
 

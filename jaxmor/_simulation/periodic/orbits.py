@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Inexact
 
 from ..._model import System
-from ..._support import AnyArray, Scalar
+from ..._support import AnyArray, Real
 from .balance import Balance, Point
 from .fourier import resize
 
@@ -25,7 +25,7 @@ class Orbits(NamedTuple):
     """The pairs of a point and an output whose peak has a maximum there."""
     failure: str | None = None
     """Why the curve ends early."""
-    error: Scalar = np.inf
+    error: Real = np.inf
     """What the higher harmonics would change, if it has been estimated."""
     cornered: bool = False
     """Whether the force has corners along them, and so was sampled finely."""

@@ -45,7 +45,7 @@ def _indicators(balance: Balance, z: Point) -> Float[np.ndarray, " 2"]:
         K -= 1j * omegas[:, None, None] * mean[1]
     X = solve(K, as_harmonics(force, False)[h + 1 :, :, None])[..., 0]
     Y = balance.C.apply(balance.C.weights(omegas), X)
-    return np.array([abs(Y).sum(0).max(), np.linalg.norm(X) / (np.linalg.norm(z[:-1]) or 1)])
+    return np.array([np.abs(Y).sum(0).max(), np.linalg.norm(X) / (np.linalg.norm(z[:-1]) or 1)])
 
 
 def _suspects(balance: Balance, orbits: Orbits, points: Point) -> np.ndarray:
@@ -66,7 +66,7 @@ def _change(
     guesses = finer.pack(resize(orbits.states, finer.harmonics), xp.log(orbits.omega))
     points, found = problem.correct(finer, orbits, tolerance)
     change = peaks_of(for_each(finer.outputs, points) - for_each(finer.outputs, guesses)).max(1)
-    change = xp.maximum(change / xp.where(highest > 0, highest, 1), abs(points - guesses)[:, -1])
+    change = xp.maximum(change / xp.where(highest > 0, highest, 1), xp.abs(points - guesses)[:, -1])
     return xp.where(found, _MARGIN * change + tolerance, np.inf).max()
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 _LINEAR = frozenset(
     """add add_any sub neg reduce_sum cumsum broadcast_in_dim reshape squeeze transpose rev copy
@@ -59,7 +59,7 @@ def _trace(function: Callable[..., Array], *arguments: Array) -> tuple[Jaxpr, li
     return traced.jaxpr.replace(eqns=lines[::-1]), list(traced.consts)
 
 
-def polynomial_degree(function: Callable[..., Array], *arguments: Array) -> int | None:
+def polynomial_degree(function: Callable[..., Array], *arguments: PyTree) -> int | None:
     """A bound on the degree in the first argument; `None` if it is no polynomial."""
     jaxpr, _ = _trace(function, *arguments)
     degree = _degrees(jaxpr.eqns, jaxpr.invars[:1])(jaxpr.outvars[0])

@@ -209,7 +209,7 @@ class Elements(Form):
             V, W = (base @ x for base, x in zip(self.bases, (V, W)))
         symmetric = self.has_energy and W is V
         if degree == 3 and (sums := _cubic_tensors(self, V, W, symmetric)) is not None:
-            return as_monomials(*sums, symmetric)
+            return as_monomials(sums[0], sums[1], symmetric)
         return [_tabulated(self, V, W, k) for k in range(2, degree + 1)]
 
 

@@ -43,7 +43,7 @@ def read_function(
 
     def flat(x: Array, *row: Array) -> Array:
         value = jnp.asarray(
-            function(*(jnp.split(x, 2) if velocity else [x]), structure.unflatten(row))
+            function(*(jnp.split(x, 2) if velocity else [x]), jax.tree.unflatten(structure, row))
         )
         return (
             value.reshape(() if is_energy else (k,))

@@ -87,7 +87,9 @@ def _assemble(blocks: Float[AnyArray, "elements k k"], dofs: np.ndarray, is_ener
     # Exact symmetry halves the cost of factoring.
     if is_energy or (
         not is_traced(blocks)
-        and (abs(blocks - blocks.mT).max((1, 2)) <= 100 * epsilon() * abs(blocks).max((1, 2))).all()
+        and (
+            np.abs(blocks - blocks.mT).max((1, 2)) <= 100 * epsilon() * np.abs(blocks).max((1, 2))
+        ).all()
     ):
         blocks = (blocks + blocks.mT) / 2
     rows, columns = np.broadcast_arrays(dofs[:, :, None], dofs[:, None, :])

@@ -92,7 +92,7 @@ def precondition(
     if isinstance(solver, DenseLU):
         total = add_up([values[:, i, None, None] * m.dense() for i, m in enumerate(matrices)])
         for k in levels:
-            total -= weights[:, k, None, None] * dense_jacobian(system, *point, bool(k))  # type: ignore[misc]
+            total -= weights[:, k, None, None] * dense_jacobian(system, *point, bool(k))  # type: ignore[misc, call-arg]
         if n <= _EXPLICIT:
             return Preconditioner(None, jax.vmap(_invert)(total), is_real)
         factors = jax.vmap(lambda a: solver.init((a,), jnp.ones(1, total.dtype)))(Dense(total))
