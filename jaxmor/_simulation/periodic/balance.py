@@ -265,7 +265,7 @@ class Balance:
 def unit_scaling(system: System, p: AnyArray, omega: Real) -> Scaling:
     """Equilibrates K at this frequency. The states' common size is still to be set."""
     weights = _tabulate(system.K.coefficients, 1j * omega * np.ones(1), p)[0]
-    size = (abs(weights)[:, None, None] * xp.abs(dense_matrices(system.K))).sum(0)
+    size = (abs(weights)[:, None, None] * namespace(p).abs(dense_matrices(system.K))).sum(0)
     return Scaling(omega, *equilibrate(size), np.zeros(size.shape))
 
 
