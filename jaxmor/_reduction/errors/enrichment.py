@@ -18,11 +18,14 @@ from ..hyperreduction import RowSampling
 from ..projection import Realization, realize
 from ..sampling import SamplingDomain
 from ..subspaces import new_directions
-from ..surrogate import ForceLoads, ProjectedModel, Surrogate, in_batches
+from ..surrogate import ForceLoads, ProjectedModel, Surrogate, affordable_loads, in_batches
 from ..truncation import energy_scales, family_of, real_rows
 
 Rows = Inexact[np.ndarray, "count size"]
 """Vectors in the surrogate's coordinates."""
+
+_COPIES = 5
+"""A structure's residuals are all formed and solved for at once, which copies them so often."""
 
 
 @quick_jit()
@@ -76,6 +79,13 @@ class EnrichedModel:
     def order(self) -> int:
         return len(self.V)
 
+    def load_count(self, wanted: int) -> int:
+        """How many loads `lacking` can take."""
+        full = self.surrogate.full
+        return affordable_loads(
+            full.n, wanted, _COPIES if self.is_costly and full.oscillates else 1
+        )
+
     def coordinates(self, vectors: Inexact[np.ndarray, "count n"]) -> Rows:
         basis = self.surrogate.model.bases[0]
         return (vectors / basis.scale) @ basis.rows.T
@@ -114,7 +124,8 @@ class EnrichedModel:
         if not terms_of(self.system):
             return np.zeros((len(u), full.n))
         x, *v = motion[: 1 + uses_velocity(self.system)] @ self.V
-        found = in_batches(functools.partial(_forces, self.system), (x, u, p, *v), full.batch)
+        force = functools.partial(_forces, self.system)
+        found = in_batches(force, (x, u, p, *v), full.batch, threads=self.is_costly)
         return np.nan_to_num(found, posinf=0, neginf=0)
 
     def _absorb(self, loads: ForceLoads, count: int) -> None:

@@ -13,7 +13,7 @@ from jaxtyping import Complex, Float
 from ..._model import System
 from ..._simulation import Orbits, Problem, find_orbits, read_outputs, resolve
 from ..._support import ratio
-from ..surrogate import ForceLoads, ProjectedModel, affordable_loads
+from ..surrogate import ForceLoads, ProjectedModel
 from .enrichment import EnrichedModel, Rows
 from .widening import Reference
 
@@ -180,7 +180,7 @@ class PeriodicReference(Reference):
 
     def _loads(self) -> ForceLoads:
         full, k = self.surrogate.full, np.arange(self.orbits.harmonics + 1)
-        orbits = self._telling(max(_FEWEST_ORBITS, affordable_loads(full.n, _LOADS) // len(k)))
+        orbits = self._telling(max(_FEWEST_ORBITS, self.model.load_count(_LOADS) // len(k)))
         s = np.outer(orbits.omega, 1j * k + _BLUR * np.maximum(k, 1)).ravel()
         p, forces = np.tile(self._p, (len(s), 1)), self._force_harmonics(orbits).reshape(len(s), -1)
         if (drive := self._problem.drive) is not None:

@@ -8,7 +8,7 @@ from jaxtyping import Float, Inexact
 from ..._model import terms_of
 from ..projection import Realization, mass_matrix
 from ..sampling import SAMPLES, SamplingDomain, make_probes
-from ..surrogate import PORT_MARGIN, ForceLoads, ProjectedModel, Surrogate, affordable_loads
+from ..surrogate import PORT_MARGIN, ForceLoads, ProjectedModel, Surrogate
 from ..truncation import highest_order, real_rows
 from .enrichment import EnrichedModel, Rows
 from .runs import STRIDE, ProbeRunner, Trajectory
@@ -163,10 +163,8 @@ class TransientReference(Reference):
         full, usable = self.surrogate.full, self.usable
         if not usable:
             return None
-        random, count = (
-            np.random.default_rng(self.order),
-            affordable_loads(full.n, _COSTLY_LOADS if self._is_structure else _LOADS),
-        )
+        random = np.random.default_rng(self.order)
+        count = self.model.load_count(_COSTLY_LOADS if self._is_structure else _LOADS)
         which = random.permutation(np.resize(random.permutation(usable), count))
         moments = list(zip(which, (SAMPLES * random.uniform(size=count) ** 2).astype(int)))
         probes, inputs = [self.probes[k] for k in which], [x.inputs() for x in self.probes]

@@ -67,11 +67,17 @@ def magnitude_sums(matrix: Any, scales: Float[np.ndarray, "2 n"]) -> Float[np.nd
     return np.stack([left * (size @ right), right * (left @ size)])
 
 
-def in_batches(function: Callable[..., T], rows: tuple[Any, ...], size: int) -> T:
+def in_batches(
+    function: Callable[..., T], rows: tuple[Any, ...], size: int, threads: bool = False
+) -> T:
     """A compiled function of rows, on batches of one size, so that it compiles once."""
+
+    def batch(first: int) -> T:
+        return jax.device_get(function(*take_rows(rows, first + np.arange(size))))
+
     count = len(rows[-1])
-    parts = [function(*take_rows(rows, k + np.arange(size))) for k in range(0, count, size)]
-    return jax.tree.map(lambda *xs: np.concatenate(xs)[:count], *jax.device_get(parts))
+    parts = [batch(0), *(side_by_side if threads else map)(batch, range(size, count, size))]
+    return jax.tree.map(lambda *xs: np.concatenate(xs)[:count], *parts)
 
 
 def _is_multiple(a: np.ndarray, b: np.ndarray) -> bool:

@@ -7,8 +7,8 @@ from .factorizations import FactorizationCache
 from .full import Columns, Frequencies, Samples
 from .projected import ProjectedModel
 
-_KEPT = 12
-"""How many earlier directions each new one is made orthogonal to."""
+_KEPT, _FEWEST_KEPT, _KEPT_ENTRIES = 12, 3, 2**24
+"""How many earlier directions each new one is made orthogonal to; fewer if they are very long."""
 
 
 def solve_iteratively(
@@ -61,7 +61,8 @@ def solve_iteratively(
             overlap = np.vecdot(earlier_image.T, image.T)
             z, image = z - overlap * earlier, image - overlap * earlier_image
         size = np.linalg.norm(image, axis=0) + 1e-300
-        history = [*history[1 - _KEPT :], (z / size, image / size)]
+        kept = int(np.clip(_KEPT_ENTRIES // z.size, _FEWEST_KEPT, _KEPT))
+        history = [*history[1 - kept :], (z / size, image / size)]
         step = np.vecdot(image.T, rest.T) / size**2
         errors[:, active] += step * z
         rest = rest - step * image

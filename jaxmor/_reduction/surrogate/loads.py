@@ -213,6 +213,6 @@ def _distances(new: Blocks, old: Blocks) -> Float[np.ndarray, " count"]:
     return np.linalg.norm(new - padded, axis=(1, 2))
 
 
-def affordable_loads(n: int, wanted: int) -> int:
-    """How many forces may be held at once."""
-    return int(np.clip(_MOST_FORCE_ENTRIES // n, min(wanted, 8), wanted))
+def affordable_loads(n: int, wanted: int, copies: int = 1) -> int:
+    """How many forces may be held at once, if the work on them all makes so many copies."""
+    return int(np.clip(_MOST_FORCE_ENTRIES // (copies * n), min(wanted, 8), wanted))

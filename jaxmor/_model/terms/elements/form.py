@@ -14,7 +14,16 @@ import scipy.sparse as sp
 from jaxtyping import Array, Float, Int, PyTree
 
 from ...._linalg import Matrix, coordinates
-from ...._support import AnyArray, along, is_traced, namespace, quick_jit, to_device
+from ...._support import (
+    AnyArray,
+    along,
+    is_eager,
+    is_traced,
+    namespace,
+    quick_jit,
+    side_by_side,
+    to_device,
+)
 from ...coefficients import Coefficient, S
 from ...sums import MatrixSum
 from ..base import Basis, Form, Term, Vectors
@@ -28,6 +37,8 @@ T = TypeVar("T")
 
 _CHUNK_ENTRIES = 2**15
 """The states that one chunk of elements gathers. Its intermediate values then fit the cache."""
+_PART_ENTRIES, _MOST_PARTS = 2**19, 33
+"""The states times the pairs of vectors that are worth a thread, and the most such parts."""
 _MOST_COEFFICIENTS = 2**22
 """A longer tensor takes more time to evaluate than a sample of the elements."""
 
@@ -75,14 +86,16 @@ class Elements(Form):
 
         @jax.checkpoint
         def step(total: T, first: Array) -> tuple[T, None]:
-            index = first + jnp.arange(size)
-            part = self.take(jnp.minimum(index, self.rows - 1))
-            # The last chunk is filled with an element that has no weight.
-            return add(
-                total, dataclasses.replace(part, weights=part.weights * (index < self.rows))
-            ), None
+            return add(total, self.chunk(first, size)), None
 
         return jax.lax.scan(step, start, np.arange(0, self.rows, size))[0]
+
+    def chunk(self, first: int | Array, size: int) -> Self:
+        """Beyond the last element, it is filled with ones that have no weight."""
+        xp = namespace(self, first)
+        index = first + xp.arange(size)
+        part = self.take(xp.minimum(index, self.rows - 1))
+        return dataclasses.replace(part, weights=part.weights * (index < self.rows))
 
     def take(self, index: Int[AnyArray, " count"]) -> Self:
         dofs, data, weights = jax.tree.map(
@@ -104,7 +117,10 @@ class Elements(Form):
         """`function` of each element's row of these arrays, and of its data."""
         return jax.vmap(function)(*rows, *jax.tree.leaves(self.data))
 
-    def internal_force(self, x: Float[Array, " states"]) -> Float[Array, " n"]:
+    def internal_force(
+        self, x: Float[Array, " states"], law: Callable[..., Array] | None = None
+    ) -> Float[Array, " n"]:
+        """With another function of an element, if a `law` is given."""
         if jnp.iscomplexobj(x):
             raise TypeError(
                 f"The function `{self.name}` of `elements` takes real states, so the matrices, "
@@ -112,7 +128,7 @@ class Elements(Form):
             )
 
         def add(total: Array, part: Elements) -> Array:
-            forces = part.on_each(self.function, part.local_states(x))
+            forces = part.on_each(law or self.function, part.local_states(x))
             return total.at[part.dofs].add(part.weights[:, None] * forces)
 
         size = len(self.rest if self.bases is None else self.bases[1])
@@ -120,6 +136,9 @@ class Elements(Form):
         return force if self.bases is None else force @ self.bases[1]
 
     def apply(self, xs: Vectors) -> Array:
+        if self.bases is None:
+            # A product with the assembled slopes would take longer than all the elements.
+            return self.internal_force(xs[0], self.function.nonlinear_part)
         parts = zip(self.slopes, jnp.split(xs[0], len(self.slopes)))
         return self.internal_force(xs[0]) - self.rest - sum(a.apply(x) for a, x in parts)
 
@@ -208,8 +227,8 @@ class Elements(Form):
         if self.bases is not None:
             V, W = (base @ x for base, x in zip(self.bases, (V, W)))
         symmetric = self.has_energy and W is V
-        if degree == 3 and (sums := _cubic_tensors(self, V, W, symmetric)) is not None:
-            return as_monomials(sums[0], sums[1], symmetric)
+        if degree == 3 and (sums := _on_all_cores(self, V, W, symmetric)) is not None:
+            return as_monomials(sums, symmetric)
         return [_tabulated(self, V, W, k) for k in range(2, degree + 1)]
 
 
@@ -234,24 +253,36 @@ def _tabulated(form: Elements, V: Array, W: Array, degree: int) -> Monomials:
     return tabulate(lambda i: term.apply(list(unit[i])), len(unit), degree, work + len(V))
 
 
+def _on_all_cores(form: Elements, V: Basis, W: Basis, symmetric: bool) -> list[Array] | None:
+    """`_cubic_tensors`, by parts of the mesh whose number does not depend on the machine."""
+    count = min(form.dofs.size * V.shape[1] ** 2 // _PART_ENTRIES, _MOST_PARTS, form.rows)
+    if count < 3 or not is_eager(form, V, W):
+        return _cubic_tensors(form, V, W, symmetric)
+    size, (V, W) = -(-form.rows // count), map(to_device, (V, W))
+
+    def part(first: int) -> list[Array] | None:
+        return jax.block_until_ready(_cubic_tensors(form.chunk(first, size), V, W, symmetric))
+
+    # The first is alone, since two threads would each compile the program.
+    first, *rest = part(0), *side_by_side(part, range(size, form.rows, size))
+    return first and jax.tree.map(lambda *x: np.sum(x, axis=0), first, *rest)
+
+
 @quick_jit(3)
-def _cubic_tensors(
-    form: Elements, V: Array, W: Array, symmetric: bool
-) -> tuple[Array, Array] | None:
+def _cubic_tensors(form: Elements, V: Array, W: Array, symmetric: bool) -> list[Array] | None:
     example = (a[0] for a in jax.tree.leaves(form.data))
     if (parts := two_quadratics(form.function, V[form.dofs[0], 0], *example)) is None:
         return None
     r = V.shape[1]
     V, W = (jnp.pad(x, ((0, 1), (0, 0))) for x in (V, W))
 
-    def add(totals: tuple[Array, Array], part: Elements) -> tuple[Array, Array]:
+    def add(totals: list[Array], part: Elements) -> list[Array]:
         tests = part.weights[:, None, None] * W[part.dofs]
         factors = functools.partial(element_factors, parts, symmetric)
-        quadratic, (left, right) = part.on_each(factors, V[part.dofs], tests)
-        return totals[0] + quadratic.sum(0), totals[1] + jnp.tensordot(
-            left, right, ((0, 2), (0, 2))
-        )
+        found = part.on_each(factors, V[part.dofs], tests)
+        return [x + jnp.tensordot(*pair, ((0, 2), (0, 2))) for x, pair in zip(totals, found)]
 
     pairs = r * (r + 1) // 2
-    start = jnp.zeros((r, r, r)), jnp.zeros((pairs if symmetric else r * r, pairs))
-    return form.over_chunks(add, start, pairs // 2 + 1)
+    rows = pairs if symmetric else r * r
+    start = [jnp.zeros(shape) for shape in ((r, pairs), (rows, r), (rows, pairs))]
+    return form.over_chunks(add, start, 2 * pairs)

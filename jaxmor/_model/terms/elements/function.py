@@ -28,6 +28,11 @@ class ElementFunction(eqx.Module):
             return jax.grad(lambda x: self.snapshot(x, *data))(x)
         return self.snapshot(x, *data)
 
+    def nonlinear_part(self, x: Float[Array, " arguments"], *data: Array) -> Float[Array, " k"]:
+        """The force less its value and its slope at rest."""
+        rest, slope = jax.jvp(lambda x: self(x, *data), (jnp.zeros_like(x),), (x,))
+        return self(x, *data) - rest - slope
+
 
 def read_function(
     function: Callable[..., Array],

@@ -11,13 +11,14 @@ So an element is differentiated along pairs of vectors, and never along triples.
 """
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...._support import AnyArray, along, namespace
+from ...._support import AnyArray, add_up, along, namespace
 from ..monomials import Monomials, from_products, monomial_index, monomials
 from .degrees import Composition
 
@@ -34,8 +35,8 @@ def element_factors(
     V: Float[Array, "k r"],
     W: Float[Array, "k r"],
     *data: Array,
-) -> tuple[Float[Array, "r r r"], Factors]:
-    """One element's quadratic tensor, and two matrices whose product is its cubic one."""
+) -> list[Factors]:
+    """One element's factors of the three products above, with each pair of vectors once."""
     rest, (j, k) = jnp.zeros(len(V), V.dtype), monomials(V.shape[1], 2)[0].T
 
     def inner(x: Array) -> list[Array]:
@@ -51,24 +52,24 @@ def element_factors(
     slopes = jax.vmap(
         lambda w: jax.vmap(lambda dz: along(functools.partial(adjoint, w), dz)(z))(first)
     )(W.T)
-    right = _flat(slopes, parts.stresses, 2)
-    quadratic = right @ _flat(first, parts.stresses, 1).T
-    quadratic += (
-        jnp.tensordot(_flat(Y, parts.curved, 1), _flat(second, parts.curved, 2), (1, 2)) / 2
-    )
-    Z = _flat(second, parts.stresses, 2)
+    right, second = _flat(slopes, parts.stresses, 2), [x[j, k] / 2 for x in second]
     # An energy is known from `q · f(q)`, so only the symmetric part counts.
     right = (right[j, k] + right[k, j]) / 2 if has_energy else right.reshape(-1, right.shape[2])
-    return quadratic, (right, Z[j, k] / 2)
+    return [
+        (_flat(Y, parts.curved, 1), _flat(second, parts.curved, 1)),
+        (right, _flat(first, parts.stresses, 1)),
+        (right, _flat(second, parts.stresses, 1)),
+    ]
 
 
-def as_monomials(
-    quadratic: Float[AnyArray, "r r r"], cubic: Float[AnyArray, "rows pairs"], has_energy: bool
-) -> list[Monomials]:
-    """From the sums of `element_factors` over the elements."""
-    r, xp = len(quadratic), namespace(quadratic, cubic)
-    quadratic, cubic = xp.asarray(quadratic), xp.asarray(cubic)
+def as_monomials(sums: list[Float[AnyArray, "rows columns"]], has_energy: bool) -> list[Monomials]:
+    """From the products of `element_factors`, summed over the elements."""
+    r, xp = len(sums[0]), namespace(sums)
+    curved, mixed, cubic = map(xp.asarray, sums)
     pairs = monomial_index(np.indices((r, r)), r)
-    if has_energy:
-        cubic = (cubic + cubic.T)[pairs] / 2
-    return [from_products(quadratic), from_products(cubic.reshape(r, r, -1)[..., pairs])]
+    if not has_energy:
+        quadratic = curved[:, pairs] + mixed.reshape(r, r, r)
+        return [from_products(quadratic), from_products(cubic.reshape(r, r, -1)[..., pairs])]
+    work = curved[:, pairs] + mixed[pairs]
+    quadratic = add_up(work.transpose(x) for x in itertools.permutations(range(3))) / 6
+    return [from_products(quadratic), from_products(((cubic + cubic.T)[pairs] / 2)[..., pairs])]
