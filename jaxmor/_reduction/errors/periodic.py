@@ -29,6 +29,8 @@ _SCOUT_HARMONICS = 3
 """The first basis has no nonlinear vectors, so its curve only shows which are lacking."""
 _COARSER = 3
 """While the basis still changes the curve, the harmonics need be only so much better than that."""
+_SETTLED = 50
+"""A surrogate of so many vectors that already answers the loads needs no more for later ones."""
 _RESOLVED = 8
 """How many orbits of the narrower model are solved for at once."""
 
@@ -87,11 +89,17 @@ class PeriodicReference(Reference):
         self._last: System | None = None
         self._worst = 0
         """The orbit that the last widening changed most."""
+        self._known = 0
+        """For how many harmonics the surrogate is known to hold the modes."""
         self._widen(np.zeros((0, self.surrogate.basis.size)), order)
 
     @property
     def _sampling_error(self) -> float:
         return self._error / 3
+
+    def _meets(self, goal: float) -> bool:
+        """The basis may use what the harmonics leave of their share."""
+        return not self.change > max(goal, goal + self._error - float(self.orbits.error))
 
     def _next_order(self) -> int:
         return max(self.order + _STRIDE, int(_WIDENING * self.order))
@@ -188,5 +196,8 @@ class PeriodicReference(Reference):
         largest = np.linalg.norm(self.orbits.states, axis=2).max()
         loads = ForceLoads(s, p, forces.T).normalized(self.surrogate.model, largest)
         # The surrogate must know the modes near these frequencies before it can miss them here.
-        self.surrogate.refine(loads, self._error, 2 * _STRIDE)
+        if self._known != len(k):
+            size = self.surrogate.basis.size
+            change = self.surrogate.refine(loads, self._error, 2 * _STRIDE).max()
+            self._known = len(k) * (change <= self._error and size >= _SETTLED)
         return loads

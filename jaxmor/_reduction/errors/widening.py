@@ -55,6 +55,9 @@ class Reference(abc.ABC):
     def _move(self, wide: ProjectedModel) -> float:
         """Find the motion of the model, which has just become `wide`, and say how it changed."""
 
+    def _meets(self, goal: float) -> bool:
+        return not self.change > goal
+
     def row_sampling(self, model: ProjectedModel, margin: float = 1.0) -> RowSampling:
         """For this restriction of the surrogate: its states along the motion, if known."""
         count, random = sample_count(model.full.system, model.order), np.random.default_rng(0)
@@ -81,7 +84,7 @@ class Reference(abc.ABC):
     def refine(self, goal: float, least: int = 0) -> bool:
         """Widen until the outputs change by less than `goal`, and say whether anything was done."""
         start = self.order
-        while (self.change > goal or self.order < least) and self.order < self._most:
+        while (not self._meets(goal) or self.order < least) and self.order < self._most:
             order, before = min(self._next_order(), self._most), self.change
             rows = np.zeros((0, self.surrogate.basis.size))
             if (loads := self._loads()) is not None:
