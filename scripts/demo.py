@@ -56,7 +56,7 @@ def solid(folder: pathlib.Path) -> None:
     print(f"Clamped beam, from its mesh in {time.perf_counter() - start:.1f} s: {reduction}")
     ts = np.linspace(0, 0.06, 301)
     check = jm.time_error(beam, reduction, lambda t: 200 * jnp.sin(250 * t + 2000 * t**2), ts)
-    print(f"  {'full simulation':<15} {check.max:.1e} of the peak, for a rising tone\n")
+    print(f"  {'full simulation':<15} {check.e_max:.1e} of the peak, for a rising tone\n")
     figure = jm.plot.time_response(check)[0].figure
     figure.suptitle("Deflection of a clamped beam, in metres")
     figure.savefig(folder / "solid.png", dpi=120)

@@ -27,6 +27,8 @@ from .sensitivity import SensitivityBases, differentiable, sensitivity_bases
 
 _FIRST_GOAL = 1e-2
 """The error that is assumed until a model of the order asked for has been seen."""
+_BOX_MARGIN = 6
+"""Over a box the surrogate converges slowly, and a sweep costs the cube of its size."""
 _GLANCE = 3
 """A surrogate of so many times the order, or of as many hundred vectors, shows a large error."""
 _INTERMODULATION_GOAL = 1e-3
@@ -41,7 +43,8 @@ class _FrequencySearch:
     def __init__(self, request: Request, coverage: DomainCoverage):
         self.request, self.coverage, self.surrogate = request, coverage, coverage.surrogate
         self._mixed: IntermodulationLoads | None = None
-        self.goal = (request.error or request.tol or _FIRST_GOAL) / SURROGATE_MARGIN
+        self.margin = _BOX_MARGIN if request.box.size and request.error else SURROGATE_MARGIN
+        self.goal = (request.error or request.tol or _FIRST_GOAL) / self.margin
 
     def first_goal(self) -> float:
         """A low `order` of a hard model may have a large error, and then asks for less."""
@@ -54,7 +57,7 @@ class _FrequencySearch:
         candidates = self.candidates()
         selection = Selection(candidates, candidates.estimator)
         error = min(selection.member(family, order).error for family in candidates.families)
-        return max(self.goal, min(error, 1) / SURROGATE_MARGIN)
+        return max(self.goal, min(error, 1) / self.margin)
 
     def refine(self, goal: float) -> bool:
         self.goal = goal
@@ -78,9 +81,9 @@ class _FrequencySearch:
         if "passivity" in self.request.keep:
             refuse_active(surrogate.model, estimator.grid.omega, estimator.values[0], changes[0])
         selection = Selection(candidates, estimator)
-        target = wanted and truncation_budget(wanted, max(estimate, wanted / SURROGATE_MARGIN))
+        target = wanted and truncation_budget(wanted, max(estimate, wanted / self.margin))
         choice = selection.select(target)
-        allowed = (wanted or choice.error) / SURROGATE_MARGIN
+        allowed = (wanted or choice.error) / self.margin
 
         verify = functools.partial(candidates.verify, choice.model, allowed)
         # Refinement measures against the whole response, and the error without the exact parts.

@@ -17,7 +17,7 @@ from ..surrogate import ForceLoads, ProjectedModel
 from .enrichment import EnrichedModel, Rows
 from .widening import Reference
 
-_WIDEST = 60
+_WIDEST = 48
 """Beyond this order a curve takes minutes. The linear response may need more."""
 _STRIDE, _WIDENING = 6, 1.35
 """A widening adds at least so many vectors, and raises the order by at least this factor."""
