@@ -94,6 +94,7 @@ def reduce(
         reason = "does not apply to `reduce(build, ...)`"
         _refuse(reason, points=points, keep=keep, amplitude=amplitude, x0=x0, tol=tol)
         _refuse(reason, inputs=inputs, weights=weights, balance=balance, mesh=mesh)
+        _refuse(reason, field=field or None)
         return reduce_builds(system, p, order, error, band, bool(galerkin))
     system = cast(System, system)
     if points is None:

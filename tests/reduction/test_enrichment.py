@@ -115,7 +115,7 @@ def test_a_large_model_is_reduced_along_its_curve():
 
 
 def test_a_large_backbone_and_its_gradient():
-    curve = jm.backbone(observed(), [0.05, 0.2])
+    curve = jm.backbone(observed().with_solver("sparse"), [0.05, 0.2])
     assert stray(curve, 1, lambda phase: 0, damping=0) < 3 * curve.error_estimate < 3e-3
 
     def frequency(springs):

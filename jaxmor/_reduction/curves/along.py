@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse.linalg as spla
 from jaxtyping import Complex, Float
 
-from ..._model import System, remember
+from ..._model import System, rebuild, remember
 from ..._simulation import Forced, Free, Orbits, Problem, without_damping
 from ..._support import (
     AnyArray,
@@ -43,7 +43,7 @@ def _lowest_modes(
     system: System, p: np.ndarray, count: int, say: Callable[[str], None]
 ) -> tuple[Float[np.ndarray, " count"], Float[np.ndarray, "count n"]]:
     """The frequencies and shapes of the first modes that vibrate, by shift and invert."""
-    full = FullModel(without_damping(system), 0)
+    full = FullModel(rebuild(system, K=without_damping(system).K, H=(), N=()))
     shift = _SHIFT * float(np.median(row_rates(full, p)))
     factors = FactorizationCache(full, 1, True, say).factor(shift + 0j, p)
     mass = (full.kappa(np.ones(1) + 0j, p[None]) * (full.powers == 2)).real
