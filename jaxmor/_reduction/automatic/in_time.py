@@ -174,6 +174,8 @@ def select_in_time(
         selection = Selection(candidates, estimator, prunes=True)
         target = wanted and truncation_budget(wanted, change)
         if wanted and reference.model.is_costly:
+            # A reference that has not settled cannot tell closer candidates apart.
+            target = max(target or 0, min(change, 1) / 2)
             order = max(order, int(_LIKELY_SHARE * reference.order))
         choice = _select(selection, _ranked(selection, estimator, order), order, target)
         if target is None:

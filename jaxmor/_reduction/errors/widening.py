@@ -94,6 +94,7 @@ class Reference(abc.ABC):
                 break
             # A wider model does not mend a solution that blows up, or one that is chaotic.
             if self.order > 3 * start + 20 and not self.change < before / _PROGRESS:
+                self._most = self.order if self.model.is_costly else self._most
                 break
         if self.order == self.surrogate.full.n:
             self.change = 0.0
