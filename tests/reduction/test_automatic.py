@@ -194,10 +194,10 @@ def test_true_solves_catch_a_search_that_stops_too_early(monkeypatch):
     refine = Surrogate.refine
     monkeypatch.setattr(Surrogate, "refine", lambda self, loads, *_: 0 * refine(self, loads, 0.2))
     A, B, C, E = meshes.silicon_die(5)
-    with pytest.warns(jm.AccuracyWarning, match="`error` = 1e-09 was not met"):
-        reduction = jm.reduce(die(5), error=1e-9, band=(1, 1e6))
+    with pytest.warns(jm.AccuracyWarning, match="`error` = 1e-11 was not met"):
+        reduction = jm.reduce(die(5), error=1e-11, band=(1, 1e6))
     error = true_error(lambda s, _: s * E - A, B, C, reduction.rom, np.geomspace(1, 1e6, 30))
-    assert reduction.converged is False and 1e-9 < error < 2 * reduction.error_estimate < 4 * error
+    assert reduction.converged is False and 1e-11 < error < 2 * reduction.error_estimate < 4 * error
 
 
 def test_a_basis_that_runs_out_is_reported(monkeypatch):

@@ -52,7 +52,9 @@ def integrate(energy, u, ts, x0=0 * B, v0=0 * B, damping=DAMPING):
     def f(t, z):
         return np.r_[z[N:], B * u(t) - damping * z[N:] - restoring(energy, z[:N])]
 
-    return solve_ivp(f, ts[[0, -1]], np.r_[x0, v0], "Radau", ts, rtol=1e-5, atol=1e-6).y[:N].T
+    pattern = sp.block_array([[None, sp.eye_array(N)], [BENDING, sp.eye_array(N)]])
+    options = {"rtol": 1e-5, "atol": 1e-4, "jac_sparsity": pattern}
+    return solve_ivp(f, ts[[0, -1]], np.r_[x0, v0], "Radau", ts, **options).y[:N].T
 
 
 @pytest.mark.parametrize("energy", [quartic, hyperbolic])

@@ -280,7 +280,7 @@ def _cubic_tensors(form: Elements, V: Array, W: Array, symmetric: bool) -> list[
         tests = part.weights[:, None, None] * W[part.dofs]
         factors = functools.partial(element_factors, parts, symmetric)
         found = part.on_each(factors, V[part.dofs], tests)
-        return [x + jnp.tensordot(*pair, ((0, 2), (0, 2))) for x, pair in zip(totals, found)]
+        return [x + jnp.tensordot(a, b, ((0, 2), (0, 2))) for x, (a, b) in zip(totals, found)]
 
     pairs = r * (r + 1) // 2
     rows = pairs if symmetric else r * r

@@ -12,6 +12,7 @@ So an element is differentiated along pairs of vectors, and never along triples.
 
 import functools
 import itertools
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -62,7 +63,9 @@ def element_factors(
     ]
 
 
-def as_monomials(sums: list[Float[AnyArray, "rows columns"]], has_energy: bool) -> list[Monomials]:
+def as_monomials(
+    sums: Sequence[Float[AnyArray, "rows columns"]], has_energy: bool
+) -> list[Monomials]:
     """From the products of `element_factors`, summed over the elements."""
     r, xp = len(sums[0]), namespace(sums)
     curved, mixed, cubic = map(xp.asarray, sums)
