@@ -25,6 +25,7 @@ class Timing(NamedTuple):
     cold: float
     warm: float
     memory: float
+    """The process's peak, up to the end of the cold run."""
     answer: Any
 
 
@@ -49,13 +50,13 @@ class Case:
 def _serve(side: Callable[[], Job], pipe: Connection) -> None:
     job = side()
     pipe.send("ready")
+    unit, memory = 1 if sys.platform == "darwin" else 1024, 0
     while pipe.recv():
-        result = None  # Or the last result would count towards the peak memory.
-        start = time.perf_counter()
+        result, start = None, time.perf_counter()
         result = job.run()
         pipe.send(time.perf_counter() - start)
-    unit = 1 if sys.platform == "darwin" else 1024
-    pipe.send((resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit, job.answer(result)))
+        memory = memory or resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+    pipe.send((memory, job.answer(result)))
 
 
 def measure(sides: list[Callable[[], Job]], runs: int) -> list[Timing]:

@@ -197,7 +197,8 @@ class Surrogate:
                 self._factor(s, p)
         if self._interpolates and isinstance(loads, PortLoads):
             self._include_worst(loads, worst, goal, start + wanted)
-            if self.basis.size > start:
+            # A point that is interpolated is exact, however much that has changed it.
+            if self.basis.size > start or np.isin(loads.s[worst > goal], self._interpolated).all():
                 return
         chosen = _spread(worst, goal, _POINTS if low_rank else _POINTS_OF_HIGH_RANK)
         # Every response rests on the linear vectors.
