@@ -76,17 +76,16 @@ def long_chain(n: int) -> Job:
 
 
 def long_rod(n: int) -> Job:
-    """Heat crosses the whole rod, so no part near the ports will do. It has a closed form."""
-    A = sp.diags_array([1.0, -2.0, 1.0], offsets=[-1, 0, 1], shape=(n, n))
-    B, C = np.eye(n, 1), np.eye(1, n, n - 1)
+    """It is heated all along, so no part near the ports will do. It has a closed form."""
+    loss = 1e-8
+    A = sp.diags_array([1.0, -2.0 - loss, 1.0], offsets=[-1, 0, 1], shape=(n, n))
 
     def error(result: jm.Reduction) -> float:
-        s = 1j * np.geomspace(1e-2, 1e4, 400) / n**2
-        theta = 2 * np.arcsinh(s**0.5 / 2)
-        exact = np.sinh(theta) / np.sinh((n + 1) * theta)
+        s = 1j * np.geomspace(1e-11, 1e3, 400)
+        exact = -np.expm1(-2 * np.arcsinh((s + loss) ** 0.5 / 2)) / (s + loss)
         return difference(np.ravel(result.rom.transfer(s)), exact)
 
-    return Job(lambda: jm.reduce(jm.first_order(A, B, C), error=1e-3), error)
+    return Job(lambda: jm.reduce(jm.first_order(A, np.ones(n), np.eye(1, n)), error=1e-4), error)
 
 
 def mean_square(system: jm.System) -> jax.Array:
@@ -126,9 +125,9 @@ CASES = {
         compare=last_in_common,
     ),
     "rod-1e6": Case(
-        "automatic mode, whole rod, n = 1,000,000, `error=1e-3` (difference: true error)",
+        "automatic mode, heated rod, n = 1,000,000, `error=1e-4` (difference: true error)",
         {"jaxmor": functools.partial(long_rod, 10**6)},
-        limit=1e-3,
+        limit=1e-4,
     ),
     "gradient-interpolate": gradient_case(
         "`interpolate` under `jit`, rod, 3 points", through_points, "interpolate"
