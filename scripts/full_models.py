@@ -79,7 +79,7 @@ def fan() -> None:
     package, ts = trial().meshes.package(), np.linspace(0, 40, 81)
     still, blown = np.full(6, 10.0), np.r_[10, 5000.0, [10] * 4]
     K = [package.S + sum(h * x for h, x in zip(p, package.films)) for p in (still, blown)]
-    truth = cool(package, lambda t: K[t > 20], lambda x: 0, lambda t: np.ones(4), ts, 50)
+    truth = cool(package, lambda t: K[int(t > 20)], lambda x: 0, lambda t: np.ones(4), ts, 50)
     signal = np.rec.fromarrays(
         [[0.0, 20, 20, 40], [10.0, 10, 5000, 5000], *np.ones((4, 4))], names="time,p1,u0,u1,u2,u3"
     )
