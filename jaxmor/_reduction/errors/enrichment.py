@@ -72,6 +72,7 @@ class EnrichedModel:
         self.surrogate, self.domain, self._scales = surrogate, domain, scales
         self.system = unexpanded(surrogate.full.system)
         self.is_costly = has_costly_terms(self.system)
+        self.is_structure = self.is_costly and surrogate.full.oscillates
         self.V, self._reserve = reserve[:0], reserve
         """The basis, as rows."""
 
@@ -81,10 +82,7 @@ class EnrichedModel:
 
     def load_count(self, wanted: int) -> int:
         """How many loads `lacking` can take."""
-        full = self.surrogate.full
-        return affordable_loads(
-            full.n, wanted, _COPIES if self.is_costly and full.oscillates else 1
-        )
+        return affordable_loads(self.surrogate.full.n, wanted, _COPIES if self.is_structure else 1)
 
     def coordinates(self, vectors: Inexact[np.ndarray, "count n"]) -> Rows:
         basis = self.surrogate.model.bases[0]
@@ -146,7 +144,7 @@ class EnrichedModel:
     def lacking(self, loads: ForceLoads, goal: float, count: int) -> Rows:
         """The directions that this model lacks most, in turn by mass and by energy."""
         surrogate = self.surrogate
-        if self.is_costly and surrogate.full.oscillates:
+        if self.is_structure:
             # One factorization serves a structure's whole band, and more rounds would cost more.
             self._absorb(loads, 2 * count)
         else:
@@ -156,9 +154,7 @@ class EnrichedModel:
         rest = real_rows(rest, model.full.system)
         if np.linalg.norm(rest, axis=1).max() < 1e-12:
             return rest[:0]
-        measures = [self._scales, energy_scales(model, self.domain)][
-            self.is_costly and model.full.oscillates :
-        ]
+        measures = [self._scales, energy_scales(model, self.domain)][self.is_structure :]
         sets = [family_of(model, scales, rest, None).dominant.right for scales in measures]
         length = min(map(len, sets))
         return np.stack([rows[:length] for rows in sets], axis=1).reshape(-1, model.order)

@@ -59,15 +59,14 @@ class TransientReference(Reference):
             surrogate.basis.extend(False, x0.T)
             reserve = np.vstack([real_rows(x0, full.system), reserve])
         model = EnrichedModel(surrogate, domain, reserve, scales)
-        self._is_structure = model.is_costly and full.oscillates
-        self.probes = make_probes(surrogate.model, domain, inputs, x0, self._is_structure)
+        self.probes = make_probes(surrogate.model, domain, inputs, x0, model.is_structure)
         # The steps err far less than this, and alike in both models.
         self.rtol = float(np.clip((error or 1) / 3, 1e-10, 1e-4))
         mass = mass_matrix(full.system, domain.anchors[:1])
         self._runner = ProbeRunner(model.system, self.probes, mass, self.rtol, model.is_costly)
         widest = (
             _WIDEST_STRUCTURE
-            if self._is_structure
+            if model.is_structure
             else _WIDEST
             if terms_of(full.system)
             else _WIDEST_LINEAR
@@ -78,7 +77,7 @@ class TransientReference(Reference):
         # More linear vectors than the linear response needs are of little use to a structure.
         width = (
             min(order + 2, STRIDE + order // 2)
-            if self._is_structure
+            if self.model.is_structure
             else max(order + 8, int(1.5 * order))
         )
         self._widen(model.coordinates(reserve), width + (0 if x0 is None else len(x0)))
@@ -90,7 +89,7 @@ class TransientReference(Reference):
     @property
     def _largest_first(self) -> list[int]:
         """Those tend to be the hardest, for the reduced model and for Newton's method."""
-        sizes = [-np.abs(run.x).max() for run in self.runs] if self._is_structure else []
+        sizes = [-np.abs(run.x).max() for run in self.runs] if self.model.is_structure else []
         return np.argsort(sizes or [0] * len(self.probes), kind="stable").tolist()
 
     def _shared(self, peaks: Float[np.ndarray, "probes k"]) -> Float[np.ndarray, "probes k"]:
@@ -164,7 +163,7 @@ class TransientReference(Reference):
         if not usable:
             return None
         random = np.random.default_rng(self.order)
-        count = self.model.load_count(_COSTLY_LOADS if self._is_structure else _LOADS)
+        count = self.model.load_count(_COSTLY_LOADS if self.model.is_structure else _LOADS)
         which = random.permutation(np.resize(random.permutation(usable), count))
         moments = list(zip(which, (SAMPLES * random.uniform(size=count) ** 2).astype(int)))
         probes, inputs = [self.probes[k] for k in which], [x.inputs() for x in self.probes]
