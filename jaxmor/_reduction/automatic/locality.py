@@ -6,9 +6,12 @@ depend on the length. That is verified on the bases, and never assumed.
 """
 
 import dataclasses
+import math
+import mmap
 from collections.abc import Iterator
 from typing import Any, NamedTuple, cast
 
+import jax
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Int
@@ -16,7 +19,7 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from ..._linalg import Matrix
 from ..._model import Form, MatrixSum, System, is_expansion, rebuild, submatrix, terms_of
-from ..._support import add_up, to_device
+from ..._support import add_up
 from ..projection import mass_matrix
 from .report import Outcome
 
@@ -92,27 +95,35 @@ def neighbourhoods(system: System, in_time: bool = False) -> Iterator[NearPorts]
         size *= _GROWTH
 
 
+def _untouched_zeros(shape: list[int], dtype: np.dtype) -> np.ndarray:
+    """Only the pages that are written take time and memory. NumPy would ask for huge ones."""
+    count = math.prod(shape)
+    pages = mmap.mmap(-1, max(1, count * dtype.itemsize), access=mmap.ACCESS_COPY)
+    return np.frombuffer(pages, dtype, count).reshape(shape)
+
+
 def for_the_whole(outcome: Outcome, system: System, states: States) -> Outcome:
     """With bases that are zero outside these states."""
     reduction, findings, bases = outcome
 
-    def spread(rows: Any) -> Any:
-        if rows is None:
+    def spread(vectors: Any, axis: int = 1) -> Any:
+        if vectors is None:
             return None
-        # Pages of zeros that are never written take no memory.
-        whole = np.zeros((len(rows), system.order), rows.dtype)
-        whole[:, states] = rows
+        shape = list(vectors.shape)
+        shape[axis] = system.order
+        whole = _untouched_zeros(shape, vectors.dtype)
+        whole.swapaxes(0, axis)[states] = np.swapaxes(np.asarray(vectors), 0, axis)
         return whole
 
-    V = to_device(spread(reduction.V.T).T)
-    W = V if reduction.galerkin else to_device(spread(reduction.W.T).T)
+    V = jax.device_put(spread(reduction.V, 0))
+    W = V if reduction.galerkin else jax.device_put(spread(reduction.W, 0))
     if (source := reduction._source) is not None:
         right, left = map(spread, source.dominant[:2])
         source = source._replace(
             system=system, dominant=source.dominant._replace(right=right, left=left)
         )
     if bases is not None:
-        bases = bases._replace(V=spread(bases.V.T).T, W=spread(bases.W.T).T)
+        bases = bases._replace(V=spread(bases.V, 0), W=spread(bases.W, 0))
     mass = mass_matrix(system, reduction.points.p)
     return Outcome(
         dataclasses.replace(reduction, V=V, W=W, _source=source, _mass=mass), findings, bases

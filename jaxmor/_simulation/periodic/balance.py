@@ -18,6 +18,7 @@ from ..._model import Coefficient, MatrixSum, System, coefficients_of, evaluate,
 from ..._support import AnyArray, Real, complex_dtype, epsilon, is_traced, namespace, to_dense
 from .forces import Forces, Motion
 from .fourier import Waves, as_harmonics, as_rows, waves
+from .stacked import add_at
 
 Point = Float[AnyArray, " unknowns+1"]
 """The rows of the scaled state's series, flattened, and then `log(omega)`."""
@@ -54,13 +55,6 @@ def equilibrate(size: Float[AnyArray, "n n"]) -> tuple[AnyArray, AnyArray]:
 def dense_matrices(total: MatrixSum) -> Inexact[AnyArray, "terms rows columns"]:
     parts = [m.dense() if is_traced(m) else to_dense(m.to_host()) for m in total.matrices]
     return namespace(parts).stack(parts)
-
-
-def _add_at(array: AnyArray, index: tuple, values: AnyArray) -> AnyArray:
-    if isinstance(array, np.ndarray):
-        array[index] += values
-        return array
-    return array.at[index].add(values)
 
 
 def _galerkin(
@@ -112,6 +106,15 @@ class _Harmonic:
         if self._gains is not None:
             return self._gains * omegas[:, None] ** self._powers
         return _tabulate(self._coefficients, 1j * omegas, self._p)
+
+    def rates(self, omegas: AnyArray) -> Complex[AnyArray, "k terms"]:
+        """The derivative of `weights` to `log(omega)`."""
+        if self._gains is not None:
+            return self._powers * self.weights(omegas)
+        # A coefficient may be any function, so its derivative is taken as a difference.
+        step = epsilon() ** (1 / 3)
+        above, below = (self.weights(omegas * np.exp(x)) for x in (step, -step))
+        return (above - below) / (2 * step)
 
     def series(self, omega: Real, h: int) -> Complex[AnyArray, "h+1 terms"]:
         weights = self.weights(omega * np.arange(1, h + 1))
@@ -209,14 +212,12 @@ class Balance:
     def drive(self, omega: Real) -> Complex[AnyArray, " n"]:
         return self.B.apply(self.B.weights(omega * np.ones(1)), self.amplitude[None])[0]
 
-    def _linear(self, X: AnyArray, omega: Real, load: Real) -> Float[AnyArray, "rows n"]:
-        total = self.K.apply(self.K.series(omega, self.harmonics), X)
-        total = _add_at(total, (0,), self.scaling.anchor @ X[0])
-        return as_rows(_add_at(total, (1,), -load * self.drive(omega)), self.even)
-
     def residual(self, z: Point, load: Real = 1.0) -> Float[AnyArray, " unknowns"]:
         """With the input scaled by `load`."""
-        linear = self._linear(self.scaled(z), self.xp.exp(z[-1]), load)
+        X, omega = self.scaled(z), self.xp.exp(z[-1])
+        total = self.K.apply(self.K.series(omega, self.harmonics), X)
+        total = add_at(total, (0,), self.scaling.anchor @ X[0])
+        linear = as_rows(add_at(total, (1,), -load * self.drive(omega)), self.even)
         return (linear - self.waves.analysis @ self.force(z, load)).ravel()
 
     def jacobian(self, z: Point, load: Real = 1.0) -> Float[AnyArray, "unknowns unknowns+1"]:
@@ -224,24 +225,24 @@ class Balance:
         at = waves(4 * h + 1, h, self.even)
         X, omega = self.scaled(z), xp.exp(z[-1])
         slopes = self.smooth_tangents(z, waves(4 * h + 1, 2 * h, False).values, load)
-        # A coefficient may be any function, so its derivative is taken as a difference.
-        step = epsilon() ** (1 / 3)
-        above, below = (self._linear(X, omega * np.exp(x), load) for x in (step, -step))
-        column = (above - below) / (2 * step)
+        column = self.K.apply(self.K.rates(omega * np.arange(1, h + 1)), X[1:])
+        drive = self.B.apply(self.B.rates(omega * np.ones(1)), self.amplitude[None])
+        column = xp.concatenate([0 * drive, column[:1] - load * drive, column[1:]])
+        column = as_rows(column, self.even)
         shapes = at.values[:, None]
         if slopes.shape[1] > 1:
             shapes = xp.stack([at.values, omega * at.slopes], 1)
             v = shapes[:, 1] @ z[:-1].reshape(self.shape)
             column = column - at.analysis @ (slopes[:, 1] @ v[..., None])[..., 0]
         J = _galerkin(-at.analysis, shapes, slopes)
-        blocks = _add_at(self.K.blocks(self.K.series(omega, h)), (0,), self.scaling.anchor)
+        blocks = add_at(self.K.blocks(self.K.series(omega, h)), (0,), self.scaling.anchor)
         k, every = np.arange(h + 1), slice(None)
-        J = _add_at(J, (k, every, k), blocks.real)
+        J = add_at(J, (k, every, k), blocks.real)
         if not self.even:
             cosines, sines, waving = k[1:], k[1:] + h, blocks[1:]
-            J = _add_at(J, (sines, every, sines), waving.real)
-            J = _add_at(J, (cosines, every, sines), waving.imag)
-            J = _add_at(J, (sines, every, cosines), -waving.imag)
+            J = add_at(J, (sines, every, sines), waving.real)
+            J = add_at(J, (cosines, every, sines), waving.imag)
+            J = add_at(J, (sines, every, cosines), -waving.imag)
         return xp.concatenate([J.reshape(rows * n, -1), column.reshape(-1, 1)], 1)
 
     def outputs(self, z: Point) -> Complex[AnyArray, "h+1 q"]:

@@ -8,6 +8,7 @@ It runs on the host, where a new number of unknowns compiles nothing.
 """
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -81,9 +82,11 @@ class Path:
     unit: Callable[[float], float]
     """The change in the last unknown that has the length 1, near a given value of it."""
     tolerance: float
+    stride: float = 1.0
+    """A factor on the steps, for a curve that need not look smooth."""
 
     def weights(self, z: Vector) -> Vector:
-        weights = np.full(len(z), 1 / (np.linalg.norm(z[:-1]) or 1))
+        weights = np.full(len(z), 1 / (math.sqrt(z[:-1] @ z[:-1]) or 1))
         weights[-1] = 1 / self.unit(z[-1])
         return weights
 
@@ -138,7 +141,7 @@ class Path:
             last = self.distance(before, a)
             change = (b.log_det - a.log_det) / length - (a.log_det - before.log_det) / last
             bend = abs(change) * 2 * length**2 / (length + last)
-        return max(float(turn) / _TURN, (bend / _BEND) ** 0.5)
+        return max(float(turn) / _TURN, (bend / _BEND) ** 0.5) / self.stride
 
     def _round_corner(self, a: Node) -> Node | None:
         """A step along the tangent just beyond `a`, where a law with a corner turns the curve."""
@@ -178,7 +181,8 @@ class Path:
             yield b
             smooth = excess <= _REJECTED
             before, a = a if smooth else None, b
-            step = float(np.clip(step / max(excess, 0.5) if smooth else 2 * step, _SHORT, _LONGEST))
+            step = step / max(excess, 0.5) if smooth else 2 * step
+            step = min(max(step, _SHORT), _LONGEST * self.stride)
         raise Stalled
 
     def locate(self, a: Node, b: Node, test: Callable[[Node], float]) -> tuple[float, Node]:

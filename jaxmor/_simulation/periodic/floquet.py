@@ -15,16 +15,16 @@ from jaxtyping import Bool, Complex, Float
 from ..._model import System, companion, pencil_eigenvalues
 from ..._support import AnyArray, add_up, epsilon, is_traced, namespace, serial_blas
 from ..steppers import INTEGRATE, NODES
-from .balance import Balance, Point
+from .balance import Balance
 from .fourier import waves_at
 from .orbits import Orbits, Problem
-from .stacked import eigenvalues, for_each, plain, solve
+from .stacked import add_at, eigenvalues, for_each, in_groups, plain, solve
 
 _WORK = 2**10
 """A model of n states gets up to `_WORK / n^2` steps in a period, since they cost it little."""
 _MOST_STEPS = 2**12
-_THREADED = 8
-"""From this many states on, the time is spent in LAPACK, and the points can share the cores."""
+_BATCH_ENTRIES = 2**15
+"""Points are taken together up to so many entries, so that threads seldom wait for Python."""
 _NEUTRAL = {False: 1e-6, True: 1e-4}
 """A multiplier may exceed 1 by this. In a free vibration all lie on the unit circle."""
 _SPLIT = 1e-3
@@ -57,41 +57,45 @@ def _fastest_growth(blocks: np.ndarray, omega: float) -> float:
 
 
 @functools.cache
-def _collocation(d: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each derivative k up to d, its values at the nodes of a step of length 1.
+def _collocation(d: int) -> Float[np.ndarray, "d+1 3 3+d"]:
+    """For each derivative up to d, its values at the nodes of a step of length 1.
 
-    They are `integrals[k] @ W + taylor[k] @ start`, where W is derivative d at the nodes.
+    They are linear in the state at the three nodes, and in the first d derivatives at the start.
     """
-    integrals = np.array([np.linalg.matrix_power(INTEGRATE, d - k) for k in range(d + 1)])
-    taylor = np.zeros((d + 1, 3, d))
-    for k, j in zip(*np.triu_indices(d)):
-        taylor[k, :, j] = NODES ** (j - k) / math.factorial(j - k)
-    return integrals, taylor
+    values = [np.eye(3, 3 + d)]
+    for k in range(d):
+        values.append(np.linalg.solve(INTEGRATE, values[-1] - np.eye(1, 3 + d, 3 + k)))
+    return np.array(values)
 
 
-def _multipliers(balance: Balance, blocks: AnyArray, steps: int, z: Point) -> AnyArray:
+def _multipliers(
+    balance: Balance, blocks: AnyArray, steps: int, points: Float[AnyArray, "k unknowns+1"]
+) -> Complex[AnyArray, "k d*n"]:
     xp, n, d = balance.xp, len(blocks[0]), len(blocks) - 1
-    rates = (steps * xp.exp(z[-1]) / (2 * np.pi)) ** np.arange(d + 1)[:, None, None]
-    slopes = balance.smooth_tangents(z, _stages(steps, 2 * balance.harmonics))
-    slopes = slopes.reshape(steps, 3, -1, n, 1, n)
-
-    def equations(values: np.ndarray) -> AnyArray:
-        values = values * rates
-        total = xp.einsum("kij,kab->iajb", values, blocks)
-        for k in range(slopes.shape[2]):
-            total = total - values[k][:, None, :, None] * slopes[:, :, k]
-        return total.reshape(steps, 3 * n, -1)
-
-    integrals, taylor = _collocation(d)
-    W = solve(equations(integrals), equations(taylor)).reshape(steps, 3, -1)
-    moved = (integrals[:d, -1] @ W).reshape(steps, d * n, -1)
-    factors = xp.einsum("kj,ab->kajb", taylor[:d, -1], np.eye(n)).reshape(d * n, -1) - moved
+    rates = (steps * xp.exp(points[:, -1:]) / (2 * np.pi)) ** np.arange(d + 1)
+    stages = _stages(steps, 2 * balance.harmonics)
+    slopes = for_each(lambda z: balance.smooth_tangents(z, stages), points)
+    table, nodes, every = _collocation(d), np.arange(3), slice(None)
+    values = table * rates[..., None, None]
+    # Equation a at node i, in state b of each unknown and then of each starting value j.
+    equations = xp.einsum("pkij,kab->piajb", values, blocks)[:, None]
+    slopes = slopes.reshape(len(points), steps, 3, -1, n, n)
+    if slopes.shape[3] > 1:
+        equations = equations - values[:, None, 1, :, None, :, None] * slopes[:, :, :, 1, :, None]
+    shape = len(points), steps, 3 * n, -1
+    K = xp.repeat(equations[..., :3, :], steps // equations.shape[1], axis=1)
+    K = add_at(K, (every, every, nodes, every, nodes), -xp.moveaxis(slopes[:, :, :, 0], 2, 0))
+    start = equations[..., 3:, :].reshape(len(points), -1, 3 * n, d * n)
+    X = solve(K.reshape(shape), xp.broadcast_to(start, (*shape[:3], d * n)))
+    moved = table[:d, -1, :3] @ X.reshape(-1, 3, n * d * n)
+    moved = moved.reshape(-1, steps, d * n, d * n).swapaxes(0, 1)
+    factors = np.kron(table[:d, -1, 3:], np.eye(n)) - moved
     while len(factors) > 1:
         paired = len(factors) // 2 * 2
         factors = xp.concatenate([factors[1:paired:2] @ factors[:paired:2], factors[paired:]])
     # What overflows is unstable.
-    finite = xp.isfinite(factors[0]).all()
-    return xp.where(finite, eigenvalues(xp.where(finite, factors[0], 0)), np.inf)
+    finite = xp.isfinite(factors[0]).all(axis=(1, 2))[:, None]
+    return xp.where(finite, eigenvalues(xp.where(finite[..., None], factors[0], 0)), np.inf)
 
 
 def leading_multipliers(
@@ -110,11 +114,8 @@ def leading_multipliers(
                 return None
             steps = max(steps, math.ceil(16 * turns))
         points = balance.pack(orbits.states, xp.log(orbits.omega))
-        values = for_each(
-            functools.partial(_multipliers, balance, blocks, steps),
-            points,
-            threads=system.order >= _THREADED,
-        )
+        size = _BATCH_ENTRIES // (steps * system.order**2)
+        values = in_groups(functools.partial(_multipliers, balance, blocks, steps), points, size)
     # Any error splits a double multiplier 1 by its root. A rigid motion has one, and so has a free
     # vibration, from a shift in time and a change of energy.
     doubles, distance = balance.even + xp.round((balance.scaling.anchor**2).sum()), abs(values - 1)

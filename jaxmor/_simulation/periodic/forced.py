@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from ..._model import System
-from ..._support import AnyArray, progress_bar
+from ..._support import AnyArray, progress_bar, side_by_side
 from .balance import Balance, Point, finish_scaling, unit_scaling
 from .continuation import Factored, Node, Path, Stalled, Vector, last_unit
 from .fourier import peak_weights, peaks_of, resize
@@ -22,7 +22,7 @@ _OVERHANG = 10.0
 """The factor in frequency by which a curve may leave the band, and still be expected back."""
 _UNBOUNDED = 1e-9
 """A response that doubles within this relative change of the frequency has no bound."""
-_SCOUT_HARMONICS, _SCOUT_POINTS, _SCOUT_REACH = 3, 400, 2.0
+_SCOUT_HARMONICS, _SCOUT_POINTS, _SCOUT_STRIDE, _SCOUT_REACH = 3, 400, 2.5, 2.0
 """The effort for a look beyond each end of the band, and its reach as a factor in frequency."""
 _RIVAL = 0.95
 """A maximum that is sampled at this share of an output's highest may be the highest itself."""
@@ -92,6 +92,7 @@ class Forced(Problem):
         path, farthest = self._path(rough, max(tolerance, 1e-5)), 0.0
         if (node := _switch_on(rough, path, omega)) is None:
             return omega
+        path.stride = _SCOUT_STRIDE
         node = node._replace(
             tangent=outwards * node.tangent, orientation=outwards * node.orientation
         )
@@ -146,7 +147,8 @@ class Forced(Problem):
         """Each point moves at right angles to the curve, which works at a fold too."""
         path = self._path(balance, tolerance)
         guesses = balance.pack(resize(orbits.states, balance.harmonics), np.log(orbits.omega))
-        nodes = [path.correct(*x) for x in zip(guesses, self._tangents(balance, orbits))]
+        starts = list(zip(guesses, self._tangents(balance, orbits)))
+        nodes = side_by_side(lambda start: path.correct(*start), starts)
         points = [z if node is None else node.z for z, node in zip(guesses, nodes)]
         return np.array(points), np.array([node is not None for node in nodes])
 

@@ -25,7 +25,7 @@ from ..._model import (
     terms_of,
     uses_velocity,
 )
-from ..._support import AnyArray, is_traced, quick_jit, real_dtype, to_device
+from ..._support import AnyArray, add_up, is_traced, quick_jit, real_dtype, to_device
 from ..steppers import dense_jacobian
 
 _BATCH = {False: 32, True: 1024}
@@ -40,14 +40,37 @@ _MOST_SAMPLES, _MOST_ENTRIES = 2**13, 2**23
 
 Motion = Float[AnyArray, "samples 2n+m"]
 """The state, its velocity and the input, side by side."""
-Tensors = list[tuple[np.ndarray, np.ndarray]]
-"""For each degree, the factors of each monomial, and its coefficients as a row."""
 
 
-def _polynomial(tensors: Tensors, motion: Motion) -> np.ndarray:
-    states = np.ascontiguousarray(motion.T) if tensors else motion
-    products = (functools.reduce(np.multiply, (states[i] for i in which)) for which, _ in tensors)
-    return sum(x.T @ rows for x, (_, rows) in zip(products, tensors))  # type: ignore
+class _Polynomial:
+    """A sum of homogeneous polynomials, kept as the tensors of their Jacobians.
+
+    One of degree k is `J(x) x / k`, by Euler's theorem. Newton's method asks for both at each
+    point, so the last result is kept.
+    """
+
+    def __init__(self, parts: list[tuple[np.ndarray, Monomials]], n: int):
+        self._n, self._last = n, (np.empty(0), np.empty(0), np.empty(0))
+        self._tensors = [
+            (monomials(n, x.degree - 1)[0].T, gain * x.differentiated().reshape(n * n, -1).T)
+            for gain, x in parts
+        ]
+        self._degrees = [x.degree for _, x in parts]
+
+    def __call__(
+        self, motion: Motion
+    ) -> tuple[Float[np.ndarray, "samples n"], Float[np.ndarray, "samples 1 n n"]]:
+        x, (known, values, slopes) = motion[:, : self._n], self._last
+        if not np.array_equal(x, known):
+            states = np.ascontiguousarray(x.T)
+            parts = [
+                (functools.reduce(np.multiply, states[factors]).T @ tensor).reshape(*x.shape, -1)
+                for factors, tensor in self._tensors
+            ]
+            values = add_up((J @ x[..., None])[..., 0] / k for k, J in zip(self._degrees, parts))
+            slopes = add_up(parts)[:, None]
+            self._last = np.array(x), values, slopes
+        return values, slopes
 
 
 @quick_jit(0, 1, 2)
@@ -76,23 +99,20 @@ class Forces:
         least = 4 if self.is_polynomial else _GENEROUS
         self._oversampling = max(degree_of(system) + 1, least)
         self._cornered, self._batch = cornered, _BATCH[cornered]
-        self._forces: Tensors = []
-        self._slopes: Tensors = []
+        tensors: list[tuple[np.ndarray, Monomials]] = []
 
         def at_p(term: Term, on_host: bool) -> list[Term]:
             kept = []
             for c, form in zip(term.coefficients, term.forms):
                 if on_host and isinstance(form, Monomials) and form.degree > 1:
-                    gain, k = np.asarray(c.gain(p), float), form.degree
-                    slopes = gain * form.differentiated().reshape(n * n, -1)
-                    self._forces.append((monomials(n, k)[0].T, gain * np.asarray(form.tensor).T))
-                    self._slopes.append((monomials(n, k - 1)[0].T, slopes.T))
+                    tensors.append((np.asarray(c.gain(p), float), form))
                 else:
                     kept.append(Term((Coefficient(c.gain(p)),), (form,)))
             return kept
 
         H = tuple(x for term in system.H for x in at_p(term, not self._is_traced))
         N = tuple(tuple(x for term in terms for x in at_p(term, False)) for terms in system.N)
+        self._polynomial = _Polynomial(tensors, n) if tensors else None
         # Without its matrices, one program serves every structure. Flattening it costs as much
         # as running that, so it is done once.
         bare = copy.copy(system)
@@ -109,14 +129,16 @@ class Forces:
 
     def values(self, motion: Motion) -> Float[AnyArray, "samples n"]:
         total = self._run(False, motion) if self._compiles else np.zeros((len(motion), self._n))
-        return total + _polynomial(self._forces, motion)
+        return total if self._polynomial is None else total + self._polynomial(motion)[0]
 
     def tangents(self, motion: Motion) -> Float[AnyArray, "samples slopes n n"]:
         """The derivative to the state, and then that to the velocity if the terms take it."""
+        if self._polynomial is not None and not self._compiles:
+            return self._polynomial(motion)[1]
         shape = len(motion), 1, self._n, self._n
         total = self._run(True, motion) if self._compiles else np.zeros(shape)
-        if self._slopes:
-            total[:, 0] += _polynomial(self._slopes, motion).reshape(-1, self._n, self._n)
+        if self._polynomial is not None:
+            total[:, :1] += self._polynomial(motion)[1]
         return total
 
     def _run(self, tangents: bool, motion: Motion) -> AnyArray:

@@ -16,12 +16,28 @@ def plain(tree: PyTree) -> PyTree:
     return tree if is_traced(tree) else jax.tree.map(np.asarray, tree)
 
 
-def for_each(function: Callable[..., PyTree], *arrays: AnyArray, threads: bool = False) -> PyTree:
+def for_each(function: Callable[..., PyTree], *arrays: AnyArray) -> PyTree:
     """The function of each row, stacked."""
     if is_traced(arrays):
         return jax.lax.map(lambda row: function(*row), arrays)
-    rows = (side_by_side if threads else map)(lambda row: function(*row), list(zip(*arrays)))
-    return jax.tree.map(lambda *x: np.array(x), *rows)
+    return jax.tree.map(lambda *x: np.array(x), *map(function, *arrays))
+
+
+def in_groups(function: Callable[[AnyArray], AnyArray], rows: AnyArray, size: int) -> AnyArray:
+    """A function of several rows, on about `size` at a time and on all cores."""
+    if is_traced(rows):
+        return for_each(lambda row: function(row[None])[0], rows)
+    return np.concatenate(
+        side_by_side(function, np.array_split(rows, -(-len(rows) // (size or 1))))
+    )
+
+
+def add_at(array: AnyArray, index: tuple, values: AnyArray) -> AnyArray:
+    """In place, for an array of NumPy."""
+    if isinstance(array, np.ndarray):
+        array[index] += values
+        return array
+    return array.at[index].add(values)
 
 
 def solve(A: AnyArray, b: AnyArray) -> AnyArray:
@@ -41,4 +57,7 @@ def eigen(A: AnyArray) -> tuple[AnyArray, AnyArray]:
 
 
 def eigenvalues(A: AnyArray) -> AnyArray:
-    return one_at_a_time(jnp.linalg.eigvals)(A) if is_traced(A) else np.linalg.eigvals(A) + 0j
+    """Of a stack of matrices."""
+    if is_traced(A):
+        return for_each(one_at_a_time(jnp.linalg.eigvals), A)
+    return np.linalg.eigvals(A) + 0j
