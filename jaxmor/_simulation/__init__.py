@@ -10,6 +10,7 @@ from .periodic import (
     read_outputs,
     resolve,
     stability,
+    truncation_errors,
     without_damping,
 )
 from .problem import time_order

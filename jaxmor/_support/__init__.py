@@ -39,5 +39,12 @@ from .optional import require
 from .progress import progress_bar, stages
 from .settings import check_fits, configure, machine_memory, settings
 from .snapshot import Snapshot
-from .threads import batches_can_deadlock, core_count, one_at_a_time, serial_blas, side_by_side
+from .threads import (
+    batches_can_deadlock,
+    compiled_side_by_side,
+    core_count,
+    one_at_a_time,
+    serial_blas,
+    side_by_side,
+)
 from .types import AnyArray, Box, HostMatrix, Numbers, Real, SameArray, Scalar

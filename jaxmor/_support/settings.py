@@ -36,8 +36,8 @@ def configure(*, memory: float | None = None, progress: bool | str | None = None
     Args:
         memory: bytes of working memory for the points in flight and their factors; the model and
             the bases come on top. A sweep takes 2 GiB at first, and always at least one point.
-            The automatic mode holds up to 3 GiB of factors at first, and always one. Once `memory`
-            is set, it refuses a model whose factors need more.
+            The automatic mode holds up to 2.5 GiB of factors at first, and always one. Once
+            `memory` is set, it refuses a model whose factors need more.
         progress: `True` or `False` turns progress bars on or off. `"auto"`, the initial value,
             shows them in terminals and notebooks once a task has run for two seconds.
     """

@@ -52,6 +52,11 @@ def side_by_side(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     return list((_workers().map if len(items) > 1 else map)(function, items))
 
 
+def compiled_side_by_side(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
+    """The first item runs alone, since two threads would each compile the function's program."""
+    return [*map(function, items[:1]), *side_by_side(function, items[1:])]
+
+
 def batches_can_deadlock() -> bool:
     """jaxlib 0.10 spreads a batch of LAPACK calls over XLA's own threads and waits, so two batches
     at once can each hold a thread that the other needs."""

@@ -122,7 +122,7 @@ def _result(
     reference: PeriodicReference, problem: Problem, system: System, p: np.ndarray, error: float
 ) -> Reduction:
     orbits, small, drive = reference.orbits, reference.model.small, problem.drive
-    estimate = float(reference.change + orbits.error)
+    estimate = reference.estimate
     band = float(orbits.omega.min()), float(orbits.omega.max())
     inputs = None if drive is None else np.outer([-1, 1], np.abs(drive))
     rom = remember(small.system, band, np.stack([p, p]), inputs, estimate, reference.highest)

@@ -11,7 +11,7 @@ import scipy.linalg
 from jaxtyping import Complex, Float
 
 from ..._model import System
-from ..._simulation import Orbits, Problem, find_orbits, read_outputs, resolve
+from ..._simulation import Orbits, Problem, find_orbits, read_outputs, resolve, truncation_errors
 from ..._support import ratio
 from ..surrogate import ForceLoads, ProjectedModel
 from .enrichment import EnrichedModel, Rows
@@ -33,6 +33,8 @@ _SETTLED = 50
 """A surrogate of so many vectors that already answers the loads needs no more for later ones."""
 _RESOLVED = 8
 """How many orbits of the narrower model are solved for at once."""
+_SUMMED = 64
+"""Checking the harmonics of more orbits than this takes as long as a widening."""
 
 
 class Curve(NamedTuple):
@@ -89,6 +91,7 @@ class PeriodicReference(Reference):
         self._last: System | None = None
         self._worst = 0
         """The orbit that the last widening changed most."""
+        self._pointwise = np.inf
         self._known = 0
         """For how many harmonics the surrogate is known to hold the modes."""
         self._widen(np.zeros((0, self.surrogate.basis.size)), order)
@@ -99,7 +102,22 @@ class PeriodicReference(Reference):
 
     def _meets(self, goal: float) -> bool:
         """The basis may use what the harmonics leave of their share."""
-        return not self.change > max(goal, goal + self._error - float(self.orbits.error))
+        return not self.change > goal or self.estimate <= goal + self._error
+
+    @property
+    def estimate(self) -> float:
+        """The error of the basis and that of the harmonics, together."""
+        return min(self.change + float(self.orbits.error), self._pointwise)
+
+    def _sum_by_orbit(self, system: System, gaps: Float[np.ndarray, " k"]) -> float:
+        """The two errors seldom peak at the same orbit. Where the sum of their peaks is too much,
+        that of the harmonics is measured at the orbits that the basis changes most."""
+        total, allowed = gaps + self.orbits.error, 2 * self._error
+        which = np.flatnonzero(total > allowed)
+        if 0 < len(which) <= _SUMMED and max(gaps.max(), self.orbits.error) < allowed:
+            chosen = self.orbits.take(which), self.highest.max(), self._error
+            total[which] = gaps[which] + truncation_errors(self._problem, system, self._p, *chosen)
+        return float(total.max())
 
     def _next_order(self) -> int:
         return max(self.order + _STRIDE, int(_WIDENING * self.order))
@@ -155,7 +173,7 @@ class PeriodicReference(Reference):
             # Only now do the higher harmonics matter, and the modes that they meet.
             self._follow(system, self._error, self._harmonics)
             gaps = self._gaps(narrow, before, system)
-        self._worst = int(gaps.argmax())
+        self._worst, self._pointwise = int(gaps.argmax()), self._sum_by_orbit(system, gaps)
         return float(gaps.max())
 
     def _telling(self, count: int) -> Orbits:

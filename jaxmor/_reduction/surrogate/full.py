@@ -20,7 +20,15 @@ from ..._model import (
     tabulate,
     terms_of,
 )
-from ..._support import add_up, by_parts, complex_dtype, real_dtype, side_by_side, to_dense
+from ..._support import (
+    add_up,
+    by_parts,
+    compiled_side_by_side,
+    complex_dtype,
+    real_dtype,
+    side_by_side,
+    to_dense,
+)
 from ..interpolatory import left_sources, right_sources, term_groups
 
 T = TypeVar("T")
@@ -34,6 +42,8 @@ _BATCH_ENTRIES, _LONGEST_BATCH = 500_000, 16
 """The nonlinear terms see so many entries at once; more points would only pad short sweeps."""
 _THREADED_FROM = 200_000
 """With fewer entries in K, a product takes less time than waking a thread."""
+_PART_ENTRIES, _FEWEST_COLUMNS = 2**20, 8
+"""Products with K take so many entries at once, since each matrix makes copies of them."""
 _ALIKE = 2
 """Right and left scales that differ by fewer decades than this are merged."""
 
@@ -76,7 +86,7 @@ def in_batches(
         return jax.device_get(function(*take_rows(rows, first + np.arange(size))))
 
     count = len(rows[-1])
-    parts = [batch(0), *(side_by_side if threads else map)(batch, range(size, count, size))]
+    parts = (compiled_side_by_side if threads else map)(batch, range(0, max(count, 1), size))
     return jax.tree.map(lambda *xs: np.concatenate(xs)[:count], *parts)
 
 
@@ -160,19 +170,34 @@ class FullModel:
         large = sum(matrix.size for matrix in self.K) > _THREADED_FROM
         return side_by_side(function, indices) if large else list(map(function, indices))
 
+    @functools.cached_property
+    def _used(self) -> list[tuple[np.ndarray | slice, Any]]:
+        """Each matrix of K on its own states, where those are few, as for a film on a surface."""
+        states = (np.flatnonzero(sums.any(axis=0)) for sums in self.sums)
+        return [
+            (i, sp.csr_array(A)[i][:, i]) if 4 * len(i) < self.n else (slice(None), A)
+            for i, A in zip(states, self.K)
+        ]
+
     def apply(
         self, left: bool, kappa: Complex[np.ndarray, "k terms"], x: Columns, real: bool = False
     ) -> Columns:
         """K at each point, times that point's column; or the `real` part, for half the work."""
 
-        def product(i: int) -> Columns:
-            matrix, columns = self.K[i].T if left else self.K[i], x * kappa[:, i]
+        def product(part: slice, i: int) -> Columns:
+            used, matrix = self._used[i]
+            matrix = matrix.T if left else matrix
+            columns = x[used, part] * kappa[part, i]
             if real and not np.iscomplexobj(matrix):
                 return matrix @ np.ascontiguousarray(columns.real)
-            return times(matrix, columns)
+            return times(matrix, columns).real if real else times(matrix, columns)
 
-        total = add_up(self.each(product))
-        return total.real if real else total
+        dtype = float if real else np.result_type(float, x, kappa, *(A.dtype for A in self.K))
+        total, width = np.zeros(x.shape, dtype), max(_FEWEST_COLUMNS, _PART_ENTRIES // self.n)
+        for part in (slice(first, first + width) for first in range(0, x.shape[1], width)):
+            for (used, _), image in zip(self._used, self.each(functools.partial(product, part))):
+                total[used, part] += image
+        return total
 
     def drive(self, left: bool, s: Frequencies, p: Samples, directions: np.ndarray) -> Columns:
         """B, or C transposed, at each point times that point's one direction."""

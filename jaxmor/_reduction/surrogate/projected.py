@@ -19,6 +19,8 @@ from .sweeps import DenseSweeps, Solve
 
 CHUNK_ENTRIES = 300_000
 """The matrices of so many entries fit into a core's cache."""
+_FEWEST_POINTS = 4
+"""Larger matrices come from memory anyway, and so many points share each reading of them."""
 PORT_MARGIN = 10
 """Over its own peak, a port may be off by so many times the error that was asked for."""
 _VANISHING = 1e-4
@@ -238,7 +240,7 @@ class ProjectedModel:
         count, columns = len(rows.sigma), rows.b.shape[-1]
         work = self.order * (self.sweeps.plan(rows.sigma, columns) + columns + 20)
         lifts = self.nonlinear and self.full.groups
-        size = self.full.batch if lifts else max(1, CHUNK_ENTRIES // (work + 1))
+        size = self.full.batch if lifts else max(_FEWEST_POINTS, CHUNK_ENTRIES // (work + 1))
 
         def chunk(start: int) -> SweepSolution:
             with np.errstate(all="ignore"):

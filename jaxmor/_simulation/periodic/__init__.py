@@ -9,4 +9,4 @@ from .forced import Forced
 from .free import Free, without_damping
 from .orbits import Orbits, Problem
 from .outputs import read_outputs
-from .truncation import find_orbits, resolve
+from .truncation import find_orbits, resolve, truncation_errors

@@ -24,6 +24,8 @@ _UNBOUNDED = 1e-9
 """A response that doubles within this relative change of the frequency has no bound."""
 _SCOUT_HARMONICS, _SCOUT_POINTS, _SCOUT_STRIDE, _SCOUT_REACH = 3, 400, 2.5, 2.0
 """The effort for a look beyond each end of the band, and its reach as a factor in frequency."""
+_COSTLY, _COSTLY_STRIDE = 500, 1.6
+"""With more unknowns a point is so dear that the steps are longer, and the curve less smooth."""
 _RIVAL = 0.95
 """A maximum that is sampled at this share of an output's highest may be the highest itself."""
 _LOCATED_OUTPUTS = 8
@@ -53,7 +55,8 @@ class Forced(Problem):
         def unit(x: float) -> float:
             return min(1.0, (high - low) / 3 + max(low - x, x - high, 0))
 
-        return Path(balance.residual, balance.jacobian, unit, tolerance)  # type: ignore[arg-type]
+        stride = _COSTLY_STRIDE if math.prod(balance.shape) > _COSTLY else 1.0
+        return Path(balance.residual, balance.jacobian, unit, tolerance, stride)  # type: ignore[arg-type]
 
     def follow(self, balance: Balance, tolerance: float) -> Orbits:
         path = self._path(balance, tolerance)

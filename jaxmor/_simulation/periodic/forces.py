@@ -25,7 +25,7 @@ from ..._model import (
     terms_of,
     uses_velocity,
 )
-from ..._support import AnyArray, add_up, is_traced, quick_jit, real_dtype, to_device
+from ..._support import AnyArray, add_up, epsilon, is_traced, quick_jit, real_dtype, to_device
 from ..steppers import dense_jacobian
 
 _BATCH = {False: 32, True: 1024}
@@ -42,6 +42,13 @@ Motion = Float[AnyArray, "samples 2n+m"]
 """The state, its velocity and the input, side by side."""
 
 
+def _is_symmetric(tensor: Float[np.ndarray, "n n monomials"]) -> bool:
+    """But for rounding: in each coefficient's last digits, or in the sum that made a small one."""
+    sizes = abs(tensor)
+    rounding = 1e-12 * sizes + 4 * epsilon() * sizes.max(axis=2, keepdims=True)
+    return bool((abs(tensor - tensor.swapaxes(0, 1)) <= rounding).all())
+
+
 class _Polynomial:
     """A sum of homogeneous polynomials, kept as the tensors of their Jacobians.
 
@@ -51,11 +58,14 @@ class _Polynomial:
 
     def __init__(self, parts: list[tuple[np.ndarray, Monomials]], n: int):
         self._n, self._last = n, (np.empty(0), np.empty(0), np.empty(0))
-        self._tensors = [
-            (monomials(n, x.degree - 1)[0].T, gain * x.differentiated().reshape(n * n, -1).T)
-            for gain, x in parts
-        ]
-        self._degrees = [x.degree for _, x in parts]
+        self._factors = [monomials(n, x.degree - 1)[0].T for _, x in parts]
+        tensors = [gain * x.differentiated() for gain, x in parts]
+        entries = np.arange(n * n).reshape(n, n)
+        # The Jacobian of a force with an energy is symmetric, which halves the work.
+        if all(map(_is_symmetric, tensors)):
+            entries = np.minimum(entries, entries.T)
+        kept, self._entries = np.unique(entries.ravel(), return_inverse=True)
+        self._tensors = [x.reshape(n * n, -1)[kept] for x in tensors]
 
     def __call__(
         self, motion: Motion
@@ -64,11 +74,14 @@ class _Polynomial:
         if not np.array_equal(x, known):
             states = np.ascontiguousarray(x.T)
             parts = [
-                (functools.reduce(np.multiply, states[factors]).T @ tensor).reshape(*x.shape, -1)
-                for factors, tensor in self._tensors
+                tensor @ functools.reduce(np.multiply, states[factors])
+                for factors, tensor in zip(self._factors, self._tensors)
             ]
-            values = add_up((J @ x[..., None])[..., 0] / k for k, J in zip(self._degrees, parts))
-            slopes = add_up(parts)[:, None]
+            secant = add_up(J / (len(factors) + 1) for factors, J in zip(self._factors, parts))
+            secant, J = (
+                a[self._entries].reshape(self._n, *states.shape) for a in (secant, add_up(parts))
+            )
+            values, slopes = np.einsum("abs,bs->sa", secant, states), J.transpose(2, 0, 1)[:, None]
             self._last = np.array(x), values, slopes
         return values, slopes
 

@@ -58,16 +58,16 @@ def _suspects(balance: Balance, orbits: Orbits, points: Point) -> np.ndarray:
     return np.unique(chosen)
 
 
-def _change(
+def _changes(
     problem: Problem, balance: Balance, orbits: Orbits, highest: AnyArray, tolerance: float
-) -> AnyArray:
+) -> Float[AnyArray, " k"]:
     """What twice the harmonics change: in the outputs over `highest`, and in the frequency."""
     xp, finer = balance.xp, balance.resampled(2 * balance.harmonics + 1)
     guesses = finer.pack(resize(orbits.states, finer.harmonics), xp.log(orbits.omega))
     points, found = problem.correct(finer, orbits, tolerance)
     change = peaks_of(for_each(finer.outputs, points) - for_each(finer.outputs, guesses)).max(1)
     change = xp.maximum(change / xp.where(highest > 0, highest, 1), xp.abs(points - guesses)[:, -1])
-    return xp.where(found, _MARGIN * change + tolerance, np.inf).max()
+    return xp.where(found, _MARGIN * change + tolerance, np.inf)
 
 
 def _has_corners(balance: Balance, points: Point) -> bool:
@@ -100,7 +100,7 @@ def _solve_with(
         checked, points = orbits.take(suspects), points[suspects]
     if _has_corners(balance, points):
         return _solve_with(problem, balance.resampled(balance.harmonics, cornered=True), error)
-    estimate = _change(problem, balance, checked, highest, tolerance)
+    estimate = _changes(problem, balance, checked, highest, tolerance).max()
     return orbits._replace(error=estimate), checked, highest
 
 
@@ -144,8 +144,20 @@ def find_orbits(
                 )
                 if not found.all() or not counts:
                     break
-                if _change(problem, balance, checked, highest, _tolerance(error)) <= error:
+                if _changes(problem, balance, checked, highest, _tolerance(error)).max() <= error:
                     break
+
+
+def truncation_errors(
+    problem: Problem, system: System, p: np.ndarray, orbits: Orbits, highest: float, error: float
+) -> Float[np.ndarray, " k"]:
+    """What higher harmonics change in each of these orbits, where the curve's peak is `highest`."""
+    problem, system, p = plain((problem, system, p))
+    with serial_blas(), np.errstate(all="ignore"):
+        balance = problem.balance_of(orbits, system, p)
+        return np.asarray(
+            _changes(problem, balance, orbits, np.asarray(highest), _tolerance(error))
+        )
 
 
 def resolve(

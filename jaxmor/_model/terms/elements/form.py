@@ -16,12 +16,13 @@ from jaxtyping import Array, Float, Int, PyTree
 from ...._linalg import Matrix, coordinates
 from ...._support import (
     AnyArray,
+    add_up,
     along,
+    compiled_side_by_side,
     is_eager,
     is_traced,
     namespace,
     quick_jit,
-    side_by_side,
     to_device,
 )
 from ...coefficients import Coefficient, S
@@ -263,9 +264,8 @@ def _on_all_cores(form: Elements, V: Basis, W: Basis, symmetric: bool) -> list[A
     def part(first: int) -> list[Array] | None:
         return jax.block_until_ready(_cubic_tensors(form.chunk(first, size), V, W, symmetric))
 
-    # The first is alone, since two threads would each compile the program.
-    first, *rest = part(0), *side_by_side(part, range(size, form.rows, size))
-    return first and jax.tree.map(lambda *x: np.sum(x, axis=0), first, *rest)
+    parts = compiled_side_by_side(part, range(0, form.rows, size))
+    return parts[0] and jax.tree.map(lambda *x: add_up(map(np.asarray, x)), *parts)
 
 
 @quick_jit(3)
