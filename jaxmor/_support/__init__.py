@@ -46,5 +46,6 @@ from .threads import (
     one_at_a_time,
     serial_blas,
     side_by_side,
+    threaded_blas,
 )
 from .types import AnyArray, Box, HostMatrix, Numbers, Real, SameArray, Scalar

@@ -16,7 +16,7 @@ from threadpoolctl import ThreadpoolController
 T = TypeVar("T")
 R = TypeVar("R")
 
-_lock = threading.Lock()
+_lock, _owner = threading.Lock(), threading.local()
 
 
 def core_count() -> int:
@@ -38,8 +38,17 @@ def serial_blas() -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         if _lock.acquire(blocking=False):
             stack.callback(_lock.release)
+            _owner.allowed = min((x.num_threads for x in _controller().lib_controllers), default=1)
+            stack.callback(delattr, _owner, "allowed")
             stack.enter_context(_controller().limit(limits=1))
         yield
+
+
+def threaded_blas(wanted: bool) -> contextlib.AbstractContextManager:
+    """Within `serial_blas`, the threads that the user allows, for one long call."""
+    if wanted and hasattr(_owner, "allowed"):
+        return _controller().limit(limits=_owner.allowed)
+    return contextlib.nullcontext()
 
 
 @functools.cache

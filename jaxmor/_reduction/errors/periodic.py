@@ -27,8 +27,8 @@ _BLUR = 0.02
 """The damping ratio that is added to a load's frequency, so that it feels a resonance nearby."""
 _SCOUT_HARMONICS = 3
 """The first basis has no nonlinear vectors, so its curve only shows which are lacking."""
-_COARSER = 3
-"""While the basis still changes the curve, the harmonics need be only so much better than that."""
+_COARSER = 2
+"""While the basis misses the error, the harmonics may err so many times as much as it does."""
 _SETTLED = 50
 """A surrogate of so many vectors that already answers the loads needs no more for later ones."""
 _RESOLVED = 8
@@ -153,28 +153,30 @@ class PeriodicReference(Reference):
             exact = max(exact, gaps[which].max())
         return gaps
 
-    def _follow(self, system: System, error: float, count: int | None) -> None:
-        fewest = self.orbits.harmonics if self._last else 1
-        self.orbits = find_orbits(self._problem, system, self._p, error, count, fewest)
-        peaks = read_outputs(self._problem, system, self._p, self.orbits)[1]
-        self._last, self.highest = system, np.max(np.asarray(peaks), axis=0)
+    def _adopt(self, system: System, orbits: Orbits) -> None:
+        peaks = read_outputs(self._problem, system, self._p, orbits)[1]
+        self._last, self.orbits, self.highest = system, orbits, np.max(np.asarray(peaks), axis=0)
 
     def _move(self, wide: ProjectedModel) -> float:
         narrow, system = self._last, self._problem.model_of(self.model.small.system)
+        request = self._problem, system, self._p, self._error
         if narrow is None:
             rough = min(self._harmonics or _SCOUT_HARMONICS, _SCOUT_HARMONICS)
-            is_linear = self.surrogate.full.is_linear
-            self._follow(system, self._error, self._harmonics if is_linear else rough)
+            count = self._harmonics if self.surrogate.full.is_linear else rough
+            self._adopt(system, find_orbits(*request, count))
             return np.inf
-        before, allowed = self.orbits, max(min(self.change, 1) / _COARSER, self._error)
-        self._follow(system, allowed, self._harmonics)
-        gaps = self._gaps(narrow, before, system)
-        if gaps.max() <= self._error < self.orbits.error and allowed > self._error:
-            # Only now do the higher harmonics matter, and the modes that they meet.
-            self._follow(system, self._error, self._harmonics)
-            gaps = self._gaps(narrow, before, system)
-        self._worst, self._pointwise = int(gaps.argmax()), self._sum_by_orbit(system, gaps)
-        return float(gaps.max())
+        before = self.orbits
+
+        def suffices(orbits: Orbits) -> bool:
+            self._adopt(system, orbits)
+            gaps, allowed = self._gaps(narrow, before, system), 2 * self._error
+            self._worst, self.change = int(gaps.argmax()), float(gaps.max())
+            self._pointwise = self._sum_by_orbit(system, gaps)
+            basis_dominates = self.change > max(allowed, orbits.error / _COARSER)
+            return basis_dominates or self._pointwise <= allowed
+
+        find_orbits(*request, self._harmonics, before.harmonics, suffices)
+        return self.change
 
     def _telling(self, count: int) -> Orbits:
         """The orbits that differ most from each other, and the one that is least certain."""

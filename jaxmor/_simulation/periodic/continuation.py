@@ -17,7 +17,7 @@ from jaxtyping import Float
 from scipy.linalg import lapack
 from scipy.optimize import brentq
 
-from ..._support import epsilon
+from ..._support import epsilon, threaded_blas
 
 Vector = Float[np.ndarray, " unknowns+1"]
 
@@ -38,6 +38,8 @@ _REJECTED = 1.7
 _ITERATIONS = 12
 _STALE = 0.02
 """The Jacobian is renewed if an iteration leaves more than this share of the error."""
+_THREADED = 1000
+"""The LU factorization of a smaller matrix gains nothing from threads."""
 
 
 class Stalled(ArithmeticError):
@@ -50,7 +52,8 @@ class Factored:
     def __init__(self, jacobian: np.ndarray, row: Vector):
         # The transpose is in LAPACK's order.
         bordered = np.concatenate([jacobian, row[None]]).T
-        self._lu, self._pivots, _ = lapack.dgetrf(bordered, overwrite_a=True)
+        with threaded_blas(len(row) > _THREADED):
+            self._lu, self._pivots, _ = lapack.dgetrf(bordered, overwrite_a=True)
 
     def solve(self, b: np.ndarray, transpose: bool = False) -> np.ndarray:
         return lapack.dgetrs(self._lu, self._pivots, b, trans=int(not transpose))[0]

@@ -26,6 +26,8 @@ _SCOUT_HARMONICS, _SCOUT_POINTS, _SCOUT_STRIDE, _SCOUT_REACH = 3, 400, 2.5, 2.0
 """The effort for a look beyond each end of the band, and its reach as a factor in frequency."""
 _COSTLY, _COSTLY_STRIDE = 500, 1.6
 """With more unknowns a point is so dear that the steps are longer, and the curve less smooth."""
+_LARGE = 2000
+"""A Jacobian with more rows takes so much memory that only one is held at a time."""
 _RIVAL = 0.95
 """A maximum that is sampled at this share of an output's highest may be the highest itself."""
 _LOCATED_OUTPUTS = 8
@@ -151,7 +153,8 @@ class Forced(Problem):
         path = self._path(balance, tolerance)
         guesses = balance.pack(resize(orbits.states, balance.harmonics), np.log(orbits.omega))
         starts = list(zip(guesses, self._tangents(balance, orbits)))
-        nodes = side_by_side(lambda start: path.correct(*start), starts)
+        each = side_by_side if guesses.shape[1] < _LARGE else map
+        nodes = list(each(lambda start: path.correct(*start), starts))
         points = [z if node is None else node.z for z, node in zip(guesses, nodes)]
         return np.array(points), np.array([node is not None for node in nodes])
 

@@ -4,6 +4,8 @@ The error of h harmonics is measured by solving with 2h + 1. That is costly, so 
 is done where a cheap indicator is largest.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -111,11 +113,13 @@ def find_orbits(
     error: float,
     harmonics: int | None = None,
     fewest: int = 1,
+    suffices: Callable[[Orbits], bool] = lambda _: False,
 ) -> Orbits:
     """The orbits of a problem and their `.error`, without derivatives.
 
-    Unless `harmonics` fixes their number, it rises from at least `fewest` until `error` is met or
-    no more are affordable. Nothing here warns: the caller reads `.failure` and `.error`.
+    Unless `harmonics` fixes their number, it rises from at least `fewest` until `error` is met,
+    no more are affordable, or `suffices` accepts the orbits; that sees each curve. Nothing here
+    warns: the caller reads `.failure` and `.error`.
     """
     (problem, system, p), n = plain((problem, system, p)), system.order
     if harmonics is not None or not terms_of(system):
@@ -133,7 +137,13 @@ def find_orbits(
             orbits, checked, highest = _solve_with(problem, balance, error)
             # Too few harmonics can end a curve early. If more do not help, the cause is elsewhere.
             failures += orbits.failure is not None
-            if is_traced(p) or not counts or orbits.error <= error or failures > 1:
+            if (
+                suffices(orbits)
+                or is_traced(p)
+                or not counts
+                or orbits.error <= error
+                or failures > 1
+            ):
                 return orbits
             # The worst points tell how many are needed, before the whole curve is followed again.
             while counts:

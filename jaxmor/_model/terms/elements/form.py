@@ -38,7 +38,7 @@ T = TypeVar("T")
 
 _CHUNK_ENTRIES = 2**15
 """The states that one chunk of elements gathers. Its intermediate values then fit the cache."""
-_PART_ENTRIES, _MOST_PARTS = 2**19, 33
+_PART_ENTRIES, _MOST_PARTS = 2**19, 17
 """The states times the pairs of vectors that are worth a thread, and the most such parts."""
 _MOST_COEFFICIENTS = 2**22
 """A longer tensor takes more time to evaluate than a sample of the elements."""
