@@ -23,7 +23,7 @@ from jaxmor._linalg.solvers.direct.factors import Factors
 from jaxmor._linalg.solvers.direct.pattern import Pattern
 from jaxmor._model.equations import factor_at, solver_of
 from jaxmor._support.settings import settings
-from jaxmor._support.threads import serial_blas
+from jaxmor._support.threads import serial_blas, side_by_side, threaded_blas
 from programs import bytes_to_host
 from reference import relative
 
@@ -191,6 +191,17 @@ def test_factors_larger_than_the_machine_are_refused_beforehand(monkeypatch):
     monkeypatch.setattr(methods.Symmetric, "factor", None)
     with pytest.raises(MemoryError, match=r"needs [\d.]+ MB of memory, but this machine has 0.01"):
         die().transfer(2.0)
+
+
+def test_one_long_call_gets_the_threads_that_the_user_allows_and_no_worker_does():
+    def threads(wanted):
+        with threaded_blas(wanted):
+            return {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"}
+
+    for limit in (2, 1):
+        with threadpool_limits(limit, "blas"), serial_blas():
+            assert [threads(True), threads(False)] == [{limit}, {1}]
+            assert side_by_side(threads, [True, True]) == [{1}, {1}]
 
 
 def test_a_limit_on_blas_in_another_thread_leaves_the_users_own_working():

@@ -8,6 +8,7 @@ from scipy.sparse.linalg import spsolve
 import jaxmor as jm
 import meshes
 from jaxmor._reduction.automatic import locality
+from jaxmor._reduction.surrogate import full
 from jaxmor._reduction.tuning import descent, projected
 from reference import relative
 
@@ -42,6 +43,20 @@ def test_the_quick_verdict_of_a_descent_is_that_of_the_poles(seed):
     skew = np.triu(random.standard_normal((4, 4)), 1) * (seed % 3 == 0) * 9
     system = jm.second_order(M, D - (seed % 2) * np.eye(4), K + skew, np.ones(4), np.ones(4))
     assert descent._is_stable(system.K, 4, None) == jm.is_stable(system)
+
+
+@pytest.mark.parametrize("left", [False, True])
+@pytest.mark.parametrize("real", [False, True])
+def test_products_with_k_go_by_parts_and_skip_what_a_matrix_leaves_empty(left, real, monkeypatch):
+    monkeypatch.setattr(full, "_PART_ENTRIES", 1)
+    random, n = np.random.default_rng(0), 60
+    film = sp.csr_array(([1.0, 2, 3], ([3, 3, 50], [7, 3, 41])), shape=(n, n))
+    matrices = sp.eye_array(n), sp.random_array((n, n), density=0.2, rng=random), (1 + 2j) * film
+    K = jm.structured(*zip((lambda s, p: s, 1, jm.delay(1.0)), matrices))
+    kappa, x = (random.standard_normal((k, 19, 2)) @ [1, 1j] for k in (3, n))
+    found = full.FullModel(jm.System(K, np.ones(n), np.ones(n))).apply(left, kappa.T, x, real)
+    exact = sum((A.T if left else A).toarray() @ x * k for A, k in zip(matrices, kappa))
+    assert relative(found, exact.real if real else exact) < 1e-14
 
 
 N = 21_000

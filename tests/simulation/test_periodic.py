@@ -174,6 +174,24 @@ def test_a_stiff_model_in_mixed_units_and_with_a_massless_state(hardening):
     assert np.count_nonzero(~np.asarray(curve.stable)) == folds[1] - folds[0] + 1
 
 
+@pytest.mark.parametrize("skew", [0, 1e-6, 0.3])
+def test_coupled_tensors_with_and_without_an_energy(skew):
+    """A Jacobian that is symmetric is stored by half, and one that is only nearly so must not be."""
+    random, K, B = np.random.default_rng(2), np.diag([1.0, 5, 12]), np.array([1, 0.5, -0.3])
+    a, b = random.standard_normal((2, 4, 3)) / 2
+    Q = np.einsum("ki,kj,kl->ijl", a, a, a) / 5 + skew * random.standard_normal((3,) * 3) / 5
+    T = np.einsum("ki,kj,kl,km->ijlm", b, b, b, b) + skew * random.standard_normal((3,) * 4) / 5
+    H = [jm.kronecker(-x.reshape(3, -1), x.ndim - 1) for x in (Q, T)]
+    system = jm.second_order(np.eye(3), 0.2 * np.eye(3), K, B, np.eye(3), H=H)
+    curve = jm.forced_response(system, 0.2, (0.9, 1.2), error=1e-10)
+    top = int(curve.peak[:, 0].argmax())
+    ts = np.linspace(0, 2 * np.pi / curve.omega[top], 40)
+    x, v, acceleration = (series(curve, top, ts, k) for k in range(3))
+    force = np.einsum("ijl,tj,tl->ti", Q, x, x) + np.einsum("ijlm,tj,tl,tm->ti", T, x, x, x)
+    load = 0.2 * np.outer(np.cos(curve.omega[top] * ts), B)
+    assert abs(acceleration + 0.2 * v + x @ K + force - load).max() < 1e-8 * abs(force).max()
+
+
 def test_a_fast_unstable_mode_is_not_damped_away():
     system = jm.first_order(np.diag([-1.0, 300]), np.ones(2), np.ones(2))
     assert not np.any(jm.forced_response(system, 1, (1.0, 1.1)).stable)
