@@ -176,7 +176,7 @@ def test_a_stiff_model_in_mixed_units_and_with_a_massless_state(hardening):
 
 @pytest.mark.parametrize("skew", [0, 1e-6, 0.3])
 def test_coupled_tensors_with_and_without_an_energy(skew):
-    """A Jacobian that is symmetric is stored by half, and one that is only nearly so must not be."""
+    """A symmetric Jacobian is stored by half, and one that is only nearly so must not be."""
     random, K, B = np.random.default_rng(2), np.diag([1.0, 5, 12]), np.array([1, 0.5, -0.3])
     a, b = random.standard_normal((2, 4, 3)) / 2
     Q = np.einsum("ki,kj,kl->ijl", a, a, a) / 5 + skew * random.standard_normal((3,) * 3) / 5
