@@ -173,7 +173,7 @@ class PeriodicReference(Reference):
             self._worst, self.change = int(gaps.argmax()), float(gaps.max())
             self._pointwise = self._sum_by_orbit(system, gaps)
             basis_dominates = self.change > max(allowed, orbits.error / _COARSER)
-            return basis_dominates or self._pointwise <= allowed
+            return bool(basis_dominates) or self._pointwise <= allowed
 
         find_orbits(*request, self._harmonics, before.harmonics, suffices)
         return self.change
