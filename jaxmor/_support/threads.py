@@ -16,6 +16,9 @@ from threadpoolctl import ThreadpoolController
 T = TypeVar("T")
 R = TypeVar("R")
 
+_THREADED_FROM = 3e8
+"""Fewer multiplications take less time than the threads of BLAS spin afterwards."""
+
 _lock, _owner = threading.Lock(), threading.local()
 
 
@@ -44,9 +47,9 @@ def serial_blas() -> Iterator[None]:
         yield
 
 
-def threaded_blas(wanted: bool) -> contextlib.AbstractContextManager:
-    """Within `serial_blas`, the threads that the user allows, for one long call."""
-    if wanted and hasattr(_owner, "allowed"):
+def threaded_blas(products: float) -> contextlib.AbstractContextManager:
+    """Within `serial_blas`, the threads that the user allows, if a call has enough `products`."""
+    if products > _THREADED_FROM and hasattr(_owner, "allowed"):
         return _controller().limit(limits=_owner.allowed)
     return contextlib.nullcontext()
 

@@ -195,7 +195,7 @@ def test_factors_larger_than_the_machine_are_refused_beforehand(monkeypatch):
 
 def test_one_long_call_gets_the_threads_that_the_user_allows_and_no_worker_does():
     def threads(wanted):
-        with threaded_blas(wanted):
+        with threaded_blas(1e12 if wanted else 1e3):
             return {x["num_threads"] for x in threadpool_info() if x["user_api"] == "blas"}
 
     for limit in (2, 1):

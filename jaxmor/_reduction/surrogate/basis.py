@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float
 
-from ..._support import machine_memory, to_dense
+from ..._support import machine_memory, threaded_blas, to_dense
 from ..subspaces import new_directions
 from .full import Columns, FullModel, magnitude_sums, times
 from .projected import ProjectedModel, ScaledBasis
@@ -88,7 +88,8 @@ class SearchBasis:
         rows, Q = np.ascontiguousarray(vectors.T / self.scales[int(left)]), self._Q[: self.size]
         peaks = np.abs(rows).max(axis=1, keepdims=True, initial=0)
         rows = (rows / np.where(peaks > 0, peaks, 1))[(peaks[:, 0] > 0) & np.isfinite(peaks[:, 0])]
-        rows = new_directions(Q, rows, 1e-13 * np.linalg.norm(rows))
+        with threaded_blas(len(rows) * Q.size):
+            rows = new_directions(Q, rows, 1e-13 * np.linalg.norm(rows))
         if self.most == self.full.n and self.size + len(rows) > _NEARLY_ALL * self.most:
             self.complete()
         elif len(rows) and self.size < self.most:
@@ -106,9 +107,9 @@ class SearchBasis:
         vectors = [np.ascontiguousarray((rows * scale).T) for scale in self.scales]
 
         def project(i: int) -> None:
-            matrix = full.K[i]
+            matrix, used = full.K[i], full.used[i][0]
             image = self.scales[1, :, None] * (matrix @ vectors[0])
-            self._K[i, : self.size, new] = times(Q, image)
+            self._K[i, : self.size, new] = times(Q[:, used], image[used])
             self._images[0, i, :, new] = times(self.sketch, image)
             if alike and full.symmetric[i]:
                 self._K[i, new, :old] = self._K[i, :old, new].T
@@ -116,7 +117,7 @@ class SearchBasis:
                 self._images[1, i, :, new] = self._images[0, i, :, new]
             else:
                 image = self.scales[0, :, None] * (matrix.T @ vectors[1])
-                self._K[i, new, :old] = times(Q[:old], image).T
+                self._K[i, new, :old] = times(Q[:old, used], image[used]).T
                 self._images[1, i, :, new] = times(self.sketch, image)
 
         full.each(project)

@@ -60,13 +60,13 @@ class FactorizationCache:
 
     def _make_room(self, cost: Cost) -> None:
         check_fits(cost.peak, settings.budget if self._strict else None)
-        if len(self.held) > _MOST_HELD:
-            s, p, _ = map(np.array, zip(*self.held))
+        room = (settings.budget or _ROOM) - cost.peak
+        while (older := self.held[:-1]) and (
+            len(older) >= _MOST_HELD or sum(x.factors.cost.held for x in older) > room
+        ):
+            s, p = (np.array([x[k] for x in self.held]) for k in (0, 1))
             # The one that is nearest to another goes, but not the newest, which is in use.
             self.held.pop(int(np.sort(self.distances(s, p), axis=0)[1, :-1].argmin()))
-        room = settings.budget or _ROOM
-        while self.held[1:] and cost.peak + sum(x.factors.cost.held for x in self.held[:-1]) > room:
-            self.held.pop(0)
 
     def factor(self, s: complex, p: np.ndarray) -> Factors:
         """Factors that are counted, but not held."""

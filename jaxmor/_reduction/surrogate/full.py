@@ -171,7 +171,7 @@ class FullModel:
         return side_by_side(function, indices) if large else list(map(function, indices))
 
     @functools.cached_property
-    def _used(self) -> list[tuple[np.ndarray | slice, Any]]:
+    def used(self) -> list[tuple[np.ndarray | slice, Any]]:
         """Each matrix of K on its own states, where those are few, as for a film on a surface."""
         states = (np.flatnonzero(sums.any(axis=0)) for sums in self.sums)
         return [
@@ -185,7 +185,7 @@ class FullModel:
         """K at each point, times that point's column; or the `real` part, for half the work."""
 
         def product(part: slice, i: int) -> Columns:
-            used, matrix = self._used[i]
+            used, matrix = self.used[i]
             matrix = matrix.T if left else matrix
             columns = x[used, part] * kappa[part, i]
             if real and not np.iscomplexobj(matrix):
@@ -195,7 +195,7 @@ class FullModel:
         dtype = float if real else np.result_type(float, x, kappa, *(A.dtype for A in self.K))
         total, width = np.zeros(x.shape, dtype), max(_FEWEST_COLUMNS, _PART_ENTRIES // self.n)
         for part in (slice(first, first + width) for first in range(0, x.shape[1], width)):
-            for (used, _), image in zip(self._used, self.each(functools.partial(product, part))):
+            for (used, _), image in zip(self.used, self.each(functools.partial(product, part))):
                 total[used, part] += image
         return total
 

@@ -7,7 +7,7 @@ from .factorizations import FactorizationCache
 from .full import Columns, Frequencies, Samples
 from .projected import ProjectedModel
 
-_KEPT, _FEWEST_KEPT, _KEPT_ENTRIES = 12, 3, 2**24
+_KEPT, _FEWEST_KEPT, _KEPT_ENTRIES = 12, 3, 10**7
 """How many earlier directions each new one is made orthogonal to; fewer if they are very long."""
 
 
@@ -34,10 +34,12 @@ def solve_iteratively(
     full, trial, test = model.full, model.bases[left], model.bases[not left]
     kappa, scale = full.kappa(s, p), trial.scale[:, None]
     model.sweeps.plan(np.tile(s, min(steps, 10)), 1)
+    solve = model.sweeps.factor(kappa, s)
 
     def coarse(which: np.ndarray | slice, columns: Columns) -> Columns:
-        solve = model.sweeps.factor(kappa[which], s[which])
-        return trial.lift(solve(left, test.test(columns).T[..., None] + 0j)[..., 0].T)
+        tested = np.zeros((len(s), model.order, 1), complex)
+        tested[which, :, 0] = test.test(columns).T
+        return trial.lift(solve(left, tested)[which, :, 0].T)
 
     # Deflated directions cannot remove what the projected model itself sees of the residual.
     errors = coarse(slice(None), residuals)

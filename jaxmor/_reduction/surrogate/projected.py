@@ -10,7 +10,7 @@ from jaxtyping import Complex, Float, Inexact
 
 from ..._linalg import Dense
 from ..._model import MatrixSum, Roots, System, Verdict, as_sum, judge, polynomial_eigenvalues
-from ..._support import AnyArray, by_parts, ratio, side_by_side, to_device
+from ..._support import AnyArray, by_parts, ratio, side_by_side, threaded_blas, to_device
 from ..hyperreduction import RowSampling
 from ..interpolatory import PointBatch
 from ..projection import Realization, realize
@@ -100,7 +100,8 @@ class ScaledBasis(NamedTuple):
     def vectors(self, coordinates: np.ndarray) -> np.ndarray:
         """`lift`, from rows to rows."""
         coordinates = coordinates if self.mix is None else coordinates @ self.mix
-        result = coordinates @ self.rows
+        with threaded_blas(coordinates.size * len(self.scale)):
+            result = coordinates @ self.rows
         result *= self.scale
         return result
 
@@ -110,7 +111,8 @@ class ScaledBasis(NamedTuple):
         return by_parts(lambda part: self.vectors(part.T).T, y)
 
     def test(self, x: Columns) -> Columns:
-        y = times(self.rows, self.scale[:, None] * x)
+        with threaded_blas(len(self.rows) * x.size):
+            y = times(self.rows, self.scale[:, None] * x)
         return y if self.mix is None else times(self.mix, y)
 
 

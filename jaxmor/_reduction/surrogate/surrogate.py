@@ -30,6 +30,8 @@ _POINTS, _POINTS_OF_HIGH_RANK = 10, 24
 no more than its ports; other ones differ from point to point."""
 _INNER_REDUCTION = 0.03
 """A new vector needs only the direction of the error, so its iteration stops early."""
+_INNER_ENTRIES = 2**21
+"""The inner iteration holds many copies of its columns, so it takes only so many at once."""
 _INNER_FOR_FORCES = 4
 """Forces share nothing between points, so a vector that has not converged serves none."""
 _ELSEWHERE = 0.25
@@ -265,8 +267,9 @@ class Surrogate:
             residuals = ratio(residuals, np.linalg.norm(rhs, axis=1, keepdims=True))
         if inner:
             picks = independent(residuals, weights, -(-wanted // 2))
-            points, columns = np.unique(picks[:2], axis=1)
-            if len(points):
+            picked, width = np.unique(picks[:2], axis=1), max(8, _INNER_ENTRIES // self.full.n)
+            for first in range(0, picked.shape[1], width):
+                points, columns = picked[:, first : first + width]
                 at = left, system.s[points], system.p[points]
                 rhs = true_residuals(model, system, points, columns)
                 errors, _ = solve_iteratively(model, factors, *at, rhs, _INNER_REDUCTION, 0, inner)

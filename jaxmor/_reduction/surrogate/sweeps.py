@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Complex, Inexact, Int
-from scipy.linalg.lapack import zgbtrf, zgbtrs
+from scipy.linalg.lapack import zgbtrf, zgbtrs, zgetrf, zgetrs
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .full import Blocks, Frequencies, as_blocks, as_columns, times
@@ -28,6 +28,8 @@ _STATES_PER_COLUMN = 12
 """A checked solve with the Schur form costs as much as an LU of so many states for each column."""
 _SCHUR_FROM = 64
 """Below this order, calls cost more than arithmetic."""
+_KEPT_FROM = 100
+"""From this order on, keeping each point's LU for later solves repays the calls that it takes."""
 _BACKWARD_ERROR = 16 * _EPS
 """That of an LU factorization, entry by entry. A point that stays above it gets one."""
 
@@ -39,6 +41,15 @@ def _solve_each(K: Blocks, rhs: Blocks) -> Blocks:
         # One singular matrix must not cost the batch. Its noise then gives it away.
         nudge = _EPS * (np.abs(K).sum(axis=2, keepdims=True) + 1e-200) * np.eye(K.shape[1])
         return np.linalg.solve(K + nudge, rhs)
+
+
+def _factor_each(K: Blocks) -> Solve:
+    if K.shape[1] < _KEPT_FROM or not len(K):
+        return lambda left, rhs: _solve_each(K.mT if left else K, rhs)
+    factors = [zgetrf(matrix, overwrite_a=True)[:2] for matrix in K]
+    for lu, _ in factors:
+        np.fill_diagonal(lu, np.where(lu.diagonal() == 0, _EPS, lu.diagonal()))
+    return lambda left, rhs: np.array([zgetrs(*x, b, int(left))[0] for x, b in zip(factors, rhs)])
 
 
 class _Band(NamedTuple):
@@ -113,10 +124,11 @@ class DenseSweeps:
 
     @functools.cached_property
     def _flat(self) -> np.ndarray:
-        return self._K.reshape(len(self._K), -1).astype(complex)
+        return self._K.mT.reshape(len(self._K), -1).astype(complex)
 
     def matrices(self, kappa: Coefficients) -> Blocks:
-        return (kappa @ self._flat).reshape(len(kappa), *self._K.shape[1:])
+        """Each is stored by columns, as LAPACK takes it."""
+        return (kappa @ self._flat).reshape(len(kappa), *self._K.shape[1:]).mT
 
     def factor(self, kappa: Coefficients, s: Frequencies) -> Solve:
         by_lu = functools.cache(lambda: self._factor(kappa))
@@ -158,6 +170,6 @@ class DenseSweeps:
             solve = self._band.factor(kappa, scale)
         else:
             K = self.matrices(kappa)
-            K *= scale
-            solve = lambda left, rhs: _solve_each(K.mT if left else K, rhs)  # noqa: E731
+            K *= scale + 0j
+            solve = _factor_each(K)
         return lambda left, rhs: scale * solve(True, rhs) if left else solve(False, scale * rhs)

@@ -38,8 +38,6 @@ _REJECTED = 1.7
 _ITERATIONS = 12
 _STALE = 0.02
 """The Jacobian is renewed if an iteration leaves more than this share of the error."""
-_THREADED = 1000
-"""The LU factorization of a smaller matrix gains nothing from threads."""
 
 
 class Stalled(ArithmeticError):
@@ -52,7 +50,7 @@ class Factored:
     def __init__(self, jacobian: np.ndarray, row: Vector):
         # The transpose is in LAPACK's order.
         bordered = np.concatenate([jacobian, row[None]]).T
-        with threaded_blas(len(row) > _THREADED):
+        with threaded_blas(len(row) ** 3 / 3):
             self._lu, self._pivots, _ = lapack.dgetrf(bordered, overwrite_a=True)
 
     def solve(self, b: np.ndarray, transpose: bool = False) -> np.ndarray:

@@ -118,7 +118,10 @@ def leading_multipliers(
         values = in_groups(functools.partial(_multipliers, balance, blocks, steps), points, size)
     # Any error splits a double multiplier 1 by its root. A rigid motion has one, and so has a free
     # vibration, from a shift in time and a change of energy.
-    doubles, distance = balance.even + xp.round((balance.scaling.anchor**2).sum()), xp.abs(values - 1)
+    doubles, distance = (
+        balance.even + xp.round((balance.scaling.anchor**2).sum()),
+        xp.abs(values - 1),
+    )
     neutral = xp.argsort(xp.argsort(distance)) < 2 * doubles
     values = xp.where(neutral & (balance.even | (distance < _SPLIT)), 0, values)
     return xp.take_along_axis(values, abs(values).argmax(1)[:, None], 1)[:, 0]
