@@ -11,10 +11,10 @@ make_venv() {
     if [ ! -x .venv/bin/python ] || ! .venv/bin/python -m pip --version >/dev/null 2>&1; then
         for python in ${PYTHON:-python3 python python3.14 python3.13 python3.12 python3.11} ""; do
             if [ -z "$python" ]; then
-                echo "jaxmor needs Python 3.11 or newer. Install one, or set PYTHON to its path." >&2
+                echo "jaxmor needs Python 3.11 or newer, with venv. Install it, or set PYTHON." >&2
                 exit 1
             fi
-            "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && break
+            "$python" -c 'import ensurepip, sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && break
         done
         "$python" -m venv --clear .venv
     fi

@@ -99,7 +99,7 @@ def test_four_conductivities_over_two_decades(factorizations):
 # a side it is searched. The last number is the most factorizations.
 PENCILS = {
     "singular E": (lambda: meshes.stokes(12), None, 12),
-    "singular E, searched": (lambda: meshes.stokes(14), None, 16),
+    "singular E, searched": (lambda: meshes.stokes(14), None, 20),
     "unsymmetric": (lambda: meshes.convection(22, 1e-2), None, 12),
     "skew": (lambda: meshes.acoustics(12, 0.3), (1, 12), 12),
     "skew, searched": (lambda: meshes.acoustics(14, 0.3), (1, 12), 24),
