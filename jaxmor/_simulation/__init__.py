@@ -2,6 +2,7 @@
 
 from .arguments import read_start
 from .periodic import (
+    EarlyMultipliers,
     Forced,
     Free,
     Orbits,

@@ -48,12 +48,12 @@ def drive(t):
     return 1.5 * jnp.sin(5.1 * t)
 
 
-def integrate(energy, u, ts, x0=0 * B, v0=0 * B, damping=DAMPING):
+def integrate(energy, u, ts, x0=0 * B, v0=0 * B, damping=DAMPING, rtol=1e-5):
     def f(t, z):
         return np.r_[z[N:], B * u(t) - damping * z[N:] - restoring(energy, z[:N])]
 
     pattern = sp.block_array([[None, sp.eye_array(N)], [BENDING, sp.eye_array(N)]])
-    options = {"rtol": 1e-5, "atol": 1e-4, "jac_sparsity": pattern}
+    options = {"rtol": rtol, "atol": 10 * rtol, "jac_sparsity": pattern}
     return solve_ivp(f, ts[[0, -1]], np.r_[x0, v0], "Radau", ts, **options).y[:N].T
 
 
@@ -96,7 +96,7 @@ def stray(curve, i, u, damping=DAMPING):
     X = np.asarray(curve.harmonics[i])[:, 2:]
     start = X.sum(axis=0).real, (s @ X).real
     assert V.shape == (N, rom.order) and rom.order < 40
-    y = integrate(quartic, lambda t: u(omega * t), ts, *start, damping) @ C.T
+    y = integrate(quartic, lambda t: u(omega * t), ts, *start, damping, rtol=1e-7) @ C.T
     exact = (np.exp(np.outer(ts, s)) @ np.asarray(curve.harmonics[i])[:, :2]).real
     return abs(y - exact).max() / float(curve.peak.max())
 

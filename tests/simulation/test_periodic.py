@@ -11,7 +11,8 @@ from scipy.integrate import quad, solve_ivp
 from scipy.special import ellipk
 
 import jaxmor as jm
-from jaxmor._simulation import Forced, find_orbits, resolve
+from jaxmor._simulation import EarlyMultipliers, Forced, find_orbits, resolve
+from jaxmor._simulation.periodic import floquet
 
 ONE, BAND = np.eye(1), (0.7, 2.0)
 
@@ -283,6 +284,21 @@ def test_orbits_are_solved_again_on_another_model():
     wider = jm.project(duffing(cubic=1.001), 2 * ONE)
     again, found = resolve(problem, wider, p, some.mapped(ONE / 2), 1e-3)
     assert found.all() and 1e-5 < abs(2 * again.states - some.states).max() < 2e-3
+
+
+def test_multipliers_found_meanwhile_are_those_of_the_last_curve(monkeypatch):
+    monkeypatch.setattr(floquet, "core_count", lambda: 2)
+    monkeypatch.setattr(floquet, "_BATCH_ENTRIES", 256)
+    early, request = EarlyMultipliers(), (Forced(np.array([0.3]), BAND), duffing(), np.zeros(0))
+    with early.watching() as watch:
+        orbits = find_orbits(*request, 1e-8, watch=watch)
+    assert orbits.harmonics > 7 and early.known
+    afterwards = floquet.leading_multipliers(*request, orbits, {})
+    assert np.allclose(
+        abs(floquet.leading_multipliers(*request, orbits, early.known)), abs(afterwards)
+    )
+    marked = {point: 0 * values + 7 for point, values in early.known.items()}
+    assert (floquet.leading_multipliers(*request, orbits, marked) == 7).sum() > len(marked) / 2
 
 
 def test_gradients_of_the_peak_and_of_the_folds_match_differences():

@@ -17,6 +17,7 @@ from ..._model import (
     validity_of,
 )
 from ..._simulation import (
+    EarlyMultipliers,
     Forced,
     Free,
     Problem,
@@ -194,16 +195,17 @@ def _curve(
 def _solve(
     problem: Problem, system: System, p: Array, error: float, harmonics: int | None
 ) -> ResponseCurve:
-    model, reduction = problem.model_of(system), None
+    model, reduction, early = problem.model_of(system), None, EarlyMultipliers()
     if system.order <= _MOST_STATES:
-        orbits = find_orbits(problem, model, p, error, harmonics)
+        with early.watching() as watch:
+            orbits = find_orbits(problem, model, p, error, harmonics, watch=watch)
     else:
         reduction, orbits = reduce_along(problem, system, p, error, harmonics)
         model = problem.model_of(reduction.rom)
         orbits = orbits._replace(error=reduction.error_estimate or 0.0)
     if orbits.failure is not None:
         warn(orbits.failure)
-    stable, changes = stability(problem, model, p, orbits)
+    stable, changes = stability(problem, model, p, orbits, early.known)
     indices = np.array(orbits.folds, int), np.array(changes, int)
     parts = (*read_outputs(problem, model, p, orbits), stable, *indices, orbits.error)
     return ResponseCurve(*jax.tree.map(to_device, parts), reduction=reduction)  # type: ignore[misc]

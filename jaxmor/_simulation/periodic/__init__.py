@@ -4,7 +4,7 @@ A `Problem` says which orbits are wanted. `find_orbits` finds them on values wit
 `stability` judges them, and `read_outputs` gives their outputs with derivatives.
 """
 
-from .floquet import stability
+from .floquet import EarlyMultipliers, stability
 from .forced import Forced
 from .free import Free, without_damping
 from .orbits import Orbits, Problem

@@ -8,6 +8,7 @@ nonlinear dynamic systems", J. Appl. Mech. 56 (1989).
 Everything here runs in NumPy for concrete values, and in JAX for traced ones.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -20,7 +21,7 @@ from .forces import Forces, Motion
 from .fourier import Waves, as_harmonics, as_rows, waves
 from .stacked import add_at
 
-Point = Float[AnyArray, " unknowns+1"]
+Point = Float[AnyArray, "*k unknowns+1"]
 """The rows of the scaled state's series, flattened, and then `log(omega)`."""
 
 _INFINITE = 1e8
@@ -102,10 +103,12 @@ class _Harmonic:
         is_polynomial = all(c.is_monomial for c in total.coefficients)
         self._gains = _tabulate(total.coefficients, np.array([1j]), p) if is_polynomial else None
 
-    def weights(self, omegas: AnyArray) -> Complex[AnyArray, "k terms"]:
+    def weights(self, omegas: AnyArray) -> Complex[AnyArray, "*k terms"]:
         if self._gains is not None:
-            return self._gains * omegas[:, None] ** self._powers
-        return _tabulate(self._coefficients, 1j * omegas, self._p)
+            return self._gains * omegas[..., None] ** self._powers
+        return _tabulate(self._coefficients, 1j * omegas.ravel(), self._p).reshape(
+            *omegas.shape, -1
+        )
 
     def rates(self, omegas: AnyArray) -> Complex[AnyArray, "k terms"]:
         """The derivative of `weights` to `log(omega)`."""
@@ -116,16 +119,17 @@ class _Harmonic:
         above, below = (self.weights(omegas * np.exp(x)) for x in (step, -step))
         return (above - below) / (2 * step)
 
-    def series(self, omega: Real, h: int) -> Complex[AnyArray, "h+1 terms"]:
-        weights = self.weights(omega * np.arange(1, h + 1))
-        return self._xp.concatenate([self.rest, weights])
+    def series(self, omega: Float[AnyArray, "*k"], h: int) -> Complex[AnyArray, "*k h+1 terms"]:
+        weights = self.weights(omega[..., None] * np.arange(1, h + 1))
+        return self._xp.concatenate([self.rest * np.ones((*omega.shape, 1, 1)), weights], -2)
 
-    def blocks(self, weights: AnyArray) -> Complex[AnyArray, "k rows columns"]:
+    def blocks(self, weights: AnyArray) -> Complex[AnyArray, "*k rows columns"]:
         flat = self.matrices.reshape(len(self.matrices), -1)
-        return (weights @ flat).reshape(len(weights), *self.matrices.shape[1:])
+        return (weights @ flat).reshape(*weights.shape[:-1], *self.matrices.shape[1:])
 
-    def apply(self, weights: AnyArray, X: AnyArray) -> Complex[AnyArray, "k rows"]:
-        return (weights.T[..., None] * (X @ self.matrices.mT)).sum(0)
+    def apply(self, weights: AnyArray, X: AnyArray) -> Complex[AnyArray, "*k rows"]:
+        products = X @ self.matrices.reshape(-1, X.shape[-1]).T
+        return (weights[..., None, :] @ products.reshape(*weights.shape, -1))[..., 0, :]
 
 
 class Balance:
@@ -167,6 +171,7 @@ class Balance:
         self.C = part(system.C, outputs, scaling.states)
         self.D = None if system.D is None else part(system.D, outputs, inputs)
         self._first = (np.arange(harmonics + 1) == 1)[:, None]
+        self._input = as_rows(self._first * self.amplitude, self.even)
 
     def resampled(self, harmonics: int, cornered: bool = False) -> "Balance":
         """With this many harmonics, and with the samples for corners once they are asked for."""
@@ -187,10 +192,11 @@ class Balance:
         return self.scaled(z) * self.scaling.states
 
     def motion(self, z: Point, at: Waves, load: Real = 1.0) -> Motion:
-        rows = z[:-1].reshape(self.shape) * self.scaling.states
-        v = at.slopes @ rows * (self.xp.exp(z[-1]) * (not self.even))
-        u = at.values @ as_rows(self._first * (load * self.amplitude), self.even)
-        return self.xp.concatenate([at.values @ rows, v, u], 1)
+        """For several points, their samples follow each other."""
+        rows = z[..., :-1].reshape(-1, *self.shape) * self.scaling.states
+        v = at.slopes @ rows * (self.xp.exp(z[..., -1:, None]) * (not self.even))
+        u = at.values @ self._input * (load * np.ones((len(rows), 1, 1)))
+        return self.xp.concatenate([at.values @ rows, v, u], 2).reshape(v.size // self.shape[1], -1)
 
     def force(self, z: Point, load: Real = 1.0) -> Float[AnyArray, "samples n"]:
         return self.forces.values(self.motion(z, self.waves, load)) * self.scaling.equations
@@ -201,13 +207,13 @@ class Balance:
 
     def smooth_tangents(
         self, z: Point, synthesis: Float[np.ndarray, "times 4h+1"], load: Real = 1.0
-    ) -> Float[AnyArray, "times slopes n n"]:
+    ) -> Float[AnyArray, "*k times slopes n n"]:
         """The tangents' first 2h harmonics, which are all that act on h, at other times."""
         slopes = self.tangents(self.motion(z, self.waves, load))
-        series = waves(len(slopes), 2 * self.harmonics, False).analysis @ slopes.reshape(
-            len(slopes), -1
-        )
-        return (synthesis @ series).reshape(-1, *slopes.shape[1:])
+        samples, each = len(self.waves.values), slopes.shape[1:]
+        analysis = waves(samples, 2 * self.harmonics, False).analysis
+        series = analysis @ slopes.reshape(-1, samples, math.prod(each))
+        return (synthesis @ series).reshape(*z.shape[:-1], -1, *each)
 
     def drive(self, omega: Real) -> Complex[AnyArray, " n"]:
         return self.B.apply(self.B.weights(omega * np.ones(1)), self.amplitude[None])[0]
@@ -222,9 +228,12 @@ class Balance:
 
     def jacobian(self, z: Point, load: Real = 1.0) -> Float[AnyArray, "unknowns unknowns+1"]:
         xp, h, (rows, n) = self.xp, self.harmonics, self.shape
-        at = waves(4 * h + 1, h, self.even)
-        X, omega = self.scaled(z), xp.exp(z[-1])
-        slopes = self.smooth_tangents(z, waves(4 * h + 1, 2 * h, False).values, load)
+        X, omega, at = self.scaled(z), xp.exp(z[-1]), self.waves
+        if len(at.values) <= 8 * h:
+            slopes = self.tangents(self.motion(z, at, load))
+        else:  # Fewer samples give the same sums.
+            at = waves(4 * h + 1, h, self.even)
+            slopes = self.smooth_tangents(z, waves(4 * h + 1, 2 * h, False).values, load)
         column = self.K.apply(self.K.rates(omega * np.arange(1, h + 1)), X[1:])
         drive = self.B.apply(self.B.rates(omega * np.ones(1)), self.amplitude[None])
         column = xp.concatenate([0 * drive, column[:1] - load * drive, column[1:]])
@@ -245,13 +254,12 @@ class Balance:
             J = add_at(J, (sines, every, cosines), -waving.imag)
         return xp.concatenate([J.reshape(rows * n, -1), column.reshape(-1, 1)], 1)
 
-    def outputs(self, z: Point) -> Complex[AnyArray, "h+1 q"]:
-        omega = self.xp.exp(z[-1])
+    def outputs(self, z: Point) -> Complex[AnyArray, "*k h+1 q"]:
+        omega = self.xp.exp(z[..., -1])
         Y = self.C.apply(self.C.series(omega, self.harmonics), self.scaled(z))
         if self.D is not None:
-            direct = self.D.apply(self.D.weights(omega * np.ones(1)), self.amplitude[None])
-            Y = Y + self._first * direct
-        return self.xp.concatenate([Y[:1].real, Y[1:]])
+            Y = Y + self._first * (self.D.blocks(self.D.weights(omega[..., None])) @ self.amplitude)
+        return self.xp.concatenate([Y[..., :1, :].real, Y[..., 1:, :]], -2)
 
     def output_jacobian(self, z: Point) -> Complex[AnyArray, "h+1 q unknowns+1"]:
         blocks = self.C.blocks(self.C.series(self.xp.exp(z[-1]), self.harmonics))

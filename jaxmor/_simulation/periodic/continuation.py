@@ -115,7 +115,8 @@ class Path:
             left = size * min(1, 10 * rate) if age else size
             # In an ill-conditioned model, rounding stops the iteration short of the tolerance.
             if left <= self.tolerance or (rate > 0.5 and size < epsilon() ** 0.4):
-                return self._node(z, Factored(self.jacobian(z), row) if exact else factors)
+                moved = exact and (age or size > self.tolerance)
+                return self._node(z, Factored(self.jacobian(z), row) if moved else factors)
             if rate > 2 and not age:
                 return None
             previous, age = float(size), age + 1
@@ -192,7 +193,9 @@ class Path:
 
         def value(t: float) -> float:
             if t not in found:
-                node = self.correct(self._cubic(a, b, t), b.z - a.z, exact=True)
+                near = min(found, key=lambda x: abs(x - t))
+                guess = self._cubic(a, b, t) + found[near].z - self._cubic(a, b, near)
+                node = self.correct(guess, b.z - a.z, exact=True)
                 if node is None:
                     raise Stalled
                 found[t] = node

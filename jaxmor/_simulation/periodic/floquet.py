@@ -8,17 +8,31 @@ which takes a singular leading matrix, and damps the modes that are too fast for
 import contextlib
 import functools
 import math
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from ..._model import System, companion, pencil_eigenvalues
-from ..._support import AnyArray, add_up, epsilon, is_traced, namespace, serial_blas
+from ..._support import (
+    AnyArray,
+    Real,
+    add_up,
+    core_count,
+    epsilon,
+    is_traced,
+    namespace,
+    serial_blas,
+)
 from ..steppers import INTEGRATE, NODES
-from .balance import Balance
+from .balance import Balance, Point
 from .fourier import waves_at
-from .orbits import Orbits, Problem
-from .stacked import add_at, eigenvalues, for_each, in_groups, plain, solve
+from .orbits import Orbits, Problem, Watch
+from .stacked import add_at, eigenvalues, in_groups, plain, solve
+
+Known = dict[bytes, Complex[np.ndarray, " d*n"]]
+"""Multipliers, by the bytes of their point."""
 
 _WORK = 2**10
 """A model of n states gets up to `_WORK / n^2` steps in a period, since they cost it little."""
@@ -68,13 +82,14 @@ def _collocation(d: int) -> Float[np.ndarray, "d+1 3 3+d"]:
     return np.array(values)
 
 
+@np.errstate(all="ignore")
 def _multipliers(
     balance: Balance, blocks: AnyArray, steps: int, points: Float[AnyArray, "k unknowns+1"]
 ) -> Complex[AnyArray, "k d*n"]:
     xp, n, d = balance.xp, len(blocks[0]), len(blocks) - 1
     rates = (steps * xp.exp(points[:, -1:]) / (2 * np.pi)) ** np.arange(d + 1)
     stages = _stages(steps, 2 * balance.harmonics)
-    slopes = for_each(lambda z: balance.smooth_tangents(z, stages), points)
+    slopes = balance.smooth_tangents(points, stages)
     table, nodes, every = _collocation(d), np.arange(3), slice(None)
     values = table * rates[..., None, None]
     # Equation a at node i, in state b of each unknown and then of each starting value j.
@@ -98,24 +113,72 @@ def _multipliers(
     return xp.where(finite, eigenvalues(xp.where(finite[..., None], factors[0], 0)), np.inf)
 
 
+def _plan(balance: Balance, lowest: Real) -> tuple[Callable[[Point], AnyArray], int] | None:
+    """The multipliers as a function of points above this frequency, and how many it should get."""
+    K, n = balance.system.K, balance.system.order
+    if not (K.is_real and all(c.is_monomial for c in K.coefficients)):
+        return None
+    blocks = balance.xp.stack(_powers(balance))
+    steps = max(4 * balance.harmonics + 4, min(64, _WORK // n**2))
+    if not is_traced(balance.p) and (
+        growth := _fastest_growth(blocks, float(balance.scaling.omega))
+    ):
+        if 16 * growth > _MOST_STEPS * lowest:
+            return None
+        steps = max(steps, math.ceil(16 * growth / lowest))
+    size = _BATCH_ENTRIES // (steps * n**2) or 1
+    return functools.partial(_multipliers, balance, blocks, steps), size
+
+
+class EarlyMultipliers:
+    """Following a curve takes one core, so another finds its points' multipliers meanwhile."""
+
+    def __init__(self) -> None:
+        self.known: Known = {}
+        self._balance: Balance | None = None
+        self._waiting: list[Point] = []
+
+    @contextlib.contextmanager
+    def watching(self) -> Iterator[Watch]:
+        with serial_blas(), ThreadPoolExecutor(1, "jaxmor") as self._thread:
+            try:
+                yield self._add
+            finally:
+                self._balance = None
+
+    def _add(self, balance: Balance, z: Point) -> None:
+        if balance is not self._balance:
+            # The lowest frequency is not known yet, so this skips a model that is unstable at rest.
+            self._plan = _plan(balance, 0) if core_count() > 1 else None
+            self._balance, self._waiting, self.known = balance, [], {}
+        if self._plan is not None:
+            # It is rounded as in `Orbits`, so that it can be looked up.
+            self._waiting.append(balance.pack(balance.unpack(z), np.log(np.exp(z[-1]))))
+            if len(self._waiting) == self._plan[1]:
+                self._thread.submit(self._run, balance, self._plan[0], self._waiting, self.known)
+                self._waiting = []
+
+    def _run(self, balance: Balance, function: Callable, points: list[Point], known: Known) -> None:
+        if balance is self._balance:
+            known.update(zip((z.tobytes() for z in points), function(np.array(points))))
+
+
 def leading_multipliers(
-    problem: Problem, system: System, p: Float[AnyArray, " d"], orbits: Orbits
+    problem: Problem, system: System, p: Float[AnyArray, " d"], orbits: Orbits, known: Known
 ) -> Complex[AnyArray, " k"] | None:
     """The largest of each orbit; `None` unless K is a real polynomial in s."""
-    if not (system.K.is_real and all(c.is_monomial for c in system.K.coefficients)):
-        return None
     with serial_blas(), np.errstate(all="ignore"):
         balance = problem.balance_of(orbits, system, p)
-        xp, blocks = balance.xp, balance.xp.stack(_powers(balance))
-        steps = max(4 * orbits.harmonics + 4, min(64, _WORK // system.order**2))
-        if not is_traced(p):
-            turns = _fastest_growth(blocks, float(balance.scaling.omega)) / orbits.omega.min()
-            if 16 * turns > _MOST_STEPS:
-                return None
-            steps = max(steps, math.ceil(16 * turns))
+        if (plan := _plan(balance, orbits.omega.min())) is None:
+            return None
+        xp, (function, size) = balance.xp, plan
         points = balance.pack(orbits.states, xp.log(orbits.omega))
-        size = _BATCH_ENTRIES // (steps * system.order**2)
-        values = in_groups(functools.partial(_multipliers, balance, blocks, steps), points, size)
+        if not known:
+            values = in_groups(function, points, size)
+        else:
+            rest = np.array([points[0], *(z for z in points[1:] if z.tobytes() not in known)])
+            known = known | dict(zip((z.tobytes() for z in rest), in_groups(function, rest, size)))
+            values = np.array([known[z.tobytes()] for z in points])
     # Any error splits a double multiplier 1 by its root. A rigid motion has one, and so has a free
     # vibration, from a shift in time and a change of energy.
     doubles, distance = (
@@ -128,11 +191,11 @@ def leading_multipliers(
 
 
 def stability(
-    problem: Problem, system: System, p: Float[AnyArray, " d"], orbits: Orbits
+    problem: Problem, system: System, p: Float[AnyArray, " d"], orbits: Orbits, known: Known
 ) -> tuple[Bool[AnyArray, " k"] | None, tuple[int, ...]]:
     """Which orbits are stable, and the unstable points next to a change that no fold explains."""
     problem, system, p = plain((problem, system, p))
-    leading = leading_multipliers(problem, system, p, orbits)
+    leading = leading_multipliers(problem, system, p, orbits, known)
     if leading is None:
         return None, ()
     stable = namespace(leading).abs(leading) <= 1 + max(

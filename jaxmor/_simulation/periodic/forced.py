@@ -15,7 +15,7 @@ from ..._support import AnyArray, progress_bar, side_by_side
 from .balance import Balance, Point, finish_scaling, unit_scaling
 from .continuation import Factored, Node, Path, Stalled, Vector, last_unit
 from .fourier import peak_weights, peaks_of, resize
-from .orbits import Condition, Orbits, Problem
+from .orbits import Condition, Orbits, Problem, Watch
 
 _MOST_POINTS = 3000
 _OVERHANG = 10.0
@@ -60,7 +60,7 @@ class Forced(Problem):
         stride = _COSTLY_STRIDE if math.prod(balance.shape) > _COSTLY else 1.0
         return Path(balance.residual, balance.jacobian, unit, tolerance, stride)  # type: ignore[arg-type]
 
-    def follow(self, balance: Balance, tolerance: float) -> Orbits:
+    def follow(self, balance: Balance, tolerance: float, watch: Watch) -> Orbits:
         path = self._path(balance, tolerance)
         first, last = (self._clear_end(balance, tolerance, side) for side in (0, 1))
         start = _switch_on(balance, path, first)
@@ -70,7 +70,7 @@ class Forced(Problem):
                 "Either K is singular at a multiple of it, or the response has no bound at this "
                 "`amplitude`."
             )
-        nodes, failure = self._cross_band(balance, path, start, last)
+        nodes, failure = self._cross_band(balance, path, start, last, watch)
         # What comes before the first entry into the band, or after the last exit, is dropped.
         (low, high), x = np.log(self.band), np.array([node.z[-1] for node in nodes])
         if last > self.band[1] and failure is None:
@@ -112,7 +112,7 @@ class Forced(Problem):
         return omega
 
     def _cross_band(
-        self, balance: Balance, path: Path, start: Node, top: float
+        self, balance: Balance, path: Path, start: Node, top: float, watch: Watch
     ) -> tuple[list[Node], str | None]:
         """It ends at the frequency `top`, on the response that a rising input gives there."""
         low, high, nodes, shown = start.z[-1], np.log(top), [start], 0
@@ -125,6 +125,7 @@ class Forced(Problem):
                         if end is None or path.distance(last, end) < path.tolerance**0.5:
                             return [*nodes, last], None
                     nodes.append(node)
+                    watch(balance, node.z)
                     if max(low - node.z[-1], node.z[-1] - high) > np.log(_OVERHANG):
                         cause = "it has left the band and does not return, as with no damping"
                         break
@@ -277,7 +278,7 @@ def _with_extremes(
 
     turns = np.flatnonzero(np.diff([node.tangent[-1] > 0 for node in nodes]))
     search((i + j for i in turns.tolist() for j in (-1, 0, 1)), lambda x: x.tangent[-1], None)
-    peaks = peaks_of(np.array([balance.outputs(node.z) for node in nodes]))
+    peaks = peaks_of(balance.outputs(np.array([node.z for node in nodes])))
     for j in np.argsort(-peaks.max(0))[:_LOCATED_OUTPUTS].tolist():
         y = np.pad(peaks[:, j], 1)
         # An output that symmetry cancels has only the maxima of its rounding error.

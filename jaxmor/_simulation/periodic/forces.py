@@ -8,6 +8,7 @@ of harmonics.
 import copy
 import dataclasses
 import functools
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -53,11 +54,11 @@ class _Polynomial:
     """A sum of homogeneous polynomials, kept as the tensors of their Jacobians.
 
     One of degree k is `J(x) x / k`, by Euler's theorem. Newton's method asks for both at each
-    point, so the last result is kept.
+    point, so each thread keeps its last result.
     """
 
     def __init__(self, parts: list[tuple[np.ndarray, Monomials]], n: int):
-        self._n, self._last = n, (np.empty(0), np.empty(0), np.empty(0))
+        self._n, self._thread = n, threading.local()
         self._factors = [monomials(n, x.degree - 1)[0].T for _, x in parts]
         tensors = [gain * x.differentiated() for gain, x in parts]
         entries = np.arange(n * n).reshape(n, n)
@@ -70,7 +71,7 @@ class _Polynomial:
     def __call__(
         self, motion: Motion
     ) -> tuple[Float[np.ndarray, "samples n"], Float[np.ndarray, "samples 1 n n"]]:
-        x, (known, values, slopes) = motion[:, : self._n], self._last
+        x, (known, values, slopes) = motion[:, : self._n], getattr(self._thread, "last", [()] * 3)
         if not np.array_equal(x, known):
             states = np.ascontiguousarray(x.T)
             parts = [
@@ -82,7 +83,7 @@ class _Polynomial:
                 a[self._entries].reshape(self._n, *states.shape) for a in (secant, add_up(parts))
             )
             values, slopes = np.einsum("abs,bs->sa", secant, states), J.transpose(2, 0, 1)[:, None]
-            self._last = np.array(x), values, slopes
+            self._thread.last = np.array(x), values, slopes
         return values, slopes
 
 

@@ -19,7 +19,7 @@ from ..._model import Coefficient, MatrixSum, System
 from ..._support import AnyArray, Real, epsilon, fail_if, is_traced, namespace
 from .balance import Balance, Point, dense_matrices, equilibrate, finish_scaling, unit_scaling
 from .fourier import peak_weights, peaks_of, resize
-from .orbits import Condition, Orbits, Problem
+from .orbits import Condition, Orbits, Problem, Watch
 from .stacked import eigen, for_each, solve
 
 T = TypeVar("T")
@@ -151,7 +151,7 @@ class Free(Problem):
         size = rough.xp.linalg.norm(self._start(rough, omega, shape)[:-1]) * self.peaks.max()
         return Balance(system, p, None, harmonics, finish_scaling(rough, size))
 
-    def follow(self, balance: Balance, tolerance: float) -> Orbits:
+    def follow(self, balance: Balance, tolerance: float, watch: Watch) -> Orbits:
         xp = balance.xp
         start = self._start(balance, *_linear_mode(balance.system, balance.p, self.mode))
         is_state = np.arange(len(start)) < len(start) - 1

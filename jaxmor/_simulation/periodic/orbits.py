@@ -1,6 +1,7 @@
 """Periodic orbits of one system, and what a problem that finds them must offer."""
 
 import abc
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,6 +12,9 @@ from ..._model import System
 from ..._support import AnyArray, Real
 from .balance import Balance, Point
 from .fourier import resize
+
+Watch = Callable[[Balance, Point], None]
+"""Is shown each point of a long curve as soon as it is found."""
 
 
 class Orbits(NamedTuple):
@@ -81,7 +85,7 @@ class Problem(eqx.Module):
         return balance.resampled(orbits.harmonics, orbits.cornered)
 
     @abc.abstractmethod
-    def follow(self, balance: Balance, tolerance: float) -> Orbits:
+    def follow(self, balance: Balance, tolerance: float, watch: Watch) -> Orbits:
         """All of them, with Newton's method run to this relative change."""
 
     @abc.abstractmethod

@@ -90,7 +90,7 @@ def read_outputs(
     with serial_blas(), np.errstate(all="ignore"):
         balance = problem.balance_of(orbits, system, p)
         omega, points = orbits.omega, balance.pack(orbits.states, balance.xp.log(orbits.omega))
-        Y = for_each(balance.outputs, points)
+        Y = balance.outputs(points)
         weights = peak_weights(Y)
         if not is_traced(model, level):
             return omega, (weights * Y).real.sum(1), Y

@@ -4,17 +4,18 @@ The error of h harmonics is measured by solving with 2h + 1. That is costly, so 
 is done where a cheap indicator is largest.
 """
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from ..._model import System, forms_of, terms_of
-from ..._support import AnyArray, epsilon, is_traced, serial_blas
+from ..._support import AnyArray, epsilon, is_traced, ratio, serial_blas
 from .balance import Balance, Point
 from .fourier import as_harmonics, peaks_of, resize, waves
-from .orbits import Orbits, Problem
-from .stacked import for_each, plain, solve
+from .orbits import Orbits, Problem, Watch
+from .stacked import in_groups, plain, solve
 
 _MOST_UNKNOWNS = 2500
 """Harmonics are added up to this size, at which a point takes about a second."""
@@ -23,6 +24,8 @@ _FEW_STATES = 64
 """Up to here the first try has seven harmonics. They cost little, and see more resonances."""
 _CHECKED = 3
 """The places that are checked for each of two indicators."""
+_BATCH_ENTRIES = 2**16
+"""The indicators of several points are found at once, while their tangents fit in a cache."""
 _MARGIN = 1.5
 """Covers what 2h + 1 harmonics still lack, if the error falls at least as h^-1.6."""
 
@@ -31,29 +34,31 @@ def _tolerance(error: float) -> float:
     return max(min(1e-7, 1e-3 * error), epsilon() ** 0.75)
 
 
-def _indicators(balance: Balance, z: Point) -> Float[np.ndarray, " 2"]:
+@np.errstate(all="ignore")
+def _indicators(balance: Balance, z: Point) -> Float[np.ndarray, "k 2"]:
     """The response to the force's next h harmonics, with the tangent replaced by its mean.
 
     It is given in the outputs, and relative to the state.
     """
-    h, at, omega = balance.harmonics, balance.waves, np.exp(z[-1])
-    force = waves(len(at.values), 2 * h, False).analysis @ balance.force(z)
-    mean, omegas = (
-        balance.tangents(balance.motion(z, at)).mean(0),
-        omega * np.arange(h + 1, 2 * h + 1),
-    )
-    K = balance.K.blocks(balance.K.weights(omegas)) - mean[0]
-    if len(mean) > 1:
-        K -= 1j * omegas[:, None, None] * mean[1]
-    X = solve(K, as_harmonics(force, False)[h + 1 :, :, None])[..., 0]
+    h, samples = balance.harmonics, len(balance.waves.values)
+    force = waves(samples, 2 * h, False).analysis @ balance.force(z).reshape(len(z), samples, -1)
+    mean = balance.smooth_tangents(z, np.eye(1, 4 * h + 1))
+    omegas = np.exp(z[:, -1:]) * np.arange(h + 1, 2 * h + 1)
+    K = balance.K.blocks(balance.K.weights(omegas)) - mean[:, :, 0]
+    if mean.shape[2] > 1:
+        K -= 1j * omegas[..., None, None] * mean[:, :, 1]
+    X = solve(K, as_harmonics(force, False)[:, h + 1 :, :, None])[..., 0]
     Y = balance.C.apply(balance.C.weights(omegas), X)
-    return np.array([np.abs(Y).sum(0).max(), np.linalg.norm(X) / (np.linalg.norm(z[:-1]) or 1)])
+    states = ratio(np.linalg.norm(X, axis=(1, 2)), np.linalg.norm(z[:, :-1], axis=1))
+    return np.column_stack([np.abs(Y).sum(1).max(1), states])
 
 
 def _suspects(balance: Balance, orbits: Orbits, points: Point) -> np.ndarray:
     """The points at which the indicators have their highest maxima, and the highest peak."""
     chosen = [i for i, _ in orbits.summits[:1]]
-    for y in np.nan_to_num(for_each(lambda z: _indicators(balance, z), points), nan=np.inf).T:
+    size = _BATCH_ENTRIES // (len(balance.waves.values) * balance.shape[1] ** 2)
+    indicators = in_groups(functools.partial(_indicators, balance), points, size)
+    for y in np.nan_to_num(indicators, nan=np.inf).T:
         padded = np.pad(y, 1, constant_values=-1)
         tops = np.flatnonzero((y > padded[:-2]) & (y >= padded[2:]) & (y >= y.max() / 30))
         chosen += tops[np.argsort(-y[tops])][:_CHECKED].tolist()
@@ -67,7 +72,7 @@ def _changes(
     xp, finer = balance.xp, balance.resampled(2 * balance.harmonics + 1)
     guesses = finer.pack(resize(orbits.states, finer.harmonics), xp.log(orbits.omega))
     points, found = problem.correct(finer, orbits, tolerance)
-    change = peaks_of(for_each(finer.outputs, points) - for_each(finer.outputs, guesses)).max(1)
+    change = peaks_of(finer.outputs(points) - finer.outputs(guesses)).max(1)
     change = xp.maximum(change / xp.where(highest > 0, highest, 1), xp.abs(points - guesses)[:, -1])
     return xp.where(found, _MARGIN * change + tolerance, np.inf)
 
@@ -88,20 +93,22 @@ def _has_corners(balance: Balance, points: Point) -> bool:
 
 
 def _solve_with(
-    problem: Problem, balance: Balance, error: float
+    problem: Problem, balance: Balance, error: float, watch: Watch
 ) -> tuple[Orbits, Orbits, AnyArray]:
     """The orbits, those among them that were checked, and the highest peak."""
     tolerance = _tolerance(error)
-    orbits = checked = problem.follow(balance, tolerance)._replace(cornered=balance.cornered)
+    orbits = checked = problem.follow(balance, tolerance, watch)._replace(cornered=balance.cornered)
     points = balance.pack(orbits.states, balance.xp.log(orbits.omega))
-    highest = peaks_of(for_each(balance.outputs, points)).max()
+    highest = peaks_of(balance.outputs(points)).max()
     if balance.forces.is_zero:
         return orbits._replace(error=tolerance), checked, highest
     if orbits.tangent is not None:
         suspects = _suspects(balance, orbits, points)
         checked, points = orbits.take(suspects), points[suspects]
     if _has_corners(balance, points):
-        return _solve_with(problem, balance.resampled(balance.harmonics, cornered=True), error)
+        return _solve_with(
+            problem, balance.resampled(balance.harmonics, cornered=True), error, watch
+        )
     estimate = _changes(problem, balance, checked, highest, tolerance).max()
     return orbits._replace(error=estimate), checked, highest
 
@@ -114,6 +121,7 @@ def find_orbits(
     harmonics: int | None = None,
     fewest: int = 1,
     suffices: Callable[[Orbits], bool] = lambda _: False,
+    watch: Watch = lambda balance, z: None,
 ) -> Orbits:
     """The orbits of a problem and their `.error`, without derivatives.
 
@@ -134,7 +142,7 @@ def find_orbits(
         balance = problem.balance(system, p, counts.pop(0))
         failures = 0
         while True:
-            orbits, checked, highest = _solve_with(problem, balance, error)
+            orbits, checked, highest = _solve_with(problem, balance, error, watch)
             # Too few harmonics can end a curve early. If more do not help, the cause is elsewhere.
             failures += orbits.failure is not None
             if (
