@@ -133,7 +133,7 @@ CASES = {
         "package with six films, n = 2025, `error=1e-3` (difference: our true error over theirs)",
         {
             "jaxmor": functools.partial(ours, 1, 1e-3),
-            "pyMOR greedy reduced basis": functools.partial(greedy, 112),
+            "pyMOR greedy reduced basis": functools.partial(greedy, 104),
         },
         limit=1.2,
     ),
