@@ -13,6 +13,10 @@ from scipy.integrate import solve_ivp
 from scipy.sparse.linalg import splu
 
 import jaxmor as jm
+from jaxmor._reduction.curves.along import _start
+from jaxmor._reduction.errors import PeriodicReference
+from jaxmor._reduction.surrogate import ForceLoads
+from jaxmor._simulation import Forced
 from reference import relative
 
 pytestmark = pytest.mark.usefixtures("dense_in_numpy")
@@ -149,3 +153,27 @@ def test_a_large_delayed_model_with_a_parameter_has_the_curve_of_its_transfer_fu
     exact = [C @ splu(sp.csc_array(x * I.tocsc() + 1.3 * K)).solve(B + 0j) for x in shifts]
     assert relative(curve.harmonics[:, 1], 2 * np.array(exact)) < 1e-5 and curve.stable is None
     assert curve.reduction.rom.order < 25
+
+
+def test_the_vectors_for_a_curve_come_from_true_responses_at_high_harmonics():
+    """After one round, the surrogate's own error would be chosen as what the model lacks."""
+    n, I, p = 400, sp.eye_array(400, format="csc"), np.zeros(0)
+    K = n**2 * sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(n, n))
+    dofs = np.c_[np.arange(-1, n), np.r_[:n, -1]]
+    term = jm.elements(dofs, np.ones(n + 1), energy=lambda x, k: k * (x[1] - x[0]) ** 4)
+    system = jm.second_order(I, DAMPING * I, K, np.ones(n), np.ones(n), H=[term])
+    model, order = _start(Forced(np.ones(1) + 0j, (2, 4)), system, p, 1e-2, False, lambda _: None)
+    model.V = model._reserve[:order]
+    s, forces = (0.02 + 1j) * np.linspace(3, 45, 24), np.random.default_rng(0).normal(size=(n, 24))
+    loads = ForceLoads(s, np.zeros((24, 0)), forces)
+    exact = [
+        splu(sp.csc_array(z * (z + DAMPING) * I + K)).solve(f + 0j) for z, f in zip(s, forces.T)
+    ]
+
+    def error(rounds):
+        model.lacking(loads, 1e-3, 6, rounds)
+        surrogate = model.surrogate.model
+        assert model.is_structure and surrogate.order < n / 4
+        return relative(surrogate.bases[0].lift(loads.respond(surrogate).T).T, np.array(exact))
+
+    assert error(1) > 0.1 and error(PeriodicReference._rounds) < 2e-3

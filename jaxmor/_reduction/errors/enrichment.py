@@ -26,6 +26,8 @@ Rows = Inexact[np.ndarray, "count size"]
 
 _COPIES = 5
 """A structure's residuals are all formed and solved for at once, which copies them so often."""
+_SETTLED = 0.005
+"""The surrogate's error over what a model misses, at which the last chosen vector is still true."""
 
 
 @quick_jit()
@@ -141,17 +143,39 @@ class EnrichedModel:
         leading = lacking @ mix[:, np.argsort(-np.abs(energies))[:count]]
         surrogate.basis.extend(False, leading)
 
-    def lacking(self, loads: ForceLoads, goal: float, count: int) -> Rows:
-        """The directions that this model lacks most, in turn by mass and by energy."""
-        surrogate = self.surrogate
+    def _missed(self, loads: ForceLoads) -> Rows:
+        """What the surrogate's responses hold beyond this model's."""
+        model, own = self.surrogate.model, self.coordinates(self.V)
+        return loads.respond(model) - loads.respond(model.restrict(own, own)) @ own
+
+    def _settle(self, loads: ForceLoads, count: int, rounds: int) -> None:
+        """Grow the surrogate until its own error is a small part of what this model misses.
+
+        Rounding brings in modes that the loads do not excite, such as the antisymmetric ones of a
+        symmetric part. Until they have converged, they mix with the others near a resonance, and
+        a basis from such responses has false resonances of its own.
+        """
+        for _ in range(rounds - 1):
+            before = self._missed(loads)
+            self._absorb(loads, count)
+            now = self._missed(loads)
+            change = now - np.pad(before, ((0, 0), (0, now.shape[1] - before.shape[1])))
+            if norm(change) <= _SETTLED * norm(now):
+                return
+        self._absorb(loads, count)
+
+    def lacking(self, loads: ForceLoads, goal: float, count: int, rounds: int) -> Rows:
+        """The directions that this model lacks most, in turn by mass and by energy.
+
+        Before that, the surrogate gains up to `2 * count` vectors in each of these rounds.
+        """
         if self.is_structure:
-            # One factorization serves a structure's whole band, and more rounds would cost more.
-            self._absorb(loads, 2 * count)
+            # One factorization serves a structure's whole band, and inner iterations cost more.
+            self._settle(loads, 2 * count, rounds)
         else:
-            surrogate.refine(loads, goal, 2 * count)
-        model, own = surrogate.model, self.coordinates(self.V)
-        rest = loads.respond(model) - loads.respond(model.restrict(own, own)) @ own
-        rest = real_rows(rest, model.full.system)
+            self.surrogate.refine(loads, goal, 2 * count * rounds)
+        model = self.surrogate.model
+        rest = real_rows(self._missed(loads), model.full.system)
         if np.linalg.norm(rest, axis=1).max() < 1e-12:
             return rest[:0]
         measures = [self._scales, energy_scales(model, self.domain)][self.is_structure :]

@@ -29,8 +29,6 @@ _SCOUT_HARMONICS = 3
 """The first basis has no nonlinear vectors, so its curve only shows which are lacking."""
 _COARSER = 2
 """While the basis misses the error, the harmonics may err so many times as much as it does."""
-_SETTLED = 50
-"""A surrogate of so many vectors that already answers the loads needs no more for later ones."""
 _RESOLVED = 8
 """How many orbits of the narrower model are solved for at once."""
 _SUMMED = 64
@@ -76,6 +74,8 @@ class PeriodicReference(Reference):
     orbits: Orbits
     highest: Float[np.ndarray, " q"]
     """The peak of each output along the curve."""
+    _rounds = 6
+    """The surrogate must know the modes near the harmonics before it can find them missing."""
 
     def __init__(
         self,
@@ -92,8 +92,6 @@ class PeriodicReference(Reference):
         self._worst = 0
         """The orbit that the last widening changed most."""
         self._pointwise = np.inf
-        self._known = 0
-        """For how many harmonics the surrogate is known to hold the modes."""
         self._widen(np.zeros((0, self.surrogate.basis.size)), order)
 
     @property
@@ -214,10 +212,4 @@ class PeriodicReference(Reference):
         if (drive := self._problem.drive) is not None:
             forces += full.drive(False, s, p, np.outer(np.resize(k == 1, len(s)), drive)).T
         largest = np.linalg.norm(self.orbits.states, axis=2).max()
-        loads = ForceLoads(s, p, forces.T).normalized(self.surrogate.model, largest)
-        # The surrogate must know the modes near these frequencies before it can miss them here.
-        if self._known != len(k):
-            size = self.surrogate.basis.size
-            change = self.surrogate.refine(loads, self._error, 2 * _STRIDE).max()
-            self._known = len(k) * (change <= self._error and size >= _SETTLED)
-        return loads
+        return ForceLoads(s, p, forces.T).normalized(self.surrogate.model, largest)

@@ -24,6 +24,9 @@ class Reference(abc.ABC):
         most: the highest order.
     """
 
+    _rounds = 1
+    """How often the surrogate may grow for one widening. A short run hardly feels a false pole."""
+
     def __init__(self, model: EnrichedModel, most: int):
         self.model, self._most = model, most
         self.surrogate, self.domain = model.surrogate, model.domain
@@ -88,7 +91,7 @@ class Reference(abc.ABC):
             order, before = min(self._next_order(), self._most), self.change
             rows = np.zeros((0, self.surrogate.basis.size))
             if (loads := self._loads()) is not None:
-                rows = self.model.lacking(loads, goal / 10, order - self.order)
+                rows = self.model.lacking(loads, goal / 10, order - self.order, self._rounds)
                 self.change = self.change if len(rows) else 0.0
             if not self._widen(rows, order):
                 break
