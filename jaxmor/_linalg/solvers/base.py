@@ -6,8 +6,8 @@ from typing import ClassVar
 
 import equinox as eqx
 import equinox.internal as eqxi
-import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Inexact, PyTree
 
 from ..._support import add_up, epsilon
@@ -21,7 +21,10 @@ _BEARABLE_CHANGE = 1e-4
 
 def magnitude(z: Array) -> Array:
     """LAPACK's cheap modulus, within a factor sqrt(2) of the true one."""
-    return jnp.abs(z.real) + jnp.abs(z.imag) if jnp.iscomplexobj(z) else jnp.abs(z)
+    # Each function of `jnp` is a program of its own, which `vmap` traces again.
+    if not jnp.iscomplexobj(z):
+        return lax.abs(z)
+    return lax.add(lax.abs(lax.real(z)), lax.abs(lax.imag(z)))
 
 
 class Solver(eqx.Module):
@@ -66,7 +69,7 @@ class Factorization(eqx.Module):
         block = rhs.reshape(len(rhs), -1)
         if jnp.iscomplexobj(rhs) and not jnp.iscomplexobj(self.values):
             parts = self.solve(jnp.hstack([block.real, block.imag]), transpose)
-            return jax.lax.complex(*jnp.hsplit(parts, 2)).reshape(rhs.shape)
+            return lax.complex(*jnp.hsplit(parts, 2)).reshape(rhs.shape)
         return _solve(self, block.astype(self.values.dtype), transpose=transpose).reshape(rhs.shape)
 
     def is_singular(self, rhs: Array, solution: Array, transpose: bool = False) -> Bool[Array, ""]:
@@ -75,11 +78,12 @@ class Factorization(eqx.Module):
         Growth is measured twice, blind to column and to row scaling, so that a matrix which is
         merely badly scaled passes.
         """
-        matrices, values, rhs, solution = jax.lax.stop_gradient(
+        matrices, values, rhs, solution = lax.stop_gradient(
             (self.matrices, self.values, rhs, solution)
         )
+        terms = list(zip(jnp.unstack(magnitude(values)), matrices))
         column_sums, row_sums = (
-            add_up(magnitude(values[i]) * m.absolute_sums(axis) for i, m in enumerate(matrices))
+            add_up(size * matrix.absolute_sums(axis) for size, matrix in terms)
             for axis in ((1, 0) if transpose else (0, 1))
         )
         x, b = magnitude(solution).T, magnitude(rhs).T
@@ -88,9 +92,9 @@ class Factorization(eqx.Module):
         sound = jnp.sum(x * column_sums) <= limit * jnp.sum(b)
         sound |= jnp.sum(x) <= limit * jnp.sum(b / row_sums)
         if self.solver.checks_entrywise:
-            frozen = jax.lax.stop_gradient(self)
+            frozen = lax.stop_gradient(self)
             recheck = functools.partial(frozen._bears_rounding, solution, column_sums, transpose)
-            sound |= jax.lax.cond(eqxi.unvmap_all(sound), lambda: sound, recheck)
+            sound |= lax.cond(eqxi.unvmap_all(sound), lambda: sound, recheck)
         return ~(sound & jnp.isfinite(jnp.sum(x)))
 
     def _bears_rounding(self, solution: Array, weights: Array, transpose: bool) -> Bool[Array, ""]:
@@ -106,7 +110,7 @@ class Factorization(eqx.Module):
 
 def factorize(solver: Solver, matrices: tuple[Matrix, ...], values: Array) -> Factorization:
     values = values.astype(jnp.result_type(values, *(matrix.data for matrix in matrices)))
-    state = solver.init(*jax.lax.stop_gradient((matrices, values)))
+    state = solver.init(*lax.stop_gradient((matrices, values)))
     return Factorization(solver, matrices, values, state)
 
 
@@ -127,7 +131,7 @@ def _solve_jvp(primals: PyTree, tangents: PyTree, *, transpose: bool) -> tuple[A
         if d_matrix.data is not None:
             change -= factors.values[i] * matrix.with_data(d_matrix.data).apply(x, transpose)
     solver, state = factors.solver, factors.state
-    return x, jax.lax.custom_linear_solve(
+    return x, lax.custom_linear_solve(
         lambda y: combine(factors.matrices, factors.values, y, transpose),
         change,
         solve=lambda _, b: solver.compute(state, b, transpose),

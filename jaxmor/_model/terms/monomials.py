@@ -150,6 +150,14 @@ class Monomials(Form):
         columns, powers = _raised(len(self.tensor), self.degree)
         return namespace(self).asarray(self.tensor)[:, columns] * powers
 
+    def leading(self, r: int) -> "Monomials":
+        """The first r equations, where all but the first r states are zero."""
+        if r == len(self.tensor):
+            return self
+        columns = monomial_index(monomials(r, self.degree)[0].T, len(self.tensor))
+        tensor = namespace(self).asarray(self.tensor)[:r, columns]
+        return Monomials(to_device(tensor), self.degree)
+
     def project(self, V: Array, W: Array) -> Form:
         n, shape = len(V), (len(V),) * self.degree
         if is_traced(self, V, W) or max(V.shape) ** (self.degree + 1) > _HOST_ENTRIES:

@@ -19,7 +19,7 @@ from ..projection import Realization, realize
 from ..sampling import SamplingDomain
 from ..subspaces import new_directions
 from ..surrogate import ForceLoads, ProjectedModel, Surrogate, affordable_loads, in_batches
-from ..truncation import energy_scales, family_of, real_rows
+from ..truncation import compressed, energy_scales, family_of, real_rows
 
 Rows = Inexact[np.ndarray, "count size"]
 """Vectors in the surrogate's coordinates."""
@@ -179,6 +179,7 @@ class EnrichedModel:
         if np.linalg.norm(rest, axis=1).max() < 1e-12:
             return rest[:0]
         measures = [self._scales, energy_scales(model, self.domain)][self.is_structure :]
+        rest = compressed(rest)
         sets = [family_of(model, scales, rest, None).dominant.right for scales in measures]
         length = min(map(len, sets))
         return np.stack([rows[:length] for rows in sets], axis=1).reshape(-1, model.order)

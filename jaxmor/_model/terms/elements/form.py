@@ -40,6 +40,8 @@ _CHUNK_ENTRIES = 2**15
 """The states that one chunk of elements gathers. Its intermediate values then fit the cache."""
 _PART_ENTRIES, _MOST_PARTS = 2**19, 17
 """The states times the pairs of vectors that are worth a thread, and the most such parts."""
+_STRIDE, _SMALL_ENTRIES = 8, 2**20
+"""Bases are padded to a multiple of this order, while the work stays below about 0.1 s."""
 _MOST_COEFFICIENTS = 2**22
 """A longer tensor takes more time to evaluate than a sample of the elements."""
 
@@ -227,10 +229,13 @@ class Elements(Form):
             return self.project_elements(V, W)
         if self.bases is not None:
             V, W = (base @ x for base, x in zip(self.bases, (V, W)))
-        symmetric = self.has_energy and W is V
+        symmetric, more = self.has_energy and W is V, -r % _STRIDE
+        # On a small mesh, compiling for each order would take longer than all the arithmetic.
+        if more and self.dofs.size * (r + more) ** (degree - 1) < _SMALL_ENTRIES:
+            V, W = (namespace(x).pad(x, ((0, 0), (0, more))) for x in (V, W))
         if degree == 3 and (sums := _on_all_cores(self, V, W, symmetric)) is not None:
-            return as_monomials(sums, symmetric)
-        return [_tabulated(self, V, W, k) for k in range(2, degree + 1)]
+            return [x.leading(r) for x in as_monomials(sums, symmetric)]
+        return [_tabulated(self, V, W, k).leading(r) for k in range(2, degree + 1)]
 
 
 class _Expansion(Taylor):
