@@ -1,8 +1,6 @@
 """Frequency sweeps, and the time to an accurate rail model, beside pyMOR."""
 
 import functools
-import os
-import pathlib
 from typing import Any
 
 import jax
@@ -13,8 +11,8 @@ import meshes
 from rail import rail
 
 from .harness import Case, Job
+from .shared import DATA
 
-DATA = pathlib.Path(os.environ.get("JAXMOR_DATA", "../shared/data"))
 RAIL = DATA / "rail_5177.mat"
 ORDER = 20
 UNSEEN = 1j * np.geomspace(1.3e-6, 77, 120)

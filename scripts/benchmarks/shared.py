@@ -8,7 +8,8 @@ import sys
 from types import ModuleType
 from unittest import mock
 
-SHARED = pathlib.Path(os.environ.get("JAXMOR_DATA", "../shared/data")).parent
+DATA = pathlib.Path(os.environ.get("JAXMOR_DATA", "../shared/data"))
+SHARED = DATA.parent
 TRIALS = SHARED / "trials"
 
 

@@ -28,6 +28,8 @@ _INFINITE = 1e8
 """Stands for `s^-alpha` at s = 0, over its size in the band. It errs by as little as it rounds."""
 _SINGULAR = 500
 """In units of the rounding error, the stiffness below which a direction has none."""
+_FEW_SAMPLES = 8
+"""Per harmonic. Resampling the tangents to the four that suffice pays only from twice as many."""
 
 
 class Scaling(NamedTuple):
@@ -229,7 +231,7 @@ class Balance:
     def jacobian(self, z: Point, load: Real = 1.0) -> Float[AnyArray, "unknowns unknowns+1"]:
         xp, h, (rows, n) = self.xp, self.harmonics, self.shape
         X, omega, at = self.scaled(z), xp.exp(z[-1]), self.waves
-        if len(at.values) <= 8 * h:
+        if len(at.values) <= _FEW_SAMPLES * h:
             slopes = self.tangents(self.motion(z, at, load))
         else:  # Fewer samples give the same sums.
             at = waves(4 * h + 1, h, self.even)

@@ -101,7 +101,8 @@ class Path:
     def correct(self, z: Vector, direction: Vector, exact: bool = False) -> Node | None:
         """Newton's method in the plane through `z` that is normal to `direction`.
 
-        The tangent is that of the last Jacobian, which is renewed at the solution if `exact`.
+        The tangent is that of the last Jacobian. If `exact`, that is one from within the tolerance
+        of the solution.
         """
         row = self.weights(z) ** 2 * direction
         factors, previous, age = Factored(self.jacobian(z), row), np.inf, 0

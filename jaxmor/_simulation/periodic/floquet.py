@@ -173,11 +173,12 @@ def leading_multipliers(
             return None
         xp, (function, size) = balance.xp, plan
         points = balance.pack(orbits.states, xp.log(orbits.omega))
-        if not known:
+        if is_traced(points):
             values = in_groups(function, points, size)
         else:
-            rest = np.array([points[0], *(z for z in points[1:] if z.tobytes() not in known)])
-            known = known | dict(zip((z.tobytes() for z in rest), in_groups(function, rest, size)))
+            if rest := [z for z in points if z.tobytes() not in known]:
+                found = in_groups(function, np.array(rest), size)
+                known = known | {z.tobytes(): x for z, x in zip(rest, found)}
             values = np.array([known[z.tobytes()] for z in points])
     # Any error splits a double multiplier 1 by its root. A rigid motion has one, and so has a free
     # vibration, from a shift in time and a change of energy.
