@@ -21,6 +21,7 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["JAXMOR_NO_CACHE"] = "1"
 
 DATA = pathlib.Path(__file__).resolve().parents[2] / "shared" / "data"
+MAPS = pathlib.Path("/proc/self/maps")
 
 # The older emitters compile faster, and the other cores have tests of their own to compile.
 QUICK_FLAGS = ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
@@ -123,5 +124,6 @@ def dense_in_numpy(monkeypatch):
 def _fresh_module():
     yield
     # Thousands of live executables exhaust the kernel's limit on memory maps.
-    jax.clear_caches()
+    if not MAPS.exists() or MAPS.read_bytes().count(b"\n") > 25_000:
+        jax.clear_caches()
     jaxmor.configure(progress="auto")

@@ -37,6 +37,7 @@ def hyperbolic(x, k):
 
 
 TENSIONS = {quartic: lambda d: d + d**3, hyperbolic: np.sinh}
+STIFFENING = {quartic: lambda d: 1 + 3 * d**2, hyperbolic: np.cosh}
 
 
 def wire(energy=quartic, springs=SPRINGS, C=C):
@@ -44,20 +45,22 @@ def wire(energy=quartic, springs=SPRINGS, C=C):
     return jm.second_order(I, DAMPING * I, BENDING, B, C, H=[term])
 
 
-def restoring(energy, x):
-    return BENDING @ x + SLOPE.T @ (SPRINGS * TENSIONS[energy](SLOPE @ x))
-
-
 def drive(t):
     return 1.5 * jnp.sin(5.1 * t)
 
 
 def integrate(energy, u, ts, x0=0 * B, v0=0 * B, damping=DAMPING, rtol=1e-5):
-    def f(t, z):
-        return np.r_[z[N:], B * u(t) - damping * z[N:] - restoring(energy, z[:N])]
+    I, slope, bending = np.eye(N), SLOPE.toarray(), BENDING.toarray()
 
-    pattern = sp.block_array([[None, sp.eye_array(N)], [BENDING, sp.eye_array(N)]])
-    options = {"rtol": rtol, "atol": 10 * rtol, "jac_sparsity": pattern}
+    def f(t, z):
+        restoring = bending @ z[:N] + (SPRINGS * TENSIONS[energy](slope @ z[:N])) @ slope
+        return np.concatenate([z[N:], B * u(t) - damping * z[N:] - restoring])
+
+    def jacobian(t, z):
+        K = bending + slope.T * (SPRINGS * STIFFENING[energy](slope @ z[:N])) @ slope
+        return sp.csc_array(np.block([[0 * I, I], [-K, -damping * I]]))
+
+    options = {"rtol": rtol, "atol": 10 * rtol, "jac": jacobian}
     return solve_ivp(f, ts[[0, -1]], np.r_[x0, v0], "Radau", ts, **options).y[:N].T
 
 
