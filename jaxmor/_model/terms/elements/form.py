@@ -261,6 +261,8 @@ def _tabulated(form: Elements, V: Array, W: Array, degree: int) -> Monomials:
 
 def _on_all_cores(form: Elements, V: Basis, W: Basis, symmetric: bool) -> list[Array] | None:
     """`_cubic_tensors`, by parts of the mesh whose number does not depend on the machine."""
+    # Which entries of the slopes are zero changes with the shape, and would compile anew.
+    form = dataclasses.replace(form, slopes=(), bases=None)
     count = min(form.dofs.size * V.shape[1] ** 2 // _PART_ENTRIES, _MOST_PARTS, form.rows)
     if count < 3 or not is_eager(form, V, W):
         return _cubic_tensors(form, V, W, symmetric)
