@@ -11,9 +11,8 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import in_numpy
-import jaxmor
 from jaxmor._linalg.solvers.direct.factors import Factors
-from jaxmor._support import is_eager, to_device
+from jaxmor._support import is_eager, settings, to_device
 
 # Tests run side by side, and idle BLAS threads spin.
 threadpool_limits(1, "blas")
@@ -21,7 +20,6 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["JAXMOR_NO_CACHE"] = "1"
 
 DATA = pathlib.Path(__file__).resolve().parents[2] / "shared" / "data"
-MAPS = pathlib.Path("/proc/self/maps")
 
 # The older emitters compile faster, and the other cores have tests of their own to compile.
 QUICK_FLAGS = ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
@@ -124,6 +122,12 @@ def dense_in_numpy(monkeypatch):
 def _fresh_module():
     yield
     # Thousands of live executables exhaust the kernel's limit on memory maps.
-    if not MAPS.exists() or MAPS.read_bytes().count(b"\n") > 25_000:
-        jax.clear_caches()
-    jaxmor.configure(progress="auto")
+    jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def _fresh_settings():
+    """`configure` cannot take a budget back, and the next test would depend on this one."""
+    before = vars(settings).copy()
+    yield
+    vars(settings).update(before)

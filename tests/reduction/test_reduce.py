@@ -74,11 +74,8 @@ def test_a_rank_above_200_is_found_and_not_assumed():
 def test_the_memory_budget_changes_the_chunks_and_not_the_result():
     model, points = many_modes(), jm.Points(1j * np.linspace(0.6, 2.2, 37))
     whole = jm.reduce(model.system, points, 20)
-    try:
-        jm.configure(memory=200_000)
-        streamed = jm.reduce(model.system, points, 20)
-    finally:
-        jm.configure(memory=2**31)
+    jm.configure(memory=200_000)
+    streamed = jm.reduce(model.system, points, 20)
     assert relative(streamed.rom.transfer(1.3j), whole.rom.transfer(1.3j)) < 1e-9
 
 
