@@ -1,7 +1,7 @@
 """`write`: displacements on the mesh, in the formats that ParaView opens."""
 
+import html
 import os
-from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
@@ -75,6 +75,6 @@ def write(
     folder.mkdir(exist_ok=True)
     for k, (time, row) in enumerate(zip(times, states)):
         meshio.write(folder / f"{k}.vtu", meshio.Mesh(nodes, cells, _fields(solid, row)))
-        entries += f'<DataSet timestep="{time!r}" file={quoteattr(f"{folder.name}/{k}.vtu")}/>\n'
+        entries += f'<DataSet timestep="{time!r}" file="{html.escape(folder.name)}/{k}.vtu"/>\n'
     text = f'<VTKFile type="Collection">\n<Collection>\n{entries}</Collection>\n</VTKFile>\n'
     file.write_text(text, encoding="utf-8")

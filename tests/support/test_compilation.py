@@ -54,11 +54,13 @@ def test_a_bound_transfer_method_can_be_jitted():
     assert jax.jit(jm.first_order(-1, 1, 1).transfer)(1.0).item() == 0.5
 
 
-def test_importing_loads_no_optional_dependency():
+def test_importing_loads_no_optional_dependency_and_no_slow_part_of_scipy():
     optional = {"matplotlib", "pymor", "control", "h5py", "skfem", "ipywidgets", "IPython"}
+    # After a plain `import scipy`, these load when they are first used.
+    slow = {"scipy.optimize", "scipy.signal", "scipy.spatial", "scipy.special"}
     program = "import sys, jaxmor; print(*sys.modules)"
     loaded = subprocess.run(
         [sys.executable, "-c", program], capture_output=True, text=True, check=True
     )
     assert "jaxmor.plot" in loaded.stdout.split()
-    assert not optional & set(loaded.stdout.split())
+    assert not (optional | slow) & set(loaded.stdout.split())

@@ -13,9 +13,9 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from jaxtyping import Float
 from scipy.linalg import lapack
-from scipy.optimize import brentq
 
 from ..._support import epsilon, threaded_blas
 
@@ -203,7 +203,7 @@ class Path:
             return test(found[t])
 
         try:
-            t = brentq(value, 0.0, 1.0, xtol=1e-6, maxiter=30, disp=False)
+            t = scipy.optimize.brentq(value, 0.0, 1.0, xtol=1e-6, maxiter=30, disp=False)
         except Stalled:  # As at a corner.
             t = min(found, key=lambda t: abs(value(t)))
         return t, found[t]

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.transform import Rotation
+import scipy
 
 from ..._support import warn
 from .._cells import BY_SIZE
@@ -184,7 +184,8 @@ def _position(model: _Model, instance: Keyword, scope: str) -> None:
         if len(numbers) <= 3:
             points = points + np.pad(numbers, (0, 3 - len(numbers)))
         elif len(numbers) == 7 and (axis := numbers[3:6] - numbers[:3]).any():
-            turn = Rotation.from_rotvec(numbers[6] * axis / np.linalg.norm(axis), degrees=True)
+            angles = numbers[6] * axis / np.linalg.norm(axis)
+            turn = scipy.spatial.transform.Rotation.from_rotvec(angles, degrees=True)
             points = (points - numbers[:3]) @ turn.as_matrix().T + numbers[:3]
         else:
             raise line.error("expected a shift, or two points on an axis and an angle")
