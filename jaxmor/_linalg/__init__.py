@@ -15,5 +15,15 @@ from .solvers import (
     factorize,
     magnitude,
 )
-from .storage import SMALL, Coordinates, Dense, Diagonals, Matrix, combine, coordinates, identity
+from .storage import (
+    SMALL,
+    Coordinates,
+    Dense,
+    Diagonals,
+    HostMatrix,
+    Matrix,
+    combine,
+    coordinates,
+    identity,
+)
 from .sweep import map_rows, run_chunks, sweep, take_rows

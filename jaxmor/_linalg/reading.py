@@ -116,13 +116,15 @@ def _compact(rows: Any, columns: Any, values: Any, shape: tuple[int, int], thin:
     fits = min(shape) <= SMALL and shape[0] * shape[1] <= MAX_ENTRIES // 8
     if thin and shape[0] != shape[1] and fits:
         return Dense(to_device(sp.coo_array((values, (rows, columns)), shape=shape).toarray()))
-    keep = values != 0
-    rows, columns, values = rows[keep], columns[keep], values[keep]
-    distance = columns.astype(np.int64) - rows
-    if shape[0] == shape[1] and len(values) and np.abs(distance).max() <= NARROW_BAND:
-        offsets = np.flatnonzero(np.bincount(distance + NARROW_BAND)) - NARROW_BAND
-        if len(offsets) * shape[0] <= 4 * len(values):
-            position = (np.searchsorted(offsets, distance), rows)
+    if not values.all():
+        rows, columns, values = (x[values != 0] for x in (rows, columns, values))
+    diagonal = np.subtract(columns, rows, dtype=np.int64)
+    lowest, highest = diagonal.min(initial=0), diagonal.max(initial=0)
+    if shape[0] == shape[1] and len(values) and max(-lowest, highest) <= NARROW_BAND:
+        diagonal -= lowest
+        used = np.bincount(diagonal) > 0
+        if len(offsets := np.flatnonzero(used) + lowest) * shape[0] <= 4 * len(values):
+            position = (np.cumsum(used, dtype=np.int32) - 1)[diagonal], rows
             data = sp.coo_array((values, position), shape=(len(offsets), shape[0])).toarray()
             return Diagonals(to_device(data), tuple(offsets.tolist()))
     return coordinates(values, rows, columns, shape)

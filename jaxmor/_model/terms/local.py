@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Inexact
 
-from ..._linalg import LONGEST_ROW, Dense, Matrix, as_matrix
+from ..._linalg import LONGEST_ROW, Dense, HostMatrix, Matrix, as_matrix
 from ..._support import AnyArray, add_up, is_traced, to_device
 from ..sums import MatrixSum, SumLike, as_affine
 from .base import Form, Indices
@@ -30,8 +30,8 @@ def _entries(matrix: Matrix) -> sp.csr_array:
     return sp.csr_array(matrix.to_host() != 0, dtype=float)
 
 
-def submatrix(matrix: Matrix, rows: Any, columns: Any, vector: str | None = None) -> Matrix:
-    return as_matrix(sp.csr_array(matrix.to_host()[rows][:, columns]), "a part of `system`", vector)
+def submatrix(matrix: HostMatrix, rows: Any, columns: Any, vector: str | None = None) -> Matrix:
+    return as_matrix(sp.csr_array(matrix[rows][:, columns]), "a part of `system`", vector)
 
 
 class LocalForm(Form):
@@ -67,12 +67,13 @@ class LocalForm(Form):
             np.unique(np.concatenate([x[:, which].nonzero()[0] for x in factors]))
             for which in (states, inner)
         )
-        reached = driven if self.left is None else self.left.to_host()[:, driven].nonzero()[0]
+        outer = None if self.left is None else self.left.to_host()
+        reached = driven if outer is None else outer[:, driven].nonzero()[0]
         if not len(seen) or not np.isin(reached, states).all():
             return None
         rows = states if self.left is None else seen
-        left = None if self.left is None else submatrix(self.left, states, rows)
-        parts = tuple(submatrix(factor, rows, states) for factor in self.factors)
+        left = None if outer is None else submatrix(outer, states, rows)
+        parts = tuple(submatrix(factor, rows, states) for factor in factors)
         return dataclasses.replace(self, factors=parts, left=left)
 
     def pattern(self, n: int) -> sp.csr_array | None:

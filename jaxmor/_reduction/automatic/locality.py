@@ -17,7 +17,6 @@ import scipy.sparse as sp
 from jaxtyping import Int
 from scipy.sparse.csgraph import breadth_first_order
 
-from ..._linalg import Matrix
 from ..._model import Form, MatrixSum, System, is_expansion, rebuild, submatrix, terms_of
 from ..._support import add_up
 from ..projection import mass_matrix
@@ -47,11 +46,6 @@ class NearPorts(NamedTuple):
         )
 
 
-def _touched(matrix: Matrix, axis: int) -> States:
-    entries = matrix.entries()
-    return np.unique(entries[axis][entries[2] != 0])
-
-
 def _by_distance(system: System, seeds: States) -> States:
     """The states that K connects to the seeds, the nearest first."""
     n = system.order
@@ -66,7 +60,8 @@ def _near(system: System, nearest: States) -> NearPorts | None:
     states, inner, every = np.sort(nearest), nearest[: len(nearest) // 2], slice(None)
 
     def total(like: MatrixSum, *where: Any) -> MatrixSum:
-        return MatrixSum(like.coefficients, tuple(submatrix(x, *where) for x in like.matrices))
+        parts = tuple(submatrix(x.to_host(), *where) for x in like.matrices)
+        return MatrixSum(like.coefficients, parts)
 
     forms = {id(x): x.restrict(states, inner) for term in terms_of(system) for x in term.forms}
     if any(form is None for form in forms.values()):
@@ -83,10 +78,8 @@ def neighbourhoods(system: System, in_time: bool = False) -> Iterator[NearPorts]
     long = system.order >= LONG_MODEL and system.solver in ("tridiagonal", "banded", "partitioned")
     if not long or (in_time and is_expansion(system)):
         return
-    ports = [_touched(x, 0) for x in system.B.matrices] + [
-        _touched(x, 1) for x in system.C.matrices
-    ]
-    seeds = np.unique(np.concatenate(ports))
+    ports = [(x, axis) for axis, port in enumerate((system.B, system.C)) for x in port.matrices]
+    seeds = np.unique(np.concatenate([x.to_host().nonzero()[axis] for x, axis in ports]))
     size = max(_FIRST, 16 * len(seeds))
     order = _by_distance(system, seeds) if size <= _LARGEST_SHARE * system.order else seeds
     while size <= min(len(order), _LARGEST_SHARE * system.order):
