@@ -21,12 +21,26 @@ make_venv() {
     export VIRTUAL_ENV="$PWD/.venv" PATH="$PWD/.venv/bin:$PATH"
 }
 
+# Installs into the environment of the Python $1. uv is used if .venv has it, since it takes a quarter of the
+# time. It knows nothing of pip's settings, such as a mirror, so pip has the last word.
+install_into() {
+    local python=$1 uv=$VIRTUAL_ENV/bin/uv
+    shift
+    { [ -x "$uv" ] && "$uv" pip install --quiet --python "$python" "$@"; } ||
+        pip_into "$python" "$@"
+}
+
+pip_into() {
+    "$VIRTUAL_ENV/bin/python" -m pip --python "$1" install \
+        --quiet --no-compile --disable-pip-version-check "${@:2}"
+}
+
 setup() {
     local extras=$1
     make_venv
     if ! cmp -s pyproject.toml ".venv/installed-$extras"; then
         echo "Installing jaxmor[$extras] into .venv ..."
-        python -m pip install --quiet --no-compile --disable-pip-version-check --editable ".[$extras]"
+        install_into .venv/bin/python --editable ".[$extras]"
         cp pyproject.toml ".venv/installed-$extras"
     fi
 }
