@@ -173,3 +173,31 @@ def test_passivity_takes_parameters_and_names_what_it_cannot_decide():
         jm.is_passive(jm.first_order(-np.eye(2), np.eye(2), np.ones(2)))
     with pytest.raises(ValueError, match="without delays"):
         jm.is_passive(jm.time_delay(-1, 1, 1, delays={1: 0.1}))
+
+
+@pytest.mark.parametrize(
+    ("instant", "delayed"),
+    # The roots at z = 0 of z - 1 + exp(-z), z² - 2 z + 2 - 2 exp(-z), and
+    # z² - 4 z + 6 - (2 z + 6) exp(-z) are double, triple and fourfold.
+    [([[1]], [[-1]]), ([[0, 1], [-2, 2]], [[0, 0], [2, 0]]), ([[0, 1], [-6, 4]], [[0, 0], [6, 2]])],
+)
+def test_a_multiple_root_of_a_delay_equation_is_found(instant, delayed):
+    rng, ones = np.random.default_rng(0), np.ones(len(instant))
+    for tau, shift in zip(10 ** rng.uniform(-2, 2, 25), rng.uniform(-1, 1, 25)):
+        # With z = tau s - shift.
+        A, delays = (instant + shift * np.diag(ones)) / tau, np.exp(shift) * np.array(delayed) / tau
+        rightmost = jm.poles(jm.time_delay(A, ones, ones, delays={tau: delays}))[0]
+        assert abs(tau * rightmost - shift) < (1e-6 if len(ones) == 1 else 1e-3)
+
+
+def test_a_delayed_feedback_of_rank_one_has_no_false_roots():
+    rng = np.random.default_rng(0)
+    for tau in 10 ** rng.uniform(-2, 1, 15):
+        A = rng.normal(size=(5, 5)) - np.diag(np.geomspace(1, 10 ** rng.uniform(0, 3), 5))
+        b, c = rng.normal(size=(2, 5)) * 10 ** rng.uniform(-2, 0.5)
+        s = jm.poles(jm.time_delay(A, b, c, delays={tau: np.outer(b, c)}))
+        # By the determinant lemma the roots are those of `1 - exp(-tau s) c (s - A)⁻¹ b`.
+        inverse = np.linalg.inv(s[:, None, None] * np.eye(5) - A)
+        gain, slope = c @ inverse @ b, c @ (inverse @ inverse) @ b
+        step = (np.exp(tau * s) - gain) / (tau * gain + slope)
+        assert len(s) and np.all(abs(step) < 1e-2 * (abs(s) + 1 / tau))

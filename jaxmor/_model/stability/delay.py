@@ -97,17 +97,27 @@ class DelayEquation:
         far_right = self.roots[self.roots.real * tau > 1]
         return self._polish(np.append(guesses[np.abs(guesses) * tau < count], far_right))
 
+    def _newton_step(self, s: np.ndarray) -> np.ndarray:
+        """`det K / (det K)' = 1 / trace(K⁻¹ K')`, or zero where K is singular to rounding.
+
+        That holds in a whole disk around a multiple root, within which a step would be noise.
+        """
+        K, slope = value_at(self.terms, s), value_at(self.terms, s, slope=True)
+        regular = np.linalg.slogdet(K).sign != 0
+        inverse = np.linalg.inv(np.where(regular[:, None, None], K, np.eye(K.shape[-1]))).mT
+        rounding = np.finfo(float).eps * sum(np.abs(value_at([term], s)) for term in self.terms)
+        # To first order, this sum is the relative error of det K.
+        regular &= np.sum(np.abs(inverse) * rounding, axis=(1, 2)) < 1
+        return regular / np.where(regular, np.sum(inverse * slope, axis=(1, 2)), 1)
+
     def _polish(self, s: np.ndarray) -> np.ndarray:
         """Newton's method on the determinant, which also weeds out artefacts of the collocation."""
         s = s[s.real * self.longest > -30]
         s = s[np.argsort(-s.real)][: max(60, int(np.sum(s.real > 0)) + 20)]
         for _ in range(8):
-            # A nudge keeps K invertible at a root that is exact.
-            near = s + 1e-14 * (np.abs(s) + 1 / self.longest)
-            ratio = np.linalg.solve(value_at(self.terms, near), value_at(self.terms, near, True))
-            step = 1 / np.trace(ratio, axis1=1, axis2=2)
+            step = self._newton_step(s)
             sound = np.abs(step) < np.abs(s) + 1 / self.longest
-            s, step = (near - step)[sound], step[sound]
+            s, step = (s - step)[sound], step[sound]
             s, step = (x[s.real * self.longest > -60] for x in (s, step))
         scale = np.abs(s) + 1 / self.longest
         s, scale = (x[np.abs(step) < 1e-6 * scale] for x in (s, scale))
