@@ -21,8 +21,8 @@ make_venv() {
     export VIRTUAL_ENV="$PWD/.venv" PATH="$PWD/.venv/bin:$PATH"
 }
 
-# Installs into the environment of the Python $1. uv is used if .venv has it, since it takes a quarter of the
-# time. It knows nothing of pip's settings, such as a mirror, so pip has the last word.
+# Installs into the environment of the Python $1. uv takes a quarter of the time, if .venv has it.
+# It knows nothing of pip's settings, such as a mirror, so pip has the last word.
 install_into() {
     local python=$1 uv=$VIRTUAL_ENV/bin/uv
     shift
