@@ -13,7 +13,7 @@ import meshes
 from jaxmor._reduction.automatic import DomainCoverage
 from jaxmor._reduction.constraints.confirmation import confirm_unstable
 from jaxmor._reduction.errors import runs, transient
-from jaxmor._reduction.surrogate import surrogate
+from jaxmor._reduction.surrogate import basis, surrogate
 from jaxmor._reduction.surrogate.schur import SchurForm
 from jaxmor._reduction.surrogate.sweeps import DenseSweeps
 from reference import relative
@@ -229,6 +229,16 @@ def test_a_network_stays_passive_with_a_true_error():
     gap, peak = (np.linalg.matrix_norm(x, ord=2).max() for x in (full - reduced, full))
     assert 0.8 * reduction.error_estimate < gap / peak < 1.05 * reduction.error_estimate
     assert np.linalg.eigvalsh(reduced + reduced.conj().mT).min() > -1e-9
+
+
+def test_the_error_of_a_full_basis_is_not_taken_for_growth(monkeypatch):
+    """Each node leaks, so the impedance is bounded. A false growth can rule out passivity."""
+    monkeypatch.setattr(basis, "MOST", 150)
+    A, B, C, E = meshes.rlc_network(16, 0.5)
+    with pytest.warns(jm.AccuracyWarning, match="stalled at 150"):
+        reduction = jm.reduce(jm.first_order(A, B, C, E=E), order=30, keep="passivity")
+    assert "the constant part" in repr(reduction) and jm.is_passive(reduction.rom)
+    assert np.linalg.norm(reduction.rom.transfer(1e25j), 2) < 1 / 0.5e-4
 
 
 def test_a_search_that_stalls_stops_and_says_so(monkeypatch, capsys):

@@ -12,6 +12,8 @@ from .laurent import CLEARANCE, LaurentPart, circle, expand
 
 _TIGHT = 1e-10
 """The surrogate's accuracy around a pole that is to be kept exactly."""
+_ALWAYS_KEPT = 1e-2
+"""A term of this share of the response is better kept roughly than lost."""
 _SAME = 1e-5
 """Rounding moves a triple pole by about this share."""
 _MOST_SUSPECTS = 12
@@ -123,6 +125,18 @@ def _at_infinity(surrogate: Surrogate, domain: SamplingDomain, far: bool) -> flo
     return radius if far and beyond > 0.5 * near > 0 else None
 
 
+def _error_on(surrogate: Surrogate, domain: SamplingDomain, s: np.ndarray) -> float:
+    """The surrogate's relative error on a circle, where it has just been refined."""
+    if surrogate.basis.is_complete:
+        return 0
+    if surrogate.basis.size < surrogate.basis.most:
+        return 10 * _TIGHT
+    # It could not grow, and its error would be taken for a term of the expansion.
+    rows = domain.at(s[[len(s) // 4]])
+    measured = surrogate.verify(rows, surrogate.model.heights(rows), _TIGHT)
+    return float(np.clip(measured, 10 * _TIGHT, _ALWAYS_KEPT))
+
+
 def find_parts(
     surrogate: Surrogate, domain: SamplingDomain, goal: float, far: bool
 ) -> list[LaurentPart]:
@@ -163,5 +177,5 @@ def find_parts(
     if circles and not surrogate.basis.is_complete:
         around = domain.at(np.concatenate([circle(*x)[:16:3] for x in circles]))
         surrogate.refine(PortLoads(around, inside=0), _TIGHT)
-    error = 0 if surrogate.basis.is_complete else 10 * _TIGHT
+    error = max((_error_on(surrogate, domain, circle(*x)) for x in circles), default=0)
     return [expand(surrogate.model, domain, *x, error) for x in circles]
