@@ -20,6 +20,8 @@ _LIKELY_SHARE = 0.5
 """Of the reference's order: a first guess where the linear response gives none."""
 _REFERENCE_MARGIN = 3
 """The reference's last change is the error of the model before it, so a small margin is enough."""
+_REPEATABLE = 0.97
+"""In its final bases a model's runs differ by rounding, which has moved an error by 1%."""
 
 
 class Selected(NamedTuple):
@@ -172,7 +174,7 @@ def select_in_time(
         further = candidates.estimator if request.amplitude is None else None
         estimator = TransientErrorEstimator(reference, further)
         selection = Selection(candidates, estimator, prunes=True)
-        target = wanted and truncation_budget(wanted, change)
+        target = wanted and _REPEATABLE * truncation_budget(wanted, change)
         if wanted and reference.model.is_costly:
             # A reference that has not settled cannot tell closer candidates apart.
             target = max(target or 0, min(change, 1) / 2)
