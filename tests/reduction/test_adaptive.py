@@ -1,5 +1,7 @@
 """`reduce_adaptive`: the engine at the user's candidates."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -15,21 +17,23 @@ from reference import random_model
 pytestmark = pytest.mark.usefixtures("dense_in_numpy")
 
 
-@pytest.mark.parametrize("name", EXPERIMENTS)
-def test_few_factorizations_match_the_full_oversampling(name, monkeypatch):
-    known, evaluate = {}, frequency.on_diagonal
+# Large enough to be searched. `scripts/accuracy.py adaptive` takes them at the paper's sizes.
+@pytest.mark.parametrize(("name", "n"), [("chafee", 400), ("chain", 400), ("rod", 700)])
+def test_few_factorizations_match_the_full_oversampling(name, n, monkeypatch):
+    whole, known, evaluate = EXPERIMENTS[name], {}, frequency.on_diagonal
+    experiment = dataclasses.replace(whole, build=lambda: whole.build(n), count=200)
 
     def once(system, function, s, p):
         """Both reductions are measured against the same responses of the full model."""
         key = function.name, np.asarray(s).tobytes(), np.asarray(p).tobytes()
-        if system is not EXPERIMENTS[name].system:
+        if system is not experiment.system:
             return evaluate(system, function, s, p)
         if key not in known:
             known[key] = evaluate(system, function, s, p)
         return known[key]
 
     monkeypatch.setattr(frequency, "on_diagonal", once)
-    reduction, error, with_all_points = adaptive_errors(EXPERIMENTS[name], 1e-4)
+    reduction, error, with_all_points = adaptive_errors(experiment, 1e-4)
     assert reduction.converged and reduction.stable
     assert reduction.factorizations <= min(4, len(reduction.points))
     assert error <= 1.2 * with_all_points
