@@ -7,18 +7,25 @@ import pathlib
 import time
 
 import nbformat
+from jupyter_client import AsyncKernelManager
 from nbclient import NotebookClient
 from PIL import Image
 
 NOTEBOOKS = sorted((pathlib.Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
 
 
-def execute(path: pathlib.Path) -> nbformat.NotebookNode:
-    notebook = nbformat.read(path, as_version=4)
-    client = NotebookClient(notebook, timeout=240, record_timing=False)
+def execute(
+    notebook: nbformat.NotebookNode, kernel: AsyncKernelManager | None = None
+) -> nbformat.NotebookNode:
+    """In a kernel of its own, unless one is given."""
+    client = NotebookClient(notebook, kernel, timeout=240, record_timing=False)
     # Acting as the widgets' front end sends messages mid-cell, and the kernel can stall on them.
     client.comm_open_handlers["jupyter.widget"] = lambda message: None
-    client.execute()
+    try:
+        client.execute()
+    finally:
+        if client.kc is not None:
+            client.kc.stop_channels()
     notebook.metadata.pop("widgets", None)
     return notebook
 
@@ -34,7 +41,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("paths", nargs="*", type=pathlib.Path, default=NOTEBOOKS)
     for path in parser.parse_args().paths:
-        start, notebook = time.perf_counter(), execute(path)
+        start, notebook = time.perf_counter(), execute(nbformat.read(path, as_version=4))
         for cell in notebook.cells:
             if cell.cell_type != "code":
                 continue
