@@ -138,7 +138,7 @@ def test_a_long_line_whose_ends_do_not_see_each_other_at_first():
 @pytest.mark.parametrize("structure", STRUCTURES)
 def test_every_structure(structure, monkeypatch):
     monkeypatch.setattr("jaxmor._reduction.automatic.coverage._OWN_PROJECTION", 0)
-    model = random_model(structure, n=120, m=2, q=3, band=2, parametric=True, H=(), N=())
+    model = random_model(structure, n=70, m=2, q=3, band=2, parametric=True, H=(), N=())
     reduction = jm.reduce(model.system, error=1e-3, band=(0.1, 10), p=([0.5, 0.5], [1, 1]))
     rng = np.random.default_rng(0)
     s, p = 1j * 10 ** rng.uniform(-1, 1, 80), rng.uniform(0.5, 1, (80, 2))

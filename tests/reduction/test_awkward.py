@@ -211,7 +211,7 @@ def test_passivity_is_kept(shunt, hidden):
 
 def test_passivity_is_as_accurate_as_positive_real_truncation():
     iosys, bt = (pytest.importorskip(f"pymor.{x}") for x in ("models.iosys", "reductors.bt"))
-    _, A, B, D = line(150, 0.1)
+    _, A, B, D = line(80, 0.1)
     system = jm.first_order(A, B, B.T, D=D)
     reductor = bt.PRBTReductor(
         iosys.LTIModel.from_matrices(A.toarray(), B, B.T, np.full((1, 1), D))

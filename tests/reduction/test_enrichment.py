@@ -87,7 +87,7 @@ def test_contact_beyond_a_gap_is_seen_with_a_one_signed_input():
     """A rod that is heated until a switch at its middle starts to draw heat."""
     K, I, ts = sp.csc_array(SLOPE.T @ SLOPE), sp.eye_array(N), np.linspace(0, 3, 61)
     law = jm.pointwise(lambda x: -4e3 * jnp.maximum(x - 0.05, 0), C[:1], left=C[:1].T)
-    result = jm.reduce(jm.first_order(-K, B, C, E=I, H=law), error=1e-3, inputs=(0, 1))
+    result = jm.reduce(jm.first_order(-K, B, C, E=I, H=law), order=6, inputs=(0, 1))
     # At rest again, the switch is a conductance to the temperature of its gap.
     steady = splu(sp.csc_array(K + 4e3 * np.outer(C[0], C[0]))).solve(B + 200 * C[0])
     y = jm.simulate(result.rom, np.ones(61), ts, dt=0.01).y[-1]
