@@ -231,14 +231,22 @@ def test_a_network_stays_passive_with_a_true_error():
     assert np.linalg.eigvalsh(reduced + reduced.conj().mT).min() > -1e-9
 
 
-def test_the_error_of_a_full_basis_is_not_taken_for_growth(monkeypatch):
-    """Each node leaks, so the impedance is bounded. A false growth can rule out passivity."""
-    monkeypatch.setattr(basis, "MOST", 150)
+@pytest.mark.parametrize("most", [150, 220])
+def test_a_network_that_fills_the_basis_keeps_its_constant_and_no_growth(most, monkeypatch):
+    """Far out the links are open, so a port sees its leak, or a capacitor's short circuit.
+
+    The band leaves no room for that in the smaller basis. In the larger, rounding imitates growth.
+    """
+    monkeypatch.setattr(basis, "MOST", most)
     A, B, C, E = meshes.rlc_network(16, 0.5)
-    with pytest.warns(jm.AccuracyWarning, match="stalled at 150"):
+    with pytest.warns(jm.AccuracyWarning) as caught:
         reduction = jm.reduce(jm.first_order(A, B, C, E=E), order=30, keep="passivity")
+    assert any("stalled at" in str(warning.message) for warning in caught)
     assert "the constant part" in repr(reduction) and jm.is_passive(reduction.rom)
-    assert np.linalg.norm(reduction.rom.transfer(1e25j), 2) < 1 / 0.5e-4
+    exact = np.diag(C @ ((E.diagonal() == 0) / -A.diagonal()))
+    # Passivity may have added a multiple of the identity.
+    gap = np.asarray(reduction.rom.D.matrices[0].dense()) - exact
+    assert np.abs(gap - np.median(np.diag(gap)) * np.eye(len(gap))).max() < 1e-2 * exact.max()
 
 
 def test_a_search_that_stalls_stops_and_says_so(monkeypatch, capsys):

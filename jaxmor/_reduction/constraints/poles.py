@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._model import Roots
+from ..._support import add_up, core_count, to_dense
 from ..sampling import SamplingDomain
 from ..surrogate import PortLoads, ProjectedModel, Surrogate, norms
 from .confirmation import confirm_unstable, ritz_residuals
@@ -12,8 +13,6 @@ from .laurent import CLEARANCE, LaurentPart, circle, expand
 
 _TIGHT = 1e-10
 """The surrogate's accuracy around a pole that is to be kept exactly."""
-_ALWAYS_KEPT = 1e-2
-"""A term of this share of the response is better kept roughly than lost."""
 _SAME = 1e-5
 """Rounding moves a triple pole by about this share."""
 _MOST_SUSPECTS = 12
@@ -125,16 +124,26 @@ def _at_infinity(surrogate: Surrogate, domain: SamplingDomain, far: bool) -> flo
     return radius if far and beyond > 0.5 * near > 0 else None
 
 
-def _error_on(surrogate: Surrogate, domain: SamplingDomain, s: np.ndarray) -> float:
-    """The surrogate's relative error on a circle, where it has just been refined."""
-    if surrogate.basis.is_complete:
-        return 0
-    if surrogate.basis.size < surrogate.basis.most:
-        return 10 * _TIGHT
-    # It could not grow, and its error would be taken for a term of the expansion.
-    rows = domain.at(s[[len(s) // 4]])
-    measured = surrogate.verify(rows, surrogate.model.heights(rows), _TIGHT)
-    return float(np.clip(measured, 10 * _TIGHT, _ALWAYS_KEPT))
+def _confirm_growth(surrogate: Surrogate, domain: SamplingDomain, part: LaurentPart) -> LaurentPart:
+    """The part at infinity, without any growth that the surrogate's true error could explain.
+
+    Rounding leaves the projected E not quite singular, which adds a smooth term in s. That does
+    not show in the expansion's tail, and no reduced model that kept it need be passive.
+    """
+    if surrogate.basis.is_complete or not part.responses[1:].any():
+        return part
+    full, rows = surrogate.full, domain.at(np.array([part.radius]))
+    B, C = (
+        add_up(g * to_dense(x) for g, x in zip(full.gains(left, rows.sigma, rows.p)[0], ports))
+        for left, ports in zip((False, True), full.ports)
+    )
+    # An iterative solve starts from the surrogate, and shares its rounding errors this far out.
+    true = C.T @ surrogate.factors.factor(part.radius, rows.p[0]).solve(B, False, core_count())
+    error = norms(true - surrogate.model.solve(rows, vectors=False).responses[0])[0]
+    # A false term is about as large as the error. A solve that fails refutes nothing.
+    floor = max(part.floor, 2 * float(np.nan_to_num(error, posinf=0)))
+    kept = np.r_[True, norms(part.responses[1:]) > floor]
+    return part._replace(responses=part.responses * kept[:, None, None], floor=floor)
 
 
 def find_parts(
@@ -176,6 +185,8 @@ def find_parts(
         circles.append((complex(np.inf), outer))
     if circles and not surrogate.basis.is_complete:
         around = domain.at(np.concatenate([circle(*x)[:16:3] for x in circles]))
-        surrogate.refine(PortLoads(around, inside=0), _TIGHT)
-    error = max((_error_on(surrogate, domain, circle(*x)) for x in circles), default=0)
-    return [expand(surrogate.model, domain, *x, error) for x in circles]
+        with surrogate.basis.reserve():
+            surrogate.refine(PortLoads(around, inside=0), _TIGHT)
+    error = 0 if surrogate.basis.is_complete else 10 * _TIGHT
+    parts = [expand(surrogate.model, domain, *x, error) for x in circles]
+    return [_confirm_growth(surrogate, domain, x) if np.isinf(x.centre) else x for x in parts]

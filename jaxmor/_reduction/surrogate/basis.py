@@ -1,5 +1,8 @@
 """One real basis for the right and the left vectors, and the projections that grow with it."""
 
+import contextlib
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Float
@@ -11,6 +14,8 @@ from .projected import ProjectedModel, ScaledBasis
 
 MOST = 1200
 """The largest basis: beyond it, a sweep of the projected model costs more than it saves."""
+_RESERVE = 200
+"""Further vectors for the parts that are kept exactly, which take a few for each port."""
 _MOST_BYTES = 6e9
 """The largest basis of a long model. It is fixed, so that no result depends on the machine."""
 _SKETCH = 192
@@ -39,16 +44,17 @@ class SearchBasis:
 
     def __init__(self, full: FullModel, scales: Float[np.ndarray, "2 n"]):
         self.full, self.scales, self.size, self.sketch = full, scales, 0, _sketch(full.n)
-        self.most = int(min(full.n, MOST, max(32, _MOST_BYTES / (8 * full.n))))
+        self._capacity = room = int(min(full.n, MOST + _RESERVE, max(32, _MOST_BYTES / 8 / full.n)))
+        self.most = min(room, MOST)
         # Pages that are never written take no memory.
-        self._Q = np.empty((int(min(self.most, machine_memory() / (16 * full.n))), full.n))
+        self._Q = np.empty((int(min(room, machine_memory() / (16 * full.n))), full.n))
         dtype, terms = np.result_type(float, *(x.dtype for x in full.K)), len(full.K)
-        self._K = np.zeros((terms, self.most, self.most), dtype)
+        self._K = np.zeros((terms, room, room), dtype)
         self._ports = [np.zeros((len(x), 0, x[0].shape[1])) for x in full.ports]
         # Scaled sums, since those of K itself would depend on the units of the other side.
         self._sums = np.array(full.each(lambda i: magnitude_sums(full.K[i], scales)))
-        self._sizes = np.zeros((terms, 2, self.most))
-        self._images = np.zeros((2, terms, _SKETCH, self.most), dtype)
+        self._sizes = np.zeros((terms, 2, room))
+        self._images = np.zeros((2, terms, _SKETCH, room), dtype)
         self.sketched_ports = [
             np.stack([self.shrink(left, to_dense(x)) for x in full.ports[left]])
             for left in (False, True)
@@ -57,6 +63,15 @@ class SearchBasis:
     @property
     def is_complete(self) -> bool:
         return self.size == self.full.n
+
+    @contextlib.contextmanager
+    def reserve(self) -> Iterator[None]:
+        """Let the basis grow past its usual limit, which the band alone may have reached."""
+        usual, self.most = self.most, self._capacity
+        try:
+            yield
+        finally:
+            self.most = usual
 
     def shrink(self, left: bool, residuals: Columns) -> Columns:
         return times(self.sketch, self.scales[int(not left), :, None] * residuals)
