@@ -117,16 +117,19 @@ def _compact(rows: Any, columns: Any, values: Any, shape: tuple[int, int], thin:
     if thin and shape[0] != shape[1] and fits:
         return Dense(to_device(sp.coo_array((values, (rows, columns)), shape=shape).toarray()))
     if not values.all():
-        rows, columns, values = (x[values != 0] for x in (rows, columns, values))
-    diagonal = np.subtract(columns, rows, dtype=np.int64)
-    lowest, highest = diagonal.min(initial=0), diagonal.max(initial=0)
+        keep = values != 0
+        rows, columns, values = rows[keep], columns[keep], values[keep]
+    # Reading a long model is bound by memory, so each array here is as small as it can be.
+    diagonal = np.subtract(columns, rows, dtype=np.int32)
+    lowest, highest = int(diagonal.min(initial=0)), int(diagonal.max(initial=0))
     if shape[0] == shape[1] and len(values) and max(-lowest, highest) <= NARROW_BAND:
         diagonal -= lowest
-        used = np.bincount(diagonal) > 0
+        used = np.zeros(highest - lowest + 1, bool)
+        used[diagonal] = True
         if len(offsets := np.flatnonzero(used) + lowest) * shape[0] <= 4 * len(values):
-            position = (np.cumsum(used, dtype=np.int32) - 1)[diagonal], rows
-            data = sp.coo_array((values, position), shape=(len(offsets), shape[0])).toarray()
-            return Diagonals(to_device(data), tuple(offsets.tolist()))
+            slots = diagonal if used.all() else (np.cumsum(used, dtype=np.int32) - 1)[diagonal]
+            data = sp.coo_array((values, (slots, rows)), shape=(len(offsets), shape[0])).toarray()
+            return Diagonals(to_device(data, copy=False), tuple(offsets.tolist()))
     return coordinates(values, rows, columns, shape)
 
 

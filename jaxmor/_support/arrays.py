@@ -64,12 +64,15 @@ def epsilon() -> float:
     return float(np.finfo(real_dtype()).eps)
 
 
-def to_device(array: ArrayLike) -> jax.Array:
-    """A JAX copy of the array that stays concrete even while a caller is being traced."""
+def to_device(array: ArrayLike, copy: bool = True) -> jax.Array:
+    """A JAX copy of the array that stays concrete even while a caller is being traced.
+
+    Without `copy` it may share the array's memory, which then nobody must change.
+    """
     if isinstance(array, jax.Array):
         return array
     with jax.ensure_compile_time_eval():
-        return jax.device_put(np.array(array, order="C"))
+        return jax.device_put((np.array if copy else np.asarray)(array, order="C"))
 
 
 def norm(x: SameArray, axis: int | tuple[int, ...] | None = None) -> SameArray:
