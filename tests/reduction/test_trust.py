@@ -243,6 +243,7 @@ def test_a_network_that_fills_the_basis_keeps_its_constant_and_no_growth(most, m
         reduction = jm.reduce(jm.first_order(A, B, C, E=E), order=30, keep="passivity")
     assert any("stalled at" in str(warning.message) for warning in caught)
     assert "the constant part" in repr(reduction) and jm.is_passive(reduction.rom)
+    assert np.linalg.norm(reduction.rom.transfer(1e25j), 2) < 1 / 0.5e-4
     exact = np.diag(C @ ((E.diagonal() == 0) / -A.diagonal()))
     # Passivity may have added a multiple of the identity.
     gap = np.asarray(reduction.rom.D.matrices[0].dense()) - exact

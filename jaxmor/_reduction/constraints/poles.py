@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..._model import Roots
-from ..._support import add_up, core_count, to_dense
+from ..._support import core_count
 from ..sampling import SamplingDomain
 from ..surrogate import PortLoads, ProjectedModel, Surrogate, norms
 from .confirmation import confirm_unstable, ritz_residuals
@@ -132,12 +132,10 @@ def _confirm_growth(surrogate: Surrogate, domain: SamplingDomain, part: LaurentP
     """
     if surrogate.basis.is_complete or not part.responses[1:].any():
         return part
-    full, rows = surrogate.full, domain.at(np.array([part.radius]))
-    B, C = (
-        add_up(g * to_dense(x) for g, x in zip(full.gains(left, rows.sigma, rows.p)[0], ports))
-        for left, ports in zip((False, True), full.ports)
-    )
-    # An iterative solve starts from the surrogate, and shares its rounding errors this far out.
+    rows = domain.at(np.array([part.radius]))
+    B = surrogate.full.drive(False, rows.sigma, rows.p, rows.b[0])
+    C = surrogate.full.drive(True, rows.sigma, rows.p, rows.c[0])
+    # This far out, the iterative solve of `Surrogate.verify` can miss that error.
     true = C.T @ surrogate.factors.factor(part.radius, rows.p[0]).solve(B, False, core_count())
     error = norms(true - surrogate.model.solve(rows, vectors=False).responses[0])[0]
     # A false term is about as large as the error. A solve that fails refutes nothing.
