@@ -1,4 +1,3 @@
-import contextlib
 import gc
 import os
 import pathlib
@@ -6,13 +5,11 @@ import subprocess
 import sys
 
 import jax
-import numpy as np
 import pytest
 from threadpoolctl import threadpool_limits
 
-import in_numpy
 from jaxmor._linalg.solvers.direct.factors import Factors
-from jaxmor._support import is_eager, settings, to_device
+from jaxmor._support import settings
 
 # Tests run side by side, and idle BLAS threads spin.
 threadpool_limits(1, "blas")
@@ -96,26 +93,6 @@ def factorizations(monkeypatch):
 
     monkeypatch.setattr(Factors, "_factor", factor)
     return made
-
-
-@pytest.fixture
-def dense_in_numpy(monkeypatch):
-    """For a test that only measures with small dense models: each new order would be compiled.
-
-    Traced values, every other solver and a nearly singular K still take the library's route.
-    """
-    module = sys.modules["jaxmor._model.transfer"]
-    compiled = module.sample
-
-    def sample(system, kind, s, p):
-        if system.solver == "dense" and system.order <= 100 and is_eager(system, s, p):
-            with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-                values = in_numpy.sample(system, kind, np.asarray(s), np.asarray(p))
-                if np.isfinite(values).all():
-                    return to_device(values), np.zeros(len(values), bool)
-        return compiled(system, kind, s, p)
-
-    monkeypatch.setattr(module, "sample", sample)
 
 
 @pytest.fixture(autouse=True, scope="module")

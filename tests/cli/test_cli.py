@@ -21,7 +21,6 @@ from jaxmor._io.saving import save
 from jaxmor._reduction.automatic.pipeline import find_band
 from reference import relative, rlc, slicot
 
-pytestmark = pytest.mark.usefixtures("dense_in_numpy")
 ONES = np.ones((4, 1))
 SMALL = {"A": -np.diag([1.0, 3, 10, 30]), "B": ONES, "C": ONES.T}
 

@@ -12,7 +12,6 @@ import jaxmor as jm
 from jaxmor._cli import main
 from reference import relative
 
-pytestmark = pytest.mark.usefixtures("dense_in_numpy")
 SOLID = "bar.inp --young 2e5 --poisson 0.3 --density 8e-9 --fixed root"
 
 

@@ -14,7 +14,6 @@ from jaxmor._io.convert.pymor import from_pymor, to_pymor
 from jaxmor._io.convert.signal import from_scipy, to_scipy
 from reference import random_model, relative
 
-pytestmark = pytest.mark.usefixtures("dense_in_numpy")
 S = np.array([0.3j, 2j, 1 + 5j])
 P = [0.4, 0.7]
 I, ONES = np.eye(3), np.ones((3, 1))

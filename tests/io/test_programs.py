@@ -22,7 +22,6 @@ from reference import relative
 
 pytestmark = [
     pytest.mark.filterwarnings("error::UserWarning"),
-    pytest.mark.usefixtures("dense_in_numpy"),
 ]
 
 # The last direction has no mass, so a list of entries does not show the size of M.

@@ -15,7 +15,6 @@ from jaxmor._model.terms.elements.degrees import polynomial_degree
 from jaxmor._reduction.hyperreduction.elements import sparse_weights
 from reference import relative
 
-pytestmark = pytest.mark.usefixtures("dense_in_numpy")
 N, RANDOM = 70, np.random.default_rng(0)
 DOFS, SPRINGS = np.c_[np.arange(N) - 1, np.arange(N)], RANDOM.uniform(1, 2, N)
 ACROSS, I, B = np.eye(N) - np.eye(N, k=-1), np.eye(N), np.eye(N)[3]

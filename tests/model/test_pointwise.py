@@ -45,7 +45,6 @@ def force(system, x, p):
     return polynomial_at(system, x, np.zeros(1), p) - system.K(0.0, p) @ x
 
 
-@pytest.mark.usefixtures("dense_in_numpy")
 def test_the_slope_joins_K_once_and_the_taylor_terms_are_the_kernels():
     system, s, p = reactor(), np.array([1j, 2 + 1j, 0.5j, 3.0]), 0.7
     slope = A - p * L @ (F + 0.5 * G)

@@ -11,8 +11,6 @@ import jaxmor as jm
 from jaxmor._linalg.jacobian import sparse_jacobian
 from reference import kron, relative, symmetrized
 
-pytestmark = pytest.mark.usefixtures("dense_in_numpy")
-
 
 def diffusion(n):
     return n * sp.diags_array([1.0, -2.0, 1.2], offsets=[-1, 0, 1], shape=(n, n)) - sp.eye_array(n)

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-import in_numpy
 import jaxmor as jm
 from jaxmor._model import Term
 from reference import STRUCTURES, kron, random_model, relative, slicot, symmetrized
@@ -20,10 +19,6 @@ def test_mimo_parametric_transfer_functions_equal_kronecker_formulas(structure):
     assert relative(system.transfer(S[0], p), model.F_L(S[0], p)) < 1e-12
     assert relative(system.transfer_H(S[:4], p), model.F_H(S[:4], p)) < 1e-12
     assert relative(system.transfer_N(S[:3], p), model.F_N(S[:3], p)) < 1e-12
-    # Other tests measure with this stand-in.
-    for kind, s in {"L": S[:1], "H": S[:4], "N": S[:3]}.items():
-        exact = getattr(model, f"F_{kind}")(s[0] if kind == "L" else s, p)
-        assert relative(in_numpy.sample(system, kind, np.array([s]), p[None])[0], exact) < 1e-12
 
 
 @pytest.mark.parametrize("complex_valued", [False, True])

@@ -11,7 +11,6 @@ import jaxmor as jm
 from jaxmor import plot
 from reference import random_model, relative
 
-pytestmark = pytest.mark.usefixtures("dense_in_numpy")
 matplotlib = pytest.importorskip("matplotlib")
 matplotlib.use("agg")
 pyplot = pytest.importorskip("matplotlib.pyplot")

@@ -14,8 +14,6 @@ from jaxmor._reduction.comparison import frequency
 from jaxmor._reduction.truncation import lowest
 from reference import random_model
 
-pytestmark = pytest.mark.usefixtures("dense_in_numpy")
-
 
 # Large enough to be searched. `scripts/accuracy.py adaptive` takes them at the paper's sizes.
 @pytest.mark.parametrize(("name", "n"), [("chafee", 400), ("chain", 400), ("rod", 700)])

@@ -15,7 +15,6 @@ from jaxmor._reduction.errors import runs
 from jaxmor._reduction.sampling.intermodulation import _all_forces, intermodulation
 from reference import relative
 
-pytestmark = pytest.mark.usefixtures("dense_in_numpy")
 TS, BAND = np.linspace(0, 3, 151), (0.3, 100)
 INPUTS = [2.5 * (np.cos(2 * np.pi * TS) + 1), 5 * np.sin(7 * TS), -5 * np.exp(-TS)]
 

@@ -14,8 +14,6 @@ from jaxmor._reduction.surrogate import Surrogate, basis
 from jaxmor._support.settings import settings
 from reference import STRUCTURES, random_model, relative
 
-pytestmark = pytest.mark.usefixtures("dense_in_numpy")
-
 
 def true_error(K, B, C, rom, omega, p=None):
     """Over the peak, by SuperLU for the full model and by NumPy for the reduced one."""

@@ -10,8 +10,6 @@ import jaxmor as jm
 import meshes
 from reference import relative
 
-pytestmark = pytest.mark.usefixtures("dense_in_numpy")
-
 
 # Up to 600 states, a model is solved whole. The last seeds have poles that a search can miss.
 @pytest.mark.parametrize(

@@ -14,7 +14,6 @@ from scipy.sparse.linalg import splu
 
 import jaxmor as jm
 
-pytestmark = pytest.mark.usefixtures("dense_in_numpy")
 P, ONE = jm.parameter, np.ones((1, 1))
 S = 1j * np.geomspace(1e-5, 1e4, 13)
 

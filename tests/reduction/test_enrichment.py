@@ -19,7 +19,6 @@ from jaxmor._reduction.surrogate import ForceLoads
 from jaxmor._simulation import Forced
 from reference import relative
 
-pytestmark = pytest.mark.usefixtures("dense_in_numpy")
 N = 120
 DOFS, SPRINGS = np.c_[np.arange(-1, N), np.r_[:N, -1]], np.linspace(1, 2, N + 1)
 SLOPE = N * sp.csr_array(sp.eye_array(N + 1, N) - sp.eye_array(N + 1, N, k=-1))

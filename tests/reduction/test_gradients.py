@@ -11,7 +11,6 @@ from reference import random_model, relative
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::jaxmor.StabilityWarning"),
-    pytest.mark.usefixtures("dense_in_numpy"),
 ]
 P = np.array([0.9, 1.1])
 

@@ -12,8 +12,6 @@ from jaxmor._reduction.surrogate import full
 from jaxmor._reduction.tuning import descent, projected
 from reference import relative
 
-pytestmark = pytest.mark.usefixtures("dense_in_numpy")
-
 
 def test_tuning_a_sparse_model_factors_rarely_and_lowers_the_true_error(
     monkeypatch, factorizations

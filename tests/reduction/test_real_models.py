@@ -11,8 +11,6 @@ import jaxmor as jm
 import rail
 from reference import relative, rlc
 
-pytestmark = pytest.mark.usefixtures("dense_in_numpy")
-
 
 def mesh(side=10):
     """E, A and B of convection and diffusion in a cube, on trilinear elements."""

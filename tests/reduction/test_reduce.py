@@ -13,7 +13,6 @@ from reference import STRUCTURES, Model, random_model, relative
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::jaxmor.StabilityWarning"),
-    pytest.mark.usefixtures("dense_in_numpy"),
 ]
 BOX = ([0.5, 0.5], [1.5, 1.5])
 

@@ -15,8 +15,6 @@ import jaxmor as jm
 import meshes
 from reference import relative
 
-pytestmark = pytest.mark.usefixtures("dense_in_numpy")
-
 
 def entrywise(K, B, C, omega, pattern):
     """The gradient of the sum of `abs(H)**2` to the entries of a matrix that is added to K."""

@@ -18,8 +18,6 @@ from jaxmor._reduction.surrogate.schur import SchurForm
 from jaxmor._reduction.surrogate.sweeps import DenseSweeps
 from reference import relative
 
-pytestmark = pytest.mark.usefixtures("dense_in_numpy")
-
 
 def responses(system, s):
     """By SuperLU, for a K that is a polynomial in s."""

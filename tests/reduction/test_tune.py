@@ -14,7 +14,6 @@ from experiments import CHAFEE
 from jaxmor._reduction.tuning import losses
 from reference import relative
 
-pytestmark = pytest.mark.usefixtures("dense_in_numpy")
 RATES = np.geomspace(1, 100, 12)
 LAGS = jm.first_order(-np.diag(RATES), np.ones(12), np.sqrt(RATES))
 

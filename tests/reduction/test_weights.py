@@ -8,8 +8,6 @@ import jaxmor as jm
 from jaxmor._reduction.interpolatory.weights import quadrature
 from reference import relative, slicot
 
-pytestmark = pytest.mark.usefixtures("dense_in_numpy")
-
 
 @pytest.mark.parametrize(("name", "count"), [("building", 10), ("heat", 6)])
 def test_the_singular_values_are_the_published_hankel_singular_values(data, name, count):

@@ -203,7 +203,6 @@ def _structures():
     }
 
 
-@pytest.mark.usefixtures("dense_in_numpy")
 @pytest.mark.parametrize("name", _structures())
 def test_steady_response_matches_the_transfer_function(name):
     system, omega, direction = _structures()[name](), 1.3, np.array([1.0, -0.5])
