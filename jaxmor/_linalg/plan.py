@@ -2,9 +2,7 @@
 
 from typing import NamedTuple
 
-import jax
-
-from .._support import core_count, settings
+from .._support import core_count, on_cpu, settings
 from .solvers import Solver
 
 _CPU_CHUNK = 64
@@ -23,13 +21,12 @@ class Plan(NamedTuple):
 
 def plan_sweep(solver: Solver, n: int, count: int, vectors: int) -> Plan:
     """Plan for `count` points that each keep `vectors` complex vectors of length `n`."""
-    on_cpu = jax.default_backend() == "cpu"
     kept = 16 * n * vectors
     working = 16 * n * solver.entries_per_row(n) + 2 * kept
     fitting = max(1, int(settings.memory // (working + kept)))
-    threads = min(core_count(), fitting) if on_cpu and not solver.uses_all_cores else 1
+    threads = min(core_count(), fitting) if on_cpu() and not solver.uses_all_cores else 1
     at_once, most = solver.cpu_points(_CPU_CHUNK)
-    if on_cpu or solver.name == "sparse":
+    if on_cpu() or solver.name == "sparse":
         # Each call touches its working memory afresh, so leave half the budget to long chunks.
         lanes = max(1, min(count, at_once, fitting // (2 * threads)))
     else:

@@ -4,14 +4,13 @@ import collections
 import contextlib
 import functools
 from collections.abc import Callable, Generator
-from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .._support import is_eager, progress_bar, quick_jit, serial_blas, to_device
+from .._support import Task, is_eager, progress_bar, quick_jit, serial_blas, to_device
 from .plan import Plan
 
 
@@ -53,14 +52,18 @@ def run_chunks(
     with (
         serial_blas() if threads > 1 else contextlib.nullcontext(),
         progress_bar(count, "solving", "point") as bar,
-        ThreadPoolExecutor(threads) as pool,
     ):
-        pending = collections.deque(pool.submit(run, start) for start in starts[:threads])
-        for i, start in enumerate(starts):
-            result = pending.popleft().result()
-            pending.extend(pool.submit(run, s) for s in starts[i + threads : i + threads + 1])
-            bar.update(min(size, count - start))
-            yield result
+        pending = collections.deque(Task(run, start) for start in starts[:threads])
+        try:
+            for start in starts:
+                result = pending.popleft().result()
+                if (later := start + threads * size) < count:
+                    pending.append(Task(run, later))
+                bar.update(min(size, count - start))
+                yield result
+        finally:
+            for unwanted in pending:
+                unwanted.abandon()
 
 
 @quick_jit(0, 1)

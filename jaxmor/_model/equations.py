@@ -47,7 +47,7 @@ class Equations(eqx.Module):
         return vars(self) | {"_validity": validity_of(self)}
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        for name, value in ({"_names": Names()} | state).items():
+        for name, value in state.items():
             object.__setattr__(self, name, value)
 
     @property

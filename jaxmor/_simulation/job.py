@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._model import System
-from .._support import AnyArray, epsilon, quick_jit
+from .._support import AnyArray, epsilon, on_cpu, quick_jit
 from .plan import StepPlan
 from .problem import TimeProblem, pose_problem, probe_response
 from .signals import Signal
@@ -91,7 +91,7 @@ _run_fused = quick_jit(only="ynn")(_run)
 
 def run_alone(job: SimulationInputs, p: AnyArray) -> tuple[RawSolution, Array | None]:
     """For a call outside all transformations, whose loop over time can be one kernel."""
-    if job.system.solver == "dense" and jax.default_backend() == "cpu":
+    if job.system.solver == "dense" and on_cpu():
         # Which operations a kernel can hold differs between versions of XLA.
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             return _run_fused(dataclasses.replace(job, plan=job.plan._replace(fused=True)), p)

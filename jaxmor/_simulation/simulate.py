@@ -31,6 +31,7 @@ from .._support import (
     fail_if,
     is_eager,
     namespace,
+    on_cpu,
     real_dtype,
     to_device,
     warn_if,
@@ -209,7 +210,7 @@ def _execute(job: SimulationInputs, p: Any, eager: bool) -> tuple[RawSolution, A
 
 
 def _plan_batch(system: System, count: int) -> Plan:
-    threads = 1 if jax.default_backend() != "cpu" or system.solver == "sparse" else core_count()
+    threads = core_count() if on_cpu() and system.solver != "sparse" else 1
     # A step keeps some forty vectors, and the runs in one chunk wait for the slowest.
     fitting = plan_sweep(solver_of(system), system.order, count, 40).lanes
     rounds = -(-count // (threads * (min(fitting, 64) if threads > 1 else fitting)))

@@ -35,11 +35,13 @@ from .checks import (
 )
 from .compile import kernel_hint, one_kernel, quick_jit
 from .derivatives import along, derivatives
+from .devices import on_cpu
 from .optional import require
 from .progress import progress_bar, stages
 from .settings import check_fits, configure, machine_memory, settings
 from .snapshot import Snapshot
 from .threads import (
+    Task,
     batches_can_deadlock,
     compiled_side_by_side,
     core_count,

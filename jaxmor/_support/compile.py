@@ -12,7 +12,10 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import PyTree
 
 from .arrays import is_eager
+from .devices import platform
 from .threads import core_count
+
+Options = tuple[tuple[str, Any], ...]
 
 _SKIPPED_PASSES = (
     # Each core already has a chunk of its own, so splitting an operation only adds waiting.
@@ -23,7 +26,7 @@ _SKIPPED_PASSES = (
     # This one removes `optimization_barrier` before the fusions that it is there to stop.
     "cse_barrier_expander",
 )
-_options: dict[str, Any] = {
+_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": ",".join(_SKIPPED_PASSES),
     "xla_cpu_experimental_ynn_fusion_type": "",  # Its kernels split themselves over the cores.
     # A third off the compile time. A lower optimization level would save more, but runs slower.
@@ -43,6 +46,23 @@ def _raise_from_host(text: str) -> None:
             raise kind(message) from None
 
 
+def _is_accepted(options: Options) -> bool:
+    try:
+        jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+@functools.cache
+def _known_options() -> Options:
+    """XLA retires options without notice, so an empty program tries them first."""
+    options = tuple(_OPTIONS.items())
+    if _is_accepted(options):
+        return options
+    return tuple(option for option in options if _is_accepted((option,)))
+
+
 def quick_jit(
     *static: int, only: str = ""
 ) -> Callable[[Callable[..., PyTree]], Callable[..., PyTree]]:
@@ -52,24 +72,22 @@ def quick_jit(
     """
 
     def decorate(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        plain = jax.jit(function, static_argnums=static)
+
         @functools.cache
-        def compiled(*options: tuple[str, Any]) -> Callable[..., PyTree]:
-            return jax.jit(function, static_argnums=static, compiler_options=dict(options) or None)
+        def with_options() -> Callable[..., PyTree]:
+            options = {name: value for name, value in _known_options() if only in name}
+            return jax.jit(function, static_argnums=static, compiler_options=options)
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
-            outermost = jax.default_backend() == "cpu" and is_eager(arguments)
-            options = [option for option in _options.items() if outermost and only in option[0]]
+            is_outermost = platform() == "cpu" and is_eager(arguments)
+            compiled = with_options() if is_outermost else plain
             try:
-                return compiled(*options)(*arguments)
+                return compiled(*arguments)
             except (jax.errors.JaxRuntimeError, ValueError) as error:
                 _raise_from_host(str(error))
-                # XLA retires options without notice, and names the one it does not know.
-                retired = [name for name, _ in options if name in str(error)]
-                if not retired:
-                    raise
-                _options.pop(retired[0], None)
-                return call(*arguments)
+                raise
 
         return call
 

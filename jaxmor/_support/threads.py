@@ -1,17 +1,21 @@
-"""Sharing the CPU's cores between our threads and those of BLAS and LAPACK."""
+"""One pool of threads, which shares the CPU's cores with BLAS and LAPACK."""
 
+import collections
 import contextlib
+import contextvars
 import functools
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 import jax
 import scipy.linalg  # noqa: F401  (loads the BLAS that JAX and SuperLU call)
 from jaxtyping import PyTree
 from threadpoolctl import ThreadpoolController
+
+from .devices import platform
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -19,7 +23,12 @@ R = TypeVar("R")
 _THREADED_FROM = 3e8
 """Fewer multiplications take less time than the threads of BLAS spin afterwards."""
 
-_lock, _owner = threading.Lock(), threading.local()
+_JAX_CONTEXTS = [x for x in vars(jax).values() if isinstance(x, type(jax.enable_x64))]
+"""All that `with jax.name(value)` can set, which JAX keeps for each thread alone."""
+
+_blas_lock = threading.Lock()
+_spare_blas_threads = contextvars.ContextVar("spare_blas_threads", default=0)
+"""What the user allows, for the one thread that may lift the limit of `serial_blas`."""
 
 
 def core_count() -> int:
@@ -39,29 +48,87 @@ def serial_blas() -> Iterator[None]:
     # The limit is process-wide, and threadpoolctl lets only the thread that set it change it
     # until its context ends. So the first user alone sets it, and lifts it.
     with contextlib.ExitStack() as stack:
-        if _lock.acquire(blocking=False):
-            stack.callback(_lock.release)
-            _owner.allowed = min((x.num_threads for x in _controller().lib_controllers), default=1)
-            stack.callback(delattr, _owner, "allowed")
+        if _blas_lock.acquire(blocking=False):
+            stack.callback(_blas_lock.release)
+            allowed = min((x.num_threads for x in _controller().lib_controllers), default=1)
+            stack.callback(_spare_blas_threads.reset, _spare_blas_threads.set(allowed))
             stack.enter_context(_controller().limit(limits=1))
         yield
 
 
 def threaded_blas(products: float) -> contextlib.AbstractContextManager:
     """Within `serial_blas`, the threads that the user allows, if a call has enough `products`."""
-    if products > _THREADED_FROM and hasattr(_owner, "allowed"):
-        return _controller().limit(limits=_owner.allowed)
+    allowed = _spare_blas_threads.get()
+    if allowed and products > _THREADED_FROM:
+        return _controller().limit(limits=allowed)
     return contextlib.nullcontext()
 
 
 @functools.cache
-def _workers() -> ThreadPoolExecutor:
+def _pool() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(core_count(), "jaxmor")
 
 
+class Task(Generic[R]):
+    """A call that starts on the pool, within the caller's contexts of JAX and of Python."""
+
+    def __init__(self, function: Callable[..., R], *arguments: object):
+        settings = [(setting, setting.value) for setting in _JAX_CONTEXTS]
+
+        def call() -> R:
+            _spare_blas_threads.set(0)
+            with contextlib.ExitStack() as stack:
+                for setting, value in settings:
+                    if setting.value != value:
+                        stack.enter_context(setting(value))
+                return function(*arguments)
+
+        self._call = functools.partial(contextvars.copy_context().run, call)
+        self._future = _pool().submit(self._call)
+
+    @property
+    def is_done(self) -> bool:
+        return self._future.done()
+
+    def result(self) -> R:
+        """If no thread has begun the call, the caller makes it. So tasks may wait for tasks."""
+        if self._future.cancel():
+            return self._call()
+        return self._future.result()
+
+    def abandon(self) -> None:
+        """Return once the call can no longer run, whatever has become of it."""
+        if not self._future.cancel():
+            self._future.exception()
+
+
 def side_by_side(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
-    """`map` on one thread a core, for a function that releases the GIL and does not call this."""
-    return list((_workers().map if len(items) > 1 else map)(function, items))
+    """`map` on one thread a core, for a function that releases the GIL."""
+    if len(items) < 2:
+        return list(map(function, items))
+    waiting = collections.deque(enumerate(items))
+    results: dict[int, R] = {}
+
+    def work() -> None:
+        try:
+            while True:
+                try:
+                    index, item = waiting.popleft()
+                except IndexError:
+                    return
+                results[index] = function(item)
+        finally:
+            waiting.clear()  # After an error or Ctrl-C, no other thread starts anything new.
+
+    helpers = [Task(work) for _ in range(min(core_count(), len(items)) - 1)]
+    token = _spare_blas_threads.set(0)
+    try:
+        work()
+        for helper in helpers:
+            helper.result()
+    finally:
+        _spare_blas_threads.reset(token)
+    return [results[index] for index in range(len(items))]
 
 
 def compiled_side_by_side(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
@@ -72,7 +139,7 @@ def compiled_side_by_side(function: Callable[[T], R], items: Sequence[T]) -> lis
 def batches_can_deadlock() -> bool:
     """jaxlib 0.10 spreads a batch of LAPACK calls over XLA's own threads and waits, so two batches
     at once can each hold a thread that the other needs."""
-    return jax.__version_info__ < (0, 12) and jax.default_backend() == "cpu"
+    return jax.__version_info__ < (0, 12) and platform() == "cpu"
 
 
 def one_at_a_time(function: Callable[..., PyTree]) -> Callable[..., PyTree]:

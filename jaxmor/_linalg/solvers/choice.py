@@ -1,11 +1,10 @@
 """Choosing a solver from the sparsity pattern, once per system."""
 
-import jax
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from ..._support import check_size, settings, to_device
+from ..._support import check_size, on_cpu, settings, to_device
 from ..storage import NARROW_BAND, SMALL, Dense, Diagonals, Matrix
 from .banded import BandedLU
 from .base import Solver
@@ -61,12 +60,11 @@ def choose_solver(matrices: tuple[Matrix, ...], name: str | None = None) -> Solv
     if n == 1 or name == "dense" or (not name and any(isinstance(m, Dense) for m in matrices)):
         check_size((n, n), "K as a dense matrix", "Choose another `solver`.")
         return DenseLU()
-    on_cpu = jax.default_backend() == "cpu"
     # Only the sparse solver can wait for a pattern until the program runs.
     if name is None and any(matrix.has_traced_pattern for matrix in matrices):
         name = "sparse"
     if name == "sparse" or (
-        not name and on_cpu and n > SMALL and any(map(_has_long_row, matrices))
+        not name and on_cpu() and n > SMALL and any(map(_has_long_row, matrices))
     ):
         return SparseLU.of(matrices)
     lower, upper, order = _narrowest_band(matrices)
@@ -76,11 +74,11 @@ def choose_solver(matrices: tuple[Matrix, ...], name: str | None = None) -> Solv
     fits = 16 * n * BlockLU(block, block).entries_per_row(n) <= settings.memory
     if name is None and width <= NARROW_BAND:
         # Row by row measures faster on a CPU, and would leave an accelerator waiting.
-        name = "partitioned" if not on_cpu else "tridiagonal" if width == 1 else "banded"
+        name = "partitioned" if not on_cpu() else "tridiagonal" if width == 1 else "banded"
     elif name is None:
         if n <= SMALL:
             return DenseLU()
-        if on_cpu or not fits:
+        if on_cpu() or not fits:
             return SparseLU.of(matrices)
         name = "block"
     if name == "tridiagonal" and width > 1:

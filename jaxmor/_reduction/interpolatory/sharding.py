@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -13,7 +12,7 @@ from jaxtyping import PyTree
 
 from ..._linalg import take_rows
 from ..._model import System
-from ..._support import progress_bar, serial_blas
+from ..._support import progress_bar, serial_blas, side_by_side
 from .batch import PointBatch, refuse_singular
 from .compression import SketchCompressor
 from .streaming import CompressedBases, compress_chunk, merge
@@ -74,11 +73,11 @@ def shard_bases(
             vectors = sweep(replicated, placed)
             shards = vectors.singular.addressable_shards
             owned.extend(indices[shard.index[0]] for shard in shards)
-            yield from pool.map(functools.partial(compress_shard, vectors), range(len(shards)))
+            yield from side_by_side(functools.partial(compress_shard, vectors), range(len(shards)))
             bar.update(min(stride, count - start))
 
     progress = progress_bar(count, "solving", "point")
-    with progress as bar, serial_blas(), ThreadPoolExecutor() as pool:
+    with progress as bar, serial_blas():
         local = merge(chunks(), compress)
     alone, where = jax.process_count() == 1, np.concatenate(owned)
 

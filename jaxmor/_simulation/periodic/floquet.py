@@ -9,7 +9,6 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
@@ -18,6 +17,7 @@ from ..._model import System, companion, pencil_eigenvalues
 from ..._support import (
     AnyArray,
     Real,
+    Task,
     add_up,
     core_count,
     epsilon,
@@ -137,30 +137,41 @@ class EarlyMultipliers:
         self.known: Known = {}
         self._balance: Balance | None = None
         self._waiting: list[Point] = []
+        self._task: Task[None] | None = None
 
     @contextlib.contextmanager
     def watching(self) -> Iterator[Watch]:
-        with serial_blas(), ThreadPoolExecutor(1, "jaxmor") as self._thread:
+        with serial_blas():
             try:
                 yield self._add
             finally:
                 self._balance = None
+                if self._task is not None:
+                    self._task.abandon()
 
     def _add(self, balance: Balance, z: Point) -> None:
         if balance is not self._balance:
             # The lowest frequency is not known yet, so this skips a model that is unstable at rest.
             self._plan = _plan(balance, 0) if core_count() > 1 else None
             self._balance, self._waiting, self.known = balance, [], {}
-        if self._plan is not None:
-            # It is rounded as in `Orbits`, so that it can be looked up.
-            self._waiting.append(balance.pack(balance.unpack(z), np.log(np.exp(z[-1]))))
-            if len(self._waiting) == self._plan[1]:
-                self._thread.submit(self._run, balance, self._plan[0], self._waiting, self.known)
-                self._waiting = []
+        if self._plan is None:
+            return
+        # It is rounded as in `Orbits`, so that it can be looked up.
+        self._waiting.append(balance.pack(balance.unpack(z), np.log(np.exp(z[-1]))))
+        multipliers, size = self._plan
+        is_idle = self._task is None or self._task.is_done
+        if is_idle and len(self._waiting) >= size:
+            self._task = Task(self._run, balance, multipliers, size, self._waiting, self.known)
+            self._waiting = []
 
-    def _run(self, balance: Balance, function: Callable, points: list[Point], known: Known) -> None:
-        if balance is self._balance:
-            known.update(zip((z.tobytes() for z in points), function(np.array(points))))
+    def _run(
+        self, balance: Balance, multipliers: Callable, size: int, points: list[Point], known: Known
+    ) -> None:
+        for first in range(0, len(points), size):
+            if balance is not self._balance:
+                return
+            group = points[first : first + size]
+            known.update(zip((z.tobytes() for z in group), multipliers(np.array(group))))
 
 
 def leading_multipliers(
