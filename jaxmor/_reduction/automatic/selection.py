@@ -1,7 +1,6 @@
 """Choosing the projection and the order, by any error estimator and under the constraints."""
 
 import functools
-import operator
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -44,7 +43,12 @@ class Candidate(NamedTuple):
         return self.model.order
 
 
-by_error, by_score = operator.attrgetter("error"), operator.attrgetter("estimate.score")
+def by_error(candidate: Candidate) -> float:
+    return candidate.error
+
+
+def by_score(candidate: Candidate) -> float:
+    return candidate.estimate.score
 
 
 class Selection:
@@ -53,8 +57,14 @@ class Selection:
 
     def __init__(self, candidates: Candidates, estimator: ErrorEstimator, prunes: bool = False):
         """With `prunes`, an estimate may stop once it is well above the best so far."""
-        self.candidates, self.estimator, self.families = candidates, estimator, candidates.families
-        self._exact, self._prunes, self._bound = candidates.preserved.order, prunes, np.inf
+        self.candidates = candidates
+        self.estimator = estimator
+        self.families = candidates.families
+        self._exact_order = candidates.preserved.order
+        """The states of the parts that every member keeps."""
+        self._prunes = prunes
+        self._bound = np.inf
+        """An estimate may stop at the first error above this."""
 
     def _rated(self, family: NestedBases, model: ProjectedModel, plain: bool) -> Candidate:
         estimate = self.estimator.estimate(model, self._bound)
@@ -63,78 +73,112 @@ class Selection:
             self._bound = min(self._bound, 1.5 * estimate.worst)
         return Candidate(estimate, model, family, plain)
 
-    def _highest(self, family: NestedBases) -> int:
-        return min(family.highest + self._exact, family.model.order)
+    def _highest_order(self, family: NestedBases) -> int:
+        return min(family.highest + self._exact_order, family.model.order)
 
     def member(self, family: NestedBases, order: int) -> Candidate:
+        """The exact parts with the family's leading directions, up to `order` states in all."""
         preserved = self.candidates.preserved
-        rows = family.dominant.leading(min(order, self._highest(family)) - self._exact)[:2]
-        return self._rated(family, preserved.attach(*rows), not preserved.parts)
+        order = min(order, self._highest_order(family))
+        leading = family.dominant.leading(order - self._exact_order)
+        model = preserved.attach(leading.right, leading.left)
+        return self._rated(family, model, plain=not preserved.parts)
 
     def admissible(self, candidate: Candidate) -> Candidate | None:
-        model: ProjectedModel | None = candidate.model
+        """The candidate as the constraints leave it, or `None` if one of them refuses it."""
+        model = candidate.model
         for constraint in self.candidates.constraints:
-            model = model and constraint.enforce(model)
-        if model is None or model is candidate.model:
-            return None if model is None else candidate
-        return self._rated(candidate.family, model, False)
+            enforced = constraint.enforce(model)
+            if enforced is None:
+                return None
+            model = enforced
+        if model is candidate.model:
+            return candidate
+        return self._rated(candidate.family, model, plain=False)
 
     def best(
         self, choices: Iterable[Candidate], key: Callable[[Candidate], float] = by_error
     ) -> Candidate | None:
         """The best admissible one. A constraint is taken never to improve a model."""
-        best, choices = None, sorted(choices, key=key)
-        for choice in choices:
+        ranked = sorted(choices, key=key)
+        best = None
+        for choice in ranked:
             if best is not None and key(best) <= key(choice):
                 break
-            best = min(filter(None, [best, self.admissible(choice)]), key=key, default=None)
+            admitted = self.admissible(choice)
+            if admitted is not None and (best is None or key(admitted) < key(best)):
+                best = admitted
+
+        candidates = self.candidates
+        poles_are_known = can_split(candidates.model) or candidates.stability.own.stable is not None
+        if best is None or poles_are_known:
+            return best
         # Where the full model may be unstable, losing its response is no way to be stable.
-        known = can_split(self.candidates.model) or self.candidates.stability.own.stable is not None
-        lost = best is not None and best.error > max(USELESS, 2 * choices[0].error)
-        return None if lost and not known else best
+        loses_response = best.error > max(USELESS, 2 * ranked[0].error)
+        return None if loses_response else best
 
     def _give_up(self, choices: list[Candidate]) -> Candidate:
-        if "passivity" in (keep := self.candidates.request.keep):
-            raise ValueError(
-                "`keep` cannot be 'passivity': no reduced model of this order is passive"
-                + (" with the static gain exact." if "gain" in keep else ". Raise it.")
-            )
-        return min(choices, key=by_error)
+        """With none admissible: the most accurate one, unless passivity was asked for."""
+        keep = self.candidates.request.keep
+        if "passivity" not in keep:
+            return min(choices, key=by_error)
+        refusal = "`keep` cannot be 'passivity': no reduced model of this order is passive"
+        if "gain" in keep:
+            raise ValueError(f"{refusal} with the static gain exact.")
+        raise ValueError(f"{refusal}. Raise it.")
 
     def of_order(self, order: int) -> Candidate:
+        """The best model of this order. It is of a lower one if the constraints admit none, or if
+        the directions beyond the rank do harm."""
         asked = [self.member(family, order) for family in self.families]
-        best, rank = self.best(asked), int(self.families[0].dominant.rank) + self._exact
+        best = self.best(asked)
+        rank = int(self.families[0].dominant.rank) + self._exact_order
         if best is not None and order <= rank:
             return best
-        orders = {min(order, rank), *range(max(1, self._exact, order - _LOWER_ORDERS), order)}
-        other = self.best(self.member(x, r) for x in self.families for r in orders)
-        if best is not None and (other is None or best.error <= HARMLESS * other.error + 1e-13):
+
+        lowest_order = max(1, self._exact_order, order - _LOWER_ORDERS)
+        orders = {min(order, rank), *range(lowest_order, order)}
+        lower = self.best([self.member(family, r) for family in self.families for r in orders])
+        if best is None:
+            return lower or self._give_up(asked)
+        if lower is None or best.error <= HARMLESS * lower.error + 1e-13:
             return best
-        return other or self._give_up(asked)
+        return lower
 
     def within(self, target: float, start: int = 0) -> Candidate:
         """The lowest order that meets the target, from a guess; or else the best that was seen."""
-        self._prunes, self._bound = False, target
+        self._prunes = False
+        self._bound = target
         tried: list[Candidate] = []
         found: dict[int, Candidate] = {}
 
         def suffices(family: NestedBases, order: int) -> bool:
-            if order < self._exact:
+            if order < self._exact_order:
                 return False
-            tried.append(self.member(family, order))
-            choice = self.admissible(tried[-1]) if tried[-1].error <= target else None
-            if choice is not None and choice.error <= target:
-                found[order] = choice
+            member = self.member(family, order)
+            tried.append(member)
+            if member.error <= target:
+                admitted = self.admissible(member)
+                if admitted is not None and admitted.error <= target:
+                    found[order] = admitted
             return order in found
 
         for family in self.families:
-            highest = min(self._highest(family), min(found, default=np.inf) - 1)
-            guess = highest if found else start or family.dominant.count_above(target) + self._exact
+            highest = self._highest_order(family)
+            if found:
+                # Only a lower order than that of an earlier family is of use.
+                highest = min(highest, min(found) - 1)
+                guess = highest
+            elif start:
+                guess = start
+            else:
+                guess = family.dominant.count_above(target) + self._exact_order
             if highest:
                 lowest(functools.partial(suffices, family), int(guess), int(highest))
         if found:
             return found[min(found)]
-        return self.best(sorted(tried, key=by_error)[:_RUNNERS_UP]) or self._give_up(tried)
+        runners_up = sorted(tried, key=by_error)[:_RUNNERS_UP]
+        return self.best(runners_up) or self._give_up(tried)
 
     def _stands(self, choice: Candidate) -> bool:
         """Whether a search by the constraints gives no reason to choose again."""
@@ -144,27 +188,38 @@ class Selection:
 
     def select(self, target: float | None) -> Candidate:
         """A choice that still holds once the estimator has searched for its error."""
+        if target is not None:
+            return self.checked(target)
+
         request = self.candidates.request
-        if target is None:
-            above = self.families[0].dominant.count_above(request.tol or 0) + self._exact
-            for _ in range(_SEARCHES):
-                if self._stands(choice := self.of_order(request.order or above)):
-                    break
-            worst, typical = self.estimator.search(choice.model), choice.estimate.typical
-            if request.band is None and typical > 1 and worst * typical > USELESS:
-                choice = self.best([choice, *self._by_relative_error(choice)], by_score) or choice
-                worst = self.estimator.search(choice.model)
-            return choice._replace(estimate=choice.estimate._replace(worst=worst))
-        return self.checked(target)
+        above_tol = self.families[0].dominant.count_above(request.tol or 0)
+        order = request.order or above_tol + self._exact_order
+        for _ in range(_SEARCHES):
+            choice = self.of_order(order)
+            if self._stands(choice):
+                break
+
+        worst = self.estimator.search(choice.model)
+        typical = choice.estimate.typical
+        if request.band is None and typical > 1 and worst * typical > USELESS:
+            rivals = [choice, *self._by_relative_error(choice)]
+            choice = self.best(rivals, by_score) or choice
+            worst = self.estimator.search(choice.model)
+        return choice._replace(estimate=choice.estimate._replace(worst=worst))
 
     def checked(self, target: float, start: int = 0) -> Candidate:
         """`within`, repeated while a search finds more than the target, or breaks a constraint."""
         in_box = bool(self.candidates.request.box.size)
+        aim = _UNSEEN * target if in_box else target
         for _ in range(_SEARCHES):
-            choice = self.within(target * (_UNSEEN if in_box else 1), start)
-            start = choice.order + (not in_box) if start or in_box else 0
-            missed = self.estimator.search(choice.model) > target >= choice.error
-            if not missed and self._stands(choice):
+            choice = self.within(aim, start)
+            if in_box:
+                start = choice.order
+            elif start:
+                start = choice.order + 1
+            searched_error = self.estimator.search(choice.model)
+            was_misjudged = choice.error <= target < searched_error
+            if not was_misjudged and self._stands(choice):
                 break
         return choice
 
@@ -174,25 +229,43 @@ class Selection:
 
         The highest peaks need not be what matters: a circuit's parasitics can hold hundreds.
         """
-        candidates, domain = self.candidates, self.candidates.domain
-        omega, sizes = np.abs(candidates.task.rows.sigma), norms(candidates.solved.responses[0])
+        candidates = self.candidates
+        domain = candidates.domain
+        omega = np.abs(candidates.task.rows.sigma)
+        sizes = norms(candidates.solved.responses[0])
         # This puts an accurate response level with the last peak that the rival keeps.
         boost = rival.error * candidates.estimator.peaks[0] / (ACCURATE * sizes + 1e-300)
-        tops = np.geomspace(domain.low, domain.high, round(domain.decades) + 1)[1:]
-        given = candidates.deflated, candidates.mixed
-        weighted = (candidates.reweighted(1 + (omega <= top) * boost, *given) for top in tops)
-        return [self.member(family, rival.order)._replace(plain=False) for family in weighted]
+        decades = np.geomspace(domain.low, domain.high, round(domain.decades) + 1)
+        members = []
+        for top in decades[1:]:
+            factors = np.where(omega <= top, 1 + boost, 1)
+            family = candidates.reweighted(factors, candidates.deflated, candidates.mixed)
+            members.append(self.member(family, rival.order)._replace(plain=False))
+        return members
 
     def in_final_bases(self, choice: Candidate) -> ProjectedModel:
         """Orthonormal ones, unless those would mix exact parts or very different states."""
-        model, samples = choice.model, self.candidates.task.points.p
+        model = choice.model
         if not choice.plain:
             return model
-        factors = [np.linalg.qr(x.vectors(np.eye(model.order)).T, mode="r") for x in model.bases]
-        scaled = [x / np.linalg.norm(x, axis=0) for x in factors]
-        if not all(np.isfinite(x).all() and np.linalg.cond(x) < _WELL_CONDITIONED for x in scaled):
+        # With V = Q R, the orthonormal basis is V R^-1.
+        R_right = _triangular_factor(model, left=False)
+        R_left = _triangular_factor(model, left=True)
+        if not (_is_well_conditioned(R_right) and _is_well_conditioned(R_left)):
             return model
-        turned = model.restrict(*(np.linalg.inv(x).T for x in factors))
-        return (
-            turned if turned.verdict(samples).stable or not model.verdict(samples).stable else model
-        )
+        orthonormal = model.restrict(np.linalg.inv(R_right).T, np.linalg.inv(R_left).T)
+        samples = self.candidates.task.points.p
+        if not orthonormal.verdict(samples).stable and model.verdict(samples).stable:
+            return model
+        return orthonormal
+
+
+def _triangular_factor(model: ProjectedModel, left: bool) -> np.ndarray:
+    V = model.bases[left].vectors(np.eye(model.order)).T
+    return np.asarray(np.linalg.qr(V, mode="r"))
+
+
+def _is_well_conditioned(R: np.ndarray) -> bool:
+    """Whether the columns are far from dependent, whatever their lengths."""
+    scaled = R / np.linalg.norm(R, axis=0)
+    return bool(np.isfinite(scaled).all() and np.linalg.cond(scaled) < _WELL_CONDITIONED)

@@ -22,7 +22,7 @@ from ..._support import is_traced, warn
 from ..hyperreduction import RowSampling
 from ..projection import Basis, realize, with_derivative_of
 from ..result import Reduction
-from ..surrogate import ProjectedModel, as_columns, norms
+from ..surrogate import ProjectedModel, SweepSolution, as_columns, norms
 from ..truncation import real_rows
 from .in_time import Selected
 
@@ -43,66 +43,126 @@ class SensitivityBases(NamedTuple):
     sampling: RowSampling
 
 
+class _States(NamedTuple):
+    """The states v, or the adjoint states w, at each point in the surrogate's coordinates."""
+
+    exact: np.ndarray
+    misfit: np.ndarray
+    """What the reduced model's states, in the basis of the derivative, lack of them."""
+
+
+def _vectors(solved: SweepSolution, adjoint: bool) -> list[np.ndarray]:
+    return solved.left if adjoint else solved.right
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(values, posinf=0)
+
+
+def _equations(small: np.ndarray, wide: np.ndarray, weight: float, system: System) -> np.ndarray:
+    """Weighted rows `[y, x]`: a state y of the reduced model, and the surrogate's x beside it."""
+    # Near a pole at zero the states dwarf all others, and so would their misfit.
+    sizes = _finite(norms(wide))
+    least_size = np.quantile(sizes, 0.9) + 1e-300
+    scale = weight / np.maximum(sizes, least_size)[:, None, None]
+    both = _finite(np.concatenate([small, wide], axis=1)) * scale
+    return real_rows(as_columns(both).T, system)
+
+
 def _fitted(own: np.ndarray, small: np.ndarray, wide: np.ndarray) -> np.ndarray:
     """The rows `mix` for which `small @ mix` is nearest to `wide`; or `own`, if that is as good."""
     sizes = np.linalg.norm(small, axis=0) + 1e-300
     misfit = wide - small @ own
     change = np.linalg.lstsq(small / sizes, misfit, rcond=1e-13)[0] / sizes[:, None]
-    better = _OWN_BASIS_MARGIN * np.linalg.norm(misfit - small @ change) < np.linalg.norm(misfit)
-    return own + change if better else own
+    fitted_misfit = misfit - small @ change
+    if _OWN_BASIS_MARGIN * np.linalg.norm(fitted_misfit) < np.linalg.norm(misfit):
+        return own + change
+    return own
 
 
-def _sensitivity_error(
-    model: ProjectedModel, states: list[np.ndarray], misfits: list[np.ndarray], counts: np.ndarray
-) -> float:
+def _fit_basis(
+    model: ProjectedModel, small: list[SweepSolution], wide: list[SweepSolution], adjoint: bool
+) -> tuple[np.ndarray, _States]:
+    """The derivative's V, or its W, in the surrogate's coordinates; and the states that it gives.
+
+    `small` are the sweeps of the reduced model, and `wide` those of the surrogate. The first is
+    over the estimator's grid. A second one holds the points that must match exactly.
+    """
+    equations = []
+    for weight, small_sweep, wide_sweep in zip((1, _EXACT), small, wide):
+        for y, x in zip(_vectors(small_sweep, adjoint), _vectors(wide_sweep, adjoint)):
+            equations.append(_equations(y, x, weight, model.full.system))
+    small_rows, wide_rows = np.hsplit(np.vstack(equations), [model.order])
+    own = model.bases[1] if adjoint else model.bases[0]
+    mix = _fitted(np.asarray(own.mix), small_rows, wide_rows)
+
+    reduced = _finite(_vectors(small[0], adjoint)[0])
+    exact = _finite(_vectors(wide[0], adjoint)[0])
+    return mix, _States(exact, misfit=exact - mix.T @ reduced)
+
+
+def _sensitivity_error(model: ProjectedModel, v: _States, w: _States, counts: np.ndarray) -> float:
     """That of `w_i v_i`, the sensitivity to each entry on the diagonal of K, summed over all `i`.
 
-    It is over the highest sum among the points that `counts` marks, or else over the point's own.
+    It is `sum(|dv_i| |w_i| + |v_i| |dw_i|)`, over the highest `sum(|v_i| |w_i|)` among the points
+    that `counts` marks. Norms in the surrogate's coordinates tell which points to lift.
     """
-    sizes, gaps = ([norms(x) for x in pair] for pair in (states, misfits))
-    bounds, products = gaps[0] * sizes[1] + sizes[0] * gaps[1], sizes[0] * sizes[1] * counts
-    errors, sums = [], []
-    points = np.union1d(*(np.argsort(-x)[: _CHECKED // 2] for x in (bounds * counts, products)))
+    v_sizes = norms(v.exact)
+    w_sizes = norms(w.exact)
+    error_bounds = (norms(v.misfit) * w_sizes + v_sizes * norms(w.misfit)) * counts
+    sum_bounds = v_sizes * w_sizes * counts
+    largest_errors = np.argsort(-error_bounds)[: _CHECKED // 2]
+    largest_sums = np.argsort(-sum_bounds)[: _CHECKED // 2]
+
     unscaled = model.bases[0]._replace(scale=np.ones(1))
-    for k in points:
-        v, w, dv, dw = (np.linalg.norm(unscaled.lift(x[k]), axis=1) for x in (*states, *misfits))
-        errors.append(dv @ w + v @ dw)
-        sums.append(v @ w)
+
+    def entries(state: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(unscaled.lift(state), axis=1)
+
+    errors = []
+    sums = []
+    for k in np.union1d(largest_errors, largest_sums):
+        v_entries = entries(v.exact[k])
+        w_entries = entries(w.exact[k])
+        errors.append(entries(v.misfit[k]) @ w_entries + v_entries @ entries(w.misfit[k]))
+        sums.append(v_entries @ w_entries)
     return float(max(errors) / (max(sums) or 1))
+
+
+def _warn_of_error(model: ProjectedModel, error: float) -> None:
+    lacking = "" if model.constant is None else " The constant part of the response has none."
+    warn(
+        f"The derivative of the reduced model may be off by {error:.0%}: its {model.order} "
+        f"states hold too little of the full model's.{lacking} Lower `error`, or raise `order`."
+    )
 
 
 def sensitivity_bases(selected: Selected, surrogate_error: float) -> SensitivityBases:
     """Warns if the derivative that they give is far from the surrogate's."""
-    candidates, model = selected.candidates, selected.model
-    wide, estimator, domain = candidates.model, candidates.estimator, candidates.domain
-    rows = [domain.rows(estimator.grid)] + [domain.at(np.zeros(1))] * (
-        "gain" in candidates.request.keep
-    )
-    solved = [[x.solve(part, two_sided=True) for part in rows] for x in (model, wide)]
-    mixes, states, misfits = [], [], []
-    for side, basis in enumerate(model.bases):
-        pairs = []
-        for weight, small, full in zip((1, _EXACT), *solved):
-            for y, x in zip(small[side], full[side]):
-                # Near a pole at zero the states dwarf all others, and so would their misfit.
-                sizes = np.nan_to_num(norms(x), posinf=0)
-                scale = weight / np.maximum(sizes, np.quantile(sizes, 0.9) + 1e-300)[:, None, None]
-                both = as_columns(np.nan_to_num(np.concatenate([y, x], axis=1), posinf=0) * scale).T
-                pairs.append(real_rows(both, wide.full.system))
-        mixes.append(_fitted(np.asarray(basis.mix), *np.hsplit(np.vstack(pairs), [model.order])))
-        y, x = (np.nan_to_num(found[0][:2][side][0], posinf=0) for found in solved)
-        states.append(x)
-        misfits.append(x - mixes[-1].T @ y)
+    model = selected.model
+    candidates = selected.candidates
+    surrogate = candidates.model
+    estimator = candidates.estimator
+
+    batches = [candidates.domain.rows(estimator.grid)]
+    if "gain" in candidates.request.keep:
+        batches.append(candidates.domain.at(np.zeros(1)))
+    small = [model.solve(rows, two_sided=True) for rows in batches]
+    wide = [surrogate.solve(rows, two_sided=True) for rows in batches]
+    right_mix, v = _fit_basis(model, small, wide, adjoint=False)
+    left_mix, w = _fit_basis(model, small, wide, adjoint=True)
+
     counts = estimator.sizes[0] <= 2 * estimator.peaks[0]
+    if not counts.any():
+        counts = np.ones_like(counts)
     # The surrogate's error is the product of those of its two states.
-    error = _sensitivity_error(wide, states, misfits, counts | ~counts.any()) + surrogate_error**0.5
+    error = _sensitivity_error(surrogate, v, w, counts) + surrogate_error**0.5
     if not error <= _INACCURATE:
-        lacking = " The constant part of the response has none." * (model.constant is not None)
-        warn(
-            f"The derivative of the reduced model may be off by {error:.0%}: its {model.order} "
-            f"states hold too little of the full model's.{lacking} Lower `error`, or raise `order`."
-        )
-    V, W = (np.ascontiguousarray(x.vectors(mix).T) for x, mix in zip(wide.bases, mixes))
+        _warn_of_error(model, error)
+
+    right_basis, left_basis = surrogate.bases
+    V = np.ascontiguousarray(right_basis.vectors(right_mix).T)
+    W = np.ascontiguousarray(left_basis.vectors(left_mix).T)
     return SensitivityBases(V, W, selected.sampling)
 
 
@@ -110,10 +170,13 @@ def differentiable(reduction: Reduction, system: System, bases: SensitivityBases
     """The same reduction, with its derivative to the traced `system`."""
     rom = reduction.rom
     if not all(term.is_polynomial for term in terms_of(rom)):
-        V, W = np.asarray(reduction.V), np.asarray(reduction.W)
+        V = np.asarray(reduction.V)
+        W = np.asarray(reduction.W)
         rom = realize(system, V, W, bases.sampling, linear=rom).system
     rom = with_derivative_of(realize(system, bases.V, bases.W).system, rom)
     rom = remember(rom, *validity_of(reduction.rom))
+
+    # Adding this zero makes a derivative of the singular values fail, and not vanish.
     traced = next(leaf for leaf in jax.tree.leaves(system) if is_traced(leaf))
     message = "The singular values of the automatic mode have no derivative. Give `points`."
     zero = eqxi.nondifferentiable_backward(0 * jnp.ravel(traced)[0].real, msg=message)
