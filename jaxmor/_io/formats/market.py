@@ -1,6 +1,7 @@
 """One Matrix Market file, plain or gzipped.
 
-`scipy.io.mmread` reads `1,5` and `1.0D+03` as 1 without complaint, so the text is parsed here.
+`scipy.io.mmread` reads `1,5` and `1.0D+03` as 1 without complaint, and can crash the interpreter
+on a file that is cut within a line. So the text is parsed here.
 """
 
 import contextlib

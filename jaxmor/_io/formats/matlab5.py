@@ -1,7 +1,8 @@
 """MAT-files of versions 5 to 7.
 
 `scipy.io.loadmat` allocates whatever a header declares and can crash the interpreter on a damaged
-file, so the few element types that hold matrices are read here, with every length checked.
+file, also where the shapes from `whosmat` are sound. So the few element types that hold matrices
+are read here, with every length checked.
 """
 
 import functools

@@ -3,6 +3,8 @@
 A line has a name or a continuation marker, then 8 data fields (4 if it is marked by `*`), then the
 marker of the line that continues it. Fields are cut by column, or at commas if the line has any.
 Each line of a card chooses its own format.
+
+pyyeti's `rddmig` silently misreads a card that mixes formats, and makes every matrix dense.
 """
 
 import re
