@@ -94,6 +94,13 @@ def test_a_matlab_73_file_is_read(tmp_path):
     assert_decays(jm.load(path))
 
 
+@reaches("chardet")
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "cp1252"])
+def test_a_text_file_is_decoded(encoding, tmp_path):
+    (tmp_path / "A.csv").write_text("1;1;-1\xa0000\n", encoding)
+    assert jm.to_numpy(jm.load(tmp_path / "A.csv", drive=0))["A"].sum() == -1000
+
+
 @reaches("pymor")
 def test_pymor_converts():
     assert_decays(jm.from_pymor(jm.to_pymor(DECAY)))

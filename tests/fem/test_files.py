@@ -8,6 +8,7 @@ import pytest
 from boxes import KINDS, box, build, matrices, static
 
 import jaxmor as jm
+from jaxmor.fem._reading import read_mesh
 from reference import relative
 
 NODES = box("hexahedron").points[np.unique(box("hexahedron").cells[0].data)]
@@ -137,6 +138,23 @@ def test_files_keep_their_regions(name, newline):
     assert relative(static(system), static(build(box("hexahedron"), young=[1e9, 3e9]))) < 1e-10
     with pytest.raises(ValueError, match="later regions cover all of 'outer half'"):
         build(name, young=dict(reversed(young.items())))
+
+
+@pytest.mark.parametrize("name", FILES)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("region", ["Träger", "côté – 90°", "€"])
+def test_names_survive_any_encoding(name, encoding, region):
+    text = FILES[name].replace("outer half", region).replace("\n", "\r\n")
+    found = read_mesh(saved(name, text, encoding))
+    clean = read_mesh(saved(name, FILES[name]))
+    assert found.list_regions() == clean.list_regions().replace("outer half", region)
+    np.testing.assert_array_equal(found.points, clean.points)
+
+
+def test_a_name_is_decoded_far_down_a_file():
+    text = "** A comment.\n" * 10**5 + ABAQUS.replace("outer half", "Träger")
+    for encoding in ("utf-8", "cp1252"):
+        assert "Träger" in read_mesh(saved("bar.inp", text, encoding)).list_regions()
 
 
 def test_a_group_without_a_name_goes_by_its_number():

@@ -73,6 +73,13 @@ def test_lists(case):
     check(write("job_STIF1.csv", title + listed(unsymmetric, line)), {"K": unsymmetric, "M": M})
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "utf-32", "cp1252"])
+@pytest.mark.parametrize("text", ["Träger\r\n1;1;4\r\n2;2;2\xa0000\r\n", "1 1 4\n2 2 2000\n\x1a"])
+def test_a_list_in_any_encoding(encoding, text):
+    pathlib.Path("A.csv").write_bytes(text.encode(encoding))
+    check("A.csv", {"A": np.diag([4, 2000])})
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [

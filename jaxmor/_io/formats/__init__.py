@@ -6,7 +6,7 @@ from .matlab5 import read_matlab5
 from .matlab73 import open_matlab73
 from .programs import read_full, read_op4, read_punch
 from .sets import is_matrix, read_set
-from .text import SourceFile
+from .text import SourceFile, as_text
 from .variables import (
     DIRECTIONS,
     MAX_DIMENSION,

@@ -1,6 +1,5 @@
 """Text files of numbers, wherever they lie and however they were saved."""
 
-import codecs
 import contextlib
 import gzip
 import io
@@ -13,6 +12,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import IO, NamedTuple
 
+import chardet
 import numpy as np
 from jaxtyping import Float
 
@@ -27,6 +27,12 @@ _LINE_BYTES = 256
 
 _CHUNK = 2**22
 """Characters parsed at once: enough to hide Python's overhead, and little memory."""
+
+_ENCODINGS = "ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"
+"""Windows-1252 covers Latin-1. A few letters among numbers cannot tell more code pages apart."""
+
+_EXAMINED = 2**20
+"""The bytes that decide the encoding of a file of numbers, which may be too large to read twice."""
 
 _MARKS = dict.fromkeys("\x1a\xa0\u202f", " ") | dict.fromkeys("\ufeff\u200b", "") | {"\u2212": "-"}
 _NUMBER = rb"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf|infinity)"
@@ -57,26 +63,29 @@ def is_gzip(member: SourceFile) -> bool:
         return file.read(2) == b"\x1f\x8b"
 
 
+def as_text(file: IO[bytes], examined: int = -1) -> IO[str]:
+    """The text, with newlines for any line ends, in the encoding of its first `examined` bytes.
+
+    By default all are examined. What cannot be decoded is replaced, for the parser to report.
+    """
+    sample = file.read(examined)
+    file.seek(0)
+    found = chardet.detect(sample, include_encodings=_ENCODINGS, max_bytes=len(sample) + 1)
+    # chardet names no encoding for what looks binary, and Python's default then reads its ASCII.
+    return io.TextIOWrapper(file, found["encoding"], errors="replace")  # type: ignore[type-var]
+
+
 @contextlib.contextmanager
-def open_text(member: SourceFile) -> Iterator[IO[str]]:
-    """The text, plain or gzipped, in UTF-8, UTF-16 or UTF-32, with any kind of line end."""
+def open_text(member: SourceFile, examined: int = _EXAMINED) -> Iterator[IO[str]]:
+    """The text of a plain or gzipped file."""
     packed = is_gzip(member)
     with _unpacking(member.name), member.open() as raw:
         file = gzip.open(raw) if packed else raw  # noqa: SIM115
-        start = file.read(4).ljust(4, b" ")
-        file.seek(0)
-        if start in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE):
-            encoding = "utf-32"
-        elif start[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
-            encoding = "utf-16"
-        else:
-            encoding = {0: "utf-16-be", 1: "utf-16-le"}.get(start.find(0), "utf-8-sig")
-        # Only comments can hold other than ASCII, so their code page does not matter.
-        yield io.TextIOWrapper(file, encoding, errors="replace")  # type: ignore[type-var]
+        yield as_text(file, examined)  # type: ignore[arg-type]
 
 
 def start_of(member: SourceFile, size: int = 2**16) -> str:
-    with open_text(member) as text:
+    with open_text(member, min(size, _EXAMINED)) as text:
         return text.read(size).lstrip("\ufeff")
 
 

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ..._io import formats
 from ..._support import require
 from .._mesh import DIMENSIONS
 
@@ -23,8 +24,23 @@ Groups = dict[tuple[int, int], str]
 """The names of the physical groups, by dimension and number."""
 
 
+_START_BYTES = 1024
+"""Enough for the name of the first section, after some blank lines."""
+
+
+def _text(content: bytes) -> str:
+    return formats.as_text(io.BytesIO(content)).read()
+
+
+def _is_binary(content: bytes) -> bool:
+    """Whether the version in its header is followed by the file type 1."""
+    return bool(re.search(rb"\$MeshFormat\s+\S+\s+1\s", content))
+
+
 def is_gmsh(content: bytes) -> bool:
-    return bool(re.match(rb"(\xef\xbb\xbf)?\s*\$(MeshFormat|Comments)", content))
+    if _is_binary(content):
+        return True
+    return _text(content[:_START_BYTES]).lstrip().startswith(("$MeshFormat", "$Comments"))
 
 
 def group_name(names: Groups, dimension: int, tag: int) -> str:
@@ -65,15 +81,18 @@ def _entities(take: Callable[[str, int], list], size: str) -> dict[tuple[int, in
 
 
 def read_gmsh(content: bytes) -> tuple["meshio.Mesh", Groups]:
+    binary = _is_binary(content)
+    if not binary:
+        # meshio reads only UTF-8 with newlines.
+        content = _text(content).encode()
     if b"$EndElements" not in content:
         raise EOFError("it is cut short, with no $EndElements")
-    content = content if b"\n" in content else content.replace(b"\r", b"\n")
     section, content = _cut(content[content.index(b"$") :], b"PhysicalNames")
-    lines = re.findall(r'(\d)[ \t]+(\d+)[ \t]+"(.*)"', section.decode(errors="replace"))
+    lines = re.findall(r'(\d)[ \t]+(\d+)[ \t]+"(.*)"', _text(section))
     names = {(int(dimension), int(tag)): name for dimension, tag, name in lines}
-    version, binary, size = _cut(content, b"MeshFormat")[0].split()[:3]
+    version, _, size = _cut(content, b"MeshFormat")[0].split()[:3]
     section, content = _cut(content, b"Entities") if version == b"4.1" else (b"", content)
-    groups = _entities(_numbers(section, binary == b"1"), f"u{int(size)}") if section else {}
+    groups = _entities(_numbers(section, binary), f"u{int(size)}") if section else {}
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "mesh.msh").write_bytes(content)
         mesh = require("meshio", "fem").gmsh.read(Path(folder, "mesh.msh"))

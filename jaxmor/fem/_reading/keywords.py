@@ -1,10 +1,11 @@
 """The syntax of Abaqus input files: keywords with options, each followed by lines of data."""
 
-import codecs
 import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
+
+from ..._io import formats
 
 
 class Line(NamedTuple):
@@ -51,16 +52,6 @@ class Keyword(NamedTuple):
         return self.options[name]
 
 
-def _text(path: Path) -> str:
-    content = path.read_bytes()
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return content.decode("utf-16", errors="replace")
-    try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", errors="replace")
-
-
 def _keyword(line: Line) -> Keyword:
     name, *rest = line.fields
     pairs = [field.partition("=") for field in rest]
@@ -70,9 +61,11 @@ def _keyword(line: Line) -> Keyword:
 
 def _lines(path: Path, parents: tuple[Path, ...]) -> Iterator[Line]:
     """The lines that count, with those of the included files."""
+    with path.open("rb") as file:
+        content = formats.as_text(file).read()
     lines = [
         Line(text.strip(), path, number)
-        for number, text in enumerate(re.split(r"\r\n?|\n", _text(path)), 1)
+        for number, text in enumerate(content.split("\n"), 1)
         if text.strip() and not text.lstrip().startswith("**")
     ][::-1]
     while lines:
