@@ -1,4 +1,4 @@
-"""Printing, with the library's advice in the words of the command line."""
+"""Printing, with the library's arguments spelled as the options of the same name."""
 
 import re
 import sys
@@ -10,16 +10,8 @@ _FLAGS = (
 )
 
 
-def _names(found: re.Match[str]) -> str:
-    pairs = re.findall(r'"(\w+)": (\[.*?\]|".*?"|None)', found[1])
-    entries = (role + "=" + re.sub(r'[\[\]"]|(?<=,) ', "", value) for role, value in pairs)
-    return "--names " + " ".join(entries).replace("None", "none")
-
-
 def with_flags(text: str) -> str:
-    text = re.sub(r"names=\{(.*?[\"\]e])\}", _names, text)
-    text = re.sub(r"`names\['(\w+)'\]`", r"\1 in --names", text)
-    text = re.sub(r"Pass functions=\{.*\}\.", "Such a file opens only in Python.", text)
+    """Messages put an argument in backticks, and `error` is --error here."""
     return re.sub(rf"`({_FLAGS})`", r"--\1", text)
 
 

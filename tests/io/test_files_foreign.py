@@ -168,7 +168,7 @@ AMBIGUOUS = [
     (FIRST | {"E": "steel"}, "E must be.*text", {"E": None}, FIRST),
     (FIRST | {"D": 2}, "D must be a 3x2", {"D": None}, FIRST),
     (FIRST | {"B": A[0], "C": A[1], "d": 2}, "number d may be D", {"D": "d"}, None),
-    (FIRST | {"Ts": 0.1}, r"discrete-time model \(`Ts` = 0.1\)", {"Ts": None}, FIRST),
+    (FIRST | {"Ts": 0.1}, r"discrete-time model \(Ts = 0.1\)", {"Ts": None}, FIRST),
     ({"sys": FIRST | {"dt": True}}, "discrete-time.*sys.dt", {"Ts": None}, FIRST),
     (FIRST | {"N1": N1}, "which of the 2 input", {"N": ["N1", None]}, None),
     (FIRST | {"N": N1}, "N must be 5x10", {"N": None}, FIRST),

@@ -282,17 +282,19 @@ def test_the_command_describes_a_file_without_ports_and_advises_in_flags(tmp_pat
     assert "no inputs or outputs (give --drive" in out and "job.mas (9x9)" in out
     assert "3 nodes from 101 to 105, with the directions 1 2 3" in out
     scipy.io.savemat(other := tmp_path / "a.mat", {"A": -K, "B": np.ones((9, 2)), "N1": K})
+    scipy.io.savemat(sampled := tmp_path / "b.mat", {"A": -1, "B": 1, "C": 1, "dt": 0.1})
     for words, advice in (
+        ([sampled], "(dt = 0.1)"),
         ([path], "as --drive"),
-        ([other], "pass --names C=B.T."),
-        ([other, "--sense", "0"], "--names N=N1,none."),
+        ([other], 'pass names={"C": "B.T"} (--names C=B.T).'),
+        ([other, "--sense", "0"], 'names={"N": ["N1", None]} (--names N=N1,none).'),
         ([other, "--names", "E=x"], "E in --names is 'x'"),
     ):
         assert (
             main(["reduce", *map(str, words), "-o", str(tmp_path / "r.mat"), "--order", "2"]) == 2
         )
         err = capsys.readouterr().err
-        assert advice in err and "names=" not in err
+        assert advice in err
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ import numpy as np
 from ..._model import as_sum, delay, first_order, fractional
 from ..._support import as_real, warn
 from ..formats import Variable
-from .lookup import own_name, scalar_value
+from .lookup import as_argument, own_name, scalar_value
 from .matrices import LinearPart, MatrixOrSum, MatrixReader
 
 
@@ -20,7 +20,7 @@ def read_first_order(reader: MatrixReader, state_matrix: Variable) -> LinearPart
             if reader.is_state_matrix(M) and (M.size > 1 or lookup.has_same_case(M)):
                 raise lookup.error(
                     f"{M.label} may be the mass matrix of this first-order model.",
-                    f'Pass names={{"E": "{M.label}"}} to use it.',
+                    f"Pass {as_argument({'E': M.label})} to use it.",
                 )
     mass = None if scalar_value(mass) == 1 else mass
     B = reader.inputs()
@@ -42,9 +42,11 @@ def _alpha(reader: MatrixReader) -> np.ndarray | None:
     if found is None and "alpha" not in lookup.given:
         for other in lookup.named("alpha"):
             if other.size == 1:
+                used = as_argument({"alpha": other.label})
+                unused = as_argument({"alpha": None})
                 warn(
-                    f'`{other.label}` is taken to be unrelated. Pass names={{"alpha": '
-                    f'"{other.label}"}} for a fractional model, or names={{"alpha": None}}.',
+                    f"`{other.label}` is taken to be unrelated. Pass {used} for a fractional "
+                    f"model, or {unused}.",
                     UserWarning,
                 )
     return None if found is None else reader.array("alpha", found, (1, 1), dense=True)
@@ -69,7 +71,7 @@ def _delays(reader: MatrixReader) -> list[tuple[float, MatrixOrSum]]:
         raise lookup.error(
             f"There are {found.size if found else 0} delay(s) for {len(matrices)} delayed "
             "matrices.",
-            'Pass names={"delays": "...", "Ad": ["...", ...]}.',
+            f"Pass {as_argument({'delays': '...', 'Ad': ['...', '...']})}.",
         )
     taus = as_real(reader.array("delays", found, (found.size, 1), dense=True), found.label).ravel()
     return [(tau, reader.square("Ad", v)) for tau, v in zip(taus, matrices) if v is not None]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import shlex
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
@@ -36,6 +37,20 @@ def check_names(names: object) -> Names:
         if not all(v is None or isinstance(v, str) for v in (value if many else [value])):
             raise TypeError(f"`names[{role!r}]` must be a variable's name or None, got {value!r}.")
     return dict(names or {})
+
+
+def as_argument(names: Names) -> str:
+    """For advice: how to give these names in Python, and in brackets on the command line."""
+    entries = []
+    words = []
+    for role, value in names.items():
+        labels = value if isinstance(value, list) else [value]
+        literal = ", ".join("None" if label is None else f'"{label}"' for label in labels)
+        if isinstance(value, list):
+            literal = f"[{literal}]"
+        entries.append(f'"{role}": {literal}')
+        words.append(f"{role}=" + ",".join(label or "none" for label in labels))
+    return f"names={{{', '.join(entries)}}} (--names {shlex.join(words)})"
 
 
 def scope_of(variable: Variable) -> str:
@@ -85,9 +100,8 @@ class RoleLookup:
 
     def ambiguous(self, role: str, candidates: list[Variable], meaning: str) -> FileError:
         problem = f"{' and '.join(v.label for v in candidates)} could each be {meaning}."
-        return self.error(
-            problem, f'Choose one, as in names={{"{role}": "{candidates[0].label}"}}.'
-        )
+        choice = as_argument({role: candidates[0].label})
+        return self.error(problem, f"Choose one, as in {choice}.")
 
     def use(self, variable: Variable | None) -> None:
         while variable is not None:
@@ -136,7 +150,7 @@ class RoleLookup:
             shape = source.shape[::-1]
             return Variable(f"{source.name}_T", shape, transpose, file=name, source=source)
         raise self.error(
-            f"`names[{role!r}]` is {name!r}, which matches {len(matches) or 'no'} variables.",
+            f"{role} in `names` is {name!r}, which matches {len(matches) or 'no'} variables.",
             "Use one of these names.",
         )
 
@@ -174,7 +188,7 @@ class RoleLookup:
                 return None
             raise self.error(
                 f"The number {found.label} may be {role}, or unrelated.",
-                f'Pass names={{"{role}": "{found.label}"}} or names={{"{role}": None}}.',
+                f"Pass {as_argument({role: found.label})} or {as_argument({role: None})}.",
             )
         return found
 

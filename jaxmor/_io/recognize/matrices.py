@@ -16,7 +16,7 @@ from ..formats import (
     format_shape,
     is_zero,
 )
-from .lookup import RoleLookup, scalar_value
+from .lookup import RoleLookup, as_argument, scalar_value
 
 MatrixOrSum: TypeAlias = HostMatrix | MatrixSum
 """It is a sum where `names` gives a list for the role."""
@@ -42,21 +42,21 @@ class MatrixReader:
 
     def require(self, role: str, variable: Variable | None) -> Variable:
         if variable is None:
-            remedy = f'Say which variable it is, as in names={{"{role}": "..."}}.'
+            remedy = f"Say which variable it is, as in {as_argument({role: '...'})}."
             if role in "BC":
                 rows = "`drive`" if role == "B" else "`sense`"
                 remedy = f"Give its rows, or labels such as '101:3', as {rows}. Or s{remedy[1:]}"
             if role == "C":
-                remedy += ' If it is the transpose of B, pass names={"C": "B.T"}.'
+                remedy += f" If it is the transpose of B, pass {as_argument({'C': 'B.T'})}."
             raise self.lookup.error(f"The matrix {role} is missing.", remedy)
         return variable
 
     def shape_error(self, role: str, variable: Variable, wanted: str, hint: str = "") -> FileError:
-        remedy = f'Name another variable with names={{"{role}": "..."}}'
+        remedy = f"Name another variable with {as_argument({role: '...'})}"
         # What has the model's size, or cannot be looked into, is likely a part of it.
         unrelated = variable.kind != PICKLED and not self.has_state_axis(variable)
         optional = unrelated and role not in ("A", "B", "C", "M", "K")
-        remedy += f', or pass names={{"{role}": None}} if there is none.' if optional else "."
+        remedy += f", or pass {as_argument({role: None})} if there is none." if optional else "."
         return self.lookup.error(f"{role} must be {wanted}, but it is {variable}.", hint + remedy)
 
     def read(self, role: str, variable: Variable, shape: tuple[int, ...]) -> MatrixOrSum:
@@ -95,7 +95,8 @@ class MatrixReader:
         elif len(shape) == 2 and shape[axis] == n:
             other = shape[1 - axis]
         else:
-            hint = f'If it is stored transposed, pass names={{"{role}": "{variable.label}.T"}}. '
+            transposed = as_argument({role: f"{variable.label}.T"})
+            hint = f"If it is stored transposed, pass {transposed}. "
             wanted = f"a matrix with {n} {('rows', 'columns')[axis]}"
             raise self.shape_error(role, variable, wanted, hint if n in shape else "")
         if other > MAX_DIMENSION:

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from ..._model import MAX_DEGREE, Term, kronecker
 from ..._support import HostMatrix
 from ..formats import Variable, is_zero
-from .lookup import own_name
+from .lookup import as_argument, own_name
 from .matrices import MatrixReader
 
 _DEGREES = range(2, MAX_DEGREE + 1)
@@ -32,7 +32,8 @@ def read_state_terms(reader: MatrixReader) -> list[Term]:
         if n == 1 or degrees.get(H.size, 2) in found:
             raise lookup.error(
                 f"It is not clear which term {H.label} is.",
-                f'Pass names={{"H2": "{H.label}"}} with its degree, or names={{"H": None}}.',
+                f"Pass {as_argument({'H2': H.label})} with its degree, or "
+                f"{as_argument({'H': None})}.",
             )
         found[degrees.get(H.size, 2)] = H
     return [
@@ -81,7 +82,7 @@ def _bilinear(reader: MatrixReader, m: int) -> list[HostMatrix]:
             if found is not None:
                 raise lookup.error(
                     f"Both {found.label} and numbered matrices could be the bilinear terms.",
-                    f'Pass names={{"N": "{found.label}"}}, or a list with one name per input.',
+                    f"Pass {as_argument({'N': found.label})}, or a list with one name per input.",
                 )
             found = numbered
     if found is None:
@@ -108,8 +109,8 @@ def _bilinear(reader: MatrixReader, m: int) -> list[HostMatrix]:
 
 
 def _example(m: int, labels: list[str]) -> str:
-    entries = [f'"{label}"' for label in labels] + ["None"] * min(m - len(labels), _EXAMPLE_LENGTH)
-    return f'names={{"N": [{", ".join(entries)}]}}.'
+    unnamed = [None] * min(m - len(labels), _EXAMPLE_LENGTH)
+    return as_argument({"N": [*labels, *unnamed]}) + "."
 
 
 def _numbered(reader: MatrixReader, m: int) -> list[Variable | None]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from ..._model import System, as_sum
 from ..formats import MAX_DIMENSION, FileError, Variable
 from .first_order import read_first_order
-from .lookup import Names, RoleLookup, is_square, own_name, scalar_value, scope_of
+from .lookup import Names, RoleLookup, as_argument, is_square, own_name, scalar_value, scope_of
 from .matrices import MatrixReader
 from .polynomials import read_input_terms, read_state_terms
 from .ports import Ports, add_ports, describe_labels, used_rows, with_rayleigh, without_empty_rows
@@ -14,8 +14,9 @@ from .unused import check_unused
 
 _FIRST_ONLY, _SECOND_ONLY = ("A", "delays", "Ad", "alpha"), ("M", "K", "Cv", "feedthrough")
 _HOW = (
-    'Say which variable is which, as in names={"A": "...", "B": "...", "C": "..."}, or with "M", '
-    '"D" and "K" in place of "A". A name may have a sign, and names={"A": ["A0", "A1"]} is '
+    f"Say which variable is which, as in {as_argument({'A': '...', 'B': '...', 'C': '...'})}, or "
+    "with M, D and K in place of A. A name may have a sign, and "
+    f"{as_argument({'A': ['A0', 'A1']})} is "
     "A0 + p A1. Other sums must be formed in Python, and passed to `first_order` or `second_order`."
 )
 
@@ -100,7 +101,7 @@ def _find_state_matrix(lookup: RoleLookup) -> tuple[str, Variable]:
     if not found:
         raise lookup.error("There is no matrix A, and no pair M and K.", _HOW)
     if len(found) > 1:
-        choices = " or ".join(f'names={{"{role}": "{v.label}"}}' for role, v in found)
+        choices = " or ".join(as_argument({role: v.label}) for role, v in found)
         raise lookup.error("The file holds more than one model.", f"Choose with {choices}.")
     return found[0]
 
@@ -113,9 +114,9 @@ def _refuse_unsupported(lookup: RoleLookup) -> None:
     for step in steps:
         if step and (value := scalar_value(step)):
             raise FileError(
-                f"It is a discrete-time model (`{step.label}` = {value:g}), and jaxmor reduces "
+                f"It is a discrete-time model ({step.label} = {value:g}), and jaxmor reduces "
                 "continuous-time models only. If that variable is not the model's sampling time, "
-                'pass names={"Ts": None}.'
+                f"pass {as_argument({'Ts': None})}."
             )
     for lag in lookup.named("(input|output|internal|io)delay"):
         if lag.read and lag.size and abs(lag.read()).sum():

@@ -4,7 +4,7 @@ import scipy.sparse as sp
 
 from ..._model import second_order
 from ..formats import Variable, is_zero
-from .lookup import Fits
+from .lookup import Fits, as_argument
 from .matrices import LinearPart, MatrixReader
 
 
@@ -15,7 +15,8 @@ def read_second_order(reader: MatrixReader, state_matrix: Variable) -> LinearPar
         if (found := lookup.find(role, pattern=name)) is not None:
             raise lookup.error(
                 f"{found.label} is read only for a first-order model.",
-                f'Pass names={{"{role}": None}} if it is unrelated, or build K with `structured`.',
+                f"Pass {as_argument({role: None})} if it is unrelated, or build K with "
+                "`structured`.",
             )
     if "E" in given:  # pyMOR's letters.
         if "D" in given:
@@ -45,8 +46,8 @@ def read_second_order(reader: MatrixReader, state_matrix: Variable) -> LinearPar
         elif square and not (dampings or "D" in given or (D and reader.is_state_matrix(D))):
             raise lookup.error(
                 f"{C.label} is square, so it may be the damping or the output matrix.",
-                f'Pass names={{"D": "{C.label}", "C": "..."}} for the damping, or '
-                f'names={{"C": "{C.label}"}} for the output.',
+                f"Pass {as_argument({'D': C.label, 'C': '...'})} for the damping, or "
+                f"{as_argument({'C': C.label})} for the output.",
             )
         else:
             position = C
@@ -65,8 +66,8 @@ def read_second_order(reader: MatrixReader, state_matrix: Variable) -> LinearPar
         if reader.is_state_matrix(D) and not dampings and "D" not in given:
             raise lookup.error(
                 f"{D.label} has the shape of both the damping and the feedthrough.",
-                f'Pass names={{"D": "{D.label}"}} for the damping, or '
-                f'names={{"feedthrough": "{D.label}"}}.',
+                f"Pass {as_argument({'D': D.label})} for the damping, or "
+                f"{as_argument({'feedthrough': D.label})}.",
             )
         direct = D
     if "D" in given:
