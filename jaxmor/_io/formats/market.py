@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._support import HostMatrix
-from .text import COMMENT_BYTES, SourceFile, is_gzip, open_text, read_table, start_of
+from .text import COMMENT_BYTES, GLANCE, SourceFile, is_gzip, open_text, read_table, start_of
 from .variables import (
     MAX_INFLATION,
     FileError,
@@ -135,12 +135,12 @@ def _read(member: SourceFile) -> HostMatrix:
 
 def market_shape(member: SourceFile) -> tuple[int, int] | None:
     """The declared shape, or `None` for a file without a sound header."""
-    with contextlib.suppress(FileError), open_text(member) as text:
+    with contextlib.suppress(FileError), open_text(member, GLANCE) as text:
         return _header(text, member.name).shape if is_market(member) else None
     return None
 
 
 def market_variable(member: SourceFile, name: str) -> Variable:
-    with open_text(member) as text:
+    with open_text(member, GLANCE) as text:
         shape = _header(text, member.name).shape
     return Variable(name, shape, lambda: _read(member), file=member.name)

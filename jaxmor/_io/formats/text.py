@@ -34,6 +34,9 @@ _ENCODINGS = "ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", 
 _EXAMINED = 2**20
 """The bytes that decide the encoding of a file of numbers, which may be too large to read twice."""
 
+GLANCE = 2**12
+"""Those for a look at its start, of which the search for a model takes dozens."""
+
 _MARKS = dict.fromkeys("\x1a\xa0\u202f", " ") | dict.fromkeys("\ufeff\u200b", "") | {"\u2212": "-"}
 _NUMBER = rb"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf|infinity)"
 # Fortran leaves out the letter of an exponent with three digits.
@@ -85,7 +88,7 @@ def open_text(member: SourceFile, examined: int = _EXAMINED) -> Iterator[IO[str]
 
 
 def start_of(member: SourceFile, size: int = 2**16) -> str:
-    with open_text(member, min(size, _EXAMINED)) as text:
+    with open_text(member, min(size, GLANCE)) as text:
         return text.read(size).lstrip("\ufeff")
 
 
