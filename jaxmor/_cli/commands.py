@@ -15,6 +15,7 @@ from .._model import (
     SMALL,
     System,
     Verdict,
+    about_rest,
     has_loss_factor,
     judge,
     likely_slips,
@@ -60,14 +61,14 @@ def _find(options: Namespace, optional_ports: bool = False) -> Found | None:
             complain("warning", str(warning.message))
     if found is None:
         return None
-    system = found.system
+    system = about_rest(found.system)
     sizes = f"{system.order} states, {system.n_inputs} input(s), {system.n_outputs} output(s)"
     if not found.has_ports:
         sizes = f"{system.order} states, no inputs or outputs (give --drive, and --sense)"
     if system.n_parameters:
         sizes += f", {system.n_parameters} parameter(s)"
     say(options, "model", sizes)
-    return found
+    return found._replace(system=system)
 
 
 def _system(options: Namespace) -> System:

@@ -2,6 +2,7 @@
 
 from .convert import from_control, from_pymor, from_scipy, to_control, to_pymor, to_scipy
 from .export import export, written_files
+from .formats import as_text
 from .loading import find_model, is_part_of_a_model, load
 from .native import provide_functions
 from .paths import as_path, replacing

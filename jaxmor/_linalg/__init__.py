@@ -24,6 +24,7 @@ from .storage import (
     Matrix,
     combine,
     coordinates,
+    enlarged,
     identity,
 )
 from .sweep import map_rows, run_chunks, sweep, take_rows

@@ -208,6 +208,14 @@ def coordinates(
     return Coordinates(to_device(values), rows, columns, (int(shape[0]), int(shape[1])))
 
 
+def enlarged(matrix: Matrix, n: int) -> Matrix:
+    """A square matrix, with rows and columns of zeros up to n."""
+    if matrix.shape == (n, n):
+        return matrix
+    rows, columns, values = matrix.entries()
+    return coordinates(values, rows, columns, (n, n))
+
+
 def identity(n: int, like: Matrix | None = None) -> Matrix:
     if isinstance(like, Dense) and n <= SMALL:
         return Dense(to_device(np.eye(n)))

@@ -17,6 +17,7 @@ from .equations import (
     polynomial_at,
     read_parameters,
     remember,
+    replaced,
     resident,
     solver_of,
     terms_of,
@@ -24,12 +25,12 @@ from .equations import (
     validity_of,
     with_metadata,
 )
-from .expansion import as_expansion, from_rhs
+from .expansion import expanded, from_rhs, keeps_rhs
 from .fit import FitBasis, Fitted, centred, fitted, stretched
 from .functions import UserFunction, as_pytree, inspect_function
 from .hysteresis import LOSS_FACTOR, has_loss_factor
 from .metadata import Names, Validity, with_slack
-from .plain import USE_NATIVE, check_explicit, concrete_system, to_numpy
+from .plain import USE_NATIVE, as_matrices, check_explicit, concrete_system, to_numpy
 from .stability import (
     MARGINAL,
     SMALL,
@@ -52,7 +53,7 @@ from .stability import (
 )
 from .structures import first_order, fractional, second_order, time_delay
 from .sums import MatrixSum, PowerOfS, affine, as_sum, power_blocks, structured, sum_by_factor
-from .system import System, check_system, is_expansion, rebuild, unexpanded
+from .system import System, about_rest, check_system, read_system, rebuild
 from .terms import (
     MAX_DEGREE,
     Elements,
@@ -60,9 +61,11 @@ from .terms import (
     Hadamard,
     Monomials,
     Pointwise,
+    Remainder,
     Slice,
     Taylor,
     Term,
+    Whole,
     check_tensor_size,
     elements,
     hadamard,
@@ -77,6 +80,7 @@ from .terms import (
     read_function,
     slopes,
     submatrix,
+    summands,
     symmetrize,
 )
 from .transfer import FUNCTIONS, describe_point, plan_transfer, refuse_branch_point, sample_checked

@@ -11,6 +11,7 @@ from .._support import is_traced
 from .coefficients import Coefficient
 from .equations import Equations, given_names, terms_of, validity_of
 from .sums import MatrixSum
+from .terms import Elements, Remainder, Term, Whole
 
 _MOST_TERMS = 8
 _MOST_LISTED = 12
@@ -77,16 +78,26 @@ class _Notation(NamedTuple):
 
     def function(self, c: Coefficient, form: Any) -> _Summand:
         """The tilde marks a function without its tangent at rest."""
+        is_whole = isinstance(form, Whole)
+        if is_whole:
+            form = form.remainder
         name = self.name(form.name.lstrip("_"))
-        marked = rf"\widetilde{{{name}}}" if self.latex else f"~{name}"
-        if not hasattr(form, "factors"):
-            slope = (r"\nabla " if self.latex else "grad ") * form.has_energy
-            return (
-                c,
-                f"{self.name(f'sum{form.rows}')} {slope}{marked}(x{', v' * form.uses_velocity})",
-            )
+        if not is_whole:
+            name = rf"\widetilde{{{name}}}" if self.latex else f"~{name}"
+        if isinstance(form, Remainder):
+            return c, f"{name}(x)"
+        if isinstance(form, Elements):
+            if form.has_energy:
+                name = (r"\nabla " if self.latex else "grad ") + name
+            arguments = "x, v" if form.uses_velocity else "x"
+            return c, f"{self.name(f'sum{form.rows}')} {name}({arguments})"
         arguments = ", ".join(f"{self.indexed('G', i)} x" for i in range(len(form.factors)))
-        return c, f"L {marked}({arguments})"
+        return c, f"L {name}({arguments})"
+
+    def term(self, term: Term, letter: str, index: str) -> list[_Summand]:
+        if term.is_polynomial:
+            return [self.polynomial(term, letter, index)]
+        return list(map(self.function, term.coefficients, term.forms))
 
     def polynomial(self, term: Any, letter: str, index: str) -> _Summand:
         several = len(term.coefficients) > 1
@@ -101,14 +112,11 @@ def equations(system: Equations, latex: bool) -> tuple[str, str]:
     write = _Notation(latex)
     right = write.applied(system.B, "B", "u")
     for term in system.H:
-        if not term.is_polynomial:
-            right += map(write.function, term.coefficients, term.forms)
-        else:
-            right.append(write.polynomial(term, "H", str(term.degree)))
+        right += write.term(term, "H", str(term.degree))
     for j, terms in enumerate(system.N):
         u = "u" if system.n_inputs == 1 else write.indexed("u", j) if latex else f"u[{j}]"
-        for coefficient, symbol in (write.polynomial(term, "N", str(j)) for term in terms):
-            right.append((coefficient, f"{u} {symbol}"))
+        for term in terms:
+            right += [(c, f"{u} {symbol}") for c, symbol in write.term(term, "N", str(j))]
     output = write.applied(system.C, "C", "x")
     output += [] if system.D is None else write.applied(system.D, "D", "u")
     left = write.total(write.applied(system.K, "K", "x"))

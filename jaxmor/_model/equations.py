@@ -30,12 +30,11 @@ class Equations(eqx.Module):
     C: MatrixSum
     D: MatrixSum | None
     H: tuple[Term, ...]
-    """One term per degree, in rising order. The `pointwise` functions share that of degree 1."""
+    """One term for all that is no polynomial, and then one for each degree."""
     N: tuple[tuple[Term, ...], ...]
-    """For each input, one term per degree."""
+    """The same, for each input."""
     _solver: Solver
-    _unexpanded: tuple[tuple[Term, ...], tuple[tuple[Term, ...], ...]] | None
-    """If H and N are a Taylor expansion, the terms that they stand for."""
+    """That for the matrices of K and, after them, those of the terms' slopes."""
     _names: Names = eqx.field(static=True)
 
     # What a reduced model remembers is no part of the pytree. As a static field it would compile
@@ -113,6 +112,13 @@ def with_metadata(system: S, names: Names | None = None, validity: Validity | No
     copy = object.__new__(type(system))
     vars(copy).update(vars(system), _names=names or system._names)
     object.__setattr__(copy, "_validity", validity or validity_of(system))
+    return copy
+
+
+def replaced(system: S, **fields: object) -> S:
+    """A copy of the same equations, with these fields in another form. It checks nothing."""
+    copy = with_metadata(system)
+    vars(copy).update(fields)
     return copy
 
 

@@ -1,33 +1,51 @@
-"""Building a system from a right-hand side, by its Taylor expansion about an equilibrium."""
+"""Building a system from a right-hand side, about an equilibrium.
+
+An `f(x, u, p)` that is affine in u and in p is a sum of *parts*: functions of x alone, each times 1
+or one parameter, and times 1 or one input. A part's slope goes into A, B or N. The rest of it is a
+term, which is a polynomial if the part is one, and otherwise keeps `f` itself.
+"""
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .._linalg import SMALL, sparse_jacobian
 from .._support import (
+    HostMatrix,
     Numbers,
-    along,
+    Snapshot,
     as_vector,
     derivatives,
     epsilon,
     is_eager,
-    real_dtype,
     to_device,
+    warn,
 )
 from .coefficients import Coefficient, parameter
-from .equations import terms_of
+from .equations import forms_of, replaced
 from .functions import name_of
 from .structures import first_order
-from .sums import SumLike, affine
+from .sums import MatrixSum, SumLike, affine
 from .system import System
-from .terms import Remainder, Slice, Taylor, Term, freeze, read_degree
+from .terms import (
+    Form,
+    Remainder,
+    Slice,
+    Taylor,
+    Term,
+    by_degree,
+    freeze,
+    polynomial_degree,
+    read_degree,
+    summands,
+)
+
+Summands = list[tuple[Coefficient, HostMatrix]]
 
 _value = jax.jit(lambda f, part: part(f, part.x0))
 _apply = jax.jit(lambda form, x: form.apply([x] * form.degree))
@@ -40,85 +58,168 @@ def _pull(form: Taylor, w: Array) -> Array:
     return jax.vjp(lambda x: form.apply([x]), w)[1](w)[0]
 
 
-def _is_curved(f: Any, at: list[Any], argument: int, degree: int) -> bool:
-    """Whether a term up to `degree` in `(x, u)` is nonlinear in `at[argument]`."""
-    # Curvature in u is itself of degree 2.
-    count = degree + 1 - 2 * (argument == 1)
+def _finite(values: Any) -> np.ndarray:
+    values = np.asarray(values)
+    if not np.isfinite(values).all():
+        raise ValueError("`f` or one of its derivatives is NaN or Inf at (`x0`, `u0`).")
+    return values
+
+
+class _Equilibrium(NamedTuple):
+    x: Float[np.ndarray, " n"]
+    u: Float[np.ndarray, " m"]
+    p: Float[np.ndarray, " d"] | None
+
+
+def _random_step(z: np.ndarray, random: np.random.RandomState) -> np.ndarray:
+    """Each entry has the size of that of `z`, or 1 where that is zero."""
+    return (np.where(z == 0, 1, np.abs(z)) * random.standard_normal(len(z))).astype(z.dtype)
+
+
+def _is_affine(f: Snapshot, at: _Equilibrium, name: str) -> bool:
+    """Whether `f` is affine in the named argument: by its operations, or else by its values."""
+    centre = getattr(at, name)
+
+    def along_argument(z: Array, x: Array) -> Array:
+        return f(*at._replace(**{"x": x, name: z}))  # type: ignore[arg-type]
+
+    if polynomial_degree(along_argument, centre, at.x) in (0, 1):
+        return True
+
+    def is_curved(step: Array, x: Array) -> Array:
+        value, slope = jax.jvp(lambda z: along_argument(z, x), (centre,), (step,))
+        moved = along_argument(centre + step, x)
+        size = jnp.abs(moved) + jnp.abs(value) + jnp.abs(slope)
+        return jnp.abs(moved - value - slope) > epsilon() ** 0.6 * (size + 1e-3 * size.max())
+
+    # A saturation shows only in a long step.
     random = np.random.RandomState(0)
-    dx, du, step = (
-        to_device(random.uniform(1, 2, len(z)).astype(z.dtype)) for z in (*at[:2], at[argument])
-    )
-
-    def curvature(t: Array) -> Array:
-        moved = [at[0] + t * dx, at[1] + t * du, at[2]]
-        bent = along(along(lambda z: f(*moved[:argument], z, *moved[argument + 1 :]), step), step)
-        return bent(moved[argument])
-
-    def orders(t: Array) -> Array:
-        return jnp.abs(derivatives(curvature, t, count)).sum()
-
-    return count > 0 and bool(jax.jit(orders)(np.zeros((), real_dtype())) != 0)
+    lengths = np.outer([1, -1], np.geomspace(1e-2, 1e6, 9)).ravel().astype(centre.dtype)
+    steps = np.array([length * _random_step(centre, random) for length in lengths])
+    states = np.array([at.x + 0.1 * _random_step(at.x, random) for _ in lengths])
+    return not jax.jit(jax.vmap(is_curved))(steps, states).any()
 
 
-def _has_kink(f: Any, x0: Any, u0: Any, p: Any, degree: int) -> bool:
+def _has_kink(f: Snapshot, at: _Equilibrium, degree: int) -> bool:
     """Whether a derivative up to `degree` jumps at the equilibrium, as those of `abs` do."""
     random = np.random.RandomState(0)
-    dx, du = (
-        (np.where(z == 0, 1, np.abs(z)) * random.standard_normal(len(z))).astype(z.dtype)
-        for z in (x0, u0)
-    )
+    dx = _random_step(at.x, random)
+    du = _random_step(at.u, random)
 
     def slopes(t: Array) -> Array:
-        return derivatives(lambda t: f(x0 + t * dx, u0 + t * du, p), t, degree + 1)[1:]
+        return derivatives(lambda t: f(at.x + t * dx, at.u + t * du, at.p), t, degree + 1)[1:]
 
-    steps = epsilon() ** 0.6 * np.array([100, -100, 1, -1], x0.dtype)
+    steps = epsilon() ** 0.6 * np.array([100, -100, 1, -1], at.x.dtype)
     values = np.asarray(jax.jit(jax.vmap(slopes))(steps))
     far, near = np.abs(values[::2] - values[1::2])
     # A smooth function's change shrinks with the step.
     return bool(np.any((near > far / 2) & (near > epsilon() ** 0.7 * np.abs(values).max())))
 
 
-def _finite(values: Any) -> np.ndarray:
-    if not np.isfinite(values := np.asarray(values)).all():
-        raise ValueError("`f` or one of its derivatives is NaN or Inf at (`x0`, `u0`).")
-    return values
+def _check_form(f: Snapshot, at: _Equilibrium, degree: int) -> None:
+    if _has_kink(f, at, degree):
+        raise ValueError(
+            f"`f` is not smooth at (`x0`, `u0`): a derivative up to order {degree} jumps there, as "
+            "for `abs` or `maximum`, so it has no such expansion. Use a smooth or polynomial fit."
+        )
+    for name in "u" if at.p is None else "up":
+        if not _is_affine(f, at, name):
+            raise ValueError(
+                f"`f` must be affine in `{name}`. Make each nonlinear expression in `{name}` "
+                f"an entry of `{name}` of its own."
+            )
 
 
-def _affine_parts(x0: Any, u0: Any, p: Any) -> list[tuple[Coefficient, Slice]]:
-    def part(dp: Any, gain: float) -> Slice:
-        return Slice(*jax.tree.map(to_device, (x0, u0, None, p, dp, np.asarray(gain, x0.dtype))))
+def _check_equilibrium(value: np.ndarray, A: HostMatrix, B: HostMatrix, at: _Equilibrium) -> None:
+    """One part's `value` must be no more than the rounding errors of what was summed for it."""
+    size = abs(A) @ np.abs(at.x) + np.abs(B) @ np.abs(at.u)
+    allowed = epsilon() ** 0.6 * size + 8 * epsilon() * max(abs(A).max(), size.max())
+    worst = np.argmax(np.abs(value) - allowed)
+    if abs(value[worst]) > allowed[worst]:
+        raise ValueError(
+            f"(`x0`, `u0`) is not an equilibrium{'' if at.p is None else ' for every `p`'}: "
+            f"entry {worst} of `f` is off by {abs(value[worst]):.3g}."
+        )
 
-    if p is None:
+
+def _parts_by_parameter(at: _Equilibrium) -> list[tuple[Coefficient, Slice]]:
+    """`f` at p = 0, and then its derivative to each parameter."""
+
+    def part(dp: np.ndarray | None, gain: float) -> Slice:
+        arrays = at.x, at.u, None, at.p, dp, np.asarray(gain, at.x.dtype)
+        return Slice(*jax.tree.map(to_device, arrays))
+
+    if at.p is None:
         return [(Coefficient(), part(None, 1))]
-    slopes = [(parameter(i), part(unit, 0)) for i, unit in enumerate(np.eye(len(p), dtype=p.dtype))]
-    return [(Coefficient(), part(-p, 1)), *slopes]
+    units = np.eye(len(at.p), dtype=at.p.dtype)
+    slopes = [(parameter(i), part(unit, 0)) for i, unit in enumerate(units)]
+    return [(Coefficient(), part(-at.p, 1)), *slopes]
 
 
-def _driven(part: Slice) -> list[Slice]:
+def _parts_by_input(part: Slice) -> list[Slice]:
     """Its derivative to each input."""
     units = np.eye(len(part.u), dtype=part.u.dtype)
     return [dataclasses.replace(part, du=to_device(unit)) for unit in units]
 
 
-def _remembering(system: System, f: Callable[..., Array], x0: Any, u0: Any, p: Any) -> System:
-    """The expansion, with the terms of `f` that its H and N stand for."""
-    parts = [
-        [Term((coefficient,), (Remainder(f, x),)) for x in (part, *_driven(part))]
-        for coefficient, part in _affine_parts(x0, u0, p)
-    ]
-    H, *N = zip(*parts)
-    return eqx.tree_at(lambda x: x._unexpanded, system, (H, tuple(N)), is_leaf=lambda x: x is None)
+class _RightHandSide(NamedTuple):
+    function: Snapshot
+    name: str
+    degree: int
+
+    @property
+    def is_real(self) -> bool:
+        return self.function.result.dtype.kind != "c"
+
+    def _taylor(self, part: Slice, degree: int) -> Taylor:
+        return Taylor(self.function, self.name, degree, self.is_real, part)
+
+    def value(self, part: Slice) -> np.ndarray:
+        return _finite(_value(self.function, part))
+
+    def jacobian(self, part: Slice) -> HostMatrix:
+        linear = self._taylor(part, 1)
+        n = len(part.x0)
+        matrix = sparse_jacobian(
+            lambda x: _finite(_apply(linear, x)), lambda w: _finite(_pull(linear, w)), n
+        )
+        return matrix.toarray() if n <= SMALL else matrix
+
+    def _kernel_degrees(self, part: Slice) -> range:
+        """An input counts towards the degree of the terms that it multiplies."""
+        return range(2, self.degree + 1) if part.du is None else range(1, self.degree)
+
+    def _is_own_expansion(self, part: Slice) -> bool:
+        """Read off its operations, since values could miss a law with a gap."""
+        bound = polynomial_degree(lambda x: part(self.function, x), part.x0)
+        return bound is not None and bound < self._kernel_degrees(part).stop
+
+    def terms(self, coefficient: Coefficient, part: Slice) -> list[Term | MatrixSum]:
+        """All of the part that belongs neither in A nor in B."""
+        probe = np.random.RandomState(0).uniform(1, 2, len(part.x0)).astype(part.x0.dtype)
+        degrees = []
+        for degree in self._kernel_degrees(part):
+            if _finite(_apply(self._taylor(part, degree), probe)).any():
+                degrees.append(degree)
+        if not self._is_own_expansion(part):
+            if self.is_real:
+                remainder = Remainder(self.function, part, self.name, tuple(degrees))
+                return [Term((coefficient,), (remainder,))]
+            warn(
+                "`f` is complex, and is only ever called on real states. So the system is its "
+                f"expansion of degree {self.degree}, and not `f` itself."
+            )
+        terms: list[Term | MatrixSum] = []
+        for degree in degrees:
+            if degree == 1:
+                terms.append(affine((coefficient, self.jacobian(part))))
+            else:
+                terms.append(Term((coefficient,), (self._taylor(part, degree),)))
+        return terms
 
 
-def as_expansion(system: System) -> System:
-    """A loaded system as `from_rhs` gave it, if all its nonlinear terms come from one `f`."""
-    forms = [form for term in terms_of(system) for form in term.forms if form.degree > 1]
-    parts = [(x, x.about) for x in forms if isinstance(x, Taylor) and x.about is not None]
-    others = len(parts) < len(forms) or not all(term.is_polynomial for term in system.H)
-    if others or len({form.name for form, _ in parts}) != 1:
-        return system
-    form, about = parts[0][0], jax.device_get(parts[0][1])
-    return _remembering(system, form.function, about.x0, about.u, about.p)
+def _without_zeros(pairs: Summands, kept: list[int]) -> MatrixSum:
+    return affine(*(pair for i, pair in enumerate(pairs) if i in kept or abs(pair[1]).max()))
 
 
 def from_rhs(
@@ -131,75 +232,64 @@ def from_rhs(
     p: Numbers | None = None,
     E: SumLike | None = None,
 ) -> System:
-    """The expansion of `E x' = f(x, u, p)`, `y = C x`, about the equilibrium `(x0, u0)`.
+    """The system `E x' = f(x, u, p)`, `y = C x`, about the equilibrium `(x0, u0)`.
 
-    The states, inputs and outputs of the result are deviations from that equilibrium. It has the
-    terms `x^k` up to `k = degree` and `u x^k` up to `k = degree - 1`, and its Jacobian is sparse
-    wherever that of `f` is. `reduce` with `amplitude` checks its result against `f` itself.
+    The states, inputs and outputs of the result are deviations from that equilibrium. It keeps `f`
+    itself, and its Jacobian is sparse wherever that of `f` is.
 
     Args:
         f: a JAX function that is smooth at the equilibrium, and affine in `u` and in `p`.
+        degree: the Taylor terms `x^k` up to `k = degree`, and `u x^k` up to `k = degree - 1`, give
+            the bases of a reduction. For small signals they are also the reduced model's terms.
         p: any valid parameter vector. The result takes a `p` of that length, and `(x0, u0)` must
             be an equilibrium for every one. If it is left out, `f` receives `None`.
     """
     if not is_eager(x0, u0, p):
         raise TypeError("`from_rhs` finds a sparsity pattern, so call it outside `jit` and `grad`.")
     degree = read_degree(degree)
-    x0, u0 = as_vector(x0, "x0", real=True), as_vector(u0, "u0", real=True)
-    p, n, name = None if p is None else as_vector(p, "p", real=True), len(x0), name_of(f)
-    function = freeze(f, (x0, u0, p), n, "`f(x, u, p)`")
-    is_real = function.result.dtype.kind != "c"
-    probe = np.random.RandomState(0).uniform(1, 2, n).astype(x0.dtype)
-
-    def form(part: Slice, k: int) -> Taylor:
-        return Taylor(function, name, k, is_real, part)
-
-    def terms(coefficient: Coefficient, part: Slice, degrees: range) -> list[Term]:
-        forms = (form(part, k) for k in degrees)
-        return [Term((coefficient,), (x,)) for x in forms if _finite(_apply(x, probe)).any()]
-
-    def jacobian(part: Slice) -> Any:
-        linear = form(part, 1)
-        matrix = sparse_jacobian(
-            lambda x: _finite(_apply(linear, x)), lambda w: _finite(_pull(linear, w)), n
-        )
-        return matrix.toarray() if n <= SMALL else matrix
-
-    A, B, H, residuals = [], [], [], []
-    N: list[list[Any]] = [[] for _ in u0]
-    for coefficient, part in _affine_parts(x0, u0, p):
-        driven = _driven(part)
-        A.append((coefficient, jacobian(part)))
-        B.append((coefficient, np.stack([_finite(_value(function, d)) for d in driven], axis=1)))
-        residuals.append(np.abs(_finite(_value(function, part))))
-        H += terms(coefficient, part, range(2, degree + 1))
-        for entries, d in zip(N, driven):
-            if terms(coefficient, d, range(1, min(degree, 2))):
-                entries.append(affine((coefficient, jacobian(d))))
-            entries += terms(coefficient, d, range(2, degree))
-    if _has_kink(function, x0, u0, p, degree):
-        raise ValueError(
-            f"`f` is not smooth at (`x0`, `u0`): a derivative up to order {degree} jumps there, as "
-            "for `abs` or `maximum`, so it has no such expansion. Use a smooth or polynomial fit."
-        )
-    for argument, letter in [(1, "u")] + [(2, "p")] * (p is not None):
-        if _is_curved(function, [x0, u0, p], argument, degree):
-            raise ValueError(
-                f"`f` must be affine in `{letter}`. Make each nonlinear expression in `{letter}` "
-                f"an entry of `{letter}` of its own."
-            )
-    for residual, (_, a), (_, b) in zip(residuals, A, B):
-        size = abs(a) @ np.abs(x0) + np.abs(b) @ np.abs(u0)
-        excess = residual - epsilon() ** 0.6 * size - 8 * epsilon() * max(abs(a).max(), size.max())
-        if excess.max() > 0:
-            raise ValueError(
-                f"(`x0`, `u0`) is not an equilibrium{'' if p is None else ' for every `p`'}: "
-                f"entry {excess.argmax()} of `f` is off by {residual[excess.argmax()]:.3g}."
-            )
-
-    def nonzero(pairs: list[Any], also: Any) -> Any:
-        return affine(*(pair for i, pair in enumerate(pairs) if i in also or abs(pair[1]).max()))
-
+    at = _Equilibrium(
+        as_vector(x0, "x0", real=True),
+        as_vector(u0, "u0", real=True),
+        None if p is None else as_vector(p, "p", real=True),
+    )
+    rhs = _RightHandSide(freeze(f, at, len(at.x), "`f(x, u, p)`"), name_of(f), degree)
+    parts = _parts_by_parameter(at)
+    A: Summands = []
+    B: Summands = []
+    H: list[Any] = []
+    N: list[list[Any]] = [[] for _ in at.u]
+    for coefficient, part in parts:
+        driven = _parts_by_input(part)
+        A.append((coefficient, rhs.jacobian(part)))
+        B.append((coefficient, np.stack([rhs.value(x) for x in driven], axis=1)))
+        H += rhs.terms(coefficient, part)
+        for terms, by_input in zip(N, driven):
+            terms += rhs.terms(coefficient, by_input)
+    _check_form(rhs.function, at, degree)
+    for (_, part), (_, slope), (_, gains) in zip(parts, A, B):
+        _check_equilibrium(rhs.value(part), slope, gains, at)
     # The last parameter's term always stays, since it fixes the length of p.
-    system = first_order(nonzero(A, [0]), nonzero(B, [0, len(B) - 1]), C, E=E, H=H, N=N)
-    return _remembering(system, function, x0, u0, p)
+    inputs = _without_zeros(B, [0, len(B) - 1])
+    return first_order(_without_zeros(A, [0]), inputs, C, E=E, H=H, N=N)
+
+
+def keeps_rhs(system: System) -> bool:
+    """Whether a term calls the `f` of `from_rhs`."""
+    return any(isinstance(form, Remainder) for form in forms_of(system))
+
+
+def expanded(system: System) -> System:
+    """For small signals: with the Taylor terms of its `degree` in place of a right-hand side."""
+    if not keeps_rhs(system):
+        return system
+
+    def expand(terms: tuple[Term, ...]) -> tuple[Term, ...]:
+        pairs: list[tuple[Coefficient, Form]] = []
+        for coefficient, form in summands(terms):
+            if isinstance(form, Remainder):
+                pairs += summands(form.taylor(coefficient))
+            else:
+                pairs.append((coefficient, form))
+        return by_degree(pairs)
+
+    return replaced(system, H=expand(system.H), N=tuple(map(expand, system.N)))

@@ -7,7 +7,7 @@ from .._support import Scalar
 from .coefficients import Coefficient, S, delay, fractional_integral
 from .sums import MatrixSum, SumLike, as_affine, as_sum
 from .system import System
-from .terms import InputTerms, StateTerms, slopes
+from .terms import InputTerms, StateTerms, Term, listed, slopes
 
 
 def _square(value: SumLike, name: str, like: MatrixSum | None = None) -> MatrixSum:
@@ -20,7 +20,7 @@ def _square(value: SumLike, name: str, like: MatrixSum | None = None) -> MatrixS
 
 
 def _check_slope(H: StateTerms, name: str) -> None:
-    if not slopes(H):
+    if not slopes([term for term in listed(H) if isinstance(term, Term)]):
         raise ValueError(f"`{name}` can be `None` only if a term in `H` has a slope at rest.")
 
 

@@ -5,20 +5,39 @@ import types
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, cast
 
-import equinox as eqx
 from jaxtyping import Array, Complex
 
 from .._linalg import choose_solver
-from .._support import Numbers, warn
+from .._support import Numbers
 from .coefficients import parameter_count
 from .describe import as_latex, as_text
-from .equations import Equations, coefficients_of, names_of, validity_of, with_metadata
+from .equations import (
+    Equations,
+    coefficients_of,
+    names_of,
+    replaced,
+    terms_of,
+    with_metadata,
+)
 from .metadata import Names, check_distinct, read_names
 from .sums import MatrixSum, SumLike, as_sum
-from .terms import Form, InputTerms, StateTerms, Term, read_H, read_N, slopes
+from .terms import (
+    Elements,
+    Form,
+    InputTerms,
+    StateTerms,
+    Term,
+    Whole,
+    by_degree,
+    read_H,
+    read_N,
+    slopes,
+    summands,
+)
 from .transfer import transfer
 
 F = TypeVar("F", bound=Callable[..., Any])
+FormChange = Callable[[Form], Form | Sequence[Form]]
 
 
 def _jittable(method: F) -> F:
@@ -67,18 +86,18 @@ class System(Equations):
         self.D = _read_feedthrough(D, q, m)
         self.H = read_H(H, n)
         self.N = read_N(N, n, m)
-        self.K = functools.reduce(MatrixSum.plus, slopes(H, n), self.K)
-        if not all(term.is_polynomial for term in self.H) and not self.is_real:
+        if not all(term.is_polynomial for term in terms_of(self)) and not self.is_real:
             raise ValueError(
-                "A `pointwise` term in `H` needs a real model, as do `elements`. This is complex."
+                "A `pointwise` term in `H` needs a real model, as do `elements` and an `f` from "
+                "`from_rhs` that is no polynomial. This is complex."
             )
-        self._solver, self._unexpanded = choose_solver(self.K.matrices, solver), None
+        self._solver = choose_solver(_with_slopes(self).matrices, solver)
         self._names = Names()
 
     def with_solver(self, solver: str) -> "System":
         """The same system, solved by the named method."""
-        system = eqx.tree_at(lambda s: s._solver, self, choose_solver(self.K.matrices, solver))
-        return with_metadata(system, validity=validity_of(self))
+        chosen = choose_solver(_with_slopes(self).matrices, solver)
+        return replaced(self, _solver=chosen)
 
     def named(
         self,
@@ -103,7 +122,7 @@ class System(Equations):
     @_jittable
     def transfer(self, s: Numbers, p: Numbers | None = None) -> Complex[Array, "*points q m"]:
         """`F_L(s) = C K(s)^-1 B + D`. The axes of an array `s` lead the result."""
-        return transfer(self, "L", s, p)
+        return transfer(about_rest(self), "L", s, p)
 
     @_jittable
     def transfer_H(
@@ -114,7 +133,7 @@ class System(Equations):
         `s = (s_1, ..., s_(k+1))` picks the degree k, and `H_k` is the symmetrized sum of the terms
         of that degree (zero if there are none). The entries of `s` may be arrays of one shape.
         """
-        return transfer(self, "H", s, p)
+        return transfer(about_rest(self), "H", s, p)
 
     @_jittable
     def transfer_N(
@@ -124,7 +143,7 @@ class System(Equations):
 
         `s` is as in `transfer_H`.
         """
-        return transfer(self, "N", s, p)
+        return transfer(about_rest(self), "N", s, p)
 
     def __repr__(self) -> str:
         return as_text(self)
@@ -133,49 +152,69 @@ class System(Equations):
         return as_latex(self)
 
 
-def rebuild(
-    system: System, form: Callable[[Form], Form | Sequence[Form]] | None = None, **parts: Any
-) -> System:
-    """The system with these of K, B, C, D, H and N replaced, and `form` applied to its terms.
+def _with_slopes(system: System) -> MatrixSum:
+    return functools.reduce(MatrixSum.plus, slopes(system.H), system.K)
 
-    It keeps the names, but not what a reduced model remembers: nothing has checked the new one.
+
+def about_rest(system: System) -> System:
+    """The same equations, in which K is the whole linear part and no term has a slope at rest.
+
+    This is the only place where a slope joins K. All algorithms work on a system of this form.
     """
-    given = {name: getattr(system, name) for name in "KBCDHN"} | parts
-    if form is not None:
-        given["H"], *given["N"] = (
-            [
-                Term((kappa,), (part,))
-                for term in terms
-                for kappa, found in zip(term.coefficients, map(form, term.forms))
-                for part in ([found] if isinstance(found, Form) else found)
-            ]
-            for terms in (given["H"], *given["N"])
-        )
-    result, (inputs, outputs, parameters) = System(**given), system._names
-    inputs *= len(inputs) == result.n_inputs
-    outputs *= len(outputs) == result.n_outputs
-    parameters *= not parameters or result.n_parameters == system.n_parameters
-    return with_metadata(result, Names(inputs, outputs, parameters))
-
-
-def is_expansion(system: System) -> bool:
-    return system._unexpanded is not None
-
-
-def unexpanded(system: System) -> System:
-    """The model that `from_rhs` has expanded; any other system as it is."""
-    if system._unexpanded is None:
+    pairs = summands(system.H)
+    if not any(isinstance(form, Whole) or _is_linear(form) for _, form in pairs):
         return system
-    if not system.is_real:
-        warn("`f` is complex, so the error in time is that against its expansion, not against `f`.")
-        return system
-    return rebuild(system, H=system._unexpanded[0], N=system._unexpanded[1])
+    remainders = []
+    for coefficient, form in pairs:
+        remainder = form.remainder if isinstance(form, Whole) else form
+        if not _is_linear(remainder):
+            remainders.append((coefficient, remainder))
+    return replaced(system, K=_with_slopes(system), H=by_degree(remainders))
+
+
+def _is_linear(form: Form) -> bool:
+    return isinstance(form, Elements) and form.function.degree in (0, 1)
+
+
+def read_system(system: object, name: str = "system") -> System:
+    """A user's argument, checked and `about_rest`."""
+    check_system(system, name)
+    return about_rest(cast(System, system))
 
 
 def check_system(system: object, name: str = "system") -> None:
     if not isinstance(system, System):
         hint = " Pass its `.rom`." if hasattr(system, "rom") else ""
         raise TypeError(f"`{name}` must be a jaxmor System, got {type(system).__name__}.{hint}")
+
+
+def _changed_terms(terms: Sequence[Term], change: FormChange) -> list[Term]:
+    changed = []
+    for coefficient, form in summands(terms):
+        found = change(form)
+        for part in [found] if isinstance(found, Form) else found:
+            changed.append(Term((coefficient,), (part,)))
+    return changed
+
+
+def rebuild(system: System, form: FormChange | None = None, **parts: Any) -> System:
+    """The system with these of K, B, C, D, H and N replaced, and `form` applied to its terms.
+
+    It keeps the names, but not what a reduced model remembers: nothing has checked the new one.
+    """
+    given = {name: getattr(system, name) for name in "KBCDHN"} | parts
+    if form is not None:
+        given["H"] = _changed_terms(given["H"], form)
+        given["N"] = [_changed_terms(terms, form) for terms in given["N"]]
+    result = System(**given)
+    inputs, outputs, parameters = system._names
+    if len(inputs) != result.n_inputs:
+        inputs = ()
+    if len(outputs) != result.n_outputs:
+        outputs = ()
+    if parameters and result.n_parameters != system.n_parameters:
+        parameters = ()
+    return with_metadata(result, Names(inputs, outputs, parameters))
 
 
 def _read_feedthrough(D: Any, q: int, m: int) -> MatrixSum | None:

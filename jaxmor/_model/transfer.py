@@ -65,7 +65,8 @@ def _linear_at(system: Equations, row: Row) -> Result:
 
 
 def _groups(system: Equations, kind: str, degree: int) -> Sequence[Sequence[Term]]:
-    return system.N if kind == "N" else [polynomials(system.H, degree)]
+    groups = system.N if kind == "N" else [system.H]
+    return [polynomials(terms, degree) for terms in groups]
 
 
 def _through_terms(groups: Sequence[Sequence[Term]], row: tuple[Array, ...]) -> Array:

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from .._model import System, resident
+from .._model import System, expanded, read_system, resident
 from .._support import AnyArray, Scalar, epsilon, is_eager, is_traced, library, pad_rows
 from . import interpolatory
 from .at_points import Diagnostics, report
@@ -26,6 +26,7 @@ def interpolate(system: System, points: Points, *, galerkin: bool = False) -> Re
     Args:
         galerkin: use `W = V`, which keeps symmetry and definiteness but only the right conditions.
     """
+    system = expanded(read_system(system))
     points = interpolatory.complete(system, points)
     interpolatory.check_reducible(system, points)
     task = interpolatory.unit_weights(system, points, galerkin)

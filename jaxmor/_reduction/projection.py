@@ -15,9 +15,9 @@ from .._model import (
     MatrixSum,
     System,
     Term,
-    check_system,
     check_tensor_size,
     degree_of,
+    read_system,
     rebuild,
 )
 from .._support import (
@@ -91,7 +91,7 @@ def project(system: System, V: Numbers, W: Numbers | None = None) -> System:
         V: one basis vector in each column, such as the `.V` of an earlier result, or mode shapes.
         W: of the same shape. By default it is V, which is Galerkin's method.
     """
-    check_system(system)
+    system = read_system(system)
     V = _read_basis(V, "V", system.order)
     W = V if W is None else _read_basis(W, "W", system.order)
     if W.shape != V.shape:

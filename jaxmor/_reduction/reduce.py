@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 from jax.sharding import Mesh
 
-from .._model import System, forms_of
+from .._model import System, expanded, forms_of, read_system
 from .._support import Box, Numbers, Scalar, warn
 from .at_points import reduce_at_points
 from .automatic import read_request, reduce_automatically
@@ -111,6 +111,7 @@ def reduce(
     reason = "belongs to the automatic mode, so leave out `points`"
     _refuse(reason, error=error, band=band, p=p, keep=keep, field=field or None)
     _refuse(reason, amplitude=amplitude, inputs=inputs, x0=x0)
+    system = expanded(read_system(system))
     points = complete(system, points)
     order, tol = read_order(system, order, tol)
     check_reducible(system, points)

@@ -14,8 +14,8 @@ from .._model import (
     anonymous,
     check_box,
     check_inputs,
-    check_system,
     coefficients_of,
+    read_system,
     refuse_loss_factor,
     resident,
     solver_of,
@@ -102,7 +102,7 @@ def simulate(
     Warns:
         AccuracyWarning: if `p` or `u` leaves the range that a reduced model was made for.
     """
-    check_system(system)
+    system = read_system(system)
     given, system = system, anonymous(system)
     ts, schedule = arguments.read_times(ts), None
     if callable(p):

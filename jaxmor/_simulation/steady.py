@@ -10,14 +10,13 @@ from .._model import (
     MatrixSum,
     System,
     as_sum,
-    check_system,
     evaluate,
     polynomial_at,
     read_parameters,
+    read_system,
     rebuild,
     solver_of,
     terms_of,
-    unexpanded,
     uses_velocity,
 )
 from .._support import Numbers, as_real, epsilon, fail_if, norm
@@ -118,7 +117,7 @@ def linearize(system: System, u: Numbers, p: Numbers | None = None) -> System:
     Raises:
         ValueError: if that branch ends before `u`, as where a structure snaps through.
     """
-    check_system(system)
+    system = read_system(system)
     p, u = read_parameters(system, p), as_real(u, "u")
     if u.shape not in ((), (system.n_inputs,)):
         raise ValueError(
@@ -129,7 +128,7 @@ def linearize(system: System, u: Numbers, p: Numbers | None = None) -> System:
         raise ValueError("`system` is complex, so it has no steady state under a constant input.")
     if any(c.is_opaque for x in (system.K, system.B, system.C) for c in x.coefficients) and len(p):
         raise ValueError("`p` cannot be fixed within a function of s. Write the value into it.")
-    fixed = at_parameters(unexpanded(system), p)
+    fixed = at_parameters(system, p)
     linear, u = rebuild(fixed, H=(), N=()), jnp.broadcast_to(u, (system.n_inputs,))
     if not terms_of(fixed):
         return linear

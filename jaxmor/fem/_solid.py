@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._linalg import Matrix
-from .._model import MatrixSum, System, affine, elements, second_order, slopes
+from .._model import MatrixSum, System, about_rest, affine, elements, second_order, slopes
 from .._support import (
     AnyArray,
     Numbers,
@@ -163,5 +163,6 @@ def solid(
         K, H = None, [elements(dofs, data, energy=energy)]
     D = _damping(rayleigh, M, slopes(H)[0] if K is None else K)
     B, C = namespace(B).stack(B, axis=1), namespace(C).stack(C)
-    system = second_order(M, D, K, B, C, H=H)
+    # No user wrote this term, and `solid.K` should be the stiffness under any law.
+    system = about_rest(second_order(M, D, K, B, C, H=H))
     return Solid(system, nodes, space.cells, states)

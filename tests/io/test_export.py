@@ -582,3 +582,13 @@ def test_the_command_line_writes_what_the_library_does(tmp_path, monkeypatch, ca
     ]:
         assert main(f"export {words} --dt 1".split()) == 2
         assert message in capsys.readouterr().err
+
+
+def test_a_right_hand_side_is_exported_as_f_and_not_as_its_expansion():
+    def f(x, u, p, xp=jnp):
+        return xp.array([x[1], u[0] * xp.cos(x[0]) - 4 * xp.sin(x[0]) - x[1]])
+
+    u = 9 * normal(21, 1)
+    exact = integrate(lambda x, u: f(x, u, None, np), np.zeros(2), u, 0.1)
+    system = jm.from_rhs(f, np.zeros(2), 0.0, np.eye(2), degree=1)
+    assert errors(system, 0.1, u, exact, [2])[0] < 1e-6 and abs(exact[:, 0]).max() > 0.5

@@ -268,7 +268,7 @@ def test_function_term_is_written_out():
 @pytest.mark.parametrize(
     "keys, value, message",
     [
-        (["version"], 4, "format version 4.*up to 3. Upgrade jaxmor"),
+        (["version"], 5, "format version 5.*up to 4. Upgrade jaxmor"),
         (["states"], 10**12, "`manifest.states` must be an integer from 1 to 16,777,216"),
         (["states"], 5, r"K\[0\].matrix.shape` must be \[5, 5\]"),
         (["K"], [], "not empty"),

@@ -237,10 +237,10 @@ def test_names_stay_text_in_plots():
     assert result.names.outputs == (ODD,)
 
 
-def test_the_version_is_the_lowest_that_holds_the_system(tmp_path):
-    for system, version in [(LAG, 1), (BOXED, 3), (LAG.named(ODD), 3)]:
+def test_the_newest_version_is_written(tmp_path):
+    for system in [LAG, BOXED, LAG.named(ODD)]:
         jm.save(tmp_path / "a", system)
-        assert manifest_of(tmp_path / "a")["version"] == version
+        assert manifest_of(tmp_path / "a")["version"] == 4
         assert repr(jm.load(tmp_path / "a")) == repr(system)
 
 

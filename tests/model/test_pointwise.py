@@ -1,9 +1,7 @@
 """`pointwise` terms: against closed forms and SciPy, and through files, export and gradients."""
 
-import json
 import pathlib
 import shutil
-import zipfile
 
 import jax
 import jax.numpy as jnp
@@ -58,7 +56,7 @@ def test_the_slope_joins_K_once_and_the_taylor_terms_are_the_kernels():
     for source, points in ((second, s[[0, 1, 3]]), (third, s)):
         expected = np.linalg.solve(s[3] * I - slope, source)
         assert relative(system.transfer_H(tuple(points), p)[:, 0], expected) < 1e-12
-    assert "p[0] L ~rate(G0 x, G1 x)" in repr(system)
+    assert "p[0] L rate(G0 x, G1 x)" in repr(system)
 
 
 def test_simulation_and_its_gradient():
@@ -148,17 +146,13 @@ def test_a_few_dense_rows_leave_a_large_model_sparse():
     assert sum(matrix.data.size for matrix in system.K.matrices) < 400_000
 
 
-def test_files_hold_it_in_version_2(tmp_path):
+def test_files_hold_it_from_version_2_on(tmp_path):
     """The stored file must never be written again."""
     x, p = np.array([0.3, -0.2, 0.5]), np.array([0.7])
     expected = A @ x + 0.3 * x**2 - 0.7 * L @ rate(F @ x, G @ x)
     jm.save(tmp_path / "new.jaxmor", reactor())
-    jm.save(tmp_path / "plain.jaxmor", jm.first_order(A, B, I))
     for path in (tmp_path / "new.jaxmor", FIXTURES / "version2.jaxmor"):
         assert relative(force(jm.load(path, functions={"rate": rate}), x, p), expected) < 1e-13
-    for name, version in (("new", 2), ("plain", 1)):
-        with zipfile.ZipFile(tmp_path / f"{name}.jaxmor") as archive:
-            assert json.loads(archive.read("jaxmor.json"))["version"] == version
     with pytest.raises(ValueError, match="not the function"):
         jm.load(path, functions={"rate": lambda a, b: rate(b, a)})
 

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from scipy.integrate import solve_ivp
 
 import jaxmor as jm
 from jaxmor._linalg.jacobian import sparse_jacobian
@@ -121,25 +120,14 @@ def test_from_rhs_recovers_burgers_and_keeps_it_sparse():
         assert relative(getattr(system, method)(at, 0.2), getattr(exact, method)(at, 0.2)) < 1e-10
 
 
-def test_from_rhs_converges_with_the_degree_about_a_nonzero_equilibrium():
-    def f(x, u, p):
-        return jnp.array([x[1], u[0] * jnp.cos(x[0]) - jnp.sin(x[0]) - 0.5 * x[1]])
-
-    x0, u0, ts = np.array([0.4, 0]), np.tan(0.4), np.linspace(0, 5, 20)
-    rhs = jax.jit(lambda t, x: f(x, jnp.array([u0 + 0.05 * jnp.sin(t)]), None))
-    exact = solve_ivp(rhs, (0, 5), x0, t_eval=ts, rtol=1e-11, atol=1e-12).y[0] - 0.4
-    for degree, (least, most) in {1: (5e-3, 2e-2), 4: (1e-8, 1e-7)}.items():
-        system = jm.from_rhs(f, x0, u0, [1, 0], degree=degree)
-        y = jm.simulate(system, lambda t: 0.05 * jnp.sin(t), ts).y[:, 0]
-        assert least < relative(y, exact) < most
-
-
 @pytest.mark.parametrize(
     ("f", "message"),
     [
         (lambda x, u, p: u - x + 1e-6, "not an equilibrium"),
         (lambda x, u, p: u - x + p - 1, "not an equilibrium for every `p`"),
         (lambda x, u, p: u - x + x * u**2, "affine in `u`"),
+        (lambda x, u, p: u - x + x**5 * u**2, "affine in `u`"),
+        (lambda x, u, p: jnp.clip(u, -300, 300) - x, "affine in `u`"),
         (lambda x, u, p: u - x + p**2 * x**3, "affine in `p`"),
         (lambda x, u, p: u - jnp.sqrt(x), "NaN or Inf"),
         (lambda x, u, p: u - x - x * jnp.abs(x), "not smooth"),

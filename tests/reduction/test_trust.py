@@ -129,19 +129,28 @@ def test_scores_in_time_do_not_depend_on_the_number_of_cores(monkeypatch):
     assert scores[0] == scores[1] and scores[0].worst == errors[3] < errors[-1]
 
 
-def test_an_expansion_is_checked_against_the_function_itself():
+@pytest.mark.parametrize(("amplitude", "keeps_f"), [(0.01, False), (9, True)])
+def test_a_right_hand_side_is_kept_where_its_expansion_is_not_enough(amplitude, keeps_f, tmp_path):
     """Its terms of degree 2 vanish, so the expansion is linear, and its own check would pass."""
-    A, b, ts = -3 * rod(3).toarray(), np.eye(3)[0], np.linspace(0, 12, 200)
+    A, b, ts = -3 * rod(7).toarray(), np.eye(7)[0], np.linspace(0, 12, 200)
 
     def f(x, u, p, xp=jnp):
         return A @ x - x**3 + b * u[0] * (1 + xp.tanh(x[1]) ** 2)
 
-    with pytest.warns(jm.AccuracyWarning, match="against `f` itself"):
-        system = jm.from_rhs(f, np.zeros(3), [0.0], b, degree=2)
-        reduction = jm.reduce(system, order=3, band=(0.5, 5), amplitude=9)
-    y = solve_ivp(lambda t, x: f(x, [9 * np.sin(t)], None, np), (0, 12), [0] * 3, t_eval=ts).y[0]
-    true = relative(jm.simulate(reduction.rom, 9 * np.sin(ts), ts).y[:, 0], y)
-    assert 0.1 < true < 1.2 * reduction.error_estimate < 3 * true
+    system = jm.from_rhs(f, np.zeros(7), [0.0], b, degree=2)
+    reduction = jm.reduce(system, error=1e-3, band=(0.5, 5), amplitude=amplitude)
+    jm.save(tmp_path / "a.jaxmor", reduction)
+    if keeps_f:
+        with pytest.raises(ValueError, match="`functions` lacks 'f'"):
+            jm.load(tmp_path / "a.jaxmor")
+    rom = jm.load(tmp_path / "a.jaxmor", functions={"f": f} if keeps_f else {})
+
+    def rhs(t, x):
+        return f(x, [amplitude * np.sin(t)], None, np)
+
+    y = solve_ivp(rhs, (0, 12), np.zeros(7), "LSODA", ts, rtol=1e-8, atol=1e-12).y[0]
+    found = jm.simulate(rom, lambda t: amplitude * jnp.sin(t), ts).y[:, 0]
+    assert relative(found, y) < 1.2 * reduction.error_estimate < 1.2e-3 and rom.order < 7
 
 
 def beside_a_flow(block):

@@ -5,7 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array
 
-from ..._model import MatrixSum, System, concrete_system, read_parameters, sum_by_factor, terms_of
+from ..._model import (
+    MatrixSum,
+    System,
+    as_matrices,
+    read_parameters,
+    sum_by_factor,
+    terms_of,
+)
 from ..._reduction import Reduction
 from ..._support import HostMatrix, Numbers, is_traced
 
@@ -45,13 +52,13 @@ def _by_power(parts: _Parts, degree: int) -> list[HostMatrix]:
 
 def read_linear(system: System | Reduction, p: Numbers | None, target: str) -> LinearMatrices:
     """Split a first-order, second-order or delay system, and refuse anything else."""
-    system = concrete_system(system)
+    system = as_matrices(system)
     if is_traced(p):
         raise TypeError(f"A conversion to {target} cannot run under `jit`, `vmap` or `grad`.")
     if terms_of(system):
         raise ValueError(
             f"`system` has nonlinear terms in {'H' if system.H else 'N'}, and only linear models "
-            f"convert to {target}. Its linear part is `System(s.K, s.B, s.C, D=s.D)`."
+            f"convert to {target}. Its linear part is `linearize(system, 0)`."
         )
     values = read_parameters(system, p)
     K = _collect(system.K, values, "K", target)

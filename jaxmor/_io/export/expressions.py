@@ -65,10 +65,14 @@ class Statements:
 
     def call(self, f: Callable[[Array], Array], arguments: Sequence[str], what: str) -> str:
         """The expression for the scalar `f(arguments)`. An error calls the function `what`."""
+        return self.entries(f, arguments, what).item()
+
+    def entries(self, f: Callable[[Array], Array], arguments: Sequence[str], what: str) -> Value:
+        """The expression for each entry of the array `f(arguments)`."""
         traced = jax.make_jaxpr(f)(np.zeros(len(arguments)))
         self.what = what
         try:
-            return _as_text(self._run(traced, [np.array(arguments, object)])[0]).item()
+            return _as_text(self._run(traced, [np.array(arguments, object)])[0])
         except NotImplementedError as error:
             raise ValueError(
                 f"`system` cannot be exported: its function {what} uses `{error}`, which has no "

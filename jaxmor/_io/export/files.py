@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..._model import System, concrete_system, read_parameters
+from ..._model import System, about_rest, concrete_system, read_parameters
 from ..._reduction import Reduction
 from ..._simulation import read_start, time_order
 from ..._support import Numbers, as_real, is_traced
@@ -47,7 +47,7 @@ def export(
             function that cannot be written in C.
     """
     target, *header = written_files(path)
-    model = concrete_system(system)  # type: ignore[arg-type]
+    model = about_rest(concrete_system(system))
     if is_traced(dt, p, x0, v0):
         raise TypeError(
             "`dt`, `p`, `x0` or `v0` is traced. Export outside `jit`, `grad` and `vmap`."

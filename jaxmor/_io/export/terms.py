@@ -9,7 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..._model import Elements, Form, Hadamard, Monomials, Pointwise, System, Taylor, monomials
+from ..._model import (
+    Elements,
+    Form,
+    Hadamard,
+    Monomials,
+    Pointwise,
+    Remainder,
+    System,
+    Taylor,
+    monomials,
+)
 from ..._support import along, real_dtype, to_device
 from .expressions import Coefficients, Statements
 from .text import Tables, function, template
@@ -98,6 +108,27 @@ def _pointwise(form: Pointwise, n: int, tables: Tables, what: str) -> str:
     value = block({"add_scaled(N, weight * {}, column, f);": remainder})
     slopes = {f"slopes[{k}] = {{}};": along(remainder, e) for k, e in enumerate(jnp.eye(count))}
     return _by_rows("pointwise.c", form, n, tables, what, value=value, slopes=block(slopes))
+
+
+@kernel.register
+def _remainder(form: Remainder, n: int, tables: Tables, what: str) -> str:
+    states = [f"x[{i}]" for i in range(n)]
+    direction = [f"direction[{i}]" for i in range(n)]
+
+    def force(x: Array) -> Array:
+        return form.apply([x])
+
+    def slope(both: Array) -> Array:
+        return along(force, both[n:])(both[:n])
+
+    def block(f: Callable[[Array], Array], arguments: list[str], target: str) -> str:
+        code = Statements(tables)
+        entries = code.entries(f, arguments, f"`{form.name}` in {what}")
+        sums = [f"{target}[{i}] += weight * {entry};" for i, entry in enumerate(entries)]
+        return "\n    ".join([*code.lines(), *sums])
+
+    value = block(force, states, "f")
+    return template("remainder.c", value=value, slope=block(slope, states + direction, "column"))
 
 
 def term_functions(system: System, tables: Tables, coefficients: Coefficients) -> list[str]:

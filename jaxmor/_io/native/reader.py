@@ -20,7 +20,6 @@ from ..._model import (
     MatrixSum,
     System,
     Term,
-    as_expansion,
     inspect_function,
 )
 from ..._reduction import MassMatrix, Points, Reduction
@@ -32,7 +31,7 @@ from .nodes import Node
 from .trees import read_tree
 
 MANIFEST = "jaxmor.json"
-VERSION = 3
+VERSION = 4
 
 # Limits of the format, which bound the work that a damaged file can cause.
 _MAX_MANIFEST = 2**26
@@ -41,10 +40,12 @@ _MAX_SAMPLES = 64
 
 
 class _Reader:
-    """Builds the parts of a system with n states and m inputs. Each array is read only once."""
+    """Builds the parts of a system with n states. Each array is read only once."""
 
-    def __init__(self, archive: zipfile.ZipFile, n: int, m: int):
-        self.archive, self.n, self.m = archive, n, m
+    def __init__(self, archive: zipfile.ZipFile, version: int, n: int):
+        self.archive = archive
+        self.version = version
+        self.n = n
         self.arrays: dict[str, np.ndarray] = {}
         self.on_device: dict[str, Any] = {}
         self.functions: list[tuple[str, str, Any, bool]] = []
@@ -89,10 +90,11 @@ class _Reader:
             example = ", ".join(f"{name!r}: ..." for name in names)
             raise FileError(
                 f"`functions` lacks {', '.join(map(repr, missing))}. The file stores these by name "
-                f"only: {needed}. Pass functions={{{example}}}."
+                f"only: {needed}. In Python, pass functions={{{example}}}."
             )
         for name, signature, entry in zip(names, signatures, entries):
-            width = None if signature in OF_ELEMENTS else self.n if "x" in signature else 1
+            # A reduced model may hold the right-hand side of the full one.
+            width = {"x": self.n, "p": 1, "s,p": 1, "z": 1}.get(signature)
             expected = self.array(entry["values"], (None, width), "fc")
             count, given = len(expected), entry["samples"]
             if not 1 <= count <= _MAX_SAMPLES:
@@ -193,16 +195,17 @@ class _Reader:
         if not 1 <= count <= MAX_DEGREE:
             raise node["factors"].invalid("a short list that is not empty")
         name, function, _ = self.function(node["function"], "z")
-        form = _model.make_pointwise(function, name, *self.factors_and_left(node, count))
-        return dataclasses.replace(form, is_split=True)
+        return _model.make_pointwise(function, name, *self.factors_and_left(node, count))
 
     def elements(self, node: Node) -> Form:
-        n, bases = self.n, None
-        if not node["V"].is_null:
-            V = self.values(node["V"], (None, n), "f")
-            bases = V, self.values(node["W"], V.shape, "f")
+        n = self.n
+        bases = self.bases(node)
         dofs = self.array(node["dofs"], (None, None), "i")
-        if not dofs.size or dofs.min() < -1 or dofs.max() >= (n if bases is None else len(V)):
+        if (
+            not dofs.size
+            or dofs.min() < -1
+            or dofs.max() >= (n if bases is None else len(bases[0]))
+        ):
             raise damaged(f"`{node.where}.dofs` is empty, or has an index outside the states")
         slopes = tuple(self.matrix(x, n, n) for x in node["slopes"].items())
         if len(slopes) not in (1, 2):
@@ -223,7 +226,6 @@ class _Reader:
             self.values(node["rest"], (n,), "f"),
             slopes,
             bases,
-            is_split=True,
         )
 
     def form(self, node: Node, degree: int) -> Form:
@@ -236,11 +238,32 @@ class _Reader:
             return _model.Monomials(self.values(node["values"], shape), degree)
         signature = "x" if kind == "function" else "x,u,p"
         name, function, real = self.function(node["function"], signature)
-        about = None if kind == "function" else self.slice(node)
+        about = None if kind == "function" else self.slice(node, n)
         return _model.Taylor(function, name, degree, real, about)  # type: ignore[arg-type]
 
-    def slice(self, node: Node) -> _model.Slice:
-        x, u = self.values(node["x"], (self.n,), "f"), self.values(node["u"], (self.m,), "f")
+    def remainder(self, node: Node) -> Form:
+        name, function, _ = self.function(node["function"], "x,u,p")
+        degrees = tuple(x.integer(1, MAX_DEGREE) for x in node["degrees"].items())
+        bases = self.bases(node)
+        about = self.slice(node, self.n if bases is None else len(bases[0]))
+        return _model.Remainder(function, about, name, degrees, bases)
+
+    def bases(self, node: Node) -> tuple[Array, Array] | None:
+        if node["V"].is_null:
+            return None
+        V = self.values(node["V"], (None, self.n), "f")
+        return V, self.values(node["W"], V.shape, "f")
+
+    def whole(self, node: Node, remainder: Form) -> Form:
+        slope = self.matrix_sum(node, self.n, self.n)
+        for c in slope.coefficients:
+            if not c.is_monomial or c.uses_p or c.functions or c.power > remainder.uses_velocity:
+                raise node.invalid("matrices times numbers, or times s for a term with velocities")
+        return _model.Whole(slope, remainder)
+
+    def slice(self, node: Node, states: int) -> _model.Slice:
+        x = self.values(node["x"], (states,), "f")
+        u = self.values(node["u"], (None,), "f")
         du = None if node["du"].is_null else self.values(node["du"], u.shape, "f")
         p = None if node["p"].is_null else self.values(node["p"], (None,), "f")
         dp = None if p is None else self.values(node["dp"], p.shape, "f")
@@ -256,8 +279,12 @@ class _Reader:
                 form = self.pointwise(entry)
             elif entry["kind"].value == "elements":
                 form = self.elements(entry)
+            elif entry["kind"].value == "remainder":
+                form = self.remainder(entry)
             else:
                 form = self.form(entry, entry["degree"].integer(lowest, MAX_DEGREE))
+            if self.version >= 4 and not form.is_polynomial and entry["slope"].items():
+                form = self.whole(entry["slope"], form)
             terms.append(Term((coefficient,), (form,)))
         return terms
 
@@ -329,14 +356,14 @@ def read_native(archive: zipfile.ZipFile, functions: Mapping[str, object]) -> Sy
             f"{VERSION}. Upgrade jaxmor to open it."
         )
     n, m, q = (root[key].integer(1, MAX_DIMENSION) for key in ("states", "inputs", "outputs"))
-    reader = _Reader(archive, n, m)
+    reader = _Reader(archive, version, n)
     reader.bind(root["functions"].items(), functions)
     shapes = {"K": (n, n), "B": (n, m), "C": (q, n)}
     K, B, C = (reader.matrix_sum(root[key], *shape) for key, shape in shapes.items())
     D = reader.matrix_sum(root["D"], q, m) if root["D"].items() else None
     H, N = reader.terms(root["H"], 2), [reader.terms(node, 1) for node in root["N"].items(m)]
     solver = None if root["solver"].is_null else root["solver"].text()
-    system = as_expansion(System(K, B, C, D=D, H=H, N=N, solver=solver))
+    system = System(K, B, C, D=D, H=H, N=N, solver=solver)
     if version < 3:
         return system
     system = read_metadata(root, system)

@@ -17,7 +17,7 @@ from ..._support import check_size
 from ..formats import MAX_DIMENSION, member_info, write_array
 from . import functions
 from .metadata import write_metadata
-from .reader import MANIFEST
+from .reader import MANIFEST, VERSION
 from .trees import write_tree
 
 
@@ -27,7 +27,7 @@ class _Writer:
         # Each entry keeps its array alive, so that no other can take its id.
         self.arrays: dict[int, tuple[str, Any]] = {}
         self.functions: list[tuple[Any, dict[str, Any]]] = []
-        self.place, self.has_fits = "", False
+        self.place = ""
 
     def array(self, value: Any, finite: bool = True) -> str | None:
         if value is None:
@@ -69,7 +69,7 @@ class _Writer:
 
     def factor(self, f: _model.UserFunction) -> int | dict[str, Any]:
         if isinstance(f.function, _model.Fitted):
-            self.has_fits, basis = True, f.function.basis
+            basis = f.function.basis
             arrays = {key: self.array(getattr(basis, key)) for key in ("box", "rates", "degrees")}
             return arrays | {"weights": self.array(f.function.weights)}
         samples = functions.coefficient_samples(f.takes_s, f.needs + 2 * f.open_ended)
@@ -136,16 +136,24 @@ class _Writer:
             return entry | {"kind": "pointwise", "function": index}
         if isinstance(form, _model.Monomials):
             return {"kind": "monomials", "values": self.array(form.tensor)}
+        if isinstance(form, _model.Remainder):
+            V, W = form.bases or (None, None)
+            bases = {"V": self.array(V), "W": self.array(W)}
+            entry = self.slice(form, form.about)
+            return entry | bases | {"kind": "remainder", "degrees": form.degrees}
         if not isinstance(form, _model.Taylor):
             raise TypeError(f"`system` has a {type(form).__name__} term, which cannot be saved.")
-        if (about := form.about) is None:
+        if form.about is None:
             samples = functions.samples_about(x=np.zeros(self.n))
             index = self.function(form.function, form.name, "x", samples)
             return {"kind": "function", "function": index}
+        return self.slice(form, form.about) | {"kind": "expansion"}
+
+    def slice(self, form: _model.Taylor | _model.Remainder, about: _model.Slice) -> dict[str, Any]:
         samples = functions.samples_about(x=about.x0, u=about.u, p=about.p)
         vectors = {"x": about.x0, "u": about.u, "du": about.du, "p": about.p, "dp": about.dp}
         index = self.function(form.function, form.name, "x,u,p", samples)
-        entry = {"kind": "expansion", "function": index, "gain": self.number(about.gain)}
+        entry = {"function": index, "gain": self.number(about.gain)}
         return entry | {key: self.array(value) for key, value in vectors.items()}
 
     def terms(self, terms: tuple[Term, ...], name: str) -> list[dict[str, Any]]:
@@ -154,7 +162,14 @@ class _Writer:
             for i, (c, form) in enumerate(zip(term.coefficients, term.forms)):
                 self.place = f"term {i + 1} of degree {term.degree} in {name}"
                 entry = {"coefficient": self.coefficient(c), "degree": term.degree}
-                entries.append(entry | self.form(form))
+                slope = None
+                if isinstance(form, _model.Whole):
+                    slope = form.slope
+                    form = form.remainder
+                entry |= self.form(form)
+                if not form.is_polynomial:
+                    entry["slope"] = self.total(slope, f"the slope of {self.place}")
+                entries.append(entry)
         return entries
 
     def points(self, points: Points | None) -> dict[str, Any] | None:
@@ -195,24 +210,24 @@ def write_native(file: IO[bytes], system: System, reduction: Reduction | None = 
     if max(sizes.values()) > MAX_DIMENSION:
         raise ValueError(f"`system` has more than {MAX_DIMENSION:,} states, inputs or outputs.")
     # An automatic choice is left to the machine that loads the file.
-    solver = None if choose_solver(system.K.matrices).name == system.solver else system.solver
-    # The lowest version that holds the system, so that more releases can open it.
-    version = 1 if all(x.is_polynomial for x in system.H) and solver != "partitioned" else 2
+    solver = (
+        None
+        if choose_solver(_model.about_rest(system).K.matrices).name == system.solver
+        else system.solver
+    )
     with zipfile.ZipFile(file, "w") as archive:
         writer = _Writer(archive, system.order)
         manifest: dict[str, Any] = {
             "format": "jaxmor",
-            "version": version,
+            "version": VERSION,
             **sizes,
             "solver": solver,
             **{name: writer.total(getattr(system, name), name) for name in "KBCD"},
             "H": writer.terms(system.H, "H"),
             "N": [writer.terms(terms, f"N[{j}]") for j, terms in enumerate(system.N)],
         }
-        added = write_metadata(system) | {"reduction": reduction and writer.reduction(reduction)}
-        has_elements = any(x["kind"] == "elements" for x in manifest["H"])
-        if any(added.values()) or has_elements or writer.has_fits:
-            manifest |= added | {"version": 3}
+        manifest |= write_metadata(system)
+        manifest["reduction"] = reduction and writer.reduction(reduction)
         entries = [entry for _, entry in writer.functions]
         names = functions.unique_names([entry["name"] for entry in entries])
         manifest["functions"] = [entry | {"name": name} for entry, name in zip(entries, names)]

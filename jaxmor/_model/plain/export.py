@@ -6,9 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._linalg import SMALL
-from ..._support import HostMatrix, Numbers, is_traced, stored_values, to_dense
+from ..._support import HostMatrix, Numbers, is_traced, stored_values, to_dense, warn
 from ..equations import read_parameters
-from ..system import System, check_system
+from ..expansion import expanded, keeps_rhs
+from ..system import System, about_rest, check_system
 from .linear import linear_part
 from .polynomial import input_matrix, term_matrix
 
@@ -39,7 +40,7 @@ def to_numpy(system: System, p: Numbers | None = None) -> dict[str, HostMatrix]:
         ValueError: for any other structure, or a matrix of more than 2^26 stored entries that
             would have to be built from a polynomial term.
     """
-    system = concrete_system(system)
+    system = as_matrices(system)
     p = read_parameters(system, p)
     if is_traced(p):
         raise TypeError("`p` is traced. Convert a system outside `jit`, `grad` and `vmap`.")
@@ -62,6 +63,17 @@ def to_numpy(system: System, p: Numbers | None = None) -> dict[str, HostMatrix]:
         if sp.issparse(value) and value.shape[0] * value.shape[1] <= SMALL**2:
             result[key] = to_dense(value)
     return result
+
+
+def as_matrices(given: object) -> System:
+    """The system for a format that holds only matrices, and so no `f` of `from_rhs`."""
+    system = about_rest(concrete_system(given))
+    if keeps_rhs(system):
+        warn(
+            "Plain matrices hold only the Taylor expansion of `f` to its `degree`. To keep `f` "
+            "itself, save the system as a .jaxmor file, or `export` it."
+        )
+    return expanded(system)
 
 
 def concrete_system(given: object) -> System:

@@ -24,7 +24,7 @@ from ..diagnosis import likely_slips, refuse_empty_rows
 from ..equations import coefficients_of, read_parameters
 from ..hysteresis import LOSS_FACTOR, has_loss_factor, hysteresis, switches_with_frequency
 from ..sums import MatrixSum
-from ..system import System, check_system
+from ..system import System, read_system
 from ..transfer import sample
 from .characteristic import QuasiMonomial, blocks_of, characteristic_terms
 from .delay import DelayEquation
@@ -178,8 +178,7 @@ def _unsorted(
 
 def read_point(system: System, p: Numbers | None) -> tuple[System, np.ndarray]:
     """The checked system and parameters, without their derivatives."""
-    check_system(system)
-    fixed, p = stopped((system, p))
+    fixed, p = stopped((read_system(system), p))
     if is_traced(fixed, p):
         raise TypeError(
             "`system` or `p` is traced by `jit` or `vmap`, but poles are computed on the host, and "
@@ -203,6 +202,7 @@ def poles(system: System, p: Numbers | None = None) -> Complex[AnyArray, " count
         AccuracyWarning: if a derivative involves a defective pole, or tells apart the copies of a
             repeated one.
     """
+    system = read_system(system)
     fixed, point = read_point(system, p)
     roots = sorted_roots(fixed, point, LARGEST, signs_only=False).values
     if not is_traced(system.K, p) or not len(roots):

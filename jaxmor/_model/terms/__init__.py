@@ -2,7 +2,7 @@
 any other function offers its Taylor polynomials."""
 
 from .base import Form, Term
-from .elements import Elements, elements, read_function
+from .elements import Elements, elements, polynomial_degree, read_function
 from .function import Slice, Taylor, freeze, polynomial
 from .hadamard import Hadamard, hadamard
 from .kronecker import kronecker
@@ -16,6 +16,17 @@ from .monomials import (
     read_degree,
 )
 from .pointwise import Pointwise, make_pointwise, pointwise
-from .reading import InputTerms, StateTerms, polynomials, read_H, read_N, slopes
+from .reading import (
+    InputTerms,
+    StateTerms,
+    by_degree,
+    listed,
+    polynomials,
+    read_H,
+    read_N,
+    slopes,
+    summands,
+)
 from .remainder import Remainder
 from .tensors import matricize, symmetrize
+from .whole import Whole

@@ -15,7 +15,6 @@ from jaxtyping import Array, Float, Inexact, Int
 from ..._linalg import LONGEST_ROW, sparse_jacobian
 from ..._support import AnyArray, Scalar, add_up, along, is_traced, real_dtype
 from ..coefficients import Coefficient
-from ..sums import MatrixSum
 
 Vector: TypeAlias = Inexact[Array, " n"]
 Vectors = Sequence[Vector]
@@ -55,11 +54,6 @@ class Form(eqx.Module):
     @property
     def has_energy(self) -> bool:
         """Whether it is known to be a gradient, which a Galerkin projection keeps."""
-        return False
-
-    @property
-    def is_linear(self) -> bool:
-        """Whether its slope is all there is."""
         return False
 
     @property
@@ -103,10 +97,6 @@ class Form(eqx.Module):
     def taylor(self, scale: Coefficient, degree: int | None = None) -> list["Term"]:
         """Its leading Taylor terms about rest, times `scale`; `degree` asks for a certain one."""
         return [Term((scale,), (self,))]
-
-    def slope(self, scale: Coefficient, n: int | None) -> list[MatrixSum]:
-        """What K still lacks of its Jacobian at rest, times `scale`."""
-        return []
 
     @abc.abstractmethod
     def fit(self, n: int, name: str) -> "Form":

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, PyTree
 
-from ..._support import Snapshot, along, epsilon, fail_if, real_dtype
+from ..._support import Snapshot, along, epsilon, fail_if, is_traced, real_dtype
 from ..coefficients import CoefficientLike, as_coefficient
 from ..functions import as_pytree, name_of
 from .base import Form, Term, Vectors
@@ -38,7 +38,9 @@ class Slice(eqx.Module):
             if self.p is None:
                 return f(x, u, None)
             value, slope = jax.jvp(lambda p: f(x, u, p), (self.p,), (self.dp,))
-            return self.gain * value + slope
+            # Without the value, a part that is linear in x can be told by its operations.
+            is_slope = not is_traced(self.gain) and float(self.gain) == 0
+            return slope if is_slope else self.gain * value + slope
 
         return (at if self.du is None else along(at, self.du))(self.u)
 

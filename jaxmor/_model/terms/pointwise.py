@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import ClassVar, cast
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -21,13 +21,14 @@ from .elementwise import MOST_ARGUMENTS, check_constant, radius, read_elementwis
 from .hadamard import Hadamard
 from .local import LocalForm, read_left
 from .monomials import monomials
+from .whole import with_slope
 
 _SAMPLED_SIZES = (0.03, 4.0)
 """In units of the size at which `g` leaves its Taylor series: from nearly linear to far beyond."""
 
 
 class Pointwise(LocalForm):
-    """What `g` holds beyond its value and its slope at rest, which belongs in K."""
+    """What `g` holds beyond its value and its slope at rest."""
 
     function: Snapshot
     """`g`, for scalars."""
@@ -36,8 +37,6 @@ class Pointwise(LocalForm):
     name: str = eqx.field(static=True)
     degrees: tuple[int, ...] | None = eqx.field(static=True)
     """Those of the Taylor terms that give the bases; `None` if it has a corner at rest."""
-    is_split: bool = eqx.field(static=True, default=False)
-    """Whether a system's K has the slope already."""
     degree: int = eqx.field(static=True, default=1)
     is_polynomial: ClassVar[bool] = False
 
@@ -71,9 +70,6 @@ class Pointwise(LocalForm):
     def project(self, V: Array, W: Array) -> Form:
         return self.project_factors(V, W)
 
-    def fit(self, n: int, name: str) -> Form:
-        return dataclasses.replace(cast(Pointwise, super().fit(n, name)), is_split=True)
-
     def taylor(self, scale: Coefficient, degree: int | None = None) -> list[Term]:
         if degree is not None and not self.is_smooth:
             raise ValueError(
@@ -84,22 +80,29 @@ class Pointwise(LocalForm):
         return [self._taylor_term(scale, k) for k in degrees]
 
     def _taylor_term(self, scale: Coefficient, degree: int) -> Term:
-        values = series(self.function, len(self.factors), degree)
+        count = len(self.factors)
+        values = series(self.function, count, degree)
         values = namespace(values).asarray(values)
-        indices = monomials(len(self.factors), degree)[0]
-        used = range(len(values)) if is_traced(values) or not values.any() else values.nonzero()[0]
-        return Term(
-            tuple(scale * constant(values[k], self.name) for k in used),
-            tuple(Hadamard(tuple(self.factors[i] for i in indices[k]), self.left) for k in used),
-        )
+        coefficients = []
+        forms = []
+        for value, arguments in zip(values, monomials(count, degree)[0]):
+            # A term needs a form, even if all are zero.
+            if is_traced(values) or value or not values.any():
+                coefficients.append(scale * constant(value, self.name))
+                forms.append(Hadamard(tuple(self.factors[i] for i in arguments), self.left))
+        return Term(tuple(coefficients), tuple(forms))
 
-    def slope(self, scale: Coefficient, n: int | None) -> list[MatrixSum]:
-        slopes = namespace(self.tangent).asarray(self.tangent)
-        return [
-            MatrixSum((scale * constant(slopes[i], self.name),), (_product(self.left, factor),))
-            for i, factor in enumerate(self.factors, 1)
-            if not self.is_split and (is_traced(slopes) or slopes[i])
-        ]
+
+def _slope(form: Pointwise) -> list[MatrixSum]:
+    """`g_i(0) left @ A_i`, for each argument in which g has a slope."""
+    slopes = namespace(form.tangent).asarray(form.tangent)[1:]
+    summands = []
+    for slope, factor in zip(slopes, form.factors):
+        if is_traced(slope) or slope:
+            summands.append(
+                MatrixSum((constant(slope, form.name),), (_product(form.left, factor),))
+            )
+    return summands
 
 
 def _product(left: Matrix | None, right: Matrix) -> Matrix:
@@ -133,7 +136,7 @@ def pointwise(
 ) -> Term:
     """The term `coefficient * left @ g(A_1 x, ..., A_k x)`, for `H`.
 
-    Its slope at rest joins K, and its Taylor terms give the bases of a reduction. The reduced model
+    Its Taylor terms give the bases of a reduction. The reduced model
     keeps the exact `g` at a few rows, so its cost does not depend on the size of the full one.
 
     Args:
@@ -151,13 +154,16 @@ def pointwise(
     scale = as_coefficient(coefficient, "coefficient", takes_s=False)
     matrices = tuple(_fixed(factor, f"A{i}") for i, factor in enumerate(factors, 1))
     outer = read_left(left, [matrix.shape for matrix in matrices], "pointwise")
-    form = make_pointwise(g, name_of(g), matrices, None)
-    scales = (scale,) if outer is None else tuple(scale * c for c in outer.coefficients)
-    forms = (
-        dataclasses.replace(form, left=x, tangent=check_constant(form.tangent, form.name, x))
-        for x in ([None] if outer is None else outer.matrices)
-    )
-    return Term(scales, tuple(forms))
+    bare = make_pointwise(g, name_of(g), matrices, None)
+    lefts = [(Coefficient(), None)] if outer is None else zip(outer.coefficients, outer.matrices)
+    coefficients = []
+    forms = []
+    for factor, matrix in lefts:
+        tangent = check_constant(bare.tangent, bare.name, matrix)
+        form = dataclasses.replace(bare, left=matrix, tangent=tangent)
+        coefficients.append(scale * factor)
+        forms.append(with_slope(form, _slope(form)))
+    return Term(tuple(coefficients), tuple(forms))
 
 
 def _fixed(factor: SumLike, name: str) -> Matrix:

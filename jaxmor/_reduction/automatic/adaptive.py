@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._linalg import take_rows
-from ..._model import System
+from ..._model import System, expanded, read_system
 from ..._support import Numbers, Scalar, as_count, as_fraction, is_eager, serial_blas, stages, warn
 from ..interpolatory import (
     WeightedPoints,
@@ -65,6 +65,7 @@ def reduce_adaptive(
     Warns:
         AccuracyWarning: if `tol` was not reached.
     """
+    system = expanded(read_system(system))
     candidates, tol = complete(system, candidates, "candidates"), as_fraction(tol, "tol")
     order = None if order is None else read_order(system, order, None)[0]
     check_reducible(system, candidates)

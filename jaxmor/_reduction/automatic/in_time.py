@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._model import forms_of
+from ..._model import expanded, forms_of, keeps_rhs
 from ..._support import norm, ratio, warn
 from ..errors import TransientErrorEstimator, TransientReference
 from ..hyperreduction import RowSampling
 from ..projection import Realization
 from ..surrogate import ProjectedModel, Surrogate
-from ..truncation import NestedBases, compressed, energy_scales, family_of, real_rows
+from ..truncation import NestedBases, compressed, energy_scales, family_of, highest_order, real_rows
 from .candidates import Candidates
 from .loop import Trial, refine_until_negligible, truncation_budget
 from .selection import Candidate, Selection, by_error, by_score
@@ -124,7 +124,12 @@ def _realized(
     reference = estimator.reference
     sampling = reference.row_sampling(model)
     if not reference.model.is_costly:
-        return model.realize(sampling), sampling
+        whole = model.realize(sampling)
+        if keeps_rhs(whole.system) and model.order <= highest_order(expanded(model.full.system)):
+            polynomial = whole._replace(system=expanded(whole.system))
+            if max(estimator.on_probes(polynomial, allowed).values()) <= allowed:
+                return polynomial, sampling
+        return whole, sampling
     whole, few = (reference.model.narrowed(model, x) for x in (None, sampling))
     counts = [sum(form.rows for form in forms_of(x.system)) for x in (whole, few)]
     serves = counts[1] < counts[0] and max(estimator.on_probes(few, allowed).values()) <= allowed

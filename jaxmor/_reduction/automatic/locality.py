@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from jaxtyping import Int
 from scipy.sparse.csgraph import breadth_first_order
 
-from ..._model import Form, MatrixSum, System, is_expansion, rebuild, submatrix, terms_of
+from ..._model import Form, MatrixSum, System, rebuild, submatrix, terms_of
 from ..._support import add_up
 from ..projection import mass_matrix
 from .report import Outcome
@@ -72,11 +72,11 @@ def _near(system: System, nearest: States) -> NearPorts | None:
     return NearPorts(part, states, np.searchsorted(states, nearest[len(inner) :]))
 
 
-def neighbourhoods(system: System, in_time: bool = False) -> Iterator[NearPorts]:
+def neighbourhoods(system: System) -> Iterator[NearPorts]:
     """Ever larger ones, while they are far smaller than the model."""
     # In a mesh of two or three dimensions, few states lie that many steps away.
     long = system.order >= LONG_MODEL and system.solver in ("tridiagonal", "banded", "partitioned")
-    if not long or (in_time and is_expansion(system)):
+    if not long:
         return
     ports = [(x, axis) for axis, port in enumerate((system.B, system.C)) for x in port.matrices]
     seeds = np.unique(np.concatenate([x.to_host().nonzero()[axis] for x, axis in ports]))

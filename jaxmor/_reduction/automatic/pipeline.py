@@ -10,7 +10,7 @@ import warnings
 import jax
 import numpy as np
 
-from ..._model import System, likely_slips
+from ..._model import System, expanded, keeps_rhs, likely_slips
 from ..._support import is_traced, serial_blas, stages, stopped, warn
 from ..constraints import include_static, refuse_active
 from ..errors import FrequencyErrorEstimator, has_costly_terms
@@ -174,7 +174,7 @@ def _search(request: Request, near: NearPorts | None, derivatives: bool) -> Outc
 
 
 def _search_nearest_first(request: Request, derivatives: bool) -> Outcome:
-    for near in neighbourhoods(request.system, request.in_time) if request.x0 is None else ():
+    for near in neighbourhoods(request.system) if request.x0 is None else ():
         # What went wrong on a part says nothing of the whole.
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
@@ -194,6 +194,8 @@ def reduce_automatically(request: Request) -> Outcome:
         outcome = _search_nearest_first(values, is_traced(system))
     if outcome.sensitivity is None:
         return outcome
+    if not keeps_rhs(outcome.reduction.rom):
+        system = expanded(system)
     return outcome._replace(
         reduction=differentiable(outcome.reduction, system, outcome.sensitivity)
     )

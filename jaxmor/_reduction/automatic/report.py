@@ -10,7 +10,6 @@ from ..._model import (
     System,
     Verdict,
     given_names,
-    is_expansion,
     name_poles,
     remember,
     terms_of,
@@ -33,10 +32,6 @@ _LOST = 0.5
 """An `order` favours the strong ports, as asked. One that is off by this share is missing."""
 _ROUNDING = 1e-8
 """An error of the surrogate below this is that of a well-conditioned model's own solves."""
-_EXPANDED = (
-    " The check is against `f` itself, which the expansion by `from_rhs` may not follow at this "
-    "size: raise `degree`, or write the term with `pointwise`."
-)
 _BLURRED = (
     " If the structure is free, these may be rigid motions that the rounding of K in its file has "
     "moved: export more digits, or hold the structure by soft springs."
@@ -93,9 +88,9 @@ def _warn_of_instability(candidates: Candidates, verdict: Verdict, order: int) -
 
 
 def _warn_of_shortfalls(
-    candidates: Candidates, choice: Candidate, error: float, stall: str, hint: str
+    candidates: Candidates, choice: Candidate, error: float, stall: str
 ) -> None:
-    request, order, cause = candidates.request, choice.order, f" {stall}" * bool(stall) + hint
+    request, order, cause = candidates.request, choice.order, f" {stall}" * bool(stall)
     rank = int(choice.family.dominant.rank) + candidates.preserved.order
     if request.order is not None and order < request.order:
         if request.order > rank:
@@ -216,8 +211,7 @@ def report(
     verdict = candidates.stability.verdict(model, choice.model)
     _warn_of_instability(candidates, verdict, model.order)
     stall = _stall(coverage, surrogate_error, request.error or estimate - surrogate_error)
-    expanded = _EXPANDED * (request.in_time and is_expansion(request.system))
-    _warn_of_shortfalls(candidates, choice, estimate, stall, expanded)
+    _warn_of_shortfalls(candidates, choice, estimate, stall)
     port, ports_met = _worst_port(request, ports, estimate)
     for constraint in candidates.constraints:
         facts |= constraint.describe(rom)

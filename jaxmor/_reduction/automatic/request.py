@@ -9,10 +9,11 @@ from jaxtyping import Float, Inexact
 from ..._model import (
     System,
     check_parameter_count,
-    check_system,
     coefficients_of,
+    expanded,
     forms_of,
     has_loss_factor,
+    read_system,
     terms_of,
 )
 from ..._simulation import check_simulable
@@ -166,7 +167,9 @@ def read_request(
     *,
     field: bool = False,
 ) -> Request:
-    check_system(system)
+    system = read_system(system)
+    if amplitude is None and inputs is None and x0 is None:
+        system = expanded(system)
     # The result approximates the system's own response, which depends on none of these.
     given, (system, error, band, p, amplitude, x0, inputs) = (
         system,

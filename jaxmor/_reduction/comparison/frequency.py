@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._model import System, sample_checked
+from ..._model import System, read_system, sample_checked
 from ..._support import AnyArray, Numbers, complex_dtype, is_traced, namespace, ratio, to_device
 from ..points import Points
 from ..result import Reduction
@@ -67,6 +67,7 @@ def frequency_error(
         s: complex frequencies such as `1j * omega`, or a `Points` with its paired parameters.
         p: a parameter vector, or several as rows, which add a leading axis to the errors.
     """
+    system = read_system(system)
     rom = read_rom(system, rom)
     s, p, shape = read_grid(s, p, system, rom)
     errors, peaks = {}, {}

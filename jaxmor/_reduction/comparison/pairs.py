@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jaxtyping import Float
 
-from ..._model import System, check_parameter_count, check_system
+from ..._model import System, check_parameter_count, check_system, read_system
 from ..._support import AnyArray, Numbers, as_real, as_vector, is_traced, namespace
 from ..interpolatory import term_groups
 from ..points import Points
@@ -35,8 +35,7 @@ def functions_of(*systems: System) -> list[TransferFunction]:
 def read_rom(system: System, rom: System | Reduction, name: str = "rom") -> System:
     """The second of two systems, which may be given as a `Reduction`."""
     check_system(system)
-    rom = rom.rom if isinstance(rom, Reduction) else rom
-    check_system(rom, name)
+    rom = read_system(rom.rom if isinstance(rom, Reduction) else rom, name)
     shapes = [(model.n_outputs, model.n_inputs) for model in (system, rom)]
     if shapes[0] != shapes[1]:
         raise ValueError(f"`{name}` has (outputs, inputs) = {shapes[1]}, but `system` {shapes[0]}.")

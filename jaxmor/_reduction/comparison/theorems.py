@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._linalg import sweep
-from ..._model import FUNCTIONS, System, plan_transfer, resident
+from ..._model import FUNCTIONS, System, plan_transfer, read_system, resident
 from ..._support import AnyArray, complex_dtype, is_traced, namespace, ratio, to_device
 from ..interpolatory import PointBatch, as_rows, complete, refuse_singular
 from ..points import Points
@@ -135,6 +135,7 @@ def verify(
         galerkin: check the conditions of this kind of projection, and not of the one used.
     """
     check_reduction(reduction)
+    system = read_system(system)
     rom = read_rom(system, reduction, "reduction")
     rows = as_rows(system, complete(system, reduction.points if points is None else points))
     galerkin = reduction.galerkin if galerkin is None else galerkin

@@ -9,10 +9,10 @@ from jaxtyping import Array, Float
 from ..._model import (
     System,
     check_inputs,
-    check_system,
     given_names,
     has_loss_factor,
     read_parameters,
+    read_system,
     terms_of,
     validity_of,
 )
@@ -75,6 +75,7 @@ def forced_response(
         error: the error allowed, relative to the highest peak and to the frequency.
         harmonics: a fixed number of harmonics. By default it rises until `error` is met.
     """
+    system = read_system(system)
     p, error, harmonics = _read_shared(system, p, error, harmonics)
     amplitude = as_vector(amplitude, "amplitude")
     if len(amplitude) not in (1, system.n_inputs):
@@ -115,6 +116,7 @@ def backbone(
         error: the error allowed, relative to the highest peak and to the frequency.
         harmonics: a fixed number of harmonics. By default it rises until `error` is met.
     """
+    system = read_system(system)
     p, error, harmonics = _read_shared(system, p, error, harmonics)
     peaks, mode = as_vector(peaks, "peaks", real=True), as_count(mode, "mode", minimum=0)
     peaks = fail_if(peaks, ~(stopped(peaks) > 0), "`peaks` must be positive.")
@@ -128,7 +130,6 @@ def backbone(
 def _read_shared(
     system: System, p: Numbers | None, error: float, harmonics: int | None
 ) -> tuple[Float[Array, " d"], float, int | None]:
-    check_system(system)
     real_terms = all(term.is_real for term in terms_of(system))
     if not (system.is_real or (real_terms and has_loss_factor(stopped(system)))):
         raise ValueError("`system` must be real, apart from a loss factor, but it is complex.")

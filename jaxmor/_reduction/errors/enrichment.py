@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from ..._model import System, forms_of, polynomial_at, terms_of, unexpanded, uses_velocity
+from ..._model import System, forms_of, polynomial_at, terms_of, uses_velocity
 from ..._support import core_count, norm, quick_jit, ratio
 from ..hyperreduction import RowSampling
 from ..projection import Realization, realize
@@ -72,7 +72,7 @@ class EnrichedModel:
         scales: np.ndarray | None,
     ):
         self.surrogate, self.domain, self._scales = surrogate, domain, scales
-        self.system = unexpanded(surrogate.full.system)
+        self.system = surrogate.full.system
         self.is_costly = has_costly_terms(self.system)
         self.is_structure = self.is_costly and surrogate.full.oscillates
         self.V, self._reserve = reserve[:0], reserve

@@ -10,7 +10,6 @@ from ..._model import (
     SINGULAR,
     System,
     check_parameter_count,
-    check_system,
     coefficients_of,
     describe_point,
     refuse_branch_point,
@@ -52,7 +51,6 @@ def _directions(points: Points, name: str, size: int, seed: int) -> AnyArray:
 
 def complete(system: System, points: object, name: str = "points") -> Points:
     """The points, checked against the system and with their directions filled in."""
-    check_system(system)
     if not isinstance(points, Points):
         raise TypeError(
             f"`{name}` must come from `Points` or `log_points`, got {type(points).__name__}."

@@ -42,7 +42,8 @@ class PointVectors(NamedTuple):
 def term_groups(system: System) -> dict[tuple[str, int], list[Term]]:
     """The terms behind each nonlinear transfer function, by its letter and degree."""
     groups = {("H", term.degree): [term] for term in polynomials(system.H)}
-    for term in sorted(itertools.chain(*system.N), key=lambda term: term.degree):
+    driven = itertools.chain(*map(polynomials, system.N))
+    for term in sorted(driven, key=lambda term: term.degree):
         groups.setdefault(("N", term.degree), []).append(term)
     return groups
 

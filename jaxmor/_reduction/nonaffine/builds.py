@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
-from ..._model import System, coefficients_of, terms_of
+from ..._model import System, about_rest, coefficients_of, terms_of
 from ..._support import is_traced, settings, stored_values
 from .matrices import Matrices
 
@@ -21,7 +21,7 @@ def _sizes(system: System) -> str:
     return f"{system.order} states, {system.n_inputs} input(s) and {system.n_outputs} output(s)"
 
 
-def _check_kind(system: object, where: str) -> None:
+def _read_built(system: object, where: str) -> System:
     if not isinstance(system, System):
         hint = " Return the full model, not a reduction." * hasattr(system, "rom")
         raise TypeError(
@@ -32,6 +32,7 @@ def _check_kind(system: object, where: str) -> None:
             f"`build` gave a traced System {where}. Call `reduce(build, ...)` outside `jit`, "
             "`vmap` and `grad`; its `.rom` works under all three."
         )
+    system = about_rest(system)
     if terms_of(system):
         raise ValueError(f"`build` must return a linear System, but gave a nonlinear one {where}.")
     if system.n_parameters:
@@ -44,6 +45,7 @@ def _check_kind(system: object, where: str) -> None:
             f"`build` gave a System with a Python function of s {where}, which could hide any "
             "dependence on `p`. Write its coefficients as powers of s and with `delay`."
         )
+    return system
 
 
 class Builds:
@@ -69,7 +71,7 @@ class Builds:
             system = self._build(p.copy())
         except Exception as error:
             raise ValueError(f"`build` raised {type(error).__name__} {where}: {error}") from error
-        _check_kind(system, where)
+        system = _read_built(system, where)
         matrices = Matrices.of(system)
         self._first = self._first or (where, _sizes(system), matrices)
         self._check_alike(system, matrices, where)

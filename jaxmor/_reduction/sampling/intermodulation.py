@@ -135,7 +135,8 @@ def _all_forces(
     model: ProjectedModel, u: np.ndarray, states: list[Any], s: np.ndarray, p: np.ndarray
 ) -> Complex[np.ndarray, "n columns"]:
     full = model.full
-    forces = functools.partial(_forces, (polynomials(full.system.H), full.system.N))
+    driven = tuple(map(polynomials, full.system.N))
+    forces = functools.partial(_forces, (polynomials(full.system.H), driven))
 
     def lifted(y: np.ndarray) -> np.ndarray:
         x = model.bases[0].lift(y.reshape(-1, model.order).T)

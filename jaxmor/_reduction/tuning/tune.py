@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..._model import System, assess_stability
+from ..._model import System, assess_stability, expanded, read_system
 from ..._simulation import SignalLike
 from ..._support import Box, Numbers, Scalar, as_count, is_eager, serial_blas
 from ..interpolatory import complete, point_weights
@@ -66,6 +66,8 @@ def tune(
             tunes the best set of points found. It needs a linear first-order system without `p`.
         starts: how many descents to run; those after the first begin at scattered points.
     """
+    simulated = read_system(system)
+    system = expanded(simulated)
     points = complete(system, points)
     if not is_eager(system, points):
         raise TypeError("`tune` runs on the host, and so not under `jit`, `vmap` or `grad`.")
@@ -92,7 +94,7 @@ def tune(
     function: Any = loss
     if loss == "time":
         at = losses.time_samples(box) if training is None or box is None else training.p
-        function = losses.TimeLoss(system, u, ts, dt, np.unique(np.asarray(at), axis=0))
+        function = losses.TimeLoss(simulated, u, ts, dt, np.unique(np.asarray(at), axis=0))
     reducer = Reducer(order, galerkin, weights, balance)
     task = TuningTask(points, reducer, function, band, box, samples, training, schedule)
     with serial_blas():

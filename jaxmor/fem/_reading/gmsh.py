@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ..._io import formats
+from ..._io import as_text
 from ..._support import require
 from .._mesh import DIMENSIONS
 
@@ -29,7 +29,7 @@ _START_BYTES = 1024
 
 
 def _text(content: bytes) -> str:
-    return formats.as_text(io.BytesIO(content)).read()
+    return as_text(io.BytesIO(content)).read()
 
 
 def _is_binary(content: bytes) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from ..._io import formats
+from ..._io import as_text
 
 
 class Line(NamedTuple):
@@ -62,7 +62,7 @@ def _keyword(line: Line) -> Keyword:
 def _lines(path: Path, parents: tuple[Path, ...]) -> Iterator[Line]:
     """The lines that count, with those of the included files."""
     with path.open("rb") as file:
-        content = formats.as_text(file).read()
+        content = as_text(file).read()
     lines = [
         Line(text.strip(), path, number)
         for number, text in enumerate(content.split("\n"), 1)

@@ -24,6 +24,10 @@ def _degree(line: JaxprEqn, given: list[float]) -> float:
     name = line.primitive.name
     if not any(given):
         return 0
+    if name == "jit":
+        inner = line.params["jaxpr"].jaxpr
+        degree = _degrees(inner.eqns, dict(zip(inner.invars, given)))
+        return max(map(degree, inner.outvars), default=0)
     if name in _LINEAR or (name == "div" and not given[1]):
         return max(given)
     if name in ("mul", "dot_general"):
@@ -36,9 +40,9 @@ def _degree(line: JaxprEqn, given: list[float]) -> float:
     return given[0] * power if power and power > 0 and power % 1 == 0 else math.inf
 
 
-def _degrees(lines: Sequence[JaxprEqn], variables: Sequence[Any]) -> Callable[[Any], float]:
-    """For any value of the program, a bound on its degree in these variables."""
-    known = dict.fromkeys(variables, 1.0)
+def _degrees(lines: Sequence[JaxprEqn], given: dict[Any, float]) -> Callable[[Any], float]:
+    """For any value of the program, a bound on its degree, from the degrees that are given."""
+    known = dict(given)
 
     def degree(value: Any) -> float:
         return 0 if isinstance(value, Literal) else known.get(value, 0)
@@ -62,7 +66,7 @@ def _trace(function: Callable[..., Array], *arguments: Array) -> tuple[Jaxpr, li
 def polynomial_degree(function: Callable[..., Array], *arguments: PyTree) -> int | None:
     """A bound on the degree in the first argument; `None` if it is no polynomial."""
     jaxpr, _ = _trace(function, *arguments)
-    degree = _degrees(jaxpr.eqns, jaxpr.invars[:1])(jaxpr.outvars[0])
+    degree = _degrees(jaxpr.eqns, {jaxpr.invars[0]: 1})(jaxpr.outvars[0])
     return int(degree) if math.isfinite(degree) else None
 
 
@@ -83,11 +87,11 @@ def two_quadratics(function: Callable[..., Array], *arguments: Array) -> Composi
     A force that is a deformation gradient times a stress is of this kind.
     """
     jaxpr, constants = _trace(function, *arguments)
-    degree = _degrees(jaxpr.eqns, jaxpr.invars[:1])
+    degree = _degrees(jaxpr.eqns, {jaxpr.invars[0]: 1})
     late = [line for line in jaxpr.eqns if degree(line.outvars[0]) > 2]
     read = [*(value for line in late for value in line.invars), *jaxpr.outvars]
     cut = list(dict.fromkeys(value for value in read if 0 < degree(value) <= 2))
-    if not late or _degrees(late, cut)(jaxpr.outvars[0]) > 2:
+    if not late or _degrees(late, dict.fromkeys(cut, 1))(jaxpr.outvars[0]) > 2:
         return None
 
     def part(lines: list[JaxprEqn], inputs: list[Any], outputs: list[Any]) -> Any:

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from jaxtyping import Array, Float, Int, PyTree
 
-from ...._linalg import Matrix, coordinates
+from ...._linalg import Matrix, enlarged
 from ...._support import (
     AnyArray,
     add_up,
@@ -25,8 +25,7 @@ from ...._support import (
     quick_jit,
     to_device,
 )
-from ...coefficients import Coefficient, S
-from ...sums import MatrixSum
+from ...coefficients import Coefficient
 from ..base import Basis, Form, Term, Vectors
 from ..function import Taylor
 from ..monomials import Monomials, tabulate
@@ -57,8 +56,6 @@ class Elements(Form):
     """The stiffness at rest, and then the damping if the function takes velocities."""
     bases: tuple[Basis, Basis] | None = None
     """After a projection, the rows of V and W that `dofs` refers to."""
-    is_split: bool = eqx.field(static=True, default=False)
-    """Whether a system's K has the slopes already."""
     degree: int = eqx.field(static=True, default=1)
     is_real: bool = eqx.field(static=True, default=True)
     is_polynomial: ClassVar[bool] = False
@@ -178,31 +175,22 @@ class Elements(Form):
         degrees = range(2, 1 + min(self.function.degree or 3, 3)) if degree is None else [degree]
         return [Term((scale,), (_Expansion(self, self.name, k),)) for k in degrees if k > 1]  # type: ignore[arg-type]
 
-    def slope(self, scale: Coefficient, n: int | None) -> list[MatrixSum]:
-        pairs = zip((scale, scale * S), (self if n is None else self.fit(n, "H")).slopes)
-        return [
-            MatrixSum((kappa,), (matrix,))
-            for kappa, matrix in pairs
-            if not self.is_split and (is_traced(matrix) or np.asarray(matrix.data).any())
-        ]
-
-    @property
-    def is_linear(self) -> bool:
-        return self.function.degree in (0, 1)
-
     def fit(self, n: int, name: str) -> "Elements":
-        if len(self.rest) > n or (self.is_split and len(self.rest) < n):
+        """A mesh need not reach the last states of its model."""
+        size = len(self.rest)
+        if size == n:
+            return self
+        if self.bases is not None:
+            raise ValueError(f"`{name}` is a term in {size} states, but K has {n}.")
+        if size > n:
             where = "" if is_traced(self.dofs) else f" in element {self.dofs.max(1).argmax()}"
             raise ValueError(
-                f"`dofs` of `{self.name}` in `{name}` reaches state {len(self.rest) - 1}{where}, "
+                f"`dofs` of `{self.name}` in `{name}` reaches state {size - 1}{where}, "
                 f"but the model has {n} states, counted from 0."
             )
-        if len(self.rest) == n:
-            return dataclasses.replace(self, is_split=True)
-        entries = (matrix.entries() for matrix in self.slopes)
-        slopes = tuple(coordinates(values, i, j, (n, n)) for i, j, values in entries)
-        rest = to_device(namespace(self.rest).pad(self.rest, (0, n - len(self.rest))))
-        return dataclasses.replace(self, rest=rest, slopes=slopes, is_split=True)
+        slopes = tuple(enlarged(matrix, n) for matrix in self.slopes)
+        rest = to_device(namespace(self.rest).pad(self.rest, (0, n - size)))
+        return dataclasses.replace(self, rest=rest, slopes=slopes)
 
     def project_elements(self, V: Basis, W: Basis) -> "Elements":
         """The exact projection, which still evaluates every element."""

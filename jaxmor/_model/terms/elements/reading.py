@@ -20,9 +20,11 @@ from ...._support import (
     real_dtype,
     to_device,
 )
-from ...coefficients import CoefficientLike, as_coefficient
+from ...coefficients import Coefficient, CoefficientLike, as_coefficient
 from ...functions import name_of
+from ...sums import MatrixSum
 from ..base import Term
+from ..whole import with_slope
 from .form import Elements
 from .function import ElementFunction, read_function
 
@@ -144,9 +146,9 @@ def elements(
 ) -> Term:
     """The term `-coefficient * (the assembled internal force)`, for `H`.
 
-    Its slope at rest joins K, so `K` or `A` may be `None`. Tangents and Taylor terms come from
-    automatic differentiation. A reduced model holds exact tensors if the force is a polynomial, and
-    otherwise a few of the elements, with positive weights.
+    It holds its own stiffness at rest, so `K` or `A` may be `None`. Tangents and Taylor terms come
+    from automatic differentiation. A reduced model holds exact tensors if the force is a
+    polynomial, and otherwise a few of the elements, with positive weights.
 
     Args:
         dofs: one row per element, which lists its states; -1 stands for one that is held at zero.
@@ -170,4 +172,8 @@ def elements(
         given, name_of(given), table.shape[1], data, force is None, bool(velocity)
     )
     form = Elements(function, to_device(table), data, ones, *_linearized(function, table, data))
-    return Term((-scale,), (form,))
+    slope = []
+    for power, matrix in enumerate(form.slopes):
+        if is_traced(matrix) or np.asarray(matrix.data).any():
+            slope.append(MatrixSum((Coefficient(power=power),), (matrix,)))
+    return Term((-scale,), (with_slope(form, slope),))
