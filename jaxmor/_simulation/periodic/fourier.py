@@ -28,11 +28,12 @@ def waves_at(phases: Float[np.ndarray, " samples"], harmonics: int, even: bool) 
     """An `even` series has only the cosines. `analysis` needs equally spaced phases."""
     k = np.arange(harmonics + 1)
     circle = np.exp(-1j * np.outer(k, phases))
-    values, slopes = (
-        np.array(as_rows(x, even).T, order="C") for x in (circle, -1j * k[:, None] * circle)
-    )
-    weights = np.where(np.arange(values.shape[1]) == 0, 1, 2) / len(phases)
-    return Waves(values, slopes, weights[:, None] * values.T)
+    values = np.array(as_rows(circle, even).T, order="C")
+    slopes = np.array(as_rows(-1j * k[:, None] * circle, even).T, order="C")
+    # The mean square of the constant is 1, and that of every other wave is 1/2.
+    weights = np.full(values.shape[1], 2 / len(phases))
+    weights[0] = 1 / len(phases)
+    return Waves(values, slopes, analysis=weights[:, None] * values.T)
 
 
 @functools.lru_cache(maxsize=16)
@@ -41,7 +42,11 @@ def waves(samples: int, harmonics: int, even: bool) -> Waves:
 
 
 def as_rows(X: Complex[AnyArray, "*k harmonics n"], even: bool) -> Float[AnyArray, "*k rows n"]:
-    return X.real if even else library(X).concatenate([X.real, -X.imag[..., 1:, :]], -2)
+    if even:
+        return X.real
+    cosines = X.real
+    sines = -X.imag[..., 1:, :]
+    return library(X).concatenate([cosines, sines], -2)
 
 
 def as_harmonics(
@@ -50,15 +55,18 @@ def as_harmonics(
     if even:
         return Z + 0j
     h = Z.shape[-2] // 2
-    waving = Z[..., 1 : h + 1, :] - 1j * Z[..., h + 1 :, :]
-    return library(Z).concatenate([Z[..., :1, :], waving], -2)
+    mean = Z[..., :1, :]
+    cosines = Z[..., 1 : h + 1, :]
+    sines = Z[..., h + 1 :, :]
+    return library(Z).concatenate([mean, cosines - 1j * sines], -2)
 
 
 def resize(X: Complex[AnyArray, "*k given n"], harmonics: int) -> Complex[AnyArray, "*k wanted n"]:
     """The series, cut off or continued by zeros."""
     X = X[..., : harmonics + 1, :]
-    missing = [(0, 0)] * (X.ndim - 2) + [(0, harmonics + 1 - X.shape[-2]), (0, 0)]
-    return namespace(X).pad(X, missing)
+    padding = [(0, 0)] * X.ndim
+    padding[-2] = (0, harmonics + 1 - X.shape[-2])
+    return namespace(X).pad(X, padding)
 
 
 def peak_weights(Y: Complex[AnyArray, "*k harmonics q"]) -> Complex[AnyArray, "*k harmonics q"]:
@@ -67,19 +75,28 @@ def peak_weights(Y: Complex[AnyArray, "*k harmonics q"]) -> Complex[AnyArray, "*
     The peak is stationary in that phase, so they also give its first derivatives.
     """
     Y = stopped(Y)
-    xp, k = namespace(Y), np.arange(Y.shape[-2])[:, None]
-    spacing = 2 * np.pi / (_PEAK_SAMPLES * len(k))
-    y = (np.exp(1j * spacing * np.arange(_PEAK_SAMPLES * len(k))[:, None] * k.T) @ Y).real
+    xp = namespace(Y)
+    k = np.arange(Y.shape[-2])[:, None]
+    n_samples = _PEAK_SAMPLES * len(k)
+    spacing = 2 * np.pi / n_samples
+    circle = np.exp(1j * spacing * np.arange(n_samples)[:, None] * k.T)
+    y = (circle @ Y).real
+
     # Two extremes can differ by less than the samples show, so both signs are refined.
     theta = spacing * xp.stack([y.argmax(-2), y.argmin(-2)])[..., None, :]
     for _ in range(3):
+        # Newton's method on y' = 0. Both derivatives have their signs reversed.
         terms = Y * xp.exp(1j * k * theta)
-        slope, bend = ((x * terms).sum(-2, keepdims=True) for x in (k, k * k))
-        step = slope.imag / xp.where(bend.real == 0, 1, bend.real)
+        slope = (k * terms).sum(-2, keepdims=True).imag
+        curvature = (k * k * terms).sum(-2, keepdims=True).real
+        step = slope / xp.where(curvature == 0, 1, curvature)
         theta = theta - xp.clip(step, -spacing, spacing)
-    top, bottom = xp.exp(1j * k * theta)
-    return xp.where(((top + bottom) * Y).real.sum(-2, keepdims=True) >= 0, top, -bottom)
+
+    at_maximum, at_minimum = xp.exp(1j * k * theta)
+    maximum_plus_minimum = ((at_maximum + at_minimum) * Y).real.sum(-2, keepdims=True)
+    return xp.where(maximum_plus_minimum >= 0, at_maximum, -at_minimum)
 
 
 def peaks_of(Y: Complex[AnyArray, "*k harmonics q"]) -> Float[AnyArray, "*k q"]:
+    """The largest `|y|` of each series over one period."""
     return (peak_weights(Y) * Y).real.sum(-2)

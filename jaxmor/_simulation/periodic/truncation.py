@@ -6,6 +6,7 @@ is done where a cheap indicator is largest.
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -20,6 +21,7 @@ from .stacked import in_groups, plain, solve
 _MOST_UNKNOWNS = 2500
 """Harmonics are added up to this size, at which a point takes about a second."""
 _HARMONICS = (3, 7, 11, 15, 23, 31, 47, 63, 95, 127)
+"""The numbers that are tried in turn."""
 _FEW_STATES = 64
 """Up to here the first try has seven harmonics. They cost little, and see more resonances."""
 _CHECKED = 3
@@ -31,6 +33,7 @@ _MARGIN = 1.5
 
 
 def _tolerance(error: float) -> float:
+    """That of Newton's method: far below the error, and above rounding."""
     return max(min(1e-7, 1e-3 * error), epsilon() ** 0.75)
 
 
@@ -40,28 +43,44 @@ def _indicators(balance: Balance, z: Point) -> Float[np.ndarray, "k 2"]:
 
     It is given in the outputs, and relative to the state.
     """
-    h, samples = balance.harmonics, len(balance.waves.values)
-    force = waves(samples, 2 * h, False).analysis @ balance.force(z).reshape(len(z), samples, -1)
-    mean = balance.smooth_tangents(z, np.eye(1, 4 * h + 1))
+    h = balance.harmonics
+    n_samples = len(balance.waves.values)
+    sampled_force = balance.force(z).reshape(len(z), n_samples, -1)
+    force = as_harmonics(waves(n_samples, 2 * h, False).analysis @ sampled_force, False)
+    neglected_force = force[:, h + 1 :]
+
     omegas = np.exp(z[:, -1:]) * np.arange(h + 1, 2 * h + 1)
-    K = balance.K.blocks(balance.K.weights(omegas)) - mean[:, :, 0]
-    if mean.shape[2] > 1:
-        K -= 1j * omegas[..., None, None] * mean[:, :, 1]
-    X = solve(K, as_harmonics(force, False)[:, h + 1 :, :, None])[..., 0]
+    mean_tangents = balance.smooth_tangents(z, np.eye(1, 4 * h + 1))
+    K = balance.K.blocks(balance.K.weights(omegas)) - mean_tangents[:, :, 0]
+    depends_on_velocity = mean_tangents.shape[2] > 1
+    if depends_on_velocity:
+        K -= 1j * omegas[..., None, None] * mean_tangents[:, :, 1]
+    X = solve(K, neglected_force[..., None])[..., 0]
     Y = balance.C.apply(balance.C.weights(omegas), X)
-    states = ratio(np.linalg.norm(X, axis=(1, 2)), np.linalg.norm(z[:, :-1], axis=1))
-    return np.column_stack([np.abs(Y).sum(1).max(1), states])
+
+    in_outputs = np.abs(Y).sum(axis=1).max(axis=1)
+    in_states = ratio(np.linalg.norm(X, axis=(1, 2)), np.linalg.norm(z[:, :-1], axis=1))
+    return np.column_stack([in_outputs, in_states])
+
+
+def _highest_maxima(y: np.ndarray) -> list[int]:
+    padded = np.pad(y, 1, constant_values=-1)
+    is_maximum = (y > padded[:-2]) & (y >= padded[2:])
+    maxima = np.flatnonzero(is_maximum & (y >= y.max() / 30))
+    return maxima[np.argsort(-y[maxima])][:_CHECKED].tolist()
 
 
 def _suspects(balance: Balance, orbits: Orbits, points: Point) -> np.ndarray:
     """The points at which the indicators have their highest maxima, and the highest peak."""
-    chosen = [i for i, _ in orbits.summits[:1]]
-    size = _BATCH_ENTRIES // (len(balance.waves.values) * balance.shape[1] ** 2)
-    indicators = in_groups(functools.partial(_indicators, balance), points, size)
-    for y in np.nan_to_num(indicators, nan=np.inf).T:
-        padded = np.pad(y, 1, constant_values=-1)
-        tops = np.flatnonzero((y > padded[:-2]) & (y >= padded[2:]) & (y >= y.max() / 30))
-        chosen += tops[np.argsort(-y[tops])][:_CHECKED].tolist()
+    chosen = []
+    if orbits.summits:
+        index, _ = orbits.summits[0]
+        chosen.append(index)
+    tangent_entries = len(balance.waves.values) * balance.shape[1] ** 2
+    at_once = _BATCH_ENTRIES // tangent_entries
+    indicators = in_groups(functools.partial(_indicators, balance), points, at_once)
+    for indicator in np.nan_to_num(indicators, nan=np.inf).T:
+        chosen += _highest_maxima(indicator)
     return np.unique(chosen)
 
 
@@ -69,12 +88,20 @@ def _changes(
     problem: Problem, balance: Balance, orbits: Orbits, highest: AnyArray, tolerance: float
 ) -> Float[AnyArray, " k"]:
     """What twice the harmonics change: in the outputs over `highest`, and in the frequency."""
-    xp, finer = balance.xp, balance.resampled(2 * balance.harmonics + 1)
+    xp = balance.xp
+    finer = balance.resampled(2 * balance.harmonics + 1)
     guesses = finer.pack(resize(orbits.states, finer.harmonics), xp.log(orbits.omega))
     points, found = problem.correct(finer, orbits, tolerance)
-    change = peaks_of(finer.outputs(points) - finer.outputs(guesses)).max(1)
-    change = xp.maximum(change / xp.where(highest > 0, highest, 1), xp.abs(points - guesses)[:, -1])
+    in_outputs = peaks_of(finer.outputs(points) - finer.outputs(guesses)).max(1)
+    in_outputs = in_outputs / xp.where(highest > 0, highest, 1)
+    in_frequency = xp.abs(points - guesses)[:, -1]
+    change = xp.maximum(in_outputs, in_frequency)
     return xp.where(found, _MARGIN * change + tolerance, np.inf)
+
+
+def _largest_jump(samples: AnyArray) -> AnyArray:
+    """Between neighbouring samples of one period."""
+    return abs(samples - np.roll(samples, 1, axis=0)).max()
 
 
 def _has_corners(balance: Balance, points: Point) -> bool:
@@ -83,34 +110,70 @@ def _has_corners(balance: Balance, points: Point) -> bool:
         return False
     if is_traced(points):
         return not all(form.is_smooth for form in forms_of(balance.system))
-    at = waves(4 * len(balance.waves.values), balance.harmonics, balance.even)
+    closer = waves(4 * len(balance.waves.values), balance.harmonics, balance.even)
     for z in points:
-        slopes = balance.tangents(balance.motion(z, at))
-        fine, coarse = (abs(x - np.roll(x, 1, 0)).max() for x in (slopes, slopes[::4]))
-        if fine > coarse / 2 + epsilon() ** 0.5:
+        slopes = balance.tangents(balance.motion(z, closer))
+        if _largest_jump(slopes) > _largest_jump(slopes[::4]) / 2 + epsilon() ** 0.5:
             return True
     return False
 
 
-def _solve_with(
-    problem: Problem, balance: Balance, error: float, watch: Watch
-) -> tuple[Orbits, Orbits, AnyArray]:
-    """The orbits, those among them that were checked, and the highest peak."""
+class _Solved(NamedTuple):
+    orbits: Orbits
+    checked: Orbits
+    """Those among them at which the error was measured."""
+    highest: AnyArray
+    """The highest peak, which that error is relative to."""
+
+
+def _solve_with(problem: Problem, balance: Balance, error: float, watch: Watch) -> _Solved:
+    """The orbits with the harmonics of this balance, and their error."""
     tolerance = _tolerance(error)
-    orbits = checked = problem.follow(balance, tolerance, watch)._replace(cornered=balance.cornered)
+    orbits = problem.follow(balance, tolerance, watch)._replace(cornered=balance.cornered)
     points = balance.pack(orbits.states, balance.xp.log(orbits.omega))
     highest = peaks_of(balance.outputs(points)).max()
     if balance.forces.is_zero:
-        return orbits._replace(error=tolerance), checked, highest
+        return _Solved(orbits._replace(error=tolerance), orbits, highest)
+
+    checked = orbits
     if orbits.tangent is not None:
         suspects = _suspects(balance, orbits, points)
-        checked, points = orbits.take(suspects), points[suspects]
+        checked = orbits.take(suspects)
+        points = points[suspects]
     if _has_corners(balance, points):
-        return _solve_with(
-            problem, balance.resampled(balance.harmonics, cornered=True), error, watch
-        )
+        cornered = balance.resampled(balance.harmonics, cornered=True)
+        return _solve_with(problem, cornered, error, watch)
     estimate = _changes(problem, balance, checked, highest, tolerance).max()
-    return orbits._replace(error=estimate), checked, highest
+    return _Solved(orbits._replace(error=estimate), checked, highest)
+
+
+def _harmonics_to_try(system: System, harmonics: int | None, fewest: int) -> list[int]:
+    if harmonics is not None or not terms_of(system):
+        return [harmonics or fewest]
+    n = system.order
+    first = max(fewest, 7 if n <= _FEW_STATES else 3)
+    affordable = [h for h in _HARMONICS if h > first and (2 * h + 1) * n <= _MOST_UNKNOWNS]
+    return [first, *affordable]
+
+
+def _with_enough_harmonics(
+    problem: Problem, balance: Balance, solved: _Solved, counts: list[int], error: float
+) -> Balance:
+    """The balance for the first of these counts that meets the error at the checked points.
+
+    A count at which one of them is lost is taken too, and so is the last.
+    """
+    tolerance = _tolerance(error)
+    checked = solved.checked
+    for count in counts:
+        balance = balance.resampled(count, solved.orbits.cornered)
+        points, found = problem.correct(balance, checked, tolerance)
+        checked = checked._replace(omega=np.exp(points[:, -1]), states=balance.unpack(points))
+        if not found.all() or count == counts[-1]:
+            break
+        if _changes(problem, balance, checked, solved.highest, tolerance).max() <= error:
+            break
+    return balance
 
 
 def find_orbits(
@@ -129,41 +192,24 @@ def find_orbits(
     no more are affordable, or `suffices` accepts the orbits; that sees each curve. Nothing here
     warns: the caller reads `.failure` and `.error`.
     """
-    (problem, system, p), n = plain((problem, system, p)), system.order
-    if harmonics is not None or not terms_of(system):
-        counts = [harmonics or fewest]
-    else:
-        first = max(fewest, _HARMONICS[n <= _FEW_STATES])
-        counts = [
-            first,
-            *(h for h in _HARMONICS if h > first and (2 * h + 1) * n <= _MOST_UNKNOWNS),
-        ]
+    problem, system, p = plain((problem, system, p))
+    counts = _harmonics_to_try(system, harmonics, fewest)
     with serial_blas(), np.errstate(all="ignore"):
-        balance = problem.balance(system, p, counts.pop(0))
+        balance = problem.balance(system, p, counts[0])
         failures = 0
         while True:
-            orbits, checked, highest = _solve_with(problem, balance, error, watch)
+            solved = _solve_with(problem, balance, error, watch)
+            orbits = solved.orbits
+            higher_counts = [count for count in counts if count > balance.harmonics]
+            if suffices(orbits) or is_traced(p) or not higher_counts or orbits.error <= error:
+                return orbits
             # Too few harmonics can end a curve early. If more do not help, the cause is elsewhere.
-            failures += orbits.failure is not None
-            if (
-                suffices(orbits)
-                or is_traced(p)
-                or not counts
-                or orbits.error <= error
-                or failures > 1
-            ):
+            if orbits.failure is not None:
+                failures += 1
+            if failures > 1:
                 return orbits
             # The worst points tell how many are needed, before the whole curve is followed again.
-            while counts:
-                balance = balance.resampled(counts.pop(0), orbits.cornered)
-                points, found = problem.correct(balance, checked, _tolerance(error))
-                checked = checked._replace(
-                    omega=np.exp(points[:, -1]), states=balance.unpack(points)
-                )
-                if not found.all() or not counts:
-                    break
-                if _changes(problem, balance, checked, highest, _tolerance(error)).max() <= error:
-                    break
+            balance = _with_enough_harmonics(problem, balance, solved, higher_counts, error)
 
 
 def truncation_errors(
@@ -173,9 +219,8 @@ def truncation_errors(
     problem, system, p = plain((problem, system, p))
     with serial_blas(), np.errstate(all="ignore"):
         balance = problem.balance_of(orbits, system, p)
-        return np.asarray(
-            _changes(problem, balance, orbits, np.asarray(highest), _tolerance(error))
-        )
+        changes = _changes(problem, balance, orbits, np.asarray(highest), _tolerance(error))
+        return np.asarray(changes)
 
 
 def resolve(
@@ -190,5 +235,6 @@ def resolve(
     with serial_blas(), np.errstate(all="ignore"):
         balance = problem.balance_of(orbits, system, p)
         points, found = problem.correct(balance, orbits, _tolerance(error))
-    omega, states = np.exp(points[:, -1]), balance.unpack(points)
+    omega = np.exp(points[:, -1])
+    states = balance.unpack(points)
     return Orbits(omega, states, orbits.tangent, cornered=orbits.cornered), np.asarray(found)
