@@ -10,8 +10,33 @@ from jaxtyping import Complex
 
 from ..surrogate import ProjectedModel
 
-_ASYMMETRY, _ROUNDING = 1e-11, 1e-13
-"""What rounding leaves of a skew part, and of a negative eigenvalue, beside the entries' sizes."""
+_ASYMMETRY = 1e-11
+"""What rounding leaves of a skew part, beside the entries' sizes."""
+_ROUNDING = 1e-13
+"""What it leaves of a negative eigenvalue."""
+
+
+def _is_hermitian(matrix: np.ndarray) -> bool:
+    return not np.linalg.norm(matrix - matrix.conj().T) > _ASYMMETRY * np.linalg.norm(matrix)
+
+
+def _stays_semidefinite(
+    constant: np.ndarray, varying: np.ndarray, gains: np.ndarray, diagonal: np.ndarray
+) -> bool:
+    """Whether the Hermitian part of `constant + sum(g_t varying_t)` is so, for each `g_t` between
+    the extremes of column t of `gains`. The sizes on the `diagonal` set the scale."""
+    scale = np.where(diagonal > 0, diagonal, diagonal.max() or 1) ** -0.5
+
+    def hermitian_part(matrix: np.ndarray) -> np.ndarray:
+        return scale[:, None] * (matrix + matrix.conj().T) * scale / 2
+
+    lower_bound = hermitian_part(constant)
+    for matrix, values in zip(varying, gains.T):
+        # Each direction takes the end of the range that is worst for it.
+        eigenvalues, vectors = np.linalg.eigh(hermitian_part(matrix))
+        worst = np.minimum(eigenvalues * values.min(), eigenvalues * values.max())
+        lower_bound = lower_bound + (vectors * worst) @ vectors.conj().T
+    return not np.linalg.eigvalsh(lower_bound)[0] < -_ROUNDING
 
 
 def dissipates(model: ProjectedModel, gains: Complex[np.ndarray, "count terms"]) -> bool:
@@ -19,24 +44,19 @@ def dissipates(model: ProjectedModel, gains: Complex[np.ndarray, "count terms"])
     varies = (gains != gains[0]).any(axis=0)
     if model.degree not in (1, 2) or gains[:, varies].imag.any() or not np.isfinite(gains).all():
         return False
+    if not gains.imag.any():
+        gains = gains.real
     sizes = np.abs(model.K) if model.magnitudes is None else model.magnitudes
-    gains = gains if gains.imag.any() else gains.real
+    largest_gains = np.abs(gains).max(axis=0)
+
     for power in range(model.degree + 1):
-        own = model.full.powers == power
-        parts = [np.tensordot(gains[0] * own * ~varies, model.K, 1), *model.K[own & varies]]
-        stores = power != model.degree - 1
-        if stores and any(
-            np.linalg.norm(x - x.conj().T) > _ASYMMETRY * np.linalg.norm(x) for x in parts
-        ):
+        has_power = model.full.powers == power
+        constant = np.tensordot(np.where(has_power & ~varies, gains[0], 0), model.K, 1)
+        varying = model.K[has_power & varies]
+        stores_energy = power != model.degree - 1
+        if stores_energy and not all(_is_hermitian(x) for x in (constant, *varying)):
             return False
-        diagonal = (np.abs(gains).max(axis=0) * own) @ sizes.diagonal(axis1=1, axis2=2)
-        scale = np.where(diagonal > 0, diagonal, diagonal.max() or 1) ** -0.5
-        least, *others = (scale[:, None] * (x + x.conj().T) * scale / 2 for x in parts)
-        for part, ends in zip(others, gains[:, own & varies].real.T):
-            # Each direction takes the end of the range that is worst for it.
-            values, vectors = np.linalg.eigh(part)
-            worst = np.minimum(values * ends.min(), values * ends.max())
-            least = least + vectors * worst @ vectors.conj().T
-        if np.linalg.eigvalsh(least)[0] < -_ROUNDING:
+        diagonal = np.where(has_power, largest_gains, 0) @ sizes.diagonal(axis1=1, axis2=2)
+        if not _stays_semidefinite(constant, varying, gains[:, has_power & varies].real, diagonal):
             return False
     return True

@@ -14,8 +14,10 @@ from jaxtyping import Inexact
 from ..sampling import SamplingDomain
 from ..surrogate import ProjectedModel, norms
 
-_POINTS, _POWERS = 32, 6
-"""The points on a circle, and the longest Jordan chain. The powers beyond measure the noise."""
+_POINTS = 32
+"""On a circle. They give half as many powers, and those beyond `_POWERS` measure the noise."""
+_POWERS = 6
+"""The longest Jordan chain."""
 CLEARANCE = 4
 """The nearest other pole is this many radii away, so the rule's error is 4^-26."""
 
@@ -32,21 +34,50 @@ class LaurentPart(NamedTuple):
     """What is smaller in `responses` is rounding error."""
 
     def variable(self, s: np.ndarray) -> np.ndarray:
-        return s / self.radius if np.isinf(self.centre) else self.radius / (s - self.centre)
+        return _variable(self.centre, self.radius, s)
 
     def at(self, coefficients: np.ndarray, s: np.ndarray) -> np.ndarray:
-        return np.tensordot(
-            self.variable(s)[:, None] ** np.arange(len(coefficients)), coefficients, 1
-        )
+        powers = self.variable(s)[:, None] ** np.arange(len(coefficients))
+        return np.tensordot(powers, coefficients, 1)
 
     def mirrored(self) -> "LaurentPart":
-        responses, right, left = (x.conj() for x in self[2:5])
-        return LaurentPart(self.centre.conjugate(), self.radius, responses, right, left, self.floor)
+        """The part of the conjugate pole, in a real model."""
+        return self._replace(
+            centre=self.centre.conjugate(),
+            responses=self.responses.conj(),
+            right=self.right.conj(),
+            left=self.left.conj(),
+        )
+
+
+def _variable(centre: complex, radius: float, s: np.ndarray) -> np.ndarray:
+    """It has the size 1 on the circle, and grows towards the centre."""
+    if np.isinf(centre):
+        return s / radius
+    return radius / (s - centre)
 
 
 def circle(centre: complex, radius: float) -> np.ndarray:
+    """Equally spaced points. A circle around infinity is a large one around zero."""
     turns = np.exp(2j * np.pi * (np.arange(_POINTS) + 0.5) / _POINTS)
-    return radius * turns + (0 if np.isinf(centre) else centre)
+    middle = 0 if np.isinf(centre) else centre
+    return radius * turns + middle
+
+
+def _coefficients(
+    weights: np.ndarray, values: np.ndarray, error: float, real: bool
+) -> tuple[np.ndarray, float]:
+    """The contour integrals of values with this relative error, and the size below which they are
+    noise. Those are made zero."""
+    coefficients = np.tensordot(weights, np.nan_to_num(values), 1)
+    if real:
+        coefficients = coefficients.real
+    # Powers that no model has show how large the errors really are.
+    tail = norms(coefficients[_POWERS + 1 :]).max()
+    floor = 30 * tail + error * norms(values).max()
+    coefficients = coefficients[: _POWERS + 1]
+    is_signal = norms(coefficients) > floor
+    return np.where(is_signal[:, None, None], coefficients, 0), floor
 
 
 def expand(
@@ -59,35 +90,30 @@ def expand(
     """`model_error` is the model's relative error on the circle."""
     s = circle(centre, radius)
     solved = model.solve(domain.at(s), two_sided=True)
-    values = solved.responses[0], solved.right[0], solved.left[0]
-    variable = s / radius if np.isinf(centre) else radius / (s - centre)
-    weights = variable ** -np.arange(_POINTS // 2)[:, None] / _POINTS
-    weights[0] *= np.isinf(centre)
+    weights = _variable(centre, radius, s) ** -np.arange(_POINTS // 2)[:, None] / _POINTS
+    error = max(1e-13, model_error)
+    if np.isfinite(centre):
+        weights[0] = 0  # The constant term belongs to the part at infinity.
+        # Around a pole, rounding errors in K change the vectors as much as the response.
+        error += solved.noise.max() / (norms(solved.responses[0]).max() or 1)
     real = model.full.system.is_real and not centre.imag
-    parts = [np.tensordot(weights, np.nan_to_num(x), 1) for x in values]
-    parts = [x.real if real else x for x in parts]
-    # Powers that no model has show how large the errors really are.
-    tails = [norms(x[_POWERS + 1 :]).max() for x in parts]
-    sizes = [norms(value).max() for value in values]
-    # Around a pole, rounding errors in K change the vectors as much as the response.
-    error = max(1e-13, model_error) + solved.noise.max() / (sizes[0] or 1) * np.isfinite(centre)
-    floors = [30 * tail + error * size for tail, size in zip(tails, sizes)]
-    kept = [
-        x[: _POWERS + 1] * (norms(x[: _POWERS + 1]) > f)[:, None, None]
-        for x, f in zip(parts, floors)
-    ]
-    return LaurentPart(centre, radius, kept[0], kept[1], kept[2], floors[0])
+    responses, floor = _coefficients(weights, solved.responses[0], error, real)
+    right, _ = _coefficients(weights, solved.right[0], error, real)
+    left, _ = _coefficients(weights, solved.left[0], error, real)
+    return LaurentPart(centre, radius, responses, right, left, floor)
 
 
 def all_modes(model: ProjectedModel, part: LaurentPart, left: bool) -> np.ndarray:
-    """Columns that span every mode inside the circle, whether or not a port reaches it."""
-    s, count = (
-        circle(part.centre, part.radius)[::2],
-        np.sum(np.abs(model.roots.values - part.centre) < part.radius),
-    )
-    probes = np.random.default_rng(0).standard_normal((model.order, count + 1))
+    """Columns that span every mode inside the circle, whether or not a port reaches it.
+
+    They are the first two coefficients of the inverse of K, applied to random vectors.
+    """
+    s = circle(part.centre, part.radius)[::2]
+    n_inside = np.count_nonzero(np.abs(model.roots.values - part.centre) < part.radius)
+    probes = np.random.default_rng(0).standard_normal((model.order, n_inside + 1))
     weights = part.variable(s) ** -np.arange(1, 3)[:, None]
-    return np.hstack(list(np.tensordot(weights, model.inverse(left, s, probes), 1)))
+    coefficients = np.tensordot(weights, model.inverse(left, s, probes), 1)
+    return np.hstack(list(coefficients))
 
 
 def jordan_realization(
@@ -98,18 +124,25 @@ def jordan_realization(
     Unlike a general realization, that leaves rounding no way to move the poles. Each chain takes
     one direction of the highest power that is left, and all it can of the lower ones.
     """
-    rest, (q, m) = markov.copy(), markov.shape[1:]
-    shifts, inputs, outputs = [np.zeros((0, 0))], [np.zeros((0, m))], [np.zeros((q, 0))]
+    rest = markov.copy()
+    _, q, m = markov.shape
+    shifts = [np.zeros((0, 0))]
+    inputs = [np.zeros((0, m))]
+    outputs = [np.zeros((q, 0))]
     for top in reversed(range(len(rest))):
         U, values, Vh = np.linalg.svd(rest[top], full_matrices=False)
         keep = values > floor
         if not keep.any():
             continue
-        U, roots, Vh = U[:, keep], np.sqrt(values[keep]), Vh[keep]
+        U = U[:, keep]
+        Vh = Vh[keep]
+        roots = np.sqrt(values[keep])
         # The chain gives C[i] B[j] to the power top - i - j.
-        B, C = [roots[:, None] * Vh], [U * roots]
+        B = [roots[:, None] * Vh]
+        C = [U * roots]
         for depth in range(1, top + 1):
             gap = rest[top - depth] - sum(C[i] @ B[depth - i] for i in range(1, depth))
+            # What lies in both ranges is shared equally between the new B and the new C.
             corner = U.conj().T @ gap @ Vh.conj().T / 2
             B.append((U.conj().T @ gap - corner @ Vh) / roots[:, None])
             C.append((gap @ Vh.conj().T - U @ corner) / roots)

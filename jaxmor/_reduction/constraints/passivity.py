@@ -16,11 +16,15 @@ _TESTED_UNASKED = 200
 
 def _is_passive_by_structure(model: ProjectedModel, gains: np.ndarray, samples: np.ndarray) -> bool:
     """Whether the matrices store and lose energy, and the outputs pair with the inputs."""
-    system, s = model.full.system, np.array([1j, 2.0])
+    system = model.full.system
     if system.n_inputs != system.n_outputs or not model.degree or not dissipates(model, gains):
         return False
+    s = np.array([1j, 2.0])
     for p in samples:
-        B, C = (model.port(left, s, np.tile(p, (2, 1))) for left in (False, True))
+        at = np.tile(p, (len(s), 1))
+        B = model.port(False, s, at)
+        C = model.port(True, s, at)
+        # The output that pairs with a force is the velocity. C must be a positive multiple of it.
         paired = B * s[:, None, None] ** (model.degree - 1)
         gain = max(np.vdot(paired, C).real, 0) / (np.vdot(paired, paired).real or 1)
         if paired.any() and np.linalg.norm(C - gain * paired) > 1e-12 * np.linalg.norm(C):
@@ -78,10 +82,14 @@ class Passivity(Constraint):
         more than the error, which it so doubles at most."""
         if model.full.system.n_parameters:
             return model  # It is a Galerkin projection of one that is passive by its structure.
+        if not self.required:
+            return model
         for _ in range(12):
-            shortfall = passivity_shortfall(model.linear_system()) if self.required else 0
-            if shortfall in (0, np.inf) or not self.may_shift:
-                return None if shortfall else model
+            shortfall = passivity_shortfall(model.linear_system())
+            if shortfall == 0:
+                return model
+            if shortfall == np.inf or not self.may_shift:
+                return None
             added = 1.05 * shortfall * np.eye(model.full.system.n_inputs)
             constant = added if model.constant is None else model.constant + added
             model = dataclasses.replace(model, constant=constant)
@@ -90,10 +98,13 @@ class Passivity(Constraint):
     def describe(self, rom: System) -> dict[str, str]:
         if self.required:
             return {"passivity": "passive"}
-        model, p = self.surrogate, np.zeros((1, 0))
-        if rom.order > _TESTED_UNASKED or not (
-            can_split(model) and _is_passive_by_structure(model, model.full.kappa(np.ones(1), p), p)
-        ):
+        surrogate = self.surrogate
+        if rom.order > _TESTED_UNASKED or not can_split(surrogate):
             return {}
-        lost = "NOT passive, unlike the full model; `keep` can ask for it"
-        return {"passivity": "passive, like the full model" if is_passive(rom) else lost}
+        no_parameters = np.zeros((1, 0))
+        gains = surrogate.full.kappa(np.ones(1), no_parameters)
+        if not _is_passive_by_structure(surrogate, gains, no_parameters):
+            return {}
+        if is_passive(rom):
+            return {"passivity": "passive, like the full model"}
+        return {"passivity": "NOT passive, unlike the full model; `keep` can ask for it"}

@@ -25,46 +25,57 @@ _MOST_REFUTED = 2
 
 def has_fixed_poles(model: ProjectedModel) -> bool:
     """Whether K is of first or second order, without parameters and without a loss factor."""
-    return model.degree in (1, 2) and not (
-        model.full.system.n_parameters or model.full.has_loss_factor
-    )
+    full = model.full
+    return model.degree in (1, 2) and not full.system.n_parameters and not full.has_loss_factor
 
 
 def can_split(model: ProjectedModel) -> bool:
     """Whether it also is linear, so that its response is the sum of its poles' parts."""
     system = model.full.system
     ports = (*system.B.coefficients, *system.C.coefficients)
-    plain = all(k.is_monomial if model.degree == 2 else not k.uses_s for k in ports)
-    return has_fixed_poles(model) and plain and model.full.is_linear
+    if model.degree == 2:
+        has_plain_ports = all(kappa.is_monomial for kappa in ports)
+    else:
+        has_plain_ports = not any(kappa.uses_s for kappa in ports)
+    return has_fixed_poles(model) and has_plain_ports and model.full.is_linear
 
 
-def _upper(model: ProjectedModel, values: np.ndarray) -> np.ndarray:
-    return (values.imag >= 0) | (not model.full.system.is_real)
+def _upper(model: ProjectedModel, poles: np.ndarray) -> np.ndarray:
+    """Which poles to look at: of a conjugate pair in a real model, only the upper one."""
+    if model.full.system.is_real:
+        return poles.imag >= 0
+    return np.ones(len(poles), bool)
 
 
 def _visible(
     model: ProjectedModel, domain: SamplingDomain, goal: float, which: np.ndarray
 ) -> np.ndarray:
     """Of these poles of the projected model, those that show in its response; the highest first."""
-    values, errors = model.roots
-    values = values[which & (np.abs(values) > errors) & _upper(model, values)]
-    if not len(values):
-        return values
-    step = 1e-6 * np.abs(values)
-    above, below = (
-        model.solve(domain.at(values + x), vectors=False).responses[0] for x in (step, -step)
-    )
-    heights = norms(above - below) * step / 2 / np.maximum(np.abs(values.real), 1e3 * step)
+    poles, errors = model.roots
+    poles = poles[which & (np.abs(poles) > errors) & _upper(model, poles)]
+    if not len(poles):
+        return poles
+    # Beside a pole the response is its residue over the distance.
+    step = 1e-6 * np.abs(poles)
+    after = model.solve(domain.at(poles + step), vectors=False).responses[0]
+    before = model.solve(domain.at(poles - step), vectors=False).responses[0]
+    residues = norms(after - before) * step / 2
+    heights = residues / np.maximum(np.abs(poles.real), 1e3 * step)
+
     # The highest response may be that of a growing part, or of a pole at zero.
-    peak = np.quantile(model.heights(domain.rows(domain.plain(2, 8))), 0.7)
-    return values[np.argsort(-heights)[: int((heights > goal * peak).sum())]]
+    in_band = model.heights(domain.rows(domain.plain(per_decade=2, least=8)))
+    peak = np.quantile(in_band, 0.7)
+    n_visible = np.count_nonzero(heights > goal * peak)
+    return poles[np.argsort(-heights)[:n_visible]]
 
 
 def _is_among(
     values: np.ndarray, known: Sequence[complex], reach: np.ndarray | float = 0
 ) -> np.ndarray:
     """Whether each value is one of those known, to within its `reach`."""
-    return (_SAME * np.abs(values) + reach > np.abs(values[:, None] - known).T).any(axis=0)
+    distances = np.abs(values[:, None] - known)
+    tolerances = _SAME * np.abs(values) + reach
+    return (distances < tolerances[:, None]).any(axis=1)
 
 
 def _settle_slow_poles(surrogate: Surrogate, domain: SamplingDomain, goal: float) -> None:
@@ -76,26 +87,38 @@ def _settle_slow_poles(surrogate: Surrogate, domain: SamplingDomain, goal: float
         fresh = fresh[~_is_among(fresh, settled)]
         if not len(fresh) or surrogate.basis.is_complete:
             break
-        surrogate.refine(PortLoads(domain.at(fresh + 0.01 * np.abs(fresh)), inside=0), _TIGHT)
-        values, errors = surrogate.model.roots
-        settled += list(values[_is_among(values, list(fresh), 1e-3 * np.abs(values) + errors)])
+        beside = domain.at(fresh + 0.01 * np.abs(fresh))
+        surrogate.refine(PortLoads(beside, inside=0), _TIGHT)
+        poles, errors = surrogate.model.roots
+        has_stayed = _is_among(poles, list(fresh), 1e-3 * np.abs(poles) + errors)
+        settled += list(poles[has_stayed])
 
 
 def _confirm_unstable_poles(surrogate: Surrogate, domain: SamplingDomain, goal: float) -> None:
     """Try the projected model's on the full one, the best converged first."""
-    model, refuted, known = surrogate.model, 0, surrogate.unstable
-    values, errors = model.roots
-    new = (values.real > errors) & _upper(model, values) & ~_is_among(values, known, errors)
-    if not new.any():
+    model = surrogate.model
+    poles, errors = model.roots
+    is_unstable = (poles.real > errors) & _upper(model, poles)
+    is_new = is_unstable & ~_is_among(poles, surrogate.unstable, errors)
+    if not is_new.any():
         return
-    residuals = ritz_residuals(model, values[new])
-    shown = _visible(model, domain, goal, new & (np.abs(values) < 100 * domain.high))
-    worth = np.isin(values[new], shown) | (residuals < _CONVERGED)
-    for guess in values[new][worth][np.argsort(residuals[worth])]:
-        if (pole := confirm_unstable(surrogate, complex(guess))) is not None:
-            known.append(pole.conjugate() if model.full.system.is_real and pole.imag < 0 else pole)
-        elif (refuted := refuted + 1) == _MOST_REFUTED:
-            break
+    guesses = poles[is_new]
+    residuals = ritz_residuals(model, guesses)
+    visible = _visible(model, domain, goal, is_new & (np.abs(poles) < 100 * domain.high))
+    is_worth_trying = np.isin(guesses, visible) | (residuals < _CONVERGED)
+    guesses = guesses[is_worth_trying][np.argsort(residuals[is_worth_trying])]
+
+    refuted = 0
+    for guess in guesses:
+        pole = confirm_unstable(surrogate, complex(guess))
+        if pole is None:
+            refuted += 1
+            if refuted == _MOST_REFUTED:
+                break
+        elif model.full.system.is_real and pole.imag < 0:
+            surrogate.unstable.append(pole.conjugate())
+        else:
+            surrogate.unstable.append(pole)
 
 
 def _around(roots: Roots, centre: complex, reach: float, scale: float) -> tuple[np.ndarray, float]:
@@ -105,7 +128,8 @@ def _around(roots: Roots, centre: complex, reach: float, scale: float) -> tuple[
     while True:
         gap = distances[~members].min(initial=np.inf)
         if gap > CLEARANCE**2 * distances[members].max(initial=0):
-            return members, (gap if np.isfinite(gap) else scale) / CLEARANCE
+            free_distance = gap if np.isfinite(gap) else scale
+            return members, free_distance / CLEARANCE
         members = distances <= gap
 
 
@@ -116,9 +140,9 @@ def _at_infinity(surrogate: Surrogate, domain: SamplingDomain, far: bool) -> flo
         return None
     if surrogate.basis.is_complete:
         sizes = np.abs(model.roots.values)
-        return (
-            None if len(sizes) == model.order else CLEARANCE * (sizes.max(initial=0) or domain.high)
-        )
+        if len(sizes) == model.order:
+            return None  # No pole is at infinity.
+        return CLEARANCE * (sizes.max(initial=0) or domain.high)
     radius = 10 * domain.high
     near, beyond = model.heights(domain.at(radius * np.array([1, 10])))
     return radius if far and beyond > 0.5 * near > 0 else None
@@ -136,12 +160,55 @@ def _confirm_growth(surrogate: Surrogate, domain: SamplingDomain, part: LaurentP
     B = surrogate.full.drive(False, rows.sigma, rows.p, rows.b[0])
     C = surrogate.full.drive(True, rows.sigma, rows.p, rows.c[0])
     # This far out, the iterative solve of `Surrogate.verify` can miss that error.
-    true = C.T @ surrogate.factors.factor(part.radius, rows.p[0]).solve(B, False, core_count())
-    error = norms(true - surrogate.model.solve(rows, vectors=False).responses[0])[0]
+    factors = surrogate.factors.factor(part.radius, rows.p[0])
+    true = C.T @ factors.solve(B, False, core_count())
+    projected = surrogate.model.solve(rows, vectors=False).responses[0]
+    error = norms(true - projected)[0]
     # A false term is about as large as the error. A solve that fails refutes nothing.
     floor = max(part.floor, 2 * float(np.nan_to_num(error, posinf=0)))
-    kept = np.r_[True, norms(part.responses[1:]) > floor]
-    return part._replace(responses=part.responses * kept[:, None, None], floor=floor)
+    is_kept = norms(part.responses) > floor
+    is_kept[0] = True  # The constant term is no growth.
+    return part._replace(responses=np.where(is_kept[:, None, None], part.responses, 0), floor=floor)
+
+
+def _cluster(roots: Roots, i: int, is_real: bool) -> tuple[complex, float]:
+    """The centre of the poles that rounding has split from pole i, and how far they lie from it."""
+    poles, errors = roots
+    close = poles[np.abs(poles - poles[i]) <= min(4 * errors[i], 0.1 * abs(poles[i]))]
+    centre = complex(close.mean())
+    if is_real and abs(centre.imag) <= errors[i]:
+        centre = centre.real + 0j
+    return centre, np.abs(close - centre).max()
+
+
+def _finite_circles(
+    surrogate: Surrogate, domain: SamplingDomain, searched: bool
+) -> list[tuple[complex, float]]:
+    """The centre and the radius of one around the poles at zero, and around each unstable one."""
+    roots = surrogate.model.roots
+    poles, errors = roots
+    circles: list[tuple[complex, float]] = []
+    is_enclosed = np.zeros(len(poles), bool)
+
+    at_zero = np.abs(poles) <= errors
+    if at_zero.any():
+        if searched:
+            # A rigid motion that the ports hardly see is the last to converge.
+            at_zero |= np.abs(poles) < np.minimum(1e6 * errors, domain.low / 30)
+        is_enclosed, radius = _around(roots, 0j, np.abs(poles[at_zero]).max(), domain.low)
+        circles.append((0j, radius))
+
+    is_unstable = (poles.real > errors) & _upper(surrogate.model, poles)
+    if not surrogate.basis.is_complete:
+        is_unstable &= _is_among(poles, surrogate.unstable, errors)
+    for i in np.flatnonzero(is_unstable).tolist():
+        if is_enclosed[i]:
+            continue
+        centre, reach = _cluster(roots, i, surrogate.full.system.is_real)
+        members, radius = _around(roots, centre, reach, abs(centre))
+        is_enclosed |= members
+        circles.append((centre, min(radius, abs(centre))))
+    return circles
 
 
 def find_parts(
@@ -149,42 +216,28 @@ def find_parts(
 ) -> list[LaurentPart]:
     """One expansion for each such pole, and one for infinity. `far` says that the band holds all
     the dynamics. Of a conjugate pair in a real model, only the upper pole is given."""
-    if searched := not surrogate.basis.is_complete:
+    # Each refinement may complete the basis, so that is asked anew at each stage.
+    searched = not surrogate.basis.is_complete
+    if searched:
         _settle_slow_poles(surrogate, domain, goal)
     if not surrogate.basis.is_complete:
         _confirm_unstable_poles(surrogate, domain, goal)
-    circles: list[tuple[complex, float]] = []
-    roots, taken = surrogate.model.roots, np.zeros(len(surrogate.model.roots.values), bool)
-    values, errors = roots
-    if (zero := np.abs(values) <= errors).any():
-        if searched:
-            # A rigid motion that the ports hardly see is the last to converge.
-            zero |= np.abs(values) < np.minimum(1e6 * errors, domain.low / 30)
-        taken, radius = _around(roots, 0j, np.abs(values[zero]).max(), domain.low)
-        circles.append((0j, radius))
-    unstable = (values.real > errors) & _upper(surrogate.model, values)
-    if not surrogate.basis.is_complete:
-        unstable &= _is_among(values, surrogate.unstable, errors)
-    for i in np.flatnonzero(unstable):
-        if not taken[i]:
-            close = np.abs(values - values[i]) <= min(4 * errors[i], 0.1 * abs(values[i]))
-            centre = complex(values[close].mean())
-            centre = (
-                centre
-                if abs(centre.imag) > errors[i] or not surrogate.full.system.is_real
-                else centre.real + 0j
-            )
-            members, radius = _around(
-                roots, centre, np.abs(values[close] - centre).max(), abs(centre)
-            )
-            taken |= members
-            circles.append((centre, min(radius, abs(centre))))
-    if (outer := _at_infinity(surrogate, domain, far)) is not None:
-        circles.append((complex(np.inf), outer))
+
+    circles = _finite_circles(surrogate, domain, searched)
+    outer_radius = _at_infinity(surrogate, domain, far)
+    if outer_radius is not None:
+        circles.append((complex(np.inf), outer_radius))
     if circles and not surrogate.basis.is_complete:
-        around = domain.at(np.concatenate([circle(*x)[:16:3] for x in circles]))
+        # A few points on the upper half of each.
+        s = np.concatenate([circle(centre, radius)[:16:3] for centre, radius in circles])
         with surrogate.basis.reserve():
-            surrogate.refine(PortLoads(around, inside=0), _TIGHT)
+            surrogate.refine(PortLoads(domain.at(s), inside=0), _TIGHT)
+
     error = 0 if surrogate.basis.is_complete else 10 * _TIGHT
-    parts = [expand(surrogate.model, domain, *x, error) for x in circles]
-    return [_confirm_growth(surrogate, domain, x) if np.isinf(x.centre) else x for x in parts]
+    parts = []
+    for centre, radius in circles:
+        part = expand(surrogate.model, domain, centre, radius, error)
+        if np.isinf(centre):
+            part = _confirm_growth(surrogate, domain, part)
+        parts.append(part)
+    return parts

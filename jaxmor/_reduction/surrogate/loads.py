@@ -96,71 +96,109 @@ class PortLoads:
     def solve(self, model: ProjectedModel, two_sided: bool) -> SweepSolution:
         """The left vectors only show noise and movement here, for which one mixture serves."""
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (self.rows.c.shape[2], 1))
-        solved = model.solve(self.rows._replace(c=self.rows.c @ signs), two_sided)
-        return (
-            solved._replace(right=[model.metric @ x for x in solved.right])
-            if self.field
-            else solved
-        )
-
-    def _scales(self, sizes: np.ndarray) -> np.ndarray:
-        """What a change of each of these sizes is measured against."""
-        counted = sizes * (
-            np.arange(len(self.s)) < (len(self.s) if self.inside is None else self.inside)
-        )
-        return np.maximum(
-            peaks_by_parameter(counted, self.p if self.own_peaks else self.p[:0]), sizes
-        )
+        mixture = self.rows.c @ signs
+        solved = model.solve(self.rows._replace(c=mixture), two_sided)
+        if not self.field:
+            return solved
+        # In these coordinates, the norm of a state is that of the whole field.
+        return solved._replace(right=[model.metric @ x for x in solved.right])
 
     def equations(self, model: ProjectedModel, two_sided: bool) -> list[Equations]:
-        rows, (s, p), solved = self.rows, (self.s, self.p), model.solve(self.rows, two_sided)
-        found = [Equations(False, s, p, solved.right[0], rows.b, 0, True)]
+        """Those of the right and the left vectors, and then those of each nonlinear group."""
+        rows = self.rows
+        solved = model.solve(rows, two_sided)
+        found = [Equations(False, self.s, self.p, solved.right[0], rows.b, through_ports=True)]
         if solved.left:
-            mu = s if rows.mu is None else rows.mu
-            found.append(Equations(True, mu, p, solved.left[0], rows.c, 0, True))
+            mu = self.s if rows.mu is None else rows.mu
+            found.append(Equations(True, mu, self.p, solved.left[0], rows.c, through_ports=True))
         if model.nonlinear and model.full.groups:
             v = model.lifted(False, solved.right[0])
-            for left, vectors in ((False, solved.right), (True, solved.left))[: len(found)]:
-                sources = model.full.sources(
-                    v, model.lifted(True, vectors[0]) if left else None, s, p
-                )
-                found += [Equations(left, s, p, vectors[g], x, g) for g, x in enumerate(sources, 1)]
+            sources = model.full.sources(v, None, self.s, self.p)
+            found += self._of_groups(False, solved.right, sources)
+            if solved.left:
+                w = model.lifted(True, solved.left[0])
+                sources = model.full.sources(v, w, self.s, self.p)
+                found += self._of_groups(True, solved.left, sources)
         return found
+
+    def _of_groups(
+        self, left: bool, vectors: list[Blocks], sources: list[Blocks]
+    ) -> list[Equations]:
+        return [
+            Equations(left, self.s, self.p, vectors[group], source, group)
+            for group, source in enumerate(sources, start=1)
+        ]
+
+    def _scales(self, sizes: Float[np.ndarray, "measures count"]) -> np.ndarray:
+        """What a change of each of these sizes is measured against."""
+        counted = sizes.copy()
+        if self.inside is not None:
+            counted[:, self.inside :] = 0
+        if self.own_peaks:
+            peaks = peaks_by_parameter(counted, self.p)
+        else:
+            peaks = counted.max(axis=1, keepdims=True, initial=0)
+        return np.maximum(peaks, sizes)
 
     def changes(self, now: SweepSolution, before: SweepSolution) -> tuple[Scores, Scores]:
         inside = slice(self.inside)
-        sizes = np.nan_to_num(np.stack(list(map(norms, now.responses))), posinf=0)
+        sizes = np.nan_to_num(np.stack([norms(x) for x in now.responses]), posinf=0)
         scales = np.maximum(self._scales(sizes), 1e-300)
         changes = np.minimum(gaps(now.responses, before.responses), scales)
-        scores, noise = changes / scales, 1e-14 + 3 * np.nan_to_num(now.noise / scales[0])
+        noise = 1e-14 + 3 * np.nan_to_num(now.noise / scales[0])
+        scores = changes / scales
         scores = np.where(scores > noise, scores, 0)
+
+        # Single ports and the field count as changes of the linear response.
         if self.port_weight:
-            linear = now.responses[0], now.responses[0] - before.responses[0]
-            new, gap = (by_port(above(x, now.floors)) for x in linear)
-            own = self._scales(new)
-            worst = np.minimum(ratio(gap * (own > 0), own), 1).max(axis=0)
-            scores[0] = np.maximum(scores[0], worst * self.port_weight)
+            scores[0] = np.maximum(scores[0], self._port_change(now, before) * self.port_weight)
             changes[0] = np.maximum(changes[0], scores[0] * scales[0])
         if self.field:
-            new, old = (np.nan_to_num(x.right[0], posinf=0) for x in (now, before))
-            moved = np.minimum(ratio(_distances(new, old), self._scales(norms(new)[None])[0]), 1)
-            scores[0] = np.maximum(scores[0], moved * (moved > noise))
+            moved = self._field_change(now, before)
+            scores[0] = np.maximum(scores[0], np.where(moved <= noise, 0, moved))
             changes[0] = np.maximum(changes[0], scores[0] * scales[0])
         if self.own_peaks and self.p.size:
             # In the unit of the highest peak, which the caller divides by.
             changes = changes / scales * scales[:, inside].max(axis=1, keepdims=True)
         scores = np.minimum(scores * self.strictness, 1)
+
         # Until the right and left vectors meet, as along a long line, the response stays zero.
-        product, rising = np.ones(len(self.s))[inside], np.argsort(np.abs(self.s[inside]))
-        for later, earlier in zip(now[:2], before[:2]):
-            states = [
-                np.nan_to_num(x[0][inside]) for x in (later or now.right, earlier or before.right)
-            ]
-            # A part that grows with s must not hide what lies below it.
-            peaks = np.maximum.accumulate(np.linalg.norm(states[0], axis=(1, 2))[rising])
-            product *= np.minimum(ratio(_distances(*states), peaks[np.argsort(rising)]), 1)
-        scores[0, inside] = np.maximum(scores[0, inside], product * (product > _UNCONNECTED))
+        right = self._movement(now.right, before.right)
+        left = self._movement(now.left or now.right, before.left or before.right)
+        product = right * left
+        product[product <= _UNCONNECTED] = 0
+        scores[0, inside] = np.maximum(scores[0, inside], product)
         return changes[:, inside], scores
+
+    def _port_change(self, now: SweepSolution, before: SweepSolution) -> np.ndarray:
+        """At each point, the largest change of an input or an output, over that port's peak."""
+        response = now.responses[0]
+        scales = self._scales(by_port(above(response, now.floors)))
+        changes = by_port(above(response - before.responses[0], now.floors))
+        relative = np.where(scales > 0, ratio(changes, scales), 0)
+        return np.minimum(relative, 1).max(axis=0)
+
+    def _field_change(self, now: SweepSolution, before: SweepSolution) -> np.ndarray:
+        """At each point, the change of the whole state, over its peak."""
+        new = np.nan_to_num(now.right[0], posinf=0)
+        old = np.nan_to_num(before.right[0], posinf=0)
+        scales = self._scales(norms(new)[None])[0]
+        return np.minimum(ratio(_distances(new, old), scales), 1)
+
+    def _movement(self, now: list[Blocks], before: list[Blocks]) -> np.ndarray:
+        """At each point inside, the change of one side's linear vectors.
+
+        It is over their peak up to that frequency, since a part that grows with s must not hide
+        what lies below it.
+        """
+        inside = slice(self.inside)
+        new = np.nan_to_num(now[0][inside])
+        old = np.nan_to_num(before[0][inside])
+        sizes = np.linalg.norm(new, axis=(1, 2))
+        rising = np.argsort(np.abs(self.s[inside]))
+        peaks = np.empty_like(sizes)
+        peaks[rising] = np.maximum.accumulate(sizes[rising])
+        return np.minimum(ratio(_distances(new, old), peaks), 1)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -179,16 +217,21 @@ class ForceLoads:
 
     def respond(self, model: ProjectedModel) -> Complex[np.ndarray, "count r"]:
         """The weighted states, in the coordinates of the model; zero where K is singular."""
-        kappa, rhs = model.full.kappa(self.s, self.p), model.bases[1].test(self.forces).T[..., None]
-        size = 1 + CHUNK_ENTRIES // (model.order * (model.sweeps.plan(self.s, 1) + 1))
+        kappa = model.full.kappa(self.s, self.p)
+        rhs = model.bases[1].test(self.forces).T[..., None]
+        entries_per_point = model.order * (model.sweeps.plan(self.s, 1) + 1)
+        size = 1 + CHUNK_ENTRIES // entries_per_point
 
         def chunk(start: int) -> np.ndarray:
             part = slice(start, start + size)
             with np.errstate(all="ignore"):
-                return model.sweeps.factor(kappa[part], self.s[part])(False, rhs[part] + 0j)[..., 0]
+                solve = model.sweeps.factor(kappa[part], self.s[part])
+                return solve(False, rhs[part] + 0j)[..., 0]
 
         states = np.vstack(side_by_side(chunk, range(0, len(kappa), size)))
-        return (np.where(np.isfinite(states).all(axis=1), states.T, 0) * self.weights).T
+        is_finite = np.isfinite(states).all(axis=1)
+        columns = np.where(is_finite, states.T, 0)
+        return (columns * self.weights).T
 
     def normalized(self, model: ProjectedModel, least: np.ndarray | float) -> "ForceLoads":
         """Weighted so that each response has the size 1, unless it is below `least`."""
@@ -196,7 +239,8 @@ class ForceLoads:
         return dataclasses.replace(self, weights=ratio(np.ones(len(sizes)), sizes))
 
     def solve(self, model: ProjectedModel, two_sided: bool) -> SweepSolution:
-        return SweepSolution([self.respond(model)[..., None]], [], [], np.zeros(len(self.s)))
+        states = self.respond(model)[..., None]
+        return SweepSolution(right=[states], left=[], responses=[], noise=np.zeros(len(self.s)))
 
     def equations(self, model: ProjectedModel, two_sided: bool) -> list[Equations]:
         states = self.respond(model)[..., None]
@@ -215,4 +259,5 @@ def _distances(new: Blocks, old: Blocks) -> Float[np.ndarray, " count"]:
 
 def affordable_loads(n: int, wanted: int, copies: int = 1) -> int:
     """How many forces may be held at once, if the work on them all makes so many copies."""
-    return int(np.clip(_MOST_FORCE_ENTRIES // (copies * n), min(wanted, 8), wanted))
+    affordable = _MOST_FORCE_ENTRIES // (copies * n)
+    return int(np.clip(affordable, min(wanted, 8), wanted))

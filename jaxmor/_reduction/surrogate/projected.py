@@ -56,9 +56,10 @@ def gaps(first: Responses, second: Responses) -> Float[np.ndarray, "groups count
 
 
 def peaks_of(responses: Responses) -> Float[np.ndarray, " groups"]:
-    sizes = np.nan_to_num(np.stack(list(map(norms, responses))), posinf=0).max(axis=1)
+    sizes = np.stack([norms(response) for response in responses])
+    peaks = np.nan_to_num(sizes, posinf=0).max(axis=1)
     # A transfer function that vanishes has no scale to measure against.
-    return np.where(sizes > 0, sizes, np.inf)
+    return np.where(peaks > 0, peaks, np.inf)
 
 
 def peaks_by_parameter(
@@ -70,24 +71,45 @@ def peaks_by_parameter(
     """
     if not p.size:
         return sizes.max(axis=1, keepdims=True, initial=0)
-    line = np.unique(p, axis=0, return_inverse=True)[1].ravel()
-    peaks = np.zeros((line.max() + 1, len(sizes)))
-    np.maximum.at(peaks, line, sizes.T)
-    known = peaks[np.unique(line[:first])]
+    # The points with the same parameters make a line.
+    lines, line_of_point = np.unique(p, axis=0, return_inverse=True)
+    line_of_point = line_of_point.ravel()
+    peaks = np.zeros((len(lines), len(sizes)))
+    np.maximum.at(peaks, line_of_point, sizes.T)
+    known = peaks[np.unique(line_of_point[:first])]
     typical = np.maximum(np.median(known, axis=0), _VANISHING**2 * known.max(axis=0))
-    return np.maximum(peaks, _VANISHING * typical)[line].T
+    peaks = np.maximum(peaks, _VANISHING * typical)
+    return peaks[line_of_point].T
 
 
 def by_port(values: np.ndarray) -> Float[np.ndarray, "q+k count"]:
     """The norm of each output's row, and then of each input's column."""
     with np.errstate(all="ignore"):
-        sizes = np.hstack([np.linalg.norm(values, axis=axis) for axis in (2, 1)]).T
+        outputs = np.linalg.norm(values, axis=2)
+        inputs = np.linalg.norm(values, axis=1)
+    sizes = np.hstack([outputs, inputs]).T
     return np.nan_to_num(sizes, nan=np.inf, posinf=np.inf)
 
 
 def above(values: np.ndarray, floors: np.ndarray) -> np.ndarray:
     """The entries, with zeros for those that are only rounding noise."""
     return np.where((np.abs(values) > floors) & np.isfinite(values), values, 0)
+
+
+def _units(port: np.ndarray) -> np.ndarray:
+    """The factors that bring each nonzero column within `PORT_MARGIN` of the largest."""
+    sizes = np.linalg.norm(port, axis=(0, 1))
+    factors = np.maximum(ratio(sizes.max() / PORT_MARGIN, sizes), 1)
+    return np.where(sizes > 0, factors, 1)
+
+
+def _floors(outputs: Blocks, states: Blocks, noise: np.ndarray) -> np.ndarray:
+    """Each entry of the response takes its share of the noise, by the units of its two ports."""
+    output_sizes = np.linalg.norm(outputs, axis=1)
+    state_sizes = np.linalg.norm(states, axis=1)
+    sizes = output_sizes[:, :, None] * state_sizes[:, None, :]
+    share = ratio(noise, np.linalg.norm(sizes, axis=(1, 2)))
+    return sizes * (_CANCELLED + 100 * share[:, None, None])
 
 
 class ScaledBasis(NamedTuple):
@@ -99,18 +121,25 @@ class ScaledBasis(NamedTuple):
 
     def vectors(self, coordinates: np.ndarray) -> np.ndarray:
         """`lift`, from rows to rows."""
-        coordinates = coordinates if self.mix is None else coordinates @ self.mix
+        if self.mix is not None:
+            coordinates = coordinates @ self.mix
         with threaded_blas(coordinates.size * len(self.scale)):
             result = coordinates @ self.rows
         result *= self.scale
         return result
 
     def lift(self, y: Columns) -> Columns:
-        if any(x is not None and np.iscomplexobj(x) for x in (self.rows, self.mix)):
+        """`V y`."""
+        if np.iscomplexobj(self.rows) or (self.mix is not None and np.iscomplexobj(self.mix)):
             return self.vectors(y.T).T
         return by_parts(lambda part: self.vectors(part.T).T, y)
 
+    def restrict(self, rows: np.ndarray) -> "ScaledBasis":
+        """The basis whose vectors have these coordinates in this one."""
+        return self._replace(mix=rows if self.mix is None else rows @ self.mix)
+
     def test(self, x: Columns) -> Columns:
+        """`V^T x`."""
         with threaded_blas(len(self.rows) * x.size):
             y = times(self.rows, self.scale[:, None] * x)
         return y if self.mix is None else times(self.mix, y)
@@ -144,9 +173,8 @@ class ProjectedModel:
 
     def port_units(self) -> tuple[np.ndarray, np.ndarray]:
         """Factors on the inputs and on the outputs that bring their units within `PORT_MARGIN`."""
-        sizes = (np.linalg.norm(x, axis=(0, 1)) for x in self.ports)
-        b, c = (np.maximum(ratio(x.max() / PORT_MARGIN * (x > 0), x), 1) for x in sizes)
-        return b, c
+        B, C = self.ports
+        return _units(B), _units(C)
 
     @functools.cached_property
     def metric(self) -> Float[np.ndarray, "r r"]:
@@ -163,22 +191,25 @@ class ProjectedModel:
 
     def restrict(self, right: np.ndarray, left: np.ndarray) -> "ProjectedModel":
         """The further projection onto these rows of coordinates."""
-        V, W = (
-            frame._replace(mix=rows if frame.mix is None else rows @ frame.mix)
-            for frame, rows in zip(self.bases, (right, left))
+        V, W = self.bases
+        B, C = self.ports
+        magnitudes = None
+        if self.magnitudes is not None:
+            magnitudes = np.abs(left) @ self.magnitudes @ np.abs(right.T)
+        return dataclasses.replace(
+            self,
+            K=left @ self.K @ right.T,
+            ports=(left @ B, right @ C),
+            bases=(V.restrict(right), W.restrict(left)),
+            magnitudes=magnitudes,
         )
-        ports = left @ self.ports[0], right @ self.ports[1]
-        sizes = (
-            None if self.magnitudes is None else np.abs(left) @ self.magnitudes @ np.abs(right.T)
-        )
-        K = left @ self.K @ right.T
-        return dataclasses.replace(self, K=K, ports=ports, bases=(V, W), magnitudes=sizes)
 
     def verdict(self, samples: Float[AnyArray, "count d"] | None) -> Verdict:
-        # Without parameters the poles at zero are exact, so the entries can speak for themselves.
         system = self.linear_system()
-        drifts = system.n_parameters or not self.full.is_linear
-        return judge(system, samples, self.magnitudes if drifts else None)
+        if system.n_parameters or not self.full.is_linear:
+            return judge(system, samples, self.magnitudes)
+        # Without parameters the poles at zero are exact, so the entries can speak for themselves.
+        return judge(system, samples, None)
 
     @property
     def degree(self) -> int | None:
@@ -186,21 +217,25 @@ class ProjectedModel:
         return self.full.degree
 
     def blocks(self, p: np.ndarray, magnitudes: bool = False) -> list[np.ndarray]:
-        """The matrix of each power of s, for a polynomial K."""
-        values = self.full.kappa(np.ones(1), p[None])[0]
-        values = np.abs(values) if magnitudes else values if values.imag.any() else values.real
-        stack = self.K
+        """The matrix of each power of s, for a polynomial K; or the `magnitudes` of its entries."""
+        gains = self.full.kappa(np.ones(1), p[None])[0]
+        matrices = self.K
         if magnitudes:
-            stack = np.abs(self.K) if self.magnitudes is None else self.magnitudes
+            gains = np.abs(gains)
+            matrices = np.abs(self.K) if self.magnitudes is None else self.magnitudes
+        elif not gains.imag.any():
+            gains = gains.real
         powers = self.full.powers
         return [
-            np.tensordot(values * (powers == k), stack, 1) for k in range(int(powers.max()) + 1)
+            np.tensordot(np.where(powers == power, gains, 0), matrices, 1)
+            for power in range(int(powers.max()) + 1)
         ]
 
     @functools.cached_property
     def roots(self) -> Roots:
         """For a polynomial K without parameters."""
-        blocks, sizes = (self.blocks(np.empty(0), x) for x in (False, True))
+        blocks = self.blocks(np.empty(0))
+        sizes = self.blocks(np.empty(0), magnitudes=True)
         # The farthest poles of a true projection are its own, and not worth the work.
         return polynomial_eigenvalues(blocks, sizes, 5 if self.order == self.full.n else 2)
 
@@ -208,30 +243,39 @@ class ProjectedModel:
         def total(like: MatrixSum, matrices: np.ndarray) -> MatrixSum:
             return MatrixSum(like.coefficients, tuple(Dense(to_device(x)) for x in matrices))
 
-        system, (B, C) = self.full.system, self.ports
-        parts = total(system.K, self.K), total(system.B, B), total(system.C, C.mT)
-        if self.constant is None:
-            return System(*parts, D=system.D)
-        D = as_sum(self.constant, "D")
-        return System(*parts, D=D if system.D is None else system.D.plus(D))
+        system = self.full.system
+        K = total(system.K, self.K)
+        B = total(system.B, self.ports[0])
+        C = total(system.C, self.ports[1].mT)
+        D = system.D
+        if self.constant is not None:
+            constant = as_sum(self.constant, "D")
+            D = constant if D is None else D.plus(constant)
+        return System(K, B, C, D=D)
 
     def realize(
         self, sampling: RowSampling, cheaply: bool = False, terms: System | None = None
     ) -> Realization:
         """This model as a `System`, with the full one's nonlinear terms or those of `terms`."""
-        V, W = (np.ascontiguousarray(x.vectors(np.eye(self.order)).T) for x in self.bases)
-        W, system = V if np.array_equal(V, W) else W, terms or self.full.system
+        identity = np.eye(self.order)
+        V = np.ascontiguousarray(self.bases[0].vectors(identity).T)
+        W = np.ascontiguousarray(self.bases[1].vectors(identity).T)
+        if np.array_equal(V, W):
+            W = V
+        system = terms or self.full.system
         return realize(system, V, W, sampling, linear=self.linear_system(), cheaply=cheaply)
 
     @functools.cached_property
     def sweeps(self) -> DenseSweeps:
-        fixed = self.degree is not None and not self.full.system.n_parameters
-        return DenseSweeps(self.K, self.blocks(np.empty(0)) if fixed else None)
+        is_fixed = self.degree is not None and not self.full.system.n_parameters
+        return DenseSweeps(self.K, self.blocks(np.empty(0)) if is_fixed else None)
 
     def port(self, left: bool, s: np.ndarray, p: np.ndarray) -> Blocks:
+        """`B(s, p)` at each point, or with `left` the transpose of `C(s, p)`."""
         return np.tensordot(self.full.gains(left, s, p), self.ports[left], 1)
 
     def lifted(self, left: bool, blocks: Blocks) -> Blocks:
+        """In the full space, the columns that the nonlinear terms take."""
         wanted = blocks[..., : self.full.width]
         return as_blocks(self.bases[left].lift(as_columns(wanted)), len(blocks))
 
@@ -239,17 +283,20 @@ class ProjectedModel:
         self, rows: PointBatch, two_sided: bool = False, vectors: bool = True
     ) -> SweepSolution:
         """As `solve_point`, at all the rows. Without `vectors`, only the responses are kept."""
-        count, columns = len(rows.sigma), rows.b.shape[-1]
-        work = self.order * (self.sweeps.plan(rows.sigma, columns) + columns + 20)
-        lifts = self.nonlinear and self.full.groups
-        size = self.full.batch if lifts else max(_FEWEST_POINTS, CHUNK_ENTRIES // (work + 1))
+        columns = rows.b.shape[-1]
+        entries_per_point = self.order * (self.sweeps.plan(rows.sigma, columns) + columns + 20)
+        if self.nonlinear and self.full.groups:
+            size = self.full.batch  # Its vectors are lifted to the full space.
+        else:
+            size = max(_FEWEST_POINTS, CHUNK_ENTRIES // (entries_per_point + 1))
 
         def chunk(start: int) -> SweepSolution:
+            part = jax.tree.map(lambda x: x[start : start + size], rows)
             with np.errstate(all="ignore"):
-                part = self._solve(jax.tree.map(lambda x: x[start : start + size], rows), two_sided)
-            return part if vectors else part._replace(right=[], left=[])
+                solved = self._solve(part, two_sided)
+            return solved if vectors else solved._replace(right=[], left=[])
 
-        parts = side_by_side(chunk, range(0, count, size))
+        parts = side_by_side(chunk, range(0, len(rows.sigma), size))
         return jax.tree.map(lambda *xs: np.concatenate(xs), *parts)
 
     def inverse(self, left: bool, s: np.ndarray, columns: np.ndarray) -> Blocks:
@@ -258,47 +305,56 @@ class ProjectedModel:
         return solve(left, np.broadcast_to(columns, (len(s), *columns.shape)))
 
     def _solve(self, rows: PointBatch, two_sided: bool) -> SweepSolution:
-        full, s, p = self.full, rows.sigma, rows.p
-        kappa, outputs = full.kappa(s, p), self.port(True, s, p)
-        solve, inputs = self.sweeps.factor(kappa, s), self.port(False, s, p) @ rows.b
+        full = self.full
+        s = rows.sigma
+        p = rows.p
+        kappa = full.kappa(s, p)
+        solve = self.sweeps.factor(kappa, s)
+        inputs = self.port(False, s, p) @ rows.b
+        outputs = self.port(True, s, p)
+
         left = []
         if two_sided and rows.mu is not None:
-            rhs = self.port(True, rows.mu, p) @ rows.c
-            left = [self.sweeps.factor(full.kappa(rows.mu, p), rows.mu)(True, rhs)]
+            solve_at_mu = self.sweeps.factor(full.kappa(rows.mu, p), rows.mu)
+            left = [solve_at_mu(True, self.port(True, rows.mu, p) @ rows.c)]
         elif two_sided:
             left = [solve(True, outputs @ rows.c)]
         right = [solve(False, inputs)]
         if self.nonlinear and full.groups:
             v = self.lifted(False, right[0])
             right += self._solve_groups(solve, False, full.sources(v, None, s, p))
-        if len(right) > 1 and two_sided:
-            w = self.lifted(True, left[0])
-            left += self._solve_groups(solve, True, full.sources(v, w, s, p))
+            if two_sided:
+                w = self.lifted(True, left[0])
+                left += self._solve_groups(solve, True, full.sources(v, w, s, p))
         responses = [outputs.mT @ x for x in right]
-        noise = self._noise(kappa, right[0], (left or right)[0])
-        if not left:
+
+        if two_sided:
+            noise = self._noise(kappa, right[0], left[0])
+        else:
             # Without left vectors, go by the share of the energy that is rounding error.
             energy = np.linalg.norm(right[0].conj().mT @ inputs, axis=(1, 2)) + 1e-300
-            noise = np.linalg.norm(responses[0], axis=(1, 2)) * np.minimum(1, noise / energy)
+            share = np.minimum(1, self._noise(kappa, right[0], right[0]) / energy)
+            noise = np.linalg.norm(responses[0], axis=(1, 2)) * share
         if self.constant is not None:
             responses[0] = responses[0] + self.constant @ rows.b
-        # Each entry takes its share of the noise, by the units of its two ports.
-        sizes = (
-            np.linalg.norm(outputs, axis=1)[..., None] * np.linalg.norm(right[0], axis=1)[:, None]
-        )
-        share = ratio(noise, np.linalg.norm(sizes, axis=(1, 2)))[:, None, None]
-        return SweepSolution(right, left, responses, noise, sizes * (_CANCELLED + 100 * share))
+        return SweepSolution(right, left, responses, noise, _floors(outputs, right[0], noise))
 
     def _solve_groups(self, solve: Solve, left: bool, groups: list[Blocks]) -> list[Blocks]:
-        tested = [as_blocks(self.bases[not left].test(as_columns(x)), len(x)) for x in groups]
+        """The projected solutions for each group's forces in the full space, by one solve."""
+        test_basis = self.bases[0] if left else self.bases[1]
+        tested = [as_blocks(test_basis.test(as_columns(x)), len(x)) for x in groups]
+        solutions = solve(left, np.concatenate(tested, axis=2))
         ends = np.cumsum([x.shape[2] for x in groups])
-        return np.split(solve(left, np.concatenate(tested, axis=2)), ends[:-1], axis=2)
+        return np.split(solutions, ends[:-1], axis=2)
 
     def _noise(self, kappa: np.ndarray, v: Blocks, w: Blocks) -> np.ndarray:
-        """The most that rounding the entries of K can change `w^T K v` by."""
+        """The most that rounding the entries of K can change `w^T K v` by.
+
+        That is `eps * sum(|kappa_t| |w|^T |A_t| |v|)` over the terms t.
+        """
         if self.magnitudes is None:
             return np.zeros(len(v))
-        x, z = (np.linalg.norm(vectors, axis=2) for vectors in (v, w))
-        return np.finfo(float).eps * (
-            ((z @ self.magnitudes) * x).sum(axis=2).T * np.abs(kappa)
-        ).sum(axis=1)
+        v_sizes = np.linalg.norm(v, axis=2)
+        w_sizes = np.linalg.norm(w, axis=2)
+        by_term = ((w_sizes @ self.magnitudes) * v_sizes).sum(axis=2).T
+        return np.finfo(float).eps * (by_term * np.abs(kappa)).sum(axis=1)
