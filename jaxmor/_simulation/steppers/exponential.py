@@ -28,15 +28,23 @@ def _pencil(
     problem: TimeProblem,
 ) -> tuple[Inexact[Array, "size size"], Inexact[Array, "size size"]]:
     """`E w' = A w`, where `w` stacks the state, the input and its slope."""
-    (d, n), m = problem.z0.shape, problem.system.n_inputs
+    d, n = problem.z0.shape
+    m = problem.system.n_inputs
+    size = d * n + 2 * m
     *lower, mass = power_blocks(problem.system.K, None, range(d + 1))
     (B,) = power_blocks(problem.system.B, None, [0])
-    size, top = d * n + 2 * m, (d - 1) * n
-    forces = jnp.hstack([*(-block for block in lower), B, jnp.zeros((n, m))])
-    inertia = jnp.pad(mass, ((0, 0), (top, 2 * m)))
-    E = jnp.vstack([np.eye(top, size), inertia, np.eye(2 * m, size, d * n)])
-    A = jnp.vstack([np.eye(top, size, n), forces, np.eye(2 * m, size, d * n + m)])
-    return E, A
+
+    # The first rows make each derivative of x the rate of the one before it.
+    chained = (d - 1) * n
+    E_chain = np.eye(chained, size)
+    A_chain = np.eye(chained, size, k=n)
+    # Then comes the model's own equation, for the highest derivative.
+    E_model = jnp.pad(mass, ((0, 0), (chained, 2 * m)))
+    A_model = jnp.hstack([*(-block for block in lower), B, jnp.zeros((n, m))])
+    # The rate of the input is its slope, and the slope is constant.
+    E_input = np.eye(2 * m, size, k=d * n)
+    A_input = np.eye(2 * m, size, k=d * n + m)
+    return jnp.vstack([E_chain, E_model, E_input]), jnp.vstack([A_chain, A_model, A_input])
 
 
 def _halvings() -> int:
@@ -52,47 +60,70 @@ def _exponentials(
     least = h * 0.5 ** _halvings()
     # One implicit Euler step: exact to rounding at this size, and stable at any stiffness.
     first = factor_dense(E - least * A).solve(least * A)
-    return jax.lax.scan(lambda F, _: (2 * F + F @ F, F), first, length=_halvings())
+
+    def double(F: Array, _: None) -> tuple[Array, Array]:
+        """`(I + F)^2 - I`."""
+        return 2 * F + F @ F, F
+
+    return jax.lax.scan(double, first, length=_halvings())
 
 
 def _advance(table: Array, w: Inexact[Array, " size"], fraction: Float[Array, ""]) -> Array:
     """Advance by a fraction of the longest step, one binary digit at a time."""
-    digits = jnp.floor(fraction * 2.0 ** np.arange(len(table))[::-1]) % 2 == 1
+    steps_in_longest = 2.0 ** np.arange(len(table))[::-1]
+    digits = jnp.floor(fraction * steps_in_longest) % 2 == 1
 
     def digit(w: Array, row: PyTree[Array]) -> tuple[Array, None]:
-        return jax.lax.cond(row[1], lambda: w + row[0] @ w, lambda: w), None
+        F, is_set = row
+        return jax.lax.cond(is_set, lambda: w + F @ w, lambda: w), None
 
-    return jax.lax.scan(digit, w, (table, digits))[0]
+    w, _ = jax.lax.scan(digit, w, (table, digits))
+    return w
+
+
+def _highest_derivative(problem: TimeProblem) -> Array | None:
+    """The matrix that gives it from the state and the input; `None` if no output reads it."""
+    d, n = problem.z0.shape
+    if not any(c.power == d for c in problem.system.C.coefficients):
+        return None
+    E, A = _pencil(problem)
+    rates = factor_dense(E).solve(A)
+    return rates[(d - 1) * n : d * n, : d * n + problem.system.n_inputs]
 
 
 def run_exact(problem: TimeProblem, even: bool) -> RawSolution:
-    (d, n), u, count = (
-        problem.z0.shape,
-        cast(PiecewiseLinear, problem.u).values,
-        len(problem.ts) - 1,
-    )
+    """`even` says that the times are equally spaced, so that one exponential serves all steps."""
+    d, n = problem.z0.shape
+    u = cast(PiecewiseLinear, problem.u).values
+    n_steps = len(problem.ts) - 1
     gaps = jnp.diff(problem.ts)
-    h = problem.span / count if even else gaps.max()
+    h = problem.span / n_steps if even else gaps.max()
     longest, shorter = _exponentials(problem, h)
     table = jnp.concatenate([shorter, longest[None]])
-    rates = None
-    if any(c.power == d for c in problem.system.C.coefficients):
-        E, A = _pencil(problem)
-        rates = factor_dense(E).solve(A)[(d - 1) * n : d * n, : d * n + problem.system.n_inputs]
+    rates = _highest_derivative(problem)
 
     def record(z: Array, u: Array) -> Array:
-        top = jnp.zeros_like(z[:n]) if rates is None else rates @ jnp.concatenate([z, u])
-        return outputs.record(problem, jnp.concatenate([z, top]).reshape(d + 1, n))
+        highest = jnp.zeros_like(z[:n]) if rates is None else rates @ jnp.concatenate([z, u])
+        return outputs.record(problem, jnp.concatenate([z, highest]).reshape(d + 1, n))
 
     def step(z: Array, row: PyTree[Array]) -> tuple[Array, Array]:
-        start, end, gap = row
-        w = jnp.concatenate([z, start, (end - start) / (h if even else gap)])
-        w = w + longest @ w if even else jax.checkpoint(_advance)(table, w, gap / h)
+        u_start, u_end, gap = row
+        if even:
+            w = jnp.concatenate([z, u_start, (u_end - u_start) / h])
+            w = w + longest @ w
+        else:
+            w = jnp.concatenate([z, u_start, (u_end - u_start) / gap])
+            w = jax.checkpoint(_advance)(table, w, gap / h)
         z = w[: d * n]
-        return z, record(z, end)
+        return z, record(z, u_end)
+
+    def run(z: Array) -> Array:
+        _, records = jax.lax.scan(step, z, (u[:-1], u[1:], gaps))
+        return records
 
     z0 = problem.z0.ravel()
-    later = problem.loop(lambda z: jax.lax.scan(step, z, (u[:-1], u[1:], gaps))[1], z0)
-    y, x = outputs.assemble(problem, [jnp.concatenate([record(z0, u[0])[None], later])])
+    later = problem.loop(run, z0)
+    first = record(z0, u[0])
+    y, x = outputs.assemble(problem, [jnp.concatenate([first[None], later])])
     status = jnp.where(jnp.isfinite(u).all(), 0, Status.BAD_INPUT.value)
-    return RawSolution(y, x, jnp.array(count), status, problem.span)
+    return RawSolution(y, x, jnp.array(n_steps), status, problem.span)

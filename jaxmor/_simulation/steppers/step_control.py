@@ -22,8 +22,12 @@ from . import outputs
 
 FEWEST_STEPS = 32
 """A response that is still at rest shows no error, and one long step could pass over its input."""
-_SAFETY, _MOST_SHRINK, _MOST_GROWTH = 0.9, 0.1, 5
-"""The usual margin against a rejected step, and the limits within which the error model holds."""
+_SAFETY = 0.9
+"""The usual margin against a rejected step."""
+_MOST_SHRINK = 0.1
+"""The least factor from one step to the next, for which the error model holds."""
+_MOST_GROWTH = 5
+"""The largest such factor."""
 
 
 class Tolerance(NamedTuple):
@@ -83,6 +87,21 @@ class _StepControl(NamedTuple):
     status: Array
 
 
+class _Saved(NamedTuple):
+    done: Array
+    """How many of the queries have been read."""
+    channels: Inexact[Array, "queries+1 width"]
+
+
+class _Carry(NamedTuple):
+    control: _StepControl
+    state: PyTree
+    memory: PyTree
+    saved: _Saved
+    trail: tuple[Array, PyTree] | None
+    """The ends of all steps, and the state after every `stride` of them."""
+
+
 def arrivals(problem: TimeProblem) -> list[Array]:
     """The times at which delayed inputs switch on."""
     return [c.tau for c in problem.system.B.coefficients if c.tau is not None]
@@ -99,34 +118,42 @@ def _stops(problem: TimeProblem) -> Float[Array, " stops"]:
         points = jnp.concatenate([problem.times, *(problem.times + tau for tau in delays)])
     else:
         points = jnp.stack([*delays, problem.span])
-    return jnp.minimum(jnp.sort(points) if delays else points, problem.span)
+    if delays:
+        points = jnp.sort(points)
+    return jnp.minimum(points, problem.span)
 
 
 def _end_of_step(times: Array, stops: Array, t: Array, h: Array, least: Array) -> Array:
+    """`t + h`, cut short at the next stop; or drawn out to it, if too little would be left."""
+
     def following(points: Array, skip: int) -> Array:
         index = jnp.searchsorted(points, t + least, side="right", method="scan_unrolled")
         return points[jnp.minimum(index + skip, len(points) - 1)]
 
     # A pulse that `ts` resolves must not fall between two nodes.
-    end, stop = jnp.minimum(t + h, following(times, 2)), following(stops, 0)
+    end = jnp.minimum(t + h, following(times, skip=2))
+    stop = following(stops, skip=0)
     return jnp.where(end + least >= stop, stop, end)
 
 
 def _after(
     control: _StepControl, end: Array, tried: TrialStep, order: int, problem: TimeProblem
 ) -> _StepControl:
-    keep, taken = tried.ratio <= 1, end - control.t
-    t = jnp.where(keep, end, control.t)
+    """Accept or reject the step to `end`, and choose the size of the next."""
+    is_accepted = tried.ratio <= 1
+    taken = end - control.t
+    t = jnp.where(is_accepted, end, control.t)
     least = least_step(problem, t)
     factor = jnp.maximum(_SAFETY * tried.ratio ** (-1 / order), _MOST_SHRINK)
     # A step that was cut short says nothing against the size wanted before.
-    longest = jnp.minimum(
-        jnp.maximum(_MOST_GROWTH * taken, control.wanted), problem.span / FEWEST_STEPS
-    )
+    longest = jnp.maximum(_MOST_GROWTH * taken, control.wanted)
+    longest = jnp.minimum(longest, problem.span / FEWEST_STEPS)
     wanted = jnp.maximum(jnp.minimum(taken * factor, longest), least)
-    stalled = (~keep & (taken < 2 * least)) | tried.gives_up
-    status = jnp.where(stalled, Status.STALLED.value, 0)
-    return _StepControl(t, wanted, control.accepted + keep, control.tried + 1, status)
+
+    cannot_shrink = ~is_accepted & (taken < 2 * least)
+    status = jnp.where(cannot_shrink | tried.gives_up, Status.STALLED.value, 0)
+    accepted = jnp.where(is_accepted, control.accepted + 1, control.accepted)
+    return _StepControl(t, wanted, accepted, control.tried + 1, status)
 
 
 def _choose(flag: Array, new: PyTree, old: PyTree) -> PyTree:
@@ -143,6 +170,28 @@ def _store(table: PyTree, flag: Array, index: Array, row: PyTree) -> PyTree:
     return jax.tree.map(write, table, row)
 
 
+def _table(rows: int, row: PyTree) -> PyTree:
+    """Room for so many rows like this one, and the spare one."""
+    return jax.tree.map(lambda a: jnp.full((rows + 1, *a.shape), jnp.inf, a.dtype), row)
+
+
+def _read_queries(
+    saved: _Saved, queries: Array, tried: TrialStep, end: Array, is_accepted: Array
+) -> _Saved:
+    """Read the channels at each query that an accepted step to `end` has reached."""
+
+    def is_due(saved: _Saved) -> Array:
+        return is_accepted & (queries[saved.done] <= end)
+
+    def save(saved: _Saved) -> _Saved:
+        due = is_due(saved)
+        row = tried.read(queries[saved.done])
+        channels = _store(saved.channels, due, saved.done, row)
+        return _Saved(jnp.where(due, saved.done + 1, saved.done), channels)
+
+    return jax.lax.while_loop(lambda saved: eqxi.unvmap_any(is_due(saved)), save, saved)
+
+
 def integrate(
     problem: TimeProblem, method: AdaptiveMethod, queries: Array, max_steps: int, stride: int = 0
 ) -> tuple[AdaptiveRun, tuple[Array, PyTree] | None]:
@@ -150,50 +199,54 @@ def integrate(
 
     With a `stride`, also return the ends of all steps and the state after every `stride` of them.
     """
-    times, stops, span = problem.times, _stops(problem), problem.span
+    span = problem.span
+    times = problem.times
+    stops = _stops(problem)
+    n_queries = len(queries)
     queries = jnp.append(queries, jnp.inf)
 
-    def running(control: _StepControl) -> Array:
+    def is_running(control: _StepControl) -> Array:
         return (control.t < span) & (control.status == 0) & (control.tried < max_steps)
 
-    def advance(carry: PyTree[Array]) -> PyTree[Array]:
-        control, kept, saved, trail = carry
+    def advance(carry: _Carry) -> _Carry:
+        """Under `vmap` it is also called for runs that have ended, and leaves them as they are."""
+        control = carry.control
         end = _end_of_step(times, stops, control.t, control.wanted, least_step(problem, control.t))
-        tried = method.attempt(control.t, end, *kept)
-        keep = running(control) & (tried.ratio <= 1)
+        tried = method.attempt(control.t, end, carry.state, carry.memory)
+        is_accepted = is_running(control) & (tried.ratio <= 1)
+        saved = _read_queries(carry.saved, queries, tried, end, is_accepted)
 
-        def due(saved: PyTree[Array]) -> Array:
-            return keep & (queries[saved[0]] <= end)
+        trail = None
+        if carry.trail is not None:
+            ends, states = carry.trail
+            block, place = jnp.divmod(control.accepted, stride)
+            ends = _store(ends, is_accepted, control.accepted, end)
+            states = _store(states, is_accepted & (place == stride - 1), block, tried.state)
+            trail = (ends, states)
 
-        def save(saved: PyTree[Array]) -> PyTree[Array]:
-            count, table = saved
-            return count + due(saved), _store(table, due(saved), count, tried.read(queries[count]))
-
-        saved = jax.lax.while_loop(lambda saved: eqxi.unvmap_any(due(saved)), save, saved)
-        if stride:
-            block, last = jnp.divmod(control.accepted, stride)
-            ends = _store(trail[0], keep, control.accepted, end)
-            trail = ends, _store(trail[1], keep & (last == stride - 1), block, tried.state)
-        control = _choose(
-            running(control), _after(control, end, tried, method.error_order, problem), control
+        following = _after(control, end, tried, method.error_order, problem)
+        return _Carry(
+            control=_choose(is_running(control), following, control),
+            state=_choose(is_accepted, tried.state, carry.state),
+            memory=_choose(is_accepted, tried.memory, carry.memory),
+            saved=saved,
+            trail=trail,
         )
-        return control, _choose(keep, (tried.state, tried.memory), kept), saved, trail
 
-    def table(rows: int, row: PyTree) -> PyTree:
-        return jax.tree.map(lambda a: jnp.full((rows + 1, *a.shape), jnp.inf, a.dtype), row)
+    def run(carry: _Carry) -> _Carry:
+        return jax.lax.while_loop(lambda c: eqxi.unvmap_any(is_running(c.control)), advance, carry)
 
-    zero, start = jnp.array(0), jnp.zeros_like(span)
-    first = jnp.maximum(1e-4 * span, least_step(problem, start))
-    carry = (
-        _StepControl(start, first, zero, zero, zero),
-        (method.state, method.memory),
-        (zero, table(len(queries) - 1, outputs.blank(problem))),
-        (table(max_steps, span), table(max_steps // stride, method.state)) if stride else None,
-    )
-    control, _, (_, channels), trail = problem.loop(
-        lambda carry: jax.lax.while_loop(lambda c: eqxi.unvmap_any(running(c[0])), advance, carry),
-        carry,
-    )
+    zero = jnp.array(0)
+    start = jnp.zeros_like(span)
+    first_step = jnp.maximum(1e-4 * span, least_step(problem, start))
+    control = _StepControl(t=start, wanted=first_step, accepted=zero, tried=zero, status=zero)
+    saved = _Saved(zero, _table(n_queries, outputs.blank(problem)))
+    trail = None
+    if stride:
+        trail = (_table(max_steps, span), _table(max_steps // stride, method.state))
+    last = problem.loop(run, _Carry(control, method.state, method.memory, saved, trail))
+
+    control = last.control
     unfinished = (control.status == 0) & ~(control.t >= span)
     status = jnp.where(unfinished, Status.TOO_MANY_STEPS.value, control.status)
-    return AdaptiveRun(channels[:-1], control.accepted, status, control.t), trail
+    return AdaptiveRun(last.saved.channels[:-1], control.accepted, status, control.t), last.trail
