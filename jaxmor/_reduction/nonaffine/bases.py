@@ -22,10 +22,10 @@ WIDEST = 200
 """The highest order. Every build is kept at this size, and a fit of more would not pay."""
 _ROUNDING = 1e-9
 """Below this share of the largest, an eigenvalue of a Gram matrix has no sign."""
-
-_RIGID, _STATIC = 0.1, 1e-7
-"""A pole below the first share of the band's low end acts as one at zero. The second share of the
-slowest pole stands for s = 0, where a fractional model would be infinite."""
+_RIGID = 0.1
+"""A pole below this share of the band's low end acts as one at zero."""
+_STATIC = 1e-7
+"""This share of the slowest pole stands for s = 0, where a fractional model would be infinite."""
 
 Columns = Float[np.ndarray, "n k"]
 
@@ -34,30 +34,37 @@ class Shifted:
     """The real part of K at the real point `s0`, for one build."""
 
     def __init__(self, builds: Builds, p: Point, s0: float):
-        self._builds, self._s0, self._factors = builds, s0, list[Factors]()
+        self._builds = builds
+        self._s0 = s0
+        self._factors: Factors | None = None
         self._system, self.matrices = builds(p)
         self.K: HostMatrix = self.matrices.shifted(s0)
 
     def solve(self, loads: Columns, left: bool = False) -> Columns:
-        if not self._factors:
+        if self._factors is None:
             full = FullModel(self._system)
             kappa = full.kappa(np.array([self._s0]), np.zeros((1, 0)))[0]
-            self._factors.append(full.factor(kappa, lambda _: None))
+            self._factors = full.factor(kappa, lambda _: None)
             self._builds.factorizations += 1
-        states = self._factors[0].solve(np.ascontiguousarray(loads), left, core_count()).real
+        states = self._factors.solve(np.ascontiguousarray(loads), left, core_count()).real
         return np.nan_to_num(states, posinf=0, neginf=0)  # The check then rejects these bases.
 
 
 def real_shift(references: list[Reference], band: tuple[float, float]) -> float:
     """As good as zero where no pole is near zero, since static responses scale most simply with a
     shape. Otherwise within the band, so that a rigid motion does not drown the other vectors."""
-    (low, high), roots = band, [x.wide.roots().values for x in references if x.shares.any()]
-    slowest = min((np.abs(x).min() if len(x) else 0 for x in roots), default=0)
+    low, high = band
+    slowest_of_each = []
+    for reference in references:
+        if reference.shares.any():
+            poles = reference.wide.roots().values
+            slowest_of_each.append(np.abs(poles).min() if len(poles) else 0)
+    slowest = min(slowest_of_each, default=0)
     if slowest > _RIGID * low:
         return _STATIC * slowest
     oscillates = max(key.factor.exponent for x in references for key in x.wide.part("K")) > 1
-    # The odd factor avoids round poles.
-    return 1.03 * max(low, high / 100 if oscillates else low**0.75 * high**0.25)
+    shift = high / 100 if oscillates else low**0.75 * high**0.25
+    return 1.03 * max(low, shift)  # The odd factor avoids round poles.
 
 
 def is_dissipative(centre: Shifted, snapshots: Snapshots) -> bool:
@@ -74,7 +81,9 @@ def is_dissipative(centre: Shifted, snapshots: Snapshots) -> bool:
         return bool(np.linalg.eigvalsh(small.real + small.real.T)[0] >= -noise)
 
     undelayed = (x for key, x in centre.matrices.part("K").items() if not key.factor.tau)
-    return passes(centre.K, False) and all(passes(x, True) for x in undelayed)
+    if not passes(centre.K, may_be_indefinite=False):
+        return False
+    return all(passes(matrix, may_be_indefinite=True) for matrix in undelayed)
 
 
 class Bases(NamedTuple):
@@ -97,7 +106,11 @@ class Bases(NamedTuple):
         lower, failed = scipy.linalg.lapack.dpotrf((gram + gram.T) / 2, lower=True)
         count = failed - 1 if failed else len(gram)
         # Where K(s0) is not definite, the leading vectors on which it is must do, or the first.
-        V = V[:, :count] @ np.linalg.inv(np.tril(lower[:count, :count])).T if count else V[:, :1]
+        if count:
+            cholesky = np.tril(lower[:count, :count])
+            V = V[:, :count] @ np.linalg.inv(cholesky).T
+        else:
+            V = V[:, :1]
         return V, V
 
 
@@ -112,6 +125,23 @@ class Pooled(NamedTuple):
         if galerkin:
             return cls(snapshots, [build.K @ x for x in snapshots])
         return cls(snapshots, [build.K.T @ snapshots[-1]])
+
+
+def _equalizing_scales(
+    gram: np.ndarray, lefts: list[Columns], rights: list[Columns]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Factors on the rows and on the columns that give each block on the diagonal the norm 1."""
+    heights = [block.shape[1] for block in lefts]
+    widths = [block.shape[1] for block in rights]
+    block_norms = []
+    row = 0
+    column = 0
+    for height, width in zip(heights, widths):
+        block_norms.append(np.linalg.norm(gram[row : row + height, column : column + width], 2))
+        row += height
+        column += width
+    scales = ratio(np.ones(len(block_norms)), np.sqrt(block_norms))
+    return np.repeat(scales, heights), np.repeat(scales, widths)
 
 
 def dominant_bases(
@@ -129,15 +159,20 @@ def dominant_bases(
         lefts = [x.loads[0] if move else x.states[-1] for x in pool]
     right = np.hstack(rights)
     left = right if galerkin else np.hstack(lefts)
-    gram = left.T @ (centre.K @ right if not move else centre.solve(right) if galerkin else right)
-    counts = [[block.shape[1] for block in side] for side in (lefts, rights)]
-    rows, columns = (np.split(np.arange(sum(k)), np.cumsum(k)[:-1]) for k in counts)
-    sizes = np.sqrt([np.linalg.norm(gram[np.ix_(*x)], 2) for x in zip(rows, columns)])
-    a, b = (np.repeat(ratio(np.ones(len(sizes)), sizes), k)[:, None] for k in counts)
-    gram = a * gram * b.T
-    U, values, Zt = np.linalg.svd((gram + gram.T) / 2 if galerkin else gram, hermitian=galerkin)
-    count = min(int((values > cut * values[0]).sum()), WIDEST, len(right))
-    roots = np.sqrt(values[:count])
-    right = right @ (b * Zt[:count].T / roots)
-    left = right if galerkin else left @ (a * U[:, :count] / roots)
+    if not move:
+        gram = left.T @ (centre.K @ right)
+    elif galerkin:
+        gram = left.T @ centre.solve(right)  # Both sides are loads.
+    else:
+        gram = left.T @ right  # The left side is `K^T W` already.
+    left_scale, right_scale = _equalizing_scales(gram, lefts, rights)
+    gram = left_scale[:, None] * gram * right_scale
+    if galerkin:
+        gram = (gram + gram.T) / 2
+
+    U, values, Zt = np.linalg.svd(gram, hermitian=galerkin)
+    order = min(int(np.count_nonzero(values > cut * values[0])), WIDEST, len(right))
+    roots = np.sqrt(values[:order])
+    right = right @ (right_scale[:, None] * Zt[:order].T / roots)
+    left = right if galerkin else left @ (left_scale[:, None] * U[:, :order] / roots)
     return Bases(right, left, values, galerkin, move)

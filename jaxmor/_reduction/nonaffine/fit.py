@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Complex, Float, Inexact
 
 from ..._model import FitBasis, System, centred, fitted
-from ..._support import ratio
+from ..._support import AnyArray, ratio
 from .design import Samples
 from .matrices import Frequencies, Key, Matrices, as_system, gather
 from .reference import Reference
@@ -39,28 +39,36 @@ class Sensitivity(NamedTuple):
 
     @classmethod
     def of(cls, model: Matrices, reference: Reference, weights: np.ndarray) -> "Sensitivity":
-        heights = np.pad(reference.errors(reference.values, weights), 1)
-        tops = np.flatnonzero((heights[1:-1] >= heights[:-2]) & (heights[1:-1] >= heights[2:]))
-        tops = tops[np.argsort(-heights[1 + tops])[:_FREQUENCIES]]
+        heights = reference.errors(reference.values, weights)
+        padded = np.pad(heights, 1)
+        maxima = np.flatnonzero((heights >= padded[:-2]) & (heights >= padded[2:]))
+        highest = maxima[np.argsort(-heights[maxima])[:_FREQUENCIES]]
         others = np.linspace(0, len(reference.s) - 1, _FREQUENCIES).astype(int)
-        s, q = reference.s[np.union1d(tops, others)], reference.values.shape[1]
-        units = np.split(np.maximum(weights, 1) / np.sqrt(reference.peak), [q])
-        states = [np.nan_to_num(model.states(s, left)) * x for left, x in zip((True, False), units)]
-        return cls(s, states, [np.diag(x)[None] for x in units])
+        s = reference.s[np.union1d(highest, others)]
+
+        n_outputs = reference.values.shape[1]
+        units = np.maximum(weights, 1) / np.sqrt(reference.peak)
+        output_units, input_units = np.split(units, [n_outputs])
+        w = np.nan_to_num(model.states(s, left=True)) * output_units
+        v = np.nan_to_num(model.states(s, left=False)) * input_units
+        return cls(s, [w, v], [np.diag(output_units)[None], np.diag(input_units)[None]])
 
     def sides(self, key: Key) -> list[np.ndarray]:
         """What multiplies a change of this matrix from the left and from the right."""
         root = np.sqrt(np.abs(key(self.s)))[:, None, None]
-        inner = key.part in "KB", key.part in "KC"
-        return [root * (self.states if x else self.ports)[i] for i, x in enumerate(inner)]
+        left = self.states[0] if key.part in ("K", "B") else self.ports[0]
+        right = self.states[1] if key.part in ("K", "C") else self.ports[1]
+        return [root * left, root * right]
 
 
 def _metric(vectors: list[np.ndarray]) -> Float[np.ndarray, "r r"]:
     """A P for which `P^T P` is the mean Gram matrix of the samples' vectors."""
-    grams = [
-        (rows.conj().T @ rows).real for rows in (x.mT.reshape(-1, x.shape[1]) for x in vectors)
-    ]
-    gram = np.sum([ratio(x, np.trace(x)) for x in grams], axis=0)
+    grams = []
+    for of_sample in vectors:
+        rows = of_sample.mT.reshape(-1, of_sample.shape[1])
+        gram = (rows.conj().T @ rows).real
+        grams.append(ratio(gram, np.trace(gram)))
+    gram = np.sum(grams, axis=0)
     sizes = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), gram.max() or 1))
     values, turn = np.linalg.eigh(gram / np.outer(sizes, sizes))
     return (turn * np.sqrt(np.maximum(values, _FAINTEST))).T * sizes
@@ -97,71 +105,123 @@ class MatrixFit(NamedTuple):
         return np.tensordot(self.basis(p) @ self.weights, self.matrices, 1)
 
     def above(self, size: float) -> "MatrixFit":
-        kept = slice(max(1, int((self.sizes > size).sum())))
+        """With only the summands above this size, and at least one."""
+        kept = slice(max(1, int(np.count_nonzero(self.sizes > size))))
         return self._replace(
             weights=self.weights[:, kept], matrices=self.matrices[kept], sizes=self.sizes[kept]
         )
 
     def plus_trend(self, matrix: np.ndarray) -> "MatrixFit":
         """With one more summand: the trend times this matrix."""
-        basis, trend = self.basis, self.trend
-        rates, degrees = np.r_[basis.rates, trend.rates], np.r_[basis.degrees, trend.degrees]
+        rates = np.vstack([self.basis.rates, self.trend.rates])
+        degrees = np.vstack([self.basis.degrees, self.trend.degrees])
         weights = np.pad(self.weights, (0, 1))
         weights[-1, -1] = 1
-        matrices = np.r_[self.matrices, matrix[None]]
         return self._replace(
-            basis=FitBasis(basis.box, rates, degrees), weights=weights, matrices=matrices
+            basis=FitBasis(self.basis.box, rates, degrees),
+            weights=weights,
+            matrices=np.concatenate([self.matrices, matrix[None]]),
         )
 
 
 def _trend(box: np.ndarray, p: Samples, sizes: np.ndarray) -> FitBasis:
-    rates, known = np.zeros(p.shape[1]), sizes > 0
-    if known.sum() > len(rates) + 1:
+    """The exponential that fits these sizes best; a constant if too few are above zero."""
+    d = p.shape[1]
+    rates = np.zeros(d)
+    known = sizes > 0
+    if np.count_nonzero(known) > d + 1:
         x = centred(box, p[known])
         rates = np.linalg.lstsq(x - x.mean(axis=0), np.log(sizes[known]))[0]
-    return FitBasis(box, rates[None], np.zeros((1, len(rates)), int))
+    return FitBasis(box, rates[None], np.zeros((1, d), int))
 
 
 def _choose_terms(
-    trend: FitBasis, p: Samples, weights: np.ndarray, data: Data, task: FitTask, earlier: list[Term]
+    trend: FitBasis, weights: np.ndarray, data: Data, task: FitTask, earlier: list[Term]
 ) -> tuple[list[Term], float]:
     """Each way of choosing fails on some data, so the rows that are held out decide among them."""
-    held, rest = slice(task.held), slice(task.held, None)
-    regression = Regression(trend, p[rest], weights[rest], data[rest], _NEGLIGIBLE * task.goal)
-    starts = (_LEVELLED, list[Term]()), (1, regression.relevant()), (1, earlier)
+    held = slice(task.held)
+    rest = slice(task.held, None)
+    negligible = _NEGLIGIBLE * task.goal
+    regression = Regression(trend, task.p[rest], weights[rest], data[rest], negligible)
     choices = []
-    for terms in (regression.forward(*start) for start in starts):
+    for terms in (
+        regression.forward(_LEVELLED),
+        regression.forward(1, start=regression.relevant()),
+        regression.forward(1, start=earlier),
+    ):
         mixtures, left_out = regression.solve(terms, data[rest])
-        gaps = weights[held, None] * as_basis(task.box, terms)(p[held]) @ mixtures - data[held]
-        choices.append((terms, left_out + float(np.linalg.norm(gaps, axis=1).max())))
-    return min(choices, key=lambda x: (max(x[1], _NEGLIGIBLE * task.goal), len(x[0])))
+        functions = weights[held, None] * as_basis(task.box, terms)(task.p[held])
+        held_out = np.linalg.norm(functions @ mixtures - data[held], axis=1).max()
+        choices.append((terms, left_out + float(held_out)))
+
+    def rank(choice: tuple[list[Term], float]) -> tuple[float, int]:
+        """Among negligible misfits, the fewest terms win."""
+        terms, misfit = choice
+        return max(misfit, negligible), len(terms)
+
+    return min(choices, key=rank)
+
+
+def _sample_weights(
+    lefts: list[np.ndarray], rights: list[np.ndarray], P_left: np.ndarray, P_right: np.ndarray
+) -> np.ndarray:
+    """By Cauchy and Schwarz, a misfit times its weight bounds the change of that sample's response.
+
+    That is `‖w^T δA v‖ <= ‖P_left^-T w‖ ‖P_left δA P_right^T‖ ‖P_right^-T v‖`.
+    """
+    left_dual = np.linalg.inv(P_left).T
+    right_dual = np.linalg.inv(P_right).T
+    bounds = []
+    for w, v in zip(lefts, rights):
+        w_sizes = np.linalg.norm(left_dual @ w, axis=(1, 2))
+        v_sizes = np.linalg.norm(right_dual @ v, axis=(1, 2))
+        bounds.append((w_sizes * v_sizes).max())
+    weights = np.array(bounds)
+    return np.where(weights > 0, weights, weights.max() or 1)
+
+
+def _summands(
+    functions: AnyArray, weights: np.ndarray, data: Data, stack: Stack, is_symmetric: bool
+) -> tuple[np.ndarray, Stack, np.ndarray]:
+    """The least-squares fit of the stack by these functions, along its principal components.
+
+    The results are the `weights`, the `matrices` and the `sizes` of a `MatrixFit`.
+    """
+    span, triangle = np.linalg.qr(weights[:, None] * functions)
+    turn, sizes = principal(span.T @ data)
+    matrices = np.tensordot((span @ turn).T * weights, stack, 1)
+    if is_symmetric:
+        matrices = (matrices + matrices.mT) / 2
+    # The coefficients get a size near 1, and the matrices keep the model's units.
+    unit = 1 / np.linalg.norm(weights)
+    return np.linalg.solve(triangle, turn) / unit, unit * matrices, sizes / np.sqrt(len(data))
 
 
 def _fit_matrix(task: FitTask, key: Key, stack: Stack, earlier: MatrixFit | None) -> MatrixFit:
-    p, sides = task.p, [x.sides(key) for x in task.sensitivities]
-    alike = task.galerkin and key.part == "K"
-    lefts, rights = ([x[i] for x in sides] for i in (0, 1))
-    metrics = [_metric(lefts + rights)] * 2 if alike else [_metric(lefts), _metric(rights)]
-    duals = [np.linalg.inv(x).T for x in metrics]
-    lengths = [[np.linalg.norm(P @ x, axis=(1, 2)) for P, x in zip(duals, pair)] for pair in sides]
-    # By Cauchy and Schwarz, a weighted misfit bounds the change of that sample's response.
-    weights = np.array([(left * right).max() for left, right in lengths])
-    weights = np.where(weights > 0, weights, weights.max() or 1)
-    seen = metrics[0] @ stack @ metrics[1].T
-    trend = _trend(task.box, p, np.linalg.norm(seen, axis=(1, 2)))
-    data = np.multiply(*principal(weights[:, None, None] * seen))
-    terms, misfit = _choose_terms(trend, p, weights, data, task, earlier.terms if earlier else [])
+    sides = [sensitivity.sides(key) for sensitivity in task.sensitivities]
+    lefts = [left for left, _ in sides]
+    rights = [right for _, right in sides]
+    sides_are_alike = task.galerkin and key.part == "K"
+    if sides_are_alike:
+        P_left = P_right = _metric(lefts + rights)
+    else:
+        P_left = _metric(lefts)
+        P_right = _metric(rights)
+    weights = _sample_weights(lefts, rights, P_left, P_right)
+
+    in_metric = P_left @ stack @ P_right.T
+    trend = _trend(task.box, task.p, np.linalg.norm(in_metric, axis=(1, 2)))
+    vectors, values = principal(weights[:, None, None] * in_metric)
+    data = vectors * values
+    terms, misfit = _choose_terms(trend, weights, data, task, earlier.terms if earlier else [])
+
     basis = as_basis(task.box, terms)
-    p, weights, data, stack = (x[task.held :] for x in (p, weights, data, stack))
-    span, triangle = np.linalg.qr(weights[:, None] * basis(p))
-    turn, sizes = principal(span.T @ data)
-    matrices = np.tensordot((span @ turn).T * weights, stack, 1)
-    # The coefficients get a size near 1, and the matrices keep the model's units.
-    unit = 1 / np.linalg.norm(weights)
-    mixtures, sizes = np.linalg.solve(triangle, turn) / unit, sizes / np.sqrt(len(p))
-    if alike and np.array_equal(stack, stack.mT):
-        matrices = (matrices + matrices.mT) / 2
-    return MatrixFit(basis, mixtures, unit * matrices, sizes, misfit, trend, metrics[0], terms)
+    rest = slice(task.held, None)
+    is_symmetric = sides_are_alike and np.array_equal(stack[rest], stack[rest].mT)
+    mixtures, matrices, sizes = _summands(
+        basis(task.p[rest]), weights[rest], data[rest], stack[rest], is_symmetric
+    )
+    return MatrixFit(basis, mixtures, matrices, sizes, misfit, trend, P_left, terms)
 
 
 class Fit(dict[Key, MatrixFit]):
@@ -184,9 +244,12 @@ class Fit(dict[Key, MatrixFit]):
         def above(size: float) -> Fit:
             return Fit((key, matrix.above(size)) for key, matrix in self.items())
 
-        sizes = np.r_[0, np.sort(np.concatenate([x.sizes[1:] for x in self.values()]))]
+        # Bisection for the highest threshold that passes. The first summand always stays.
+        droppable = np.concatenate([matrix.sizes[1:] for matrix in self.values()])
+        sizes = np.append(0, np.sort(droppable))
         while len(sizes) > 1:
-            fit = above(sizes[middle := len(sizes) // 2])
+            middle = len(sizes) // 2
+            fit = above(sizes[middle])
             passes = all(x.error(fit(x.p), weights) <= allowed for x in whole)
             sizes = sizes[middle:] if passes else sizes[:middle]
         return above(sizes[0])

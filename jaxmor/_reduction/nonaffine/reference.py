@@ -28,8 +28,10 @@ from .matrices import Frequencies, Key, Matrices
 
 _MOST_FACTORIZATIONS = 40
 """For one build."""
-_PER_DECADE, _MOST_POINTS = 11, 800
-"""The grid of a reference, before and after its resonances are resolved."""
+_PER_DECADE = 11
+"""The points of a reference's grid, before its resonances are resolved."""
+_MOST_POINTS = 800
+"""The most that it has after that."""
 _SNAPSHOT_MARGIN = 100
 """Snapshots are cut this far below the goal, as a small displacement can hold much energy."""
 _VANISHING = 1e-4
@@ -73,24 +75,33 @@ class Reference(NamedTuple):
 
     def search(self, model: Matrices, weights: np.ndarray) -> float:
         """The same, also at the model's own resonances and around the worst frequency."""
-        omega, tops = self.s.imag, model.roots().values.imag
+        omega = self.s.imag
         errors = self.errors(model.response(self.s) - self.values, weights)
-        new = tops[(np.abs(omega).min() < np.abs(tops)) & (omega[0] < tops) & (tops < omega[-1])]
-        for _ in range(3):
-            worst = omega[errors.argmax()]
-            side = np.sort(omega[omega * worst > 0])
-            beside = side[
-                np.clip(np.searchsorted(side, worst) + np.array([-1, 1]), 0, len(side) - 1)
-            ]
-            new = np.r_[new, np.linspace(beside[0], beside[1], 8)[1:-1]]
+        tops = model.roots().values.imag
+        in_band = (np.abs(omega).min() < np.abs(tops)) & (omega[0] < tops) & (tops < omega[-1])
+        for round_ in range(3):
+            new = _between_neighbours(omega, omega[errors.argmax()])
+            if round_ == 0:
+                new = np.concatenate([tops[in_band], new])
             s = 1j * new + self.offset * np.abs(new)
-            found = self.errors(model.response(s) - self.wide.response(s), weights)
-            omega, errors, new = np.r_[omega, new], np.r_[errors, found], new[:0]
+            new_errors = self.errors(model.response(s) - self.wide.response(s), weights)
+            omega = np.concatenate([omega, new])
+            errors = np.concatenate([errors, new_errors])
         return float(errors.max()) + self.surrogate_error
 
 
+def _between_neighbours(omega: np.ndarray, centre: float) -> np.ndarray:
+    """Six frequencies between the two neighbours of `centre` that have its sign."""
+    same_sign = np.sort(omega[omega * centre > 0])
+    index = int(np.searchsorted(same_sign, centre))
+    below = same_sign[max(index - 1, 0)]
+    beyond = same_sign[min(index + 1, len(same_sign) - 1)]
+    return np.linspace(below, beyond, 8)[1:-1]
+
+
 def least_peak(references: list[Reference]) -> float:
-    if not (peaks := [x.peak for x in references if x.peak]):
+    peaks = [reference.peak for reference in references if reference.peak]
+    if not peaks:
         raise ValueError("The response of `build` is zero at every `p` that was tried.")
     return _VANISHING * float(np.median(peaks))
 
@@ -101,7 +112,7 @@ def port_weights(references: list[Reference]) -> Float[np.ndarray, " q+m"]:
     A port may fall silent at some p, so its share of the peak is the largest over the box.
     """
     shares = np.max([x.shares for x in references], axis=0)
-    return ratio((shares > 0) / PORT_MARGIN, shares)
+    return ratio(np.where(shares > 0, 1 / PORT_MARGIN, 0), shares)
 
 
 class _LocalSearch:
@@ -110,33 +121,39 @@ class _LocalSearch:
 
     def __init__(self, builds: Builds, p: Point, band: tuple[float, float], goal: float):
         full = FullModel(builds(p)[0])
-        self.domain, self.goal = SamplingDomain(full, *band, np.zeros((2, 0))), goal
+        self.domain = SamplingDomain(full, *band, np.zeros((2, 0)))
+        self.goal = goal
         shift = 0.31 * band[1] if full.oscillates else 1.03 * self.domain.centre
         first = self.domain.rows(self.domain.line(np.array([shift]), _NO_P))
         factors = FactorizationCache(full, _MOST_FACTORIZATIONS, True, lambda _: None)
-        self.surrogate, self._seeds = Surrogate(factors, first, False, True), itertools.count()
+        self.surrogate = Surrogate(factors, first, galerkin=False, adjoint=True)
+        self._seeds = itertools.count()
         self._change = 0.0
 
     def _grid(self, per_decade: float) -> SampleGrid:
-        domain, model = self.domain, self.surrogate.model
+        domain = self.domain
+        model = self.surrogate.model
         roots = domain.resonances(model, _NO_P)
         line = domain.resolve(model, _NO_P, per_decade, _MOST_POINTS, next(self._seeds))
         if roots is None:
             return line
         undamped = (np.abs(roots.real) < UNDAMPED * np.abs(roots)).any()
-        self.domain = dataclasses.replace(domain, offset=OFFSET * undamped)
+        self.domain = dataclasses.replace(domain, offset=OFFSET if undamped else 0.0)
         return SampleGrid.join([line, domain.tops(model, _NO_P, roots)])
 
     def refine(self, goal: float) -> bool:
-        surrogate, size = self.surrogate, 0
+        surrogate = self.surrogate
+        size = 0
         while size < surrogate.basis.size and not surrogate.has_stalled:
-            size, self.grid = surrogate.basis.size, self._grid(_PER_DECADE)
+            size = surrogate.basis.size
+            self.grid = self._grid(_PER_DECADE)
             loads = PortLoads(self.domain.rows(self.grid), port_weight=1 / PORT_MARGIN)
             self._change = float(surrogate.refine(loads, goal)[0])
         return size < surrogate.basis.most and not surrogate.has_stalled
 
     def attempt(self) -> Trial[None]:
-        surrogate, rows = self.surrogate, self.domain.rows(self.grid, every_input=True)
+        surrogate = self.surrogate
+        rows = self.domain.rows(self.grid, every_input=True)
         heights = surrogate.model.heights(rows)
         peaks = np.maximum(heights.max(keepdims=True), 1e-300)
 
@@ -155,13 +172,14 @@ def _compressed(states: Complex[np.ndarray, "count r ports"], goal: float) -> np
 
 def _unconnected(p: Point, matrices: Matrices, band: tuple[float, float]) -> Reference:
     """For a build whose B or C is zero."""
-    nothing, s = np.zeros((matrices.order, 1)), 1j * np.geomspace(*band, 4 * _PER_DECADE)
+    nothing = np.zeros((matrices.order, 1))
+    s = 1j * np.geomspace(*band, 4 * _PER_DECADE)
     wide = matrices.project(nothing, nothing)
     wide[Key("K", PowerOfS(0))] = np.ones((1, 1))
     values = wide.response(s)
-    return Reference(
-        p, wide, s, values, float(norms(values).max()), 0 * by_port(values)[:, 0], 0, 0
-    )
+    peak = float(norms(values).max())
+    no_shares = np.zeros(len(by_port(values)))
+    return Reference(p, wide, s, values, peak, no_shares, offset=0, surrogate_error=0)
 
 
 def solve_build(
@@ -186,19 +204,26 @@ def solve_build(
         _, error = refine_until_negligible(search.refine, search.attempt, goal / 10)
     except ValueError as problem:
         raise ValueError(f"The model of `build` at p = {p.tolist()} fails: {problem}") from problem
-    surrogate, domain, model = search.surrogate, search.domain, search.surrogate.model
+    surrogate = search.surrogate
+    model = surrogate.model
     builds.factorizations += surrogate.factors.count
-    grid = search.grid.take(np.unique(search.grid.omega, return_index=True)[1])
-    rows = domain.rows(grid, every_input=True)
-    solved, wide = model.solve(rows, two_sided=True), Matrices.of(model.linear_system())
+
+    _, rising = np.unique(search.grid.omega, return_index=True)
+    rows = search.domain.rows(search.grid.take(rising), every_input=True)
+    solved = model.solve(rows, two_sided=True)
+    wide = Matrices.of(model.linear_system())
     values = wide.response(rows.sigma)
-    if not (peak := float(norms(values).max())) < np.inf:
+    peak = float(norms(values).max())
+    if not np.isfinite(peak):
         raise ValueError(
             f"The response of `build` at p = {p.tolist()} is not finite within `band`."
         )
     shares = by_port(above(values, solved.floors)).max(axis=1) / (peak or 1)
-    sides = zip(model.bases, (solved.right, solved.left)[: 1 + surrogate.two_sided])
-    snapshots = [basis.vectors(_compressed(x[0], goal).T).T for basis, x in sides]
-    return Reference(
-        p, wide, rows.sigma, values, peak, shares, float(domain.offset), float(error)
-    ), snapshots
+    offset = float(search.domain.offset)
+    reference = Reference(p, wide, rows.sigma, values, peak, shares, offset, float(error))
+
+    V, W = model.bases
+    snapshots = [V.vectors(_compressed(solved.right[0], goal).T).T]
+    if surrogate.two_sided:
+        snapshots.append(W.vectors(_compressed(solved.left[0], goal).T).T)
+    return reference, snapshots
