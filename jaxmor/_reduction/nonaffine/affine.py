@@ -1,5 +1,7 @@
 """Recognizing a `build` whose matrices are sums of constant ones times monomials of p."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -11,8 +13,10 @@ from .regression import Data, ForwardSelection, exponents, principal, unit_rates
 
 _SPARE = 2
 """There must be so many more builds than monomials, or any function would pass."""
-_HIGHEST, _MOST_CANDIDATES = 5, 5000
-"""The degree of a plate's `E t^3 / L`; and a limit to the work for many parameters."""
+_HIGHEST = 5
+"""The highest degree that is tried: that of a plate's `E t^3 / L`."""
+_MOST_CANDIDATES = 5000
+"""A limit to the work for many parameters."""
 
 
 def _monomials(powers: Int[np.ndarray, "terms d"], p: Samples) -> Data:
@@ -37,6 +41,26 @@ def _explains(values: Data, data: np.ndarray) -> bool:
     return bool(np.abs(data - span @ (span.T @ data)).max() <= ROUNDINGS * epsilon())
 
 
+def _candidate_powers(box: np.ndarray) -> Iterator[np.ndarray]:
+    """Ever larger sets of exponents: of each degree, without and then with negative ones."""
+    is_free = box[0] < box[1]
+    is_positive = unit_rates(box) > 0
+    for degree in range(_HIGHEST + 1):
+        highest = np.where(is_free, degree, 0)
+        yield exponents(np.zeros_like(highest), highest, degree)
+        yield exponents(np.where(is_positive, -degree, 0), highest, degree)
+
+
+def _needed(values: Data, chosen: list[int], data: np.ndarray) -> list[int]:
+    """The chosen columns, without those that the others make needless. The last go first."""
+    needed = chosen
+    for column in reversed(chosen):
+        fewer = [other for other in needed if other != column]
+        if fewer and _explains(values[:, fewer], data):
+            needed = fewer
+    return needed
+
+
 def _find_powers(box: np.ndarray, p: Samples, data: np.ndarray) -> np.ndarray | None:
     """The exponents of monomials that span the data, by rank-aware selection (Davies and Eldar,
     "Rank Awareness in Joint Sparse Recovery", 2012). Low degrees are tried first."""
@@ -44,30 +68,32 @@ def _find_powers(box: np.ndarray, p: Samples, data: np.ndarray) -> np.ndarray | 
     span = vectors[:, sizes > ROUNDINGS * epsilon() * sizes[0]]
     if span.shape[1] > len(p) - _SPARE:
         return None
-    free, positive = (box[0] < box[1]) * 1, (unit_rates(box) > 0) * 1
-    for degree, lowest in ((k, x) for k in range(_HIGHEST + 1) for x in (0 * free, -k * positive)):
-        if len(powers := exponents(lowest, degree * free, degree)) > _MOST_CANDIDATES:
+    for powers in _candidate_powers(box):
+        if len(powers) > _MOST_CANDIDATES:
             break
-        values, selection = _monomials(powers, p), ForwardSelection(span)
+        values = _monomials(powers, p)
+        selection = ForwardSelection(span)
         selection.offer(values)
         while len(selection.chosen) < len(p) - _SPARE and selection.step() < np.inf:
-            if _explains(values[:, (chosen := selection.chosen)], data):
-                for i in chosen[::-1]:
-                    fewer = [k for k in chosen if k != i]
-                    chosen = fewer if fewer and _explains(values[:, fewer], data) else chosen
-                return powers[sorted(chosen)]
+            if _explains(values[:, selection.chosen], data):
+                return powers[sorted(_needed(values, selection.chosen, data))]
             vectors, sizes = principal(selection.residual)
             selection.residual = vectors[:, sizes > 1e-6 * sizes[0]]
     return None
 
 
 def _coefficient(box: np.ndarray, powers: Int[np.ndarray, " d"], reads_all: bool) -> Coefficient:
-    above, below = np.maximum(powers, 0), np.minimum(powers, 0)
-    product = Coefficient(parameters=tuple(np.repeat(np.arange(len(powers)), above).tolist()))
-    if not below.any() and not reads_all:
+    """The monomial of p. With `reads_all`, it takes every parameter, also those that it ignores."""
+    numerator = np.maximum(powers, 0)
+    denominator = np.minimum(powers, 0)
+    factors = np.repeat(np.arange(len(powers)), numerator)
+    product = Coefficient(parameters=tuple(factors.tolist()))
+    if not denominator.any() and not reads_all:
         return product
-    basis = FitBasis(box, (below * unit_rates(box))[None], 0 * powers[None])
-    return product * fitted(basis, np.exp([below @ stretched(box, box).mean(axis=0)]))
+    rates = denominator * unit_rates(box)
+    basis = FitBasis(box, rates[None], np.zeros_like(powers)[None])
+    at_centre = np.exp([denominator @ stretched(box, box).mean(axis=0)])
+    return product * fitted(basis, at_centre)
 
 
 def recognize(box: np.ndarray, p: Samples, models: list[Matrices], unseen: int) -> System | None:
@@ -75,7 +101,8 @@ def recognize(box: np.ndarray, p: Samples, models: list[Matrices], unseen: int) 
 
     The last `unseen` models only confirm it.
     """
-    seen, found = len(p) - unseen, []
+    seen = len(p) - unseen
+    found = []
     for key, matrices in gather(models).items():
         # A row of C would mix all states, of which a parameter may touch few.
         data = _sketch([x.T for x in matrices] if key.part == "C" else matrices)
@@ -83,10 +110,14 @@ def recognize(box: np.ndarray, p: Samples, models: list[Matrices], unseen: int) 
         if powers is None or not _explains(_monomials(powers, p), data):
             return None
         weights = _solver(_monomials(powers, p[:seen]))
-        found += [(key, k, row, matrices) for k, row in zip(powers, weights)]
+        for power, row in zip(powers, weights):
+            found.append((key, power, row, matrices))
+
     # The result takes all of p, even if the last parameter does nothing.
-    idle = not any(powers[-1] for _, powers, _, _ in found)
-    return as_system(
-        (key, _coefficient(box, k, idle and not i), add_up([w * x for w, x in zip(row, matrices)]))
-        for i, (key, k, row, matrices) in enumerate(found)
-    )
+    last_is_idle = not any(power[-1] for _, power, _, _ in found)
+    summands = []
+    for i, (key, power, row, matrices) in enumerate(found):
+        coefficient = _coefficient(box, power, reads_all=last_is_idle and i == 0)
+        matrix = add_up([weight * sample for weight, sample in zip(row, matrices)])
+        summands.append((key, coefficient, matrix))
+    return as_system(summands)

@@ -10,13 +10,13 @@ from .fit import MatrixFit, Stack
 _LIFT = 1e-3
 """Eigenvalues are taken against the mean matrix, plus this share of its largest entry. Otherwise a
 rigid motion, for which all samples vanish, would magnify their rounding errors."""
-_NOISE, _ROUNDING = 1e-4, 1e-12
-"""On that scale, the eigenvalues that have no sign: of a projection, and of the fit."""
+_NOISE = 1e-4
+"""On that scale, a smaller eigenvalue of a projection has no sign."""
+_ROUNDING = 1e-12
+"""The same for one of the fit."""
 _MARGIN = 0.25
 """The fit must keep this share of the samples' least eigenvalue, which covers the points between
 those that are searched."""
-_POINTS, _STARTS, _TRIES, _STEPS = 300, 4, 8, 6
-"""The search: random points, and from the worst few some steps of a narrowing random walk."""
 _REPAIRS = 8
 """After so many corrections in single directions, one in all directions ends the matter."""
 
@@ -26,19 +26,32 @@ def _symmetric(stack: Stack) -> Stack:
 
 
 def _lowest(fit: MatrixFit, design: Design, whiten: np.ndarray) -> tuple[float, np.ndarray]:
-    """The least eigenvalue over the box, against the trend and the mean, and where it is."""
+    """The least eigenvalue over the box, against the trend and the mean, and where it is.
+
+    The search takes random points, and from the worst few some steps of a narrowing random walk.
+    """
     white = fit._replace(matrices=whiten @ _symmetric(fit.matrices) @ whiten.T)
 
     def least(p: Samples) -> Float[np.ndarray, " count"]:
         return np.linalg.eigvalsh(white(p))[:, 0] / fit.trend(p)[:, 0]
 
-    p, random = np.r_[design.corners, design.random(_POINTS, 1.1)], np.random.default_rng(0)
+    p = np.vstack([design.corners, design.random(300, reach=1.1)])
     values = least(p)
-    for step in range(_STEPS):
-        x = np.repeat(centred(design.box, p[np.argsort(values)[:_STARTS]]), _TRIES, axis=0)
-        near = design.parameters(x + 0.3 * 0.6**step * random.standard_normal(x.shape))
-        p, values = np.r_[p, near], np.r_[values, least(near)]
+    random = np.random.default_rng(0)
+    for step in range(6):
+        worst = p[np.argsort(values)[:4]]
+        origins = np.repeat(centred(design.box, worst), 8, axis=0)
+        near = design.parameters(origins + 0.3 * 0.6**step * random.standard_normal(origins.shape))
+        p = np.vstack([p, near])
+        values = np.concatenate([values, least(near)])
     return float(values.min()), p[values.argmin()]
+
+
+def _negative_part(matrix: np.ndarray, P: np.ndarray) -> np.ndarray:
+    """The least X, in the norm of `P X P^T`, that makes `matrix + X` semidefinite."""
+    values, vectors = np.linalg.eigh(P @ matrix @ P.T)
+    inverse = np.linalg.inv(P)
+    return _symmetric(inverse @ (vectors * np.maximum(-values, 0)) @ (inverse @ vectors).T)
 
 
 def kept_definite(fit: MatrixFit, design: Design, p: Samples, stack: Stack) -> MatrixFit | None:
@@ -49,23 +62,28 @@ def kept_definite(fit: MatrixFit, design: Design, p: Samples, stack: Stack) -> M
     1988), and so no more than the fit was off by.
     """
     samples = _symmetric(stack) / fit.trend(p)[..., None]
-    mean, P = samples.mean(axis=0), fit.metric
+    mean = samples.mean(axis=0)
     mean = mean + _LIFT * np.abs(mean).max() * np.eye(len(mean))
     try:
         whiten = np.linalg.inv(np.linalg.cholesky(mean))
     except np.linalg.LinAlgError:
         return None
-    if (least := np.linalg.eigvalsh(whiten @ samples @ whiten.T).min()) < -_NOISE:
+    least = np.linalg.eigvalsh(whiten @ samples @ whiten.T).min()
+    if least < -_NOISE:
         return None
-    floor, back = _MARGIN * max(least, 0), np.linalg.inv(P)
-    repaired, added = fit, 0 * mean
+
+    floor = _MARGIN * max(least, 0)
+    repaired = fit
+    added = np.zeros_like(mean)
     for attempt in range(_REPAIRS + 1):
         lowest, where = _lowest(repaired, design, whiten)
         if lowest >= floor - _ROUNDING:
             break
-        excess = _symmetric(repaired(where)) / fit.trend(where) - floor * mean
-        values, vectors = np.linalg.eigh(P @ excess @ P.T)
-        lacking = back @ (vectors * np.maximum(-values, 0)) @ (back @ vectors).T
-        added = added + 2 * (_symmetric(lacking) if attempt < _REPAIRS else (floor - lowest) * mean)
+        if attempt < _REPAIRS:
+            excess = _symmetric(repaired(where)) / fit.trend(where) - floor * mean
+            lacking = _negative_part(excess, fit.metric)
+        else:
+            lacking = (floor - lowest) * mean
+        added = added + 2 * lacking
         repaired = fit.plus_trend(added)
     return repaired

@@ -1,10 +1,11 @@
 """One kind of bases: its projections of all the builds, its order, and the fit to them."""
 
-import itertools
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._model import Roots
 from .bases import Bases, Shifted
 from .definiteness import kept_definite
 from .design import Design
@@ -28,11 +29,28 @@ class Candidate(NamedTuple):
     """How many builds there were."""
 
 
+def _has_unstable(roots: Roots) -> bool:
+    return bool((roots.values.real > roots.errors).any())
+
+
+def _orders_between(lowest: int, highest: int) -> list[int]:
+    """Every order up to 16, and then in steps that grow with it."""
+    orders = []
+    order = 1
+    while order < highest:
+        if order >= lowest:
+            orders.append(order)
+        order += 1 + order // 16
+    return [*orders, highest]
+
+
 class Family:
     """`models[i]` is the projection of the build that `references[i]` is of."""
 
     def __init__(self, bases: Bases, references: list[Reference], weights: np.ndarray):
-        self.bases, self._references, self._weights = bases, references, weights
+        self.bases = bases
+        self._references = references
+        self._weights = weights
         self.models: list[Matrices] = []
         self.order = 1
         self._errors: dict[tuple[int, int], float] = {}
@@ -44,7 +62,10 @@ class Family:
         """Gives the build's bases, a little beyond the present order."""
         V, W = self.bases.at(build)
         self.models.append(build.matrices.project(V, W))
-        return [x[:, : self.order + self.order // 2] for x in (V, W)[: 1 + (W is not V)]]
+        count = self.order + self.order // 2
+        if W is V:
+            return [V[:, :count]]
+        return [V[:, :count], W[:, :count]]
 
     @property
     def highest(self) -> int:
@@ -62,8 +83,7 @@ class Family:
 
     def _is_unstable(self, i: int, order: int) -> bool:
         if (i, order) not in self._unstable:
-            values, noise = self.models[i].leading(order).roots()
-            self._unstable[i, order] = bool((values.real > noise).any())
+            self._unstable[i, order] = _has_unstable(self.models[i].leading(order).roots())
         return self._unstable[i, order]
 
     def choose_order(self, allowed: float) -> bool:
@@ -71,45 +91,58 @@ class Family:
 
         A two-sided projection should be stable too, but the full model may not be.
         """
-        steps = itertools.accumulate(itertools.repeat(0), lambda r, _: r + 1 + r // 16, initial=1)
-        orders = [*itertools.takewhile(lambda r: r < self.highest, steps), self.highest]
-        orders = [r for r in orders if r >= min(self.order, self.highest)]
-        queue, accurate = list(range(len(self.models))), []
+        orders = _orders_between(self.order, self.highest)
+        queue = list(range(len(self.models)))
+        accurate = []
         for order in orders:
             failed = next((i for i in queue if not self.error(i, order) <= allowed), None)
             if failed is not None:
-                queue.insert(0, queue.pop(queue.index(failed)))  # It will likely fail again.
+                # It will likely fail again, so it is tried first.
+                queue.remove(failed)
+                queue.insert(0, failed)
                 continue
             accurate.append(order)
             if self.bases.galerkin or not any(self._is_unstable(i, order) for i in queue):
                 self.order = order
                 return True
-        self.order = accurate[0] if accurate else min(orders, key=lambda r: self.error(queue[0], r))
-        return bool(accurate)
+        if accurate:
+            self.order = accurate[0]
+            return True
+        self.order = min(orders, key=lambda order: self.error(queue[0], order))
+        return False
 
     def spoils(self, candidate: Candidate) -> bool:
         """Whether the fit is unstable at some build, though no projection is."""
-        roots = (candidate.fit(x.p).roots() for x in self._references)
-        return any((values.real > noise).any() for values, noise in roots) and not any(
-            self._is_unstable(i, candidate.order) for i in range(len(self.models))
-        )
+        if not any(_has_unstable(candidate.fit(x.p).roots()) for x in self._references):
+            return False
+        return not any(self._is_unstable(i, candidate.order) for i in range(len(self.models)))
+
+    def _sensitivities_of(self, models: list[Matrices]) -> list[Sensitivity]:
+        """Those that are known stay valid until the order changes."""
+        known = self._sensitivities.get(self.order, [])
+        for i in range(len(known), len(models)):
+            known.append(Sensitivity.of(models[i], self._references[i], self._weights))
+        self._sensitivities = {self.order: known}
+        return known
 
     def fit(self, design: Design, goal: float) -> Candidate:
         """To all the builds but the corners."""
-        order, references, galerkin = self.order, self._references, self.bases.galerkin
-        models, p = [x.leading(order) for x in self.models], np.array([x.p for x in references])
-        known = self._sensitivities = {order: self._sensitivities.get(order, [])}
-        for i in range(len(known[order]), len(models)):
-            known[order].append(Sensitivity.of(models[i], references[i], self._weights))
-        task = FitTask(design.box, p, len(design.corners), known[order], galerkin, goal)
+        references = self._references
+        galerkin = self.bases.galerkin
+        models = [model.leading(self.order) for model in self.models]
+        p = np.array([reference.p for reference in references])
+        sensitivities = self._sensitivities_of(models)
+        task = FitTask(design.box, p, len(design.corners), sensitivities, galerkin, goal)
         self._latest = Fit.of(task, models, self._latest)
-        witnesses = references[:: -(-len(references) // _WITNESSES)]
-        fit, definite = (
-            self._latest.shortened(witnesses, self._weights, _SHORTENING * goal),
-            list[Key](),
-        )
+
+        witnesses = references[:: math.ceil(len(references) / _WITNESSES)]
+        fit = self._latest.shortened(witnesses, self._weights, _SHORTENING * goal)
+        definite = []
         for key, stack in gather(models).items():
-            applies = galerkin and key.part == "K" and not key.factor.tau
-            if applies and (kept := kept_definite(fit[key], design, p, np.array(stack))):
-                fit[key], definite = kept, [*definite, key]
-        return Candidate(fit, self.bases, order, definite, len(models))
+            if not galerkin or key.part != "K" or key.factor.tau:
+                continue
+            repaired = kept_definite(fit[key], design, p, np.array(stack))
+            if repaired is not None:
+                fit[key] = repaired
+                definite.append(key)
+        return Candidate(fit, self.bases, self.order, definite, len(models))

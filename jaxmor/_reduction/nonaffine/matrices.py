@@ -31,14 +31,18 @@ class Key(NamedTuple):
     @property
     def is_plain(self) -> bool:
         """Whether its factor is a whole power of s."""
-        return self.factor[1:] == (None, None)
+        return self.factor.alpha is None and self.factor.tau is None
 
     def __call__(self, s: Frequencies) -> Frequencies:
         return s**self.factor.exponent * np.exp(-(self.factor.tau or 0) * s)
 
     def coefficient(self) -> Coefficient:
-        alpha, tau = (None if x is None else as_real(x, "exponent") for x in self.factor[1:])
-        return Coefficient(power=self.factor.power, alpha=alpha, tau=tau)
+        power, alpha, tau = self.factor
+        return Coefficient(
+            power=power,
+            alpha=None if alpha is None else as_real(alpha, "exponent"),
+            tau=None if tau is None else as_real(tau, "exponent"),
+        )
 
 
 def _is_symmetric(matrix: HostMatrix) -> bool:
@@ -52,12 +56,15 @@ class Matrices(dict[Key, HostMatrix]):
 
     @classmethod
     def of(cls, system: System, p: np.ndarray | None = None) -> "Matrices":
-        totals = {part: total for part in "KBCD" if (total := getattr(system, part)) is not None}
-        return cls(
-            (Key(part, factor), (matrix if part == "K" else to_dense(matrix)) * np.float64(1))
-            for part, total in totals.items()
-            for factor, matrix in sum_by_factor(total, p).items()
-        )
+        matrices = cls()
+        for part in ("K", "B", "C", "D"):
+            total = getattr(system, part)
+            if total is None:
+                continue
+            for factor, matrix in sum_by_factor(total, p).items():
+                stored = matrix if part == "K" else to_dense(matrix)
+                matrices[Key(part, factor)] = stored * np.float64(1)  # In double precision.
+        return matrices
 
     def part(self, name: str) -> dict[Key, HostMatrix]:
         return {key: matrix for key, matrix in self.items() if key.part == name}
@@ -72,8 +79,11 @@ class Matrices(dict[Key, HostMatrix]):
 
     def _sides(self, left: Callable, right: Callable) -> "Matrices":
         def apply(key: Key, matrix: HostMatrix) -> HostMatrix:
-            matrix = right(matrix) if key.part in "KC" else matrix
-            return left(matrix) if key.part in "KB" else matrix
+            if key.part in ("K", "C"):
+                matrix = right(matrix)
+            if key.part in ("K", "B"):
+                matrix = left(matrix)
+            return matrix
 
         return Matrices((key, apply(key, matrix)) for key, matrix in self.items())
 
@@ -94,7 +104,8 @@ class Matrices(dict[Key, HostMatrix]):
 
     def states(self, s: Frequencies, left: bool = False) -> Complex[np.ndarray, "count r ports"]:
         """`K^-1 B`, or `K^-T C^T`; NaN if K is singular."""
-        K, rhs = self.at("K", s), self.at("C", s).mT if left else self.at("B", s)
+        K = self.at("K", s)
+        rhs = self.at("C", s).mT if left else self.at("B", s)
         try:
             return np.linalg.solve(K.mT if left else K, rhs)
         except np.linalg.LinAlgError:
@@ -106,7 +117,8 @@ class Matrices(dict[Key, HostMatrix]):
 
     def roots(self) -> Roots:
         """The poles; none unless K is a regular polynomial in s."""
-        K, none = self.part("K"), Roots(np.zeros(0, complex), np.zeros(0))
+        K = self.part("K")
+        none = Roots(np.zeros(0, complex), np.zeros(0))
         by_power = {key.factor.power: matrix for key, matrix in K.items()}
         if not all(key.is_plain for key in K) or not max(by_power):
             return none

@@ -58,17 +58,25 @@ _STABILITY_POINTS = 24
 def _as_affine(builds: Builds, design: Design) -> tuple[System | None, list[Point]]:
     """The affine system that `build` is, with the points that confirmed it; or else `None`, with
     the points that were built for that."""
-    points, d = [design.centre], design.dimension
-    models, confirming = [builds(design.centre)[1]], list(design.corners[:_CONFIRMING])
-    while len(points) < 6 + 3 * d and builds.has_room:
+    d = design.dimension
+    most_points = 6 + 3 * d
+    corners = list(design.corners[:_CONFIRMING])
+    points = [design.centre]
+    models = [builds(design.centre)[1]]
+    while len(points) < most_points and builds.has_room:
         points.append(design.spread())
         models.append(builds(points[-1])[1])
-        if len(points) > d + 3 and recognize(design.box, np.array(points), models, 1) is not None:
-            everywhere, built = np.array(points + confirming), [builds(p)[1] for p in confirming]
-            system = recognize(design.box, everywhere, models + built, 1 + len(confirming))
-            if system is not None:
-                return system, [points[-1], *confirming]
-    return None, points[1:] + [design.spread() for _ in range(6 + 3 * d - len(points))]
+        if len(points) <= d + 3 or recognize(design.box, np.array(points), models, 1) is None:
+            continue
+        at_corners = [builds(p)[1] for p in corners]
+        confirming = [points[-1], *corners]
+        everywhere = np.array(points + corners)
+        system = recognize(design.box, everywhere, models + at_corners, len(confirming))
+        if system is not None:
+            return system, confirming
+    while len(points) < most_points:
+        points.append(design.spread())
+    return None, points[1:]
 
 
 def _find_band(builds: Builds, points: list[Point]) -> tuple[float, float]:
@@ -90,11 +98,14 @@ def _measure(rom: System, references: list[Reference], weights: np.ndarray) -> t
 
 def _reduce_affine(builds: Builds, request: Request, unseen: list[Point]) -> Reduction:
     """By the automatic mode, with a check against the builds that only confirmed the system."""
-    result, wanted = reduce_automatically(request).reduction, request.error
-    band, spent = result.band or (0, np.inf), result.factorizations
+    wanted = request.error
+    result = reduce_automatically(request).reduction
+    band = result.band or (0, np.inf)
+    spent = result.factorizations
     goal = min(wanted or result.error_estimate or _USELESS, _USELESS) / SURROGATE_MARGIN
     references = [solve_build(builds, p, band, goal)[0] for p in unseen]
-    references = [x.floored(least_peak(references)) for x in references]
+    least = least_peak(references)
+    references = [reference.floored(least) for reference in references]
     measured, where = _measure(result.rom, references, port_weights(references))
     if wanted and result.converged and measured > wanted:
         # The two checks look at different points, and this one has found a worse.
@@ -123,32 +134,44 @@ def _missed(error: float | None, measured: float, where: Point) -> str:
     return f"{head} reduced model is off by {measured:.1e} of the peak at p = {where.tolist()}."
 
 
+def _warn_of_instability(search: Search, p: Point, verdict: Verdict) -> None:
+    """The warning says whether the model that is built at `p` is to blame."""
+    reference, _ = solve_build(search.builds, p, search.band, _USELESS / 1e3)
+    own_poles = reference.wide.roots().values
+    pole = verdict.unstable[0]
+    if (np.abs(own_poles - pole) < pole.real / 2).any():
+        cause = "The model of `build` has such a pole too."
+    else:
+        cause = "If that of `build` is stable there, lower `error` or widen `band`."
+    message = f"The reduced model is unstable, with poles at {name_poles(verdict)}. {cause}"
+    warn(message, StabilityWarning)
+
+
 def _stability(rom: System, search: Search, points: list[Point]) -> tuple[bool | None, str]:
     """Whether it is stable at all the points and some more, and what else is to be said."""
     if has_loss_factor(search.builds(search.design.centre)[0]):
         return None, LOSS_FACTOR
     verdicts: list[Verdict] = []
     for p in (*points, *search.design.random(_STABILITY_POINTS, 1.1)):
-        verdicts.append(verdict := judge(rom, p[None]))
+        verdict = judge(rom, p[None])
+        verdicts.append(verdict)
         if verdict.stable is None:
             return None, ""
         if len(verdict.unstable):
-            wide = solve_build(search.builds, p, search.band, _USELESS / 1e3)[0].wide.roots().values
-            own = (np.abs(wide - verdict.unstable[0]) < verdict.unstable[0].real / 2).any()
-            cause = "The model of `build` has such a pole too." if own else ""
-            warn(
-                f"The reduced model is unstable, with poles at {name_poles(verdict)}. "
-                + (cause or "If that of `build` is stable there, lower `error` or widen `band`."),
-                StabilityWarning,
-            )
+            _warn_of_instability(search, p, verdict)
             return False, ""
-    stable = all(verdict.stable for verdict in verdicts)
-    return stable, f"stable at {len(verdicts)} parameters, corners included" if stable else MARGINAL
+    if not all(verdict.stable for verdict in verdicts):
+        return False, MARGINAL
+    return True, f"stable at {len(verdicts)} parameters, corners included"
 
 
 def _report(search: Search, choice: Candidate, error: float | None, order: int | None) -> Reduction:
-    builds, design, unseen = search.builds, search.design, search.unseen(choice)
-    rom, bases, middle = choice.fit.system(), choice.bases, builds(design.centre)[0]
+    builds = search.builds
+    design = search.design
+    bases = choice.bases
+    unseen = search.unseen(choice)
+    rom = choice.fit.system()
+    middle = builds(design.centre)[0]
     estimate, where = _measure(rom, unseen, search.weights)
     if estimate > (error or _USELESS):
         advice = "narrow `band` or the box `p`, and check that `build` is smooth in p"
@@ -162,18 +185,21 @@ def _report(search: Search, choice: Candidate, error: float | None, order: int |
         )
     stable, stability = _stability(rom, search, [x.p for x in unseen])
     V, W = (to_device(x[:, : choice.order]) for x in bases.at(search.centre))
-    kept = ", ".join(f"s^{key.factor.exponent:g}" for key in choice.definite)
     p = np.array([x.p for x in search.references[len(design.corners) : choice.fitted_to]])
-    centre = ", ".join(f"{x:.6g}" for x in design.centre)
     facts = {
         "points": f"{len(p)} parameters in the fit, with {builds.factorizations} factorization(s)",
         "stability": stability,
         "builds": str(builds.count),
-        "definiteness": kept and f"kept for the matrices of {kept}",
-        MOVING_BASES: f"V and W change with p, and are given at p = [{centre}]" * bases.move,
     }
+    if choice.definite:
+        kept = ", ".join(f"s^{key.factor.exponent:g}" for key in choice.definite)
+        facts["definiteness"] = f"kept for the matrices of {kept}"
+    if bases.move:
+        centre = ", ".join(f"{x:.6g}" for x in design.centre)
+        facts[MOVING_BASES] = f"V and W change with p, and are given at p = [{centre}]"
     scope = f"at each p, over the band, at {len(unseen)} builds that were not fitted to"
-    if offset := max(x.offset for x in unseen):
+    offset = max(reference.offset for reference in unseen)
+    if offset:
         scope += f", with a damping ratio of {offset:g} added to undamped poles"
     return Reduction(
         remember(with_metadata(rom, given_names(middle)), search.band, design.box, error=estimate),
