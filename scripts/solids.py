@@ -20,7 +20,7 @@ from scipy.sparse.linalg import eigsh
 import jaxmor as jm
 from benchmarks.nonlinear import PARTS, Part, as_system
 from benchmarks.shared import trial
-from jaxmor._model import polynomial_at
+from jaxmor._model import Motion, forces
 
 PERIODS, STEPS = 8, 60
 ROWS = [(name, "kirchhoff") for name in PARTS] + [
@@ -49,7 +49,7 @@ class Small:
     def __init__(self, rom: jm.System):
         parts = jm.to_numpy(jm.System(rom.K, rom.B, rom.C))
         self.M, self.D, K, self.B, self.C = *map(parts.get, "MDK"), parts["B"][:, 0], parts["C"]
-        force = lambda x: K @ x - polynomial_at(rom, x, jnp.zeros(1), None)  # noqa: E731
+        force = lambda x: K @ x - forces.force(rom, Motion(x, jnp.zeros(1)))  # noqa: E731
         compiled = map(jax.jit, (force, jax.jacfwd(force)))
         self.force, self.tangent = (lambda x, f=f: np.asarray(f(x)) for f in compiled)
         self.solver = lambda A: np.linalg.inv(A).dot

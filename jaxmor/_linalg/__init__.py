@@ -1,5 +1,6 @@
 """Matrices: their storage, their solvers, and sweeps of many solves. It knows no system."""
 
+from .elimination import eliminate
 from .jacobian import LONGEST_ROW, Coloured, blank_jacobian, sparse_jacobian
 from .plan import Plan, plan_sweep
 from .reading import MatrixLike, as_matrix, assembled, sparse_entries

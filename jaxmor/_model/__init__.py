@@ -14,7 +14,6 @@ from .equations import (
     forms_of,
     given_names,
     names_of,
-    polynomial_at,
     read_parameters,
     remember,
     replaced,
@@ -27,6 +26,7 @@ from .equations import (
 )
 from .expansion import expanded, from_rhs, keeps_rhs
 from .fit import FitBasis, Fitted, centred, fitted, stretched
+from .forces import ForceKernel, Motion, Terms, coloured_tangent, force, tangent
 from .functions import UserFunction, as_pytree, inspect_function
 from .hysteresis import LOSS_FACTOR, has_loss_factor
 from .metadata import Names, Validity, with_slack
@@ -56,6 +56,7 @@ from .sums import MatrixSum, PowerOfS, affine, as_sum, power_blocks, structured,
 from .system import System, about_rest, check_system, read_system, rebuild
 from .terms import (
     MAX_DEGREE,
+    STRIDE,
     Elements,
     Form,
     Hadamard,

@@ -217,20 +217,3 @@ def factor_at(
 ) -> Factorization:
     values = evaluate(system.K.coefficients, s, p)
     return factorize(system._solver, system.K.matrices, values.astype(jnp.result_type(values, s)))
-
-
-def polynomial_at(
-    system: Equations,
-    x: Inexact[Array, " n"],
-    u: Inexact[Array, " m"],
-    p: Float[Array, " d"] | None,
-    v: Inexact[Array, " n"] | None = None,
-) -> Inexact[Array, " n"]:
-    """The sum of all terms in H and N. The velocity `v` is needed if `uses_velocity`."""
-    total = jnp.zeros_like(x)
-    for term in system.H:
-        total = total + term.apply([x] * term.degree, p, None if v is None else [v])
-    for j, terms in enumerate(system.N):
-        for term in terms:
-            total = total + u[j] * term.apply([x] * term.degree, p)
-    return total

@@ -248,9 +248,9 @@ def from_rhs(
         raise TypeError("`from_rhs` finds a sparsity pattern, so call it outside `jit` and `grad`.")
     degree = read_degree(degree)
     at = _Equilibrium(
-        as_vector(x0, "x0", real=True),
-        as_vector(u0, "u0", real=True),
-        None if p is None else as_vector(p, "p", real=True),
+        np.asarray(as_vector(x0, "x0", real=True)),
+        np.asarray(as_vector(u0, "u0", real=True)),
+        None if p is None else np.asarray(as_vector(p, "p", real=True)),
     )
     rhs = _RightHandSide(freeze(f, at, len(at.x), "`f(x, u, p)`"), name_of(f), degree)
     parts = _parts_by_parameter(at)

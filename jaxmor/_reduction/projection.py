@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import NamedTuple, TypeVar, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +11,7 @@ from jaxtyping import Array, Float, Inexact, Int
 from .._linalg import Dense, Matrix
 from .._model import (
     Coefficient,
+    Form,
     MatrixSum,
     System,
     Term,
@@ -119,24 +119,30 @@ def realize(
         cheaply: store the terms for a few simulations, and not for the user.
     """
     check_order(system, V.shape[1])
-    V, W = cast(Array, V), cast(Array, W)
     if linear is None:
-        K, B, C = system.K.project(W, V), system.B.project(W, None), system.C.project(None, V)
-        D = system.D
+        parts = project_linear(system, V, W, count)
     else:
-        K, B, C, D = linear.K, linear.B, linear.C, linear.D
+        parts = {name: getattr(linear, name) for name in "KBCD"}
+
+    def projected(form: Form) -> Form | Sequence[Form]:
+        return (form.project_cheaply if cheaply else form.project)(cast(Array, V), cast(Array, W))
+
+    rom = rebuild(system, projected, **parts)
+    return Realization(rom if sampling is None else hyperreduce(rom, sampling), V, W)
+
+
+def project_linear(
+    system: System, V: Basis, W: Basis, count: int | Int[Array, ""] | None = None
+) -> dict[str, MatrixSum]:
+    """The projected K, B and C by name. `count` is as in `realize`."""
+    V, W = cast(Array, V), cast(Array, W)
+    K = system.K.project(W, V)
     if count is not None and (is_traced(count) or count < V.shape[1]):
         xp = namespace(K, count)
-        padding, blocks = (
-            xp.diag(xp.arange(V.shape[1]) >= count),
-            (xp.asarray(m.data) for m in K.matrices),
-        )
-        padded = tuple(Dense(to_device(x + padding * x[0, 0])) for x in blocks)
-        K = eqx.tree_at(lambda total: total.matrices, K, padded)
-    rom = rebuild(
-        system, lambda x: (x.project_cheaply if cheaply else x.project)(V, W), K=K, B=B, C=C, D=D
-    )
-    return Realization(rom if sampling is None else hyperreduce(rom, sampling), V, W)
+        idle = xp.diag(xp.arange(V.shape[1]) >= count)
+        blocks = (xp.asarray(matrix.data) for matrix in K.matrices)
+        K = MatrixSum(K.coefficients, tuple(Dense(to_device(x + idle * x[0, 0])) for x in blocks))
+    return {"K": K, "B": system.B.project(W, None), "C": system.C.project(None, V)}
 
 
 def _shifted(

@@ -15,8 +15,8 @@ from .periodic import (
     without_damping,
 )
 from .problem import time_order
-from .signals import SignalLike
-from .simulate import check_simulable, outputs_or_nan, simulate, trajectory
+from .signals import Exponentials, SignalLike
+from .simulate import check_simulable, outputs_or_nan, simulate, trajectories
 from .solution import Solution
 from .steady import linearize
 from .steppers import Runs, run_vibrations, vibrates

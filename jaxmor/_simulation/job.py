@@ -2,12 +2,14 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
+from jaxtyping import Array, PyTree
 
 from .._model import System
 from .._support import AnyArray, epsilon, on_cpu, quick_jit
@@ -96,3 +98,19 @@ def run_alone(job: SimulationInputs, p: AnyArray) -> tuple[RawSolution, Array | 
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             return _run_fused(dataclasses.replace(job, plan=job.plan._replace(fused=True)), p)
     return run_job(job, p)
+
+
+def _run_row(job: SimulationInputs, row: PyTree[AnyArray], run: Callable = _run) -> RawSolution:
+    u, ts, start, p = row
+    return run(dataclasses.replace(job, u=u, ts=ts, start=start), p)[0]
+
+
+_run_rows = jax.jit(jax.vmap(_run_row, (None, 0)))
+
+
+def run_side_by_side(job: SimulationInputs, rows: PyTree[AnyArray]) -> RawSolution:
+    """One run for each row of `(u, ts, start, p)`, in place of the job's own."""
+    if len(rows[-1]) > 1:
+        return _run_rows(job, rows)
+    alone = _run_row(job, jax.tree.map(lambda x: x[0], rows), run_alone)
+    return jax.tree.map(lambda x: np.asarray(x)[None], alone)

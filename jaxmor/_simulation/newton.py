@@ -14,9 +14,9 @@ from .._linalg import magnitude
 from .._support import Scalar, epsilon
 
 
-def peak(values: Array) -> Float[Array, ""]:
+def peak(values: Array, axis: int | None = None) -> Float[Array, "*rest"]:
     # A maximum is not sure to carry a NaN through.
-    return jnp.where(jnp.isnan(values), jnp.inf, magnitude(values)).max()
+    return jnp.where(jnp.isnan(values), jnp.inf, magnitude(values)).max(axis)
 
 
 class Iteration(NamedTuple):
@@ -35,9 +35,16 @@ def iterate(
     limit: int | Array,
     slowest: float,
 ) -> Iteration:
-    """Subtract corrections until the error left is below `tol`, or they shrink too slowly."""
+    """Subtract corrections until the error left is below `tol`, or they shrink too slowly.
 
-    def proceed(it: Iteration) -> Array:
+    Args:
+        size: takes a correction and the corrected x, and gives the size of each.
+        limit: the most corrections. If it is a vector, the last axis of x holds so many
+            independent problems, and `size` gives a vector too.
+    """
+    problems = jnp.shape(limit)
+
+    def proceeds(it: Iteration) -> Array:
         return ~it.converged & (it.taken < limit) & (it.rate < slowest)
 
     def improve(it: Iteration) -> Iteration:
@@ -50,7 +57,17 @@ def iterate(
         noise = (rate >= 0.5) & (change <= epsilon() ** 0.7 * scale)
         converged = ((left <= tol * scale) | noise) & (change < jnp.inf)
         x = jnp.where((rate < slowest) | (rate < 1) | converged, it.x - step, it.x)
-        return Iteration(x, change, rate, it.taken + 1, converged)
+        improved = Iteration(x, change, rate, it.taken + 1, converged)
+        if not problems:
+            return improved
+        is_open = proceeds(it)
+        return jax.tree.map(lambda new, old: jnp.where(is_open, new, old), improved, it)
 
-    start = Iteration(x, jnp.array(jnp.inf), jnp.array(0.0), jnp.array(0), jnp.array(False))
-    return jax.lax.while_loop(proceed, improve, start)
+    start = Iteration(
+        x,
+        change=jnp.full(problems, jnp.inf),
+        rate=jnp.zeros(problems),
+        taken=jnp.zeros(problems, int),
+        converged=jnp.zeros(problems, bool),
+    )
+    return jax.lax.while_loop(lambda it: proceeds(it).any(), improve, start)

@@ -15,7 +15,15 @@ from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
 from .._linalg import Dense, Matrix
 from .._model import Coefficient, MatrixSum, System, factor_at
-from .._support import complex_dtype, derivatives, epsilon, one_kernel, real_dtype
+from .._support import (
+    AnyArray,
+    complex_dtype,
+    derivatives,
+    epsilon,
+    namespace,
+    one_kernel,
+    real_dtype,
+)
 from .signals import Signal, irregular, sample
 
 T = TypeVar("T")
@@ -64,7 +72,7 @@ def freeze(tree: T, gain: Callable[[Coefficient], Array | None]) -> T:
         if not isinstance(c, Coefficient) or (scale := gain(c)) is None:
             return c
         functions = tuple(f for f in c.functions if f.uses_s)
-        return Coefficient(jnp.asarray(scale), (), c.power, c.alpha, c.tau, functions)
+        return Coefficient(namespace(scale).asarray(scale), (), c.power, c.alpha, c.tau, functions)
 
     return jax.tree.map(frozen, tree, is_leaf=lambda c: isinstance(c, Coefficient))
 
@@ -148,8 +156,8 @@ class TimeProblem(eqx.Module):
         return sample(lambda t: derivatives(history, t, levels), times).astype(self.z0.dtype)
 
 
-def at_parameters(system: System, p: Array) -> System:
-    return freeze(system, lambda c: c.gain(p))
+def at_parameters(tree: T, p: AnyArray) -> T:
+    return freeze(tree, lambda c: c.gain(p))
 
 
 def pose_problem(

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Complex, Float, Inexact
 
 from .._support import AnyArray, Numbers, Snapshot, as_numbers, quick_jit, real_dtype, stopped
 
@@ -46,7 +46,17 @@ class Constant(eqx.Module):
         return self.value
 
 
-Signal = TimeFunction | PiecewiseLinear | Constant
+class Exponentials(eqx.Module):
+    """Entry `j` is the real part of `sum(weights[j] * exp(rates[j] t))`."""
+
+    weights: Complex[AnyArray, "width terms"]
+    rates: Complex[AnyArray, "width terms"]
+
+    def __call__(self, t: Float[Array, ""]) -> Float[Array, " width"]:
+        return (self.weights * jnp.exp(self.rates * t)).real.sum(axis=1)
+
+
+Signal = TimeFunction | PiecewiseLinear | Constant | Exponentials
 
 
 def sample(signal: Callable[[Array], Array], times: Array) -> Inexact[Array, "*times width"]:

@@ -1,12 +1,12 @@
 """Time simulation of full and reduced models."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float, Inexact
 
 from .._linalg import Plan, plan_sweep, sweep
 from .._model import (
@@ -37,10 +37,10 @@ from .._support import (
     warn_if,
 )
 from . import arguments
-from .job import SimulationInputs, run_alone, run_job
+from .job import SimulationInputs, run_alone, run_job, run_side_by_side
 from .pattern import with_jacobian_pattern
 from .plan import StepPlan, check_solver, make_plan
-from .signals import SignalLike, read_input, values_taken
+from .signals import Signal, SignalLike, read_input, values_taken
 from .solution import RawSolution, Solution, check_run
 from .stiffness import nonstiff_plan
 
@@ -179,28 +179,28 @@ def check_simulable(system: System, x0: Numbers | None) -> None:
     arguments.read_start(system, x0, None, None)
 
 
-def trajectory(
+def trajectories(
     system: System,
-    u: SignalLike,
-    ts: np.ndarray,
-    p: np.ndarray,
-    x0: np.ndarray | None,
+    u: Signal,
+    ts: Float[np.ndarray, "runs times"],
+    p: Float[np.ndarray, "runs d"],
+    x0: Inexact[np.ndarray, "runs n"] | None,
     rtol: float,
     most: int,
-) -> tuple[Array, Array, Array]:
-    """The outputs, the states and the number of steps of a small model; NaN if the run fails.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The outputs, the states and the number of steps of several runs of a small model.
 
-    One program serves all spans of time.
+    The arrays of `u` have a row for each run too. One program serves all spans of time, and a run
+    that fails has NaN.
     """
-    plan = make_plan(system, ts, None, most, None, True, None)._replace(estimate=False)
-    plan = plan._replace(slots=plan.slots and plan.steps + 1)
-    u, start = read_input(u, ts, system.n_inputs), arguments.read_start(system, x0, None, None)
+    plan = make_plan(system, ts[0], None, most, None, True, None)._replace(estimate=False)
+    if plan.slots:
+        plan = plan._replace(slots=plan.steps + 1)
     accuracy = None, np.asarray(max(rtol, 100 * epsilon()), real_dtype()), None
-    job = SimulationInputs(
-        system, u, ts.astype(real_dtype()), start, accuracy, None, None, plan, True
-    )
-    run = run_alone(job, p.astype(real_dtype()))[0]
-    return run.y, cast(Array, run.x), run.steps
+    job = SimulationInputs(system, None, None, None, accuracy, None, None, plan, True)
+    rows = u, ts.astype(real_dtype()), (x0, None, None), p.astype(real_dtype())
+    run = jax.device_get(run_side_by_side(job, rows))
+    return run.y, run.x, run.steps
 
 
 def _execute(job: SimulationInputs, p: Any, eager: bool) -> tuple[RawSolution, Array | None]:

@@ -8,14 +8,16 @@ from .._linalg import Dense, Matrix, factorize
 from .._model import (
     Coefficient,
     MatrixSum,
+    Motion,
     System,
     as_sum,
     evaluate,
-    polynomial_at,
+    force,
     read_parameters,
     read_system,
     rebuild,
     solver_of,
+    tangent,
     terms_of,
     uses_velocity,
 )
@@ -23,7 +25,7 @@ from .._support import Numbers, as_real, epsilon, fail_if, norm
 from .newton import iterate, peak
 from .pattern import with_jacobian_pattern
 from .problem import at_parameters
-from .steppers import Point, dense_jacobian, host_of, jacobian_like
+from .steppers import host_of, jacobian_like
 
 _ITERATIONS, _SLOWEST_RATE = 12, 0.75
 """A step of the load that converges more slowly may have left the branch, and is halved."""
@@ -34,15 +36,15 @@ _LARGEST_CORRECTION = 0.5
 
 def _tangent(system: System, x: Array, u: Array, by_velocity: bool = False) -> Matrix:
     """The Jacobian of the terms, stored as the matrix of K that has room for it."""
-    at = Point(x, u, jnp.zeros_like(x))
+    at = Motion(x, u, jnp.zeros_like(x))
     if system.solver == "dense":
-        return Dense(dense_jacobian(system, *at, by_velocity))
+        return Dense(tangent(system, at, by_velocity=by_velocity))
     host = system.K.matrices[host_of(system.K.matrices)]
     return host.with_data(jacobian_like(host, system, at, by_velocity))
 
 
 def _imbalance(system: System, x: Array, u: Array) -> Array:
-    terms = polynomial_at(system, x, u, None, jnp.zeros_like(x))
+    terms = force(system, Motion(x, u, jnp.zeros_like(x)))
     return system.K.apply(0.0, None, x) - system.B.apply(0.0, None, u) - terms
 
 
@@ -50,9 +52,9 @@ def _correction(system: System, x: Array, u: Array, imbalance: Array) -> Array:
     """Newton's step. Only the `imbalance` carries a derivative, as in the implicit rule."""
     system, x, u = jax.lax.stop_gradient((system, x, u))
     matrices, values = list(system.K.matrices), evaluate(system.K.coefficients, 0.0, None)
-    tangent, host = _tangent(system, x, u), host_of(system.K.matrices)
-    own = matrices[host].dense() if isinstance(tangent, Dense) else matrices[host].data
-    matrices[host] = tangent.with_data(values[host] * own - tangent.data)
+    slope, host = _tangent(system, x, u), host_of(system.K.matrices)
+    own = matrices[host].dense() if isinstance(slope, Dense) else matrices[host].data
+    matrices[host] = slope.with_data(values[host] * own - slope.data)
     factors = factorize(solver_of(system), tuple(matrices), values.at[host].set(1))
     return factors.solve(imbalance[:, None])[:, 0]
 
@@ -102,9 +104,9 @@ def _slopes(system: System, x: Array, u: Array) -> tuple[list[Array], Array, Arr
     x = x - _correction(system, x, u, _imbalance(system, x, u))
     tangents = [_tangent(system, x, u, bool(k)) for k in range(1 + uses_velocity(system))]
     probe, rest = jnp.cos(jnp.arange(len(x)) ** 2.0), jnp.zeros_like(x)
-    exact = jax.jvp(lambda x: polynomial_at(system, x, u, None, rest), (x,), (probe,))[1]
+    exact = jax.jvp(lambda x: force(system, Motion(x, u, rest)), (x,), (probe,))[1]
     size = norm(exact) + norm(system.K.apply(0.0, None, probe))
-    gains = jax.jacfwd(lambda u: polynomial_at(system, x, u, None, rest))(u)
+    gains = jax.jacfwd(lambda u: force(system, Motion(x, u, rest)))(u)
     return [a.data for a in tangents], gains, norm(tangents[0].apply(probe) - exact) / size
 
 

@@ -83,7 +83,8 @@ class Task(Generic[R]):
                         stack.enter_context(setting(value))
                 return function(*arguments)
 
-        self._call = functools.partial(contextvars.copy_context().run, call)
+        context = contextvars.copy_context()
+        self._call: Callable[[], R] = lambda: context.run(call)
         self._future = _pool().submit(self._call)
 
     @property

@@ -16,7 +16,7 @@ from skfem.helpers import dot
 from skfem.models.elasticity import lame_parameters, linear_elasticity
 
 import jaxmor as jm
-from jaxmor._model import polynomial_at
+from jaxmor._model import Motion, forces
 from jaxmor.fem._laws import LAWS
 from reference import relative
 
@@ -107,7 +107,7 @@ def test_large_strains_give_the_stress_of_the_law_and_rotations_none(law, densit
     assert relative(matrices(system)[1], K) < 1e-13
     X = mesh.points[np.unique(mesh.cells[0].data)]
     volume = M.sum() / 3 / STEEL["density"]
-    nonlinear = jax.jit(lambda x: polynomial_at(system, x, jnp.zeros(1), None))
+    nonlinear = jax.jit(lambda x: forces.force(system, Motion(x, jnp.zeros(1))))
 
     def force(F):
         x = (X @ (F - np.eye(3)).T).ravel()
@@ -147,7 +147,7 @@ def test_gradients_by_shape_and_material_match_finite_differences(law):
             degree=1,
         )
         x = np.linspace(0, 0.1, system.order)
-        residual = system.K.apply(0.5, None, x) - polynomial_at(system, x, jnp.zeros(2), None)
+        residual = system.K.apply(0.5, None, x) - forces.force(system, Motion(x, jnp.zeros(2)))
         return x @ residual + (x @ system.B()).sum() + (system.C() @ x).sum()
 
     design, steps = np.array([0.01, 0.3, 0.1, 0.2]), 1e-6 * np.eye(4)

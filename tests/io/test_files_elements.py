@@ -13,7 +13,7 @@ import pytest
 import jaxmor as jm
 from jaxmor._io import provide_functions
 from jaxmor._io.native import functions
-from jaxmor._model import polynomial_at
+from jaxmor._model import Motion, forces
 
 FIXTURE = pathlib.Path(__file__).parent / "fixtures" / "version3_elements.jaxmor"
 Spring = collections.namedtuple("Spring", "k sides")
@@ -47,7 +47,7 @@ def check(system, basis):
     L, p = (np.eye(3) - np.eye(3, k=-1)) @ basis, np.array([0.7])
     exact = L.T @ (1.4 * STIFFNESS * np.sinh(L @ x) + np.tanh(L @ v) * (1 + (basis @ x) ** 2))
     stiffness, damping = system.K(0.0, p), system.K(1j, p).imag
-    rest = polynomial_at(system, jnp.asarray(x), None, p, jnp.asarray(v))
+    rest = forces.force(system, Motion(jnp.asarray(x), None, jnp.asarray(v)), p)
     assert np.allclose(stiffness @ x + damping @ v - rest, exact, rtol=1e-12)
 
 

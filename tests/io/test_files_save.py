@@ -17,7 +17,7 @@ import scipy.sparse as sp
 import jaxmor as jm
 from jaxmor._io.loading import load
 from jaxmor._io.saving import save
-from jaxmor._model.equations import polynomial_at
+from jaxmor._model import Motion, force
 from jaxmor._model.plain.export import to_numpy
 
 n, m, q = 4, 2, 3
@@ -255,7 +255,7 @@ def test_version_1_file():
     np.testing.assert_allclose(system.D(s, p), [[4, 5]])
     H = np.arange(27.0).reshape(3, 9) @ kron(x, x) + F @ ((T @ x) * x * x) + square(x) + p[0] * x**2
     N = 2 * (T @ x + x**2) + 3 * p[1] * np.array([x[2], 0, 0])
-    found = jax.jit(polynomial_at)(system, x, np.array([2.0, 3]), p)
+    found = jax.jit(force)(system, Motion(x, np.array([2.0, 3])), p)
     np.testing.assert_allclose(found, H + N)
     assert (system.solver, system.n_parameters) == ("sparse", 2)
 

@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import jaxmor as jm
-from jaxmor._model import about_rest, polynomial_at
+from jaxmor._model import Motion, about_rest, force
 from jaxmor._model.terms.elements import form as forms
 from jaxmor._model.terms.elements.degrees import polynomial_degree
 from jaxmor._reduction.hyperreduction.elements import sparse_weights
@@ -60,11 +60,8 @@ def test_a_polynomial_gives_exact_tensors_in_any_chunks(given, monkeypatch):
     assert ours.keys() == theirs.keys() >= {"H2", "H3"}
     for key in ours:
         assert abs(ours[key] - theirs[key]).max() <= 1e-12 * abs(theirs[key]).max()
-    force = jax.jit(polynomial_at)
-    assert (
-        relative(*(force(about_rest(x), V[:, 0], np.zeros(1), None) for x in (system, known)))
-        < 1e-13
-    )
+    at = Motion(V[:, 0], np.zeros(1))
+    assert relative(*(jax.jit(force)(about_rest(x), at) for x in (system, known))) < 1e-13
 
 
 def test_two_bases_give_the_tensors_of_an_energy_and_data_has_a_gradient():

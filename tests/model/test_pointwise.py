@@ -12,7 +12,7 @@ from scipy.integrate import solve_ivp
 
 import jaxmor as jm
 from benchmarks.exported import Compiled, refined
-from jaxmor._model import polynomial_at
+from jaxmor._model import Motion, forces
 from reference import relative
 
 RANDOM = np.random.default_rng(0)
@@ -40,7 +40,7 @@ def by_scipy(u, p):
 
 def force(system, x, p):
     """The whole right-hand side at rest input, however it is split."""
-    return polynomial_at(system, x, np.zeros(1), p) - system.K(0.0, p) @ x
+    return forces.force(system, Motion(x, np.zeros(1)), p) - system.K(0.0, p) @ x
 
 
 def test_the_slope_joins_K_once_and_the_taylor_terms_are_the_kernels():

@@ -35,10 +35,10 @@ def worst(rom, inputs=INPUTS):
 
 
 def test_the_error_at_an_amplitude_is_true_and_no_full_model_is_run(monkeypatch):
-    orders, original = set(), runs.trajectory
-    monkeypatch.setattr(runs, "trajectory", lambda *x: orders.add(x[0].order) or original(*x))
+    orders, original = set(), runs.trajectories
+    monkeypatch.setattr(runs, "trajectories", lambda *x: orders.add(x[0].order) or original(*x))
     reduction = jm.reduce(jm.examples.diode_ladder(400), order=6, band=BAND, amplitude=5)
-    assert 6 in orders and max(orders) < 30
+    assert min(orders) == 8 and max(orders) <= 32
     # The estimate is for inputs of its own, which are harsher than these.
     assert reduction.error_estimate / 6 < worst(reduction.rom) < reduction.error_estimate < 6e-3
     assert "in time, for inputs of size 5" in repr(reduction) and "small" not in repr(reduction)

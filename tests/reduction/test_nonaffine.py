@@ -145,7 +145,7 @@ def test_a_file_needs_no_function(crossing, tmp_path):
         fit = {key: np.load(archive.open(name)) for key, name in entry.items()}
     x = np.array([np.log(0.9 / np.sqrt(0.98)) / np.log(2) * 2, -0.6])
     terms = np.exp(fit["rates"] @ x) * np.cos(fit["degrees"] * np.arccos(x)).prod(axis=1)
-    assert manifest["version"] == 3 and not manifest["functions"]
+    assert manifest["version"] == 4 and not manifest["functions"]
     assert terms @ fit["weights"] == pytest.approx(float(rom.K.coefficients[1].gain(p)))
 
 

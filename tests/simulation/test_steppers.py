@@ -11,9 +11,10 @@ from scipy.integrate import solve_ivp
 
 import jaxmor as jm
 from jaxmor._linalg import blank_jacobian
+from jaxmor._model import Motion
 from jaxmor._simulation import job
 from jaxmor._simulation.pattern import with_jacobian_pattern
-from jaxmor._simulation.steppers.implicit.jacobians import Point, host_of, jacobian_like
+from jaxmor._simulation.steppers.implicit.jacobians import host_of, jacobian_like
 from jaxmor._support.snapshot import Snapshot
 
 
@@ -131,7 +132,7 @@ def test_the_stepper_gets_the_whole_jacobian(kind):
     )
     host, x = system.K.matrices[host_of(system.K.matrices)], rng.normal(size=n)
     values = jax.jit(jacobian_like, static_argnums=3)(
-        host, system, Point(x, np.array([0.7])), False
+        host, system, Motion(x, np.array([0.7])), False
     )
     found = sp.coo_array((values, host.positions()), shape=(n, n)).toarray()
     expected = l @ ((q @ x)[:, None] * p + (p @ x)[:, None] * q) + 0.7 * q.T

@@ -9,6 +9,7 @@ from .kronecker import kronecker
 from .local import submatrix
 from .monomials import (
     MAX_DEGREE,
+    STRIDE,
     Monomials,
     check_tensor_size,
     monomial_index,

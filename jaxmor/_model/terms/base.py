@@ -75,10 +75,6 @@ class Form(eqx.Module):
         seeds = jnp.asarray(colours == np.arange(count)[:, None], x.dtype)
         return jax.vmap(lambda v: along(lambda x: self.apply([x] * self.degree), v)(x))(seeds)
 
-    def prepared(self) -> "Form":
-        """The same form, with that part of `jacobian` done which does not depend on the state."""
-        return self
-
     @abc.abstractmethod
     def project(self, V: Basis, W: Basis) -> "Form | Sequence[Form]":
         """The form `W.T @ apply([V @ x for x in xs])`, exactly.

@@ -17,6 +17,8 @@ from ..._support import AnyArray, as_count, check_size, is_traced, namespace, to
 from .base import Form, Vectors
 
 MAX_DEGREE = 12
+STRIDE = 8
+"""Padded to a multiple of this order, the models of a search share a few compiled programs."""
 _BATCH_ENTRIES = 2**21
 _HOST_ENTRIES = 2**25
 """A whole tensor up to this size is contracted in NumPy, which compiles nothing."""
@@ -119,8 +121,6 @@ class Monomials(Form):
 
     tensor: Inexact[Array, "n monomials"]
     degree: int = eqx.field(static=True)
-    derivative: Inexact[Array, "n n lower"] | None = None
-    """See `prepared`."""
 
     @property
     def is_real(self) -> bool:
@@ -133,29 +133,31 @@ class Monomials(Form):
     def apply(self, xs: Vectors) -> Array:
         return self.tensor @ self._products(xs)
 
-    def prepared(self) -> "Monomials":
-        if self.degree < 2 or self.derivative is not None:
-            return self
-        return Monomials(self.tensor, self.degree, jnp.asarray(self.differentiated()))
-
     def jacobian(self, x: Array, colours: Int[AnyArray, " n"], count: int) -> Array:
         if self.degree < 2 or is_traced(colours) or not np.array_equal(colours, range(len(x))):
             return super().jacobian(x, colours, count)
         # Differentiating the tensor costs `degree` evaluations, and forward mode would cost n.
         factors = [x[index] for index in monomials(len(x), self.degree - 1)[0].T]
-        return (self.prepared().derivative @ functools.reduce(jnp.multiply, factors)).T  # type: ignore[operator]
+        return jnp.matmul(self.differentiated(), functools.reduce(jnp.multiply, factors)).T
 
     def differentiated(self) -> Inexact[AnyArray, "n n lower"]:
         """The Jacobian's coefficients of the monomials of one degree less."""
         columns, powers = _raised(len(self.tensor), self.degree)
         return namespace(self).asarray(self.tensor)[:, columns] * powers
 
-    def leading(self, r: int) -> "Monomials":
-        """The first r equations, where all but the first r states are zero."""
-        if r == len(self.tensor):
+    def resized(self, order: int) -> "Monomials":
+        """In its first states, where the others are zero, or with further ones that it ignores."""
+        n = len(self.tensor)
+        if order == n:
             return self
-        columns = monomial_index(monomials(r, self.degree)[0].T, len(self.tensor))
-        tensor = namespace(self).asarray(self.tensor)[:r, columns]
+        xp = namespace(self)
+        shared = monomial_index(monomials(min(order, n), self.degree)[0].T, max(order, n))
+        if order < n:
+            return Monomials(to_device(xp.asarray(self.tensor)[:order, shared]), self.degree)
+        tensor = np.zeros(
+            (order, math.comb(order + self.degree - 1, self.degree)), self.tensor.dtype
+        )
+        tensor[:n, shared] = self.tensor
         return Monomials(to_device(tensor), self.degree)
 
     def project(self, V: Array, W: Array) -> Form:

@@ -145,8 +145,11 @@ class Selection:
             return best
         return lower
 
-    def within(self, target: float, start: int = 0) -> Candidate:
-        """The lowest order that meets the target, from a guess; or else the best that was seen."""
+    def within(self, target: float, start: int = 0, known: Candidate | None = None) -> Candidate:
+        """The lowest order that meets the target, from a guess; or else the best that was seen.
+
+        A member that is `known` is not estimated again.
+        """
         self._prunes = False
         self._bound = target
         tried: list[Candidate] = []
@@ -155,7 +158,8 @@ class Selection:
         def suffices(family: NestedBases, order: int) -> bool:
             if order < self._exact_order:
                 return False
-            member = self.member(family, order)
+            is_known = known is not None and known.family is family and known.order == order
+            member = known if known and is_known else self.member(family, order)
             tried.append(member)
             if member.error <= target:
                 admitted = self.admissible(member)
@@ -207,12 +211,13 @@ class Selection:
             worst = self.estimator.search(choice.model)
         return choice._replace(estimate=choice.estimate._replace(worst=worst))
 
-    def checked(self, target: float, start: int = 0) -> Candidate:
+    def checked(self, target: float, start: int = 0, known: Candidate | None = None) -> Candidate:
         """`within`, repeated while a search finds more than the target, or breaks a constraint."""
         in_box = bool(self.candidates.request.box.size)
         aim = _UNSEEN * target if in_box else target
         for _ in range(_SEARCHES):
-            choice = self.within(aim, start)
+            choice = self.within(aim, start, known)
+            known = None  # A search may add samples.
             if in_box:
                 start = choice.order
             elif start:

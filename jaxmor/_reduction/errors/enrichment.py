@@ -6,14 +6,15 @@ that is what the basis lacks. It is measured by energy, since the stretching tha
 part is tiny as a displacement, and decides the stiffness.
 """
 
+import dataclasses
 import functools
 
 import jax
 import numpy as np
-from jaxtyping import Float, Inexact
+from jaxtyping import Array, Float, Inexact
 
-from ..._model import System, forms_of, polynomial_at, terms_of, uses_velocity
-from ..._support import core_count, norm, quick_jit, ratio
+from ..._model import Motion, System, Terms, force, forms_of, terms_of, uses_velocity
+from ..._support import norm, quick_jit, ratio
 from ..hyperreduction import RowSampling
 from ..projection import Realization, realize
 from ..sampling import SamplingDomain
@@ -31,8 +32,8 @@ _SETTLED = 0.005
 
 
 @quick_jit()
-def _forces(system: System, *rows: jax.Array) -> jax.Array:
-    return jax.lax.map(lambda row: polynomial_at(system, *row), rows)
+def _forces(terms: Terms, at: Motion, p: Array) -> Array:
+    return jax.lax.map(lambda row: force(terms, *row), (at, p))
 
 
 def has_costly_terms(system: System) -> bool:
@@ -44,8 +45,9 @@ def has_costly_terms(system: System) -> bool:
     return any(x.is_costly and (second_order or not x.is_polynomial) for x in forms_of(system))
 
 
-def _extended(basis: np.ndarray, rows: np.ndarray, count: int) -> np.ndarray:
-    """The orthonormal `basis`, and what the first of the rows hold beyond it, up to `count`."""
+def _orthonormal(rows: Rows, count: int) -> Rows:
+    """A basis of at most `count` vectors, from the first rows that each add something."""
+    basis = np.zeros((0, rows.shape[1]))
     for row in ratio(rows, norm(rows, 1)[:, None]):
         if len(basis) < count:
             basis = np.vstack([basis, new_directions(basis, row[None], 1e-9)])
@@ -62,7 +64,7 @@ class EnrichedModel:
 
     small: Realization
     sampling: RowSampling
-    """Both are set by `widen`."""
+    """Both are set by `adopt`."""
 
     def __init__(
         self,
@@ -71,16 +73,24 @@ class EnrichedModel:
         reserve: Inexact[np.ndarray, "count n"],
         scales: np.ndarray | None,
     ):
-        self.surrogate, self.domain, self._scales = surrogate, domain, scales
+        self.surrogate = surrogate
+        self.domain = domain
         self.system = surrogate.full.system
         self.is_costly = has_costly_terms(self.system)
         self.is_structure = self.is_costly and surrogate.full.oscillates
-        self.V, self._reserve = reserve[:0], reserve
+        self.V = reserve[:0]
         """The basis, as rows."""
+        self._reserve = reserve
+        self._scales = scales
 
     @property
     def order(self) -> int:
         return len(self.V)
+
+    @property
+    def rows(self) -> Rows:
+        """The basis, which is orthonormal in the surrogate's coordinates."""
+        return self.coordinates(self.V)
 
     def load_count(self, wanted: int) -> int:
         """How many loads `lacking` can take."""
@@ -90,96 +100,79 @@ class EnrichedModel:
         basis = self.surrogate.model.bases[0]
         return (vectors / basis.scale) @ basis.rows.T
 
-    def widened(self, rows: Rows, width: int) -> ProjectedModel | None:
-        """With the first of these rows, up to the order `width`; `None` if they add nothing."""
-        model = self.surrogate.model
-        every = np.vstack([self.coordinates(self.V), rows, self.coordinates(self._reserve)])
-        basis = _extended(np.zeros((0, model.order)), every, width)
-        return model.restrict(basis, basis) if len(basis) > self.order else None
+    def spanned(self, rows: Rows, order: int) -> ProjectedModel:
+        """The linear model on the first of these rows, and then of the reserve, up to `order`."""
+        basis = _orthonormal(np.vstack([rows, self.coordinates(self._reserve)]), order)
+        return self.surrogate.model.restrict(basis, basis)
 
-    def widen(self, wide: ProjectedModel, sampling: RowSampling) -> None:
-        self.small = wide.realize(sampling, cheaply=True, terms=self.system)
-        self.V, self.sampling = np.asarray(self.small.V).T, sampling
+    def adopt(self, wide: ProjectedModel, sampling: RowSampling) -> None:
+        """Become this model, with the full one's terms."""
+        self.small = wide.realize(sampling, cheaply=True)
+        self.V = np.asarray(self.small.V).T
+        self.sampling = sampling
 
     def within(self, rows: Rows) -> Rows:
         """What the basis holds of these rows."""
-        own = self.coordinates(self.V)
+        own = self.rows
         return rows @ own.T @ own
 
     def narrowed(self, model: ProjectedModel, sampling: RowSampling | None) -> Realization:
         """A Galerkin model within this one, whose terms come from this one's and not the mesh."""
         V = np.ascontiguousarray(model.bases[0].vectors(np.eye(model.order)).T)
-        mix = self.coordinates(self.V) @ self.coordinates(V.T).T
+        mix = self.rows @ self.coordinates(V.T).T
         rom = realize(self.small.system, mix, mix, sampling, linear=model.linear_system()).system
         return Realization(rom, V, V)
 
     def forces(
         self,
-        motion: Inexact[np.ndarray, "2 count r"],
+        x: Inexact[np.ndarray, "count r"],
+        v: Inexact[np.ndarray, "count r"],
         u: Inexact[np.ndarray, "count m"],
         p: Float[np.ndarray, "count d"],
     ) -> Inexact[np.ndarray, "count n"]:
-        """The full model's nonlinear force at these states and velocities."""
+        """The full model's nonlinear force at these reduced states and velocities."""
         full = self.surrogate.full
         if not terms_of(self.system):
             return np.zeros((len(u), full.n))
-        x, *v = motion[: 1 + uses_velocity(self.system)] @ self.V
-        force = functools.partial(_forces, self.system)
-        found = in_batches(force, (x, u, p, *v), full.batch, threads=self.is_costly)
-        return np.nan_to_num(found, posinf=0, neginf=0)
-
-    def _absorb(self, loads: ForceLoads, count: int) -> None:
-        """Add to the surrogate the leading directions of K^-1 times its residuals."""
-        surrogate, model, full = self.surrogate, self.surrogate.model, self.surrogate.full
-        phases = np.exp(2j * np.pi * np.random.default_rng(0).uniform(size=len(loads.s)))
-        x = model.bases[0].lift(loads.respond(model).T * phases)
-        residuals = (loads.forces * (loads.weights * phases)).real
-        residuals -= full.apply(False, full.kappa(loads.s, loads.p), x, real=True)
-        shift = min(surrogate.factors.held, key=lambda x: (x.s.imag != 0, abs(x.s)))
-        lacking = shift.factors.solve(residuals, False, core_count()).real
-        # With `K z = r`, the products `z · r` are those in the energy norm.
-        products = lacking.T @ residuals
-        energies, mix = np.linalg.eigh(products + products.T)
-        leading = lacking @ mix[:, np.argsort(-np.abs(energies))[:count]]
-        surrogate.basis.extend(False, leading)
+        at = Motion(x @ self.V, u, v @ self.V if uses_velocity(self.system) else None)
+        of_batch = functools.partial(_forces, Terms(self.system.H, self.system.N))
+        found = in_batches(of_batch, (at, p), full.batch, threads=self.is_costly)
+        return np.nan_to_num(found, copy=False, posinf=0, neginf=0)
 
     def _missed(self, loads: ForceLoads) -> Rows:
         """What the surrogate's responses hold beyond this model's."""
-        model, own = self.surrogate.model, self.coordinates(self.V)
+        model = self.surrogate.model
+        own = self.rows
         return loads.respond(model) - loads.respond(model.restrict(own, own)) @ own
 
-    def _settle(self, loads: ForceLoads, count: int, rounds: int) -> None:
-        """Grow the surrogate until its own error is a small part of what this model misses.
-
-        Rounding brings in modes that the loads do not excite, such as the antisymmetric ones of a
-        symmetric part. Until they have converged, they mix with the others near a resonance, and
-        a basis from such responses has false resonances of its own.
-        """
-        for _ in range(rounds - 1):
-            before = self._missed(loads)
-            self._absorb(loads, count)
-            now = self._missed(loads)
-            change = now - np.pad(before, ((0, 0), (0, now.shape[1] - before.shape[1])))
-            if norm(change) <= _SETTLED * norm(now):
-                return
-        self._absorb(loads, count)
+    def _refine_surrogate(self, loads: ForceLoads, goal: float, count: int, rounds: int) -> None:
+        """By up to `count` vectors in each round."""
+        if not self.is_structure:
+            self.surrogate.refine(loads, goal, count * rounds)
+            return
+        # One factorization serves a structure's whole band, and inner iterations cost more.
+        loads = dataclasses.replace(loads, by_energy=count)
+        self.surrogate.refine(loads, goal, count)
+        if rounds > 1:
+            # Rounding brings in modes that the loads do not excite, such as the antisymmetric ones
+            # of a symmetric part. Until they have converged, they mix with the others near a
+            # resonance, and a basis from such responses has false resonances of its own.
+            missed = norm(self._missed(loads), 1).max()
+            self.surrogate.refine(loads, max(_SETTLED * missed, 1e-14), count * (rounds - 1))
 
     def lacking(self, loads: ForceLoads, goal: float, count: int, rounds: int) -> Rows:
         """The directions that this model lacks most, in turn by mass and by energy.
 
         Before that, the surrogate gains up to `2 * count` vectors in each of these rounds.
         """
-        if self.is_structure:
-            # One factorization serves a structure's whole band, and inner iterations cost more.
-            self._settle(loads, 2 * count, rounds)
-        else:
-            self.surrogate.refine(loads, goal, 2 * count * rounds)
+        self._refine_surrogate(loads, goal, 2 * count, rounds)
         model = self.surrogate.model
-        rest = real_rows(self._missed(loads), model.full.system)
-        if np.linalg.norm(rest, axis=1).max() < 1e-12:
-            return rest[:0]
-        measures = [self._scales, energy_scales(model, self.domain)][self.is_structure :]
-        rest = compressed(rest)
-        sets = [family_of(model, scales, rest, None).dominant.right for scales in measures]
-        length = min(map(len, sets))
-        return np.stack([rows[:length] for rows in sets], axis=1).reshape(-1, model.order)
+        missed = real_rows(self._missed(loads), self.system)
+        if np.linalg.norm(missed, axis=1).max() < 1e-12:
+            return missed[:0]
+        missed = compressed(missed)
+        by_energy = family_of(model, energy_scales(model, self.domain), missed, None).dominant.right
+        if self.is_structure:
+            return by_energy
+        by_mass = family_of(model, self._scales, missed, None).dominant.right
+        return np.array([row for pair in zip(by_mass, by_energy) for row in pair])

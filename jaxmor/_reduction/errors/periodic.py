@@ -92,7 +92,7 @@ class PeriodicReference(Reference):
         self._worst = 0
         """The orbit that the last widening changed most."""
         self._pointwise = np.inf
-        self._widen(np.zeros((0, self.surrogate.basis.size)), order)
+        self._widen(model.rows, order)
 
     @property
     def _sampling_error(self) -> float:
@@ -189,7 +189,7 @@ class PeriodicReference(Reference):
         sizes = np.linalg.norm(X, axis=(1, 2))
         X = X[random.choice(len(X), count, p=sizes / sizes.sum())]
         waves = np.exp(2j * np.pi * random.uniform(size=(count, 1)) * np.arange(X.shape[1]))
-        return (waves[:, None] @ X)[:, 0].real @ self.model.coordinates(self.model.V)
+        return (waves[:, None] @ X)[:, 0].real @ self.model.rows
 
     def _force_harmonics(self, orbits: Orbits) -> Complex[np.ndarray, "k h+1 n"]:
         """Of the full model's nonlinear force. Aliases do no harm to a mere direction."""
@@ -200,7 +200,8 @@ class PeriodicReference(Reference):
         drive = np.zeros(self.model.system.n_inputs) if drive is None else drive
         u = np.tile((waves[:, 1:2] * drive).real, (len(orbits.omega), 1))
         p = np.tile(self._p, (len(u), 1))
-        forces = self.model.forces(motion.reshape(2, len(u), -1), u, p)
+        x, v = motion.reshape(2, len(u), -1)
+        forces = self.model.forces(x, v, u, p)
         analysis = waves.T.conj() * np.where(k, 2, 1)[:, None] / len(waves)
         return analysis @ forces.reshape(len(orbits.omega), len(waves), -1)
 

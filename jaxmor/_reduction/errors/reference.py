@@ -5,22 +5,20 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from ..._model import terms_of
+from ..._model import STRIDE, terms_of
+from ..._support import norm, ratio
 from ..projection import Realization, mass_matrix
-from ..sampling import SAMPLES, SamplingDomain, make_probes
-from ..surrogate import PORT_MARGIN, ForceLoads, ProjectedModel, Surrogate
-from ..truncation import highest_order, real_rows
+from ..sampling import SAMPLES, Probe, make_probes
+from ..surrogate import PORT_MARGIN, ForceLoads, ProjectedModel
+from ..truncation import compressed, energy_scales, family_of, highest_order
 from .enrichment import EnrichedModel, Rows
-from .runs import STRIDE, ProbeRunner, Trajectory
+from .runs import ProbeRunner, Trajectory
 from .widening import Reference
 
-_WIDEST_STRUCTURE, _WIDEST, _WIDEST_LINEAR = 56, 130, 400
-"""Beyond these orders, the probes take longer than anyone would wait."""
 _WIDENING = 1.45
+"""The factor on the order, for a model whose terms cost little."""
 _STEPS = 20_000
 """A probe that needs more is taken to blow up."""
-_LOADS, _COSTLY_LOADS = 400, 96
-"""How many moments of the probes lend their forces to one widening."""
 _LEAST_PEAK = 0.1
 """A probe's error is over its own peak, but at least over this share of the highest."""
 
@@ -30,86 +28,84 @@ def over(gaps: np.ndarray, scales: np.ndarray) -> float:
     return float((gaps / scales).max()) if np.isfinite(gaps).all() else np.inf
 
 
+def _widest(model: EnrichedModel) -> int:
+    """Beyond this order, the probes take longer than anyone would wait."""
+    if model.is_structure:
+        return 56
+    return 130 if terms_of(model.system) else 400
+
+
+def _first_order(model: EnrichedModel, order: int) -> int:
+    """From the order that the linear response needs."""
+    if model.is_structure:
+        # More linear vectors than that are of little use to a structure.
+        return min(order + 2, STRIDE + order // 2)
+    return max(order + 8, int(1.5 * order))
+
+
+def _early_samples(count: int, random: np.random.Generator) -> np.ndarray:
+    """Random moments of a probe, where most happens."""
+    return (SAMPLES * random.uniform(size=count) ** 2).astype(int)
+
+
 class TransientReference(Reference):
     """An enriched model, with its motion on each probe.
 
     Args:
-        leading: the first basis, the most important rows first, in the surrogate's coordinates.
-        scales: the weights of the matrices of K in Algorithm 1.
         order: roughly that of the models which it is to judge.
         responsive: the outputs whose linear response is more than rounding noise.
     """
 
     def __init__(
         self,
-        surrogate: Surrogate,
-        domain: SamplingDomain,
+        model: EnrichedModel,
         inputs: Float[np.ndarray, "2 m"] | None,
         x0: Inexact[np.ndarray, "states n"] | None,
         error: float | None,
-        leading: np.ndarray,
-        scales: np.ndarray | None,
         order: int,
         responsive: np.ndarray,
     ):
-        self._responsive, self._each_output, self._error = responsive, error is not None, error
-        full = surrogate.full
-        reserve = surrogate.model.bases[0].vectors(leading)
-        if x0 is not None:
-            surrogate.basis.extend(False, x0.T)
-            reserve = np.vstack([real_rows(x0, full.system), reserve])
-        model = EnrichedModel(surrogate, domain, reserve, scales)
-        self.probes = make_probes(surrogate.model, domain, inputs, x0, model.is_structure)
-        # The steps err far less than this, and alike in both models.
-        self.rtol = float(np.clip((error or 1) / 3, 1e-10, 1e-4))
-        mass = mass_matrix(full.system, domain.anchors[:1])
-        self._runner = ProbeRunner(model.system, self.probes, mass, self.rtol, model.is_costly)
-        widest = (
-            _WIDEST_STRUCTURE
-            if model.is_structure
-            else _WIDEST
-            if terms_of(full.system)
-            else _WIDEST_LINEAR
-        )
-        most = max(min(widest, highest_order(full.system)), order + STRIDE * model.is_costly)
-        super().__init__(model, most)
+        least = order + STRIDE if model.is_costly else order
+        super().__init__(model, max(min(_widest(model), highest_order(model.system)), least))
+        self.probes = make_probes(self.surrogate.model, self.domain, inputs, x0, model.is_structure)
         self.runs: list[Trajectory] = []
-        # More linear vectors than the linear response needs are of little use to a structure.
-        width = (
-            min(order + 2, STRIDE + order // 2)
-            if self.model.is_structure
-            else max(order + 8, int(1.5 * order))
-        )
-        self._widen(model.coordinates(reserve), width + (0 if x0 is None else len(x0)))
+        self.rtol = float(np.clip((error or 1) / 3, 1e-10, 1e-4))
+        """The steps err far less than this, and alike in both models."""
+        self._error = error
+        self._responsive = responsive
+        self._may_exchange = model.is_structure
+        mass = mass_matrix(model.system, self.domain.anchors[:1])
+        self._runner = ProbeRunner(model.system, self.probes, mass, self.rtol, model.is_costly)
+        self._widen(model.rows, _first_order(model, order) + (0 if x0 is None else len(x0)))
 
     @property
     def usable(self) -> list[int]:
-        return [k for k in self._largest_first if self.runs and np.isfinite(self.runs[k].y).all()]
-
-    @property
-    def _largest_first(self) -> list[int]:
-        """Those tend to be the hardest, for the reduced model and for Newton's method."""
-        sizes = [-np.abs(run.x).max() for run in self.runs] if self.model.is_structure else []
-        return np.argsort(sizes or [0] * len(self.probes), kind="stable").tolist()
+        """The probes that could be simulated."""
+        return [k for k, run in enumerate(self.runs) if np.isfinite(run.y).all()]
 
     def _shared(self, peaks: Float[np.ndarray, "probes k"]) -> Float[np.ndarray, "probes k"]:
         """The decays from one state share their peak, and no forced probe's is far below all."""
-        free = [not probe.weights.any() for probe in self.probes]
-        kinds = [np.asarray(x.x0).tobytes() * k for x, k in zip(self.probes, free)]
-        highest = np.array([peaks[[kind == x for x in kinds]].max(axis=0) for kind in kinds])
-        scales = np.where(np.c_[free], highest, np.maximum(peaks, _LEAST_PEAK * highest))
+
+        def kind(probe: Probe) -> bytes | None:
+            return np.asarray(probe.x0).tobytes() if probe.is_free else None
+
+        kinds = list(map(kind, self.probes))
+        scales = np.empty_like(peaks)
+        for k, probe in enumerate(self.probes):
+            highest = peaks[[other == kinds[k] for other in kinds]].max(axis=0)
+            scales[k] = highest if probe.is_free else np.maximum(peaks[k], _LEAST_PEAK * highest)
         return np.where(scales > 0, scales, np.inf)
 
     def peaks(self) -> tuple[Float[np.ndarray, "probes 1"], Float[np.ndarray, "probes q"]]:
         """Of all outputs together, and of each; infinite for one that is only noise."""
         own = np.nan_to_num([np.abs(run.y).max(axis=0) for run in self.runs])
-        counts = self._responsive | (own > self.rtol * self._reach).any(axis=0)
-        return self._shared(own.max(axis=1, keepdims=True)), self._shared(own * counts)
+        is_signal = self._responsive | (own > self.rtol * self._uncancelled).any(axis=0)
+        return self._shared(own.max(axis=1, keepdims=True)), self._shared(own * is_signal)
 
     def scales(self) -> Float[np.ndarray, "probes q"]:
         """What the error of each output is relative to. Each counts alone if `error` was given."""
         overall, own = self.peaks()
-        return np.minimum(overall, own * (PORT_MARGIN if self._each_output else np.inf))
+        return np.minimum(overall, own * (np.inf if self._error is None else PORT_MARGIN))
 
     def run(
         self, small: Realization, which: Sequence[int], most: int
@@ -125,63 +121,108 @@ class TransientReference(Reference):
 
     def states(self) -> dict[int, Inexact[np.ndarray, "samples size"]]:
         """Along each probe that may be learnt from, in the surrogate's coordinates."""
-        rows = self.model.coordinates(self.model.V)
+        rows = self.model.rows
         return {k: self.runs[k].x @ rows for k in self.usable if self.probes[k].seen}
 
     @property
     def _sampling_error(self) -> float:
-        return (self._error or min(self.change, 1e-2)) if self.model.is_costly else self.rtol
+        if not self.model.is_costly:
+            return self.rtol
+        return self._error or min(self.change, 1e-2)
 
     def _snapshots(self, count: int, random: np.random.Generator) -> Rows | None:
-        if not (found := list(self.states().values())):
+        states = list(self.states().values())
+        if not states:
             return None
-        # Most happens early.
-        times = (SAMPLES * random.uniform(size=count) ** 2).astype(int)
-        return np.vstack(found)[SAMPLES * (np.arange(count) % len(found)) + times]
+        probes = np.arange(count) % len(states)
+        return np.array(states)[probes, _early_samples(count, random)]
 
     def _next_order(self) -> int:
         if not self.model.is_costly:
             return int(_WIDENING * self.order)
         # The padding is free, and a tensor's cost grows with the fourth power of the order.
-        return STRIDE * max(2, round(self.order / STRIDE) + 1, round(1.25 * self.order / STRIDE))
+        strides = self.order / STRIDE
+        return STRIDE * max(2, round(strides) + 1, round(1.25 * strides))
+
+    def _all_runs(self, small: Realization, learns: bool) -> list[Trajectory]:
+        runs = dict(self._runner.run(small, range(len(self.probes)), _STEPS, learns))
+        return [runs[k] for k in range(len(self.probes))]
+
+    def _distance(self, others: list[Trajectory]) -> float:
+        """From the model's own runs. A probe that blows up in both is no reason to go on."""
+        distances = []
+        for own, other, scale in zip(self.runs, others, self.scales()):
+            if np.isfinite([own.y, other.y]).any():
+                distances.append(over(own.gaps(other), scale))
+        return max(distances, default=np.inf)
 
     def _move(self, wide: ProjectedModel) -> float:
-        runs = dict(self._runner.run(self.model.small, self._largest_first, _STEPS, learns=True))
-        before, self.runs = self.runs, [runs[k] for k in range(len(self.probes))]
-        # What each output would be if nothing cancelled in it.
+        before = self.runs
+        self.runs = self._all_runs(self.model.small, learns=True)
         states = np.nan_to_num([np.linalg.norm(run.x, axis=1).max() for run in self.runs])
-        self._reach = np.outer(states, np.linalg.norm(wide.ports[1], axis=(0, 1)))
-        # A probe that blows up in both models is no reason to go on.
-        pairs = [
-            x for x in zip(before, self.runs, self.scales()) if np.isfinite([x[0].y, x[1].y]).any()
-        ]
-        return max((over(old.gaps(new), x) for old, new, x in pairs), default=np.inf)
+        self._uncancelled = np.outer(states, np.linalg.norm(wide.ports[1], axis=(0, 1)))
+        """What each output would be if nothing cancelled in it."""
+        return self._distance(before)
+
+    def _exchange(self, lacking: Rows, goal: float) -> bool:
+        """This keeps the order, and with it the compiled programs and their cost.
+
+        Two errors of one sign could cancel in the change. So what dropping the rows does and what
+        adding the others does are measured apart, and both count.
+        """
+        count = self.order - STRIDE
+        if not self._may_exchange or count < STRIDE or len(lacking) < STRIDE or not self.usable:
+            return False
+        states = [self.runs[k].x for k in self.usable]
+        motion = compressed(*(ratio(x, norm(x)) for x in states)) @ self.model.rows
+        wide = self.surrogate.model
+        modes = family_of(wide, energy_scales(wide, self.domain), motion, None).dominant.right
+        kept = modes[:count]
+        narrow = self.model.narrowed(self.model.spanned(kept, len(kept)), None)
+        narrow_runs = self._all_runs(narrow, learns=False)
+        dropped = self._distance(narrow_runs)
+        if not dropped <= goal / 2:
+            return False
+        earlier_change = self.change
+        self._become(self.model.spanned(np.vstack([kept, lacking]), self.order))
+        self.change = dropped + self._distance(narrow_runs)
+        self._may_exchange = self.change < earlier_change / 3
+        return True
 
     def _loads(self) -> ForceLoads | None:
         """The forces at random moments of the probes, each at a frequency that its probe holds."""
-        full, usable = self.surrogate.full, self.usable
-        if not usable:
+        if not self.usable:
             return None
-        random = np.random.default_rng(self.order)
-        count = self.model.load_count(_COSTLY_LOADS if self.model.is_structure else _LOADS)
-        which = random.permutation(np.resize(random.permutation(usable), count))
-        moments = list(zip(which, (SAMPLES * random.uniform(size=count) ** 2).astype(int)))
-        probes, inputs = [self.probes[k] for k in which], [x.inputs() for x in self.probes]
-        motions = {
-            k: (x := self.runs[k].x, np.gradient(x, self.probes[k].ts, axis=0)) for k in usable
-        }
-        motion = np.array([[level[i] for level in motions[k]] for k, i in moments]).swapaxes(0, 1)
-        u, p = np.array([inputs[k][i] for k, i in moments]), np.array([z.p for z in probes])
-        omega = (2 * SAMPLES) ** random.uniform(size=count)
-        omega = omega * random.choice(self.domain.signs, count)
-        s = (1 + (0.02 * np.abs(omega) + 1j * omega)) / np.array([z.span for z in probes])
-        forces = full.drive(False, s, p, u) + self.model.forces(motion, u, p).T
+        full = self.surrogate.full
+        random = np.random.default_rng(self.surrogate.basis.size)
+        count = self.model.load_count(96 if self.model.is_structure else 400)
+        which = random.permutation(np.resize(random.permutation(self.usable), count))
+        samples = _early_samples(count, random)
+        probes = [self.probes[k] for k in which]
+        runs = [self.runs[k] for k in which]
+
+        x = np.array([run.x[i] for run, i in zip(runs, samples)])
+        v = np.array([_velocity(*moment) for moment in zip(runs, probes, samples)])
+        u = np.array([probe.inputs(probe.ts[[i]])[0] for probe, i in zip(probes, samples)])
+        p = np.array([probe.p for probe in probes])
+        # In radians over the probe's span, from one to as many as its samples resolve.
+        phases = (2 * SAMPLES) ** random.uniform(size=count)
+        phases *= random.choice(self.domain.signs, count)
+        s = (1 + 0.02 * np.abs(phases) + 1j * phases) / [probe.span for probe in probes]
+
+        forces = full.drive(False, s, p, u) + self.model.forces(x, v, u, p).T
         if any(probe.x0 is not None for probe in probes):
             # A start from x0 is the force of the terms that hold a derivative.
             starts = np.array([np.zeros(full.n) if z.x0 is None else z.x0 for z in probes]).T
             forces = forces + full.apply(False, full.kappa(s, p) * (full.powers > 0), starts)
-        peaks = np.array([np.linalg.norm(self.runs[k].x, axis=1).max() for k in which])
+        peaks = np.array([np.linalg.norm(run.x, axis=1).max() for run in runs])
         return ForceLoads(s, p, forces).normalized(self.surrogate.model, peaks)
 
     def refine(self, goal: float, least: int = 0) -> bool:
         return super().refine(max(goal, self.rtol / 30), least)
+
+
+def _velocity(run: Trajectory, probe: Probe, sample: int) -> Inexact[np.ndarray, " r"]:
+    before = max(sample - 1, 0)
+    after = min(sample + 1, SAMPLES - 1)
+    return (run.x[after] - run.x[before]) / (probe.ts[after] - probe.ts[before])

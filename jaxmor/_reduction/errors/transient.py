@@ -1,14 +1,13 @@
 """The error of the outputs in time, for large inputs and for initial states."""
 
 import numpy as np
+from jaxtyping import Float
 
 from ..projection import Realization
 from ..surrogate import ProjectedModel
 from .base import ErrorEstimator, Estimate
 from .reference import TransientReference, over
 
-_HARDEST = 8
-"""With costly terms, candidates are compared on so many probes, and the choice is run on all."""
 _MORE_STEPS = 8
 """A model that needs so many times the steps of the reference is taken to blow up."""
 
@@ -25,48 +24,48 @@ class TransientErrorEstimator:
                 "No probe could be simulated: the model seems to blow up. Lower `amplitude` or "
                 "`x0`, or check the signs of its terms."
             )
-        self.reference, self._further = reference, further
-        self._worst_first = reference.usable
-        self._count: int | None = None
-        # A power of two, so that few programs are compiled.
-        steps = _MORE_STEPS * max(run.steps for run in reference.runs) + 2000
-        self._steps = 2 ** int(np.log2(steps))
+        self.reference = reference
         self.last: dict[int, float] = {}
         """The errors of the last model, on each probe that it was run on."""
-        self._gaps: dict[int, np.ndarray] = {}
+        self._further = further
+        self._worst_first = reference.usable
+        self._gaps: dict[int, Float[np.ndarray, " q"]] = {}
+        steps = _MORE_STEPS * max(run.steps for run in reference.runs) + 2000
+        # A power of two, so that few programs are compiled.
+        self._steps = 2 ** int(np.log2(steps))
 
-    def on_probes(
-        self, small: Realization, bound: float = np.inf, count: int | None = None
-    ) -> dict[int, float]:
-        """The error on each probe, or on the `count` hardest, up to the first above `bound`."""
-        reference, scales, order = self.reference, self.reference.scales(), self._worst_first
+    def on_probes(self, small: Realization, bound: float = np.inf) -> dict[int, float]:
+        """The error on each probe, up to the first that is above `bound`."""
+        scales = self.reference.scales()
+        probes = self._worst_first
         self.last = {}
-        for k, run in reference.run(small, order[:count], self._steps):
-            self._gaps[k] = run.gaps(reference.runs[k])
+        for k, run in self.reference.run(small, probes, self._steps):
+            self._gaps[k] = run.gaps(self.reference.runs[k])
             self.last[k] = over(self._gaps[k], scales[k])
             # The rest of a batch must not count, since its size is the machine's.
             if self.last[k] > bound:
-                self._worst_first = [k, *(other for other in order if other != k)]
+                self._worst_first = [k, *(other for other in probes if other != k)]
                 return self.last
-        self._worst_first = sorted(order, key=lambda k: -self.last.get(k, 0))
-        self._count = _HARDEST if reference.model.is_costly else None
+        self._worst_first = sorted(probes, key=lambda k: -self.last[k])
         return self.last
 
     def own_errors(self) -> tuple[list[float], list[float]]:
         """Of the last model: on each probe over its peak, and of each output over its own."""
-        overall, own = (peaks[list(self.last)] for peaks in self.reference.peaks())
-        gaps = np.array([self._gaps[k] for k in self.last])
-        return list(map(over, gaps, overall)), list(map(over, gaps.T, own.T))
+        probes = list(self.last)
+        overall, own = self.reference.peaks()
+        gaps = np.array([self._gaps[k] for k in probes])
+        by_probe = list(map(over, gaps, overall[probes]))
+        by_output = list(map(over, gaps.T, own[probes].T))
+        return by_probe, by_output
 
     def estimate(self, model: ProjectedModel, bound: float = np.inf) -> Estimate:
-        errors = [self._further.estimate(model).worst] if self._further else []
         self.last = {}
-        if not max(errors, default=0) > bound:
-            errors += self.on_probes(self.reference.realize(model), bound, self._count).values()
-        logs = np.log(np.maximum([max(errors), *self.last.values()], 1e-16))
-        return Estimate(max(errors), float(np.exp(logs.mean())))
+        worst = self._further.estimate(model).worst if self._further else 0.0
+        if not worst > bound:
+            worst = max(worst, *self.on_probes(self.reference.realize(model), bound).values())
+        logs = np.log(np.maximum([worst, *self.last.values()], 1e-16))
+        return Estimate(worst, float(np.exp(logs.mean())))
 
     def search(self, model: ProjectedModel) -> float:
-        """On all probes, if the estimate took only some, and by the further estimator."""
-        errors = self.on_probes(self.reference.realize(model)) if self._count else {}
-        return max([self._further.search(model) if self._further else 0.0, *errors.values()])
+        """The probes are fixed, so only the further estimator can find more."""
+        return self._further.search(model) if self._further else 0.0

@@ -3,7 +3,6 @@
 import abc
 
 import numpy as np
-from jaxtyping import Inexact
 
 from ..hyperreduction import RowSampling, sample_count
 from ..surrogate import ForceLoads, ProjectedModel
@@ -16,9 +15,10 @@ _PROGRESS = 1.2
 
 
 class Reference(abc.ABC):
-    """An enriched model and a motion of it, which is the source of the full model's residuals.
+    """An enriched model and a motion of it, which stand in for the full model.
 
-    Each widening adds what those show that it lacks. No full model is simulated.
+    The motion is the source of the full model's residuals, and each widening adds what those show
+    that the basis lacks. Probes in time and periodic orbits differ only in the abstract methods.
 
     Args:
         most: the highest order.
@@ -28,10 +28,12 @@ class Reference(abc.ABC):
     """How often the surrogate may grow for one widening. A short run hardly feels a false pole."""
 
     def __init__(self, model: EnrichedModel, most: int):
-        self.model, self._most = model, most
-        self.surrogate, self.domain = model.surrogate, model.domain
+        self.model = model
+        self.surrogate = model.surrogate
+        self.domain = model.domain
         self.change = np.inf
         """That of the outputs at the last widening, which is taken for their error."""
+        self._most = most
 
     @property
     def order(self) -> int:
@@ -61,44 +63,69 @@ class Reference(abc.ABC):
     def _meets(self, goal: float) -> bool:
         return not self.change > goal
 
+    def _exchange(self, lacking: Rows, goal: float) -> bool:
+        """Take these rows in place of ones that the motion hardly uses, if there are such."""
+        return False
+
     def row_sampling(self, model: ProjectedModel, margin: float = 1.0) -> RowSampling:
         """For this restriction of the surrogate: its states along the motion, if known."""
-        count, random = sample_count(model.full.system, model.order), np.random.default_rng(0)
-        error = self._sampling_error / (margin if self.model.is_costly else 1)
-        if not count or (states := self._snapshots(count, random)) is None:
+        random = np.random.default_rng(0)
+        error = self._sampling_error / margin if self.model.is_costly else self._sampling_error
+        count = sample_count(model.full.system, model.order)
+        snapshots = self._snapshots(count, random) if count else None
+        if snapshots is None:
             return self.domain.row_sampling(error)
-        y = np.linalg.lstsq(np.transpose(model.bases[0].mix), states.T)[0]  # type: ignore[arg-type]
-        if self.model.is_costly:
-            return self.domain.row_sampling(error, y)
-        # The model's own states will stray from these, also where these have hardly been.
-        spread = np.sqrt(np.mean(y**2, axis=1, keepdims=True))
-        spread = spread + 1e-3 * np.linalg.norm(spread) / np.sqrt(len(y))
-        y = y + spread * random.standard_normal(y.shape) * np.geomspace(1e-2, 0.5, count)
-        return self.domain.row_sampling(error, y)
+        states = np.linalg.lstsq(np.transpose(model.bases[0].mix), snapshots.T)[0]  # type: ignore[arg-type]
+        if not self.model.is_costly:
+            # The model's own states will stray from these, also where these have hardly been.
+            spread = np.sqrt(np.mean(states**2, axis=1, keepdims=True))
+            spread += 1e-3 * np.linalg.norm(spread) / np.sqrt(len(states))
+            noise = random.standard_normal(states.shape) * np.geomspace(1e-2, 0.5, count)
+            states = states + spread * noise
+        return self.domain.row_sampling(error, states)
 
-    def _widen(self, rows: Inexact[np.ndarray, "count size"], order: int) -> bool:
-        if (wide := self.model.widened(rows, order)) is None:
-            return False
+    def _become(self, wide: ProjectedModel) -> None:
         self.surrogate.say(f"running a reduced model of order {wide.order}")
-        self.model.widen(wide, self.row_sampling(wide, _SAMPLING_MARGIN))
+        self.model.adopt(wide, self.row_sampling(wide, _SAMPLING_MARGIN))
         self.change = self._move(wide)
+
+    def _widen(self, rows: Rows, order: int) -> bool:
+        """Add the first of these rows, up to this order, and say whether that added anything."""
+        wide = self.model.spanned(np.vstack([self.model.rows, rows]), order)
+        if wide.order <= self.order:
+            return False
+        self._become(wide)
         return True
 
+    def _lacking(self, goal: float, count: int) -> Rows:
+        loads = self._loads()
+        if loads is None:
+            return np.zeros((0, self.surrogate.basis.size))
+        rows = self.model.lacking(loads, goal / 10, count, self._rounds)
+        if not len(rows):
+            self.change = 0.0
+        return rows
+
     def refine(self, goal: float, least: int = 0) -> bool:
-        """Widen until the outputs change by less than `goal`, and say whether anything was done."""
-        start = self.order
+        """Widen until the outputs change by less than `goal`, and to the order `least`.
+
+        It says whether the model has changed.
+        """
+        first_order = self.order
+        has_changed = False
         while (not self._meets(goal) or self.order < least) and self.order < self._most:
-            order, before = min(self._next_order(), self._most), self.change
-            rows = np.zeros((0, self.surrogate.basis.size))
-            if (loads := self._loads()) is not None:
-                rows = self.model.lacking(loads, goal / 10, order - self.order, self._rounds)
-                self.change = self.change if len(rows) else 0.0
-            if not self._widen(rows, order):
+            order = min(self._next_order(), self._most)
+            earlier_change = self.change
+            rows = self._lacking(goal, order - self.order)
+            exchanged = self.order >= least and self._exchange(rows, goal)
+            if not exchanged and not self._widen(rows, order):
                 break
+            has_changed = True
             # A wider model does not mend a solution that blows up, or one that is chaotic.
-            if self.order > 3 * start + 20 and not self.change < before / _PROGRESS:
-                self._most = self.order if self.model.is_costly else self._most
+            if self.order > 3 * first_order + 20 and not self.change < earlier_change / _PROGRESS:
+                if self.model.is_costly:
+                    self._most = self.order
                 break
         if self.order == self.surrogate.full.n:
             self.change = 0.0
-        return self.order > start
+        return has_changed

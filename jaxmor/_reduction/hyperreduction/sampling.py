@@ -15,6 +15,8 @@ from .rows import States, row_samples, sample_rows
 
 _WORK_MARGIN, _WORK_TOLERANCES = 30, (1e-8, 1e-3)
 """An error in the elements' work shifts the phase of a vibration anew in each period."""
+_FEW_ELEMENTS = 32
+"""So few are all kept: a sample of them would take longer to find than it could ever save."""
 _RESPONSES = 48
 """How many of the points lend their responses to the sample states."""
 
@@ -74,7 +76,7 @@ def hyperreduce(rom: System, sampling: RowSampling) -> System:
         if not isinstance(form, Elements):
             goal = jax.lax.stop_gradient(error)
             return sample_rows(form, states, goal, rescale) if _is_sampled(form) else form
-        if not is_eager(rom, sampling):
+        if form.rows <= _FEW_ELEMENTS or not is_eager(rom, sampling):
             return form
         rate = float(np.median(np.abs(s)))
         kappa = tabulate(rom.K.coefficients, np.array([rate]), np.asarray(p).mean(0)[None])[0]

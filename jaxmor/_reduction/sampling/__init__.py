@@ -3,4 +3,4 @@
 from .band import row_rates, scan_band
 from .domain import OFFSET, UNDAMPED, SampleGrid, SamplingDomain, poles_near
 from .intermodulation import IntermodulationLoads, intermodulation
-from .probes import SAMPLES, Probe, make_probes, signal
+from .probes import SAMPLES, Probe, make_probes

@@ -2,12 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Complex, Float, Inexact
 
 from ..._model import terms_of
-from ..._support import AnyArray
 from ..surrogate import ProjectedModel
 from .domain import SamplingDomain, poles_near
 
@@ -19,10 +17,6 @@ _PERIODS, _PERIODS_AT_RESONANCE = 4, 16
 """A resonance takes many periods to build up."""
 _DECAYS = 30
 """After this many time constants, a longer run shows nothing new."""
-
-
-def signal(weights: AnyArray, rates: AnyArray, t: Float[Array, ""]) -> Float[Array, " m"]:
-    return (weights * jnp.exp(rates * t)).real.sum(axis=1)
 
 
 class Probe(NamedTuple):
@@ -40,11 +34,12 @@ class Probe(NamedTuple):
     def ts(self) -> Float[np.ndarray, " samples"]:
         return np.linspace(0, self.span, SAMPLES)
 
-    def u(self, t: Float[Array, ""]) -> Float[Array, " m"]:
-        return signal(self.weights, self.rates, t)
+    @property
+    def is_free(self) -> bool:
+        return not self.weights.any()
 
-    def inputs(self) -> Float[np.ndarray, "samples m"]:
-        return (self.weights * np.exp(self.rates * self.ts[:, None, None])).real.sum(axis=2)
+    def inputs(self, ts: Float[np.ndarray, " times"]) -> Float[np.ndarray, "times m"]:
+        return (self.weights * np.exp(self.rates * ts[:, None, None])).real.sum(axis=2)
 
 
 def _shape(kind: int, omega: float, other: float, phase: complex) -> list[list[complex]]:
@@ -77,7 +72,7 @@ def _resonances(model: ProjectedModel, domain: SamplingDomain) -> Float[np.ndarr
 
 def _in_range(probe: Probe, inputs: Float[np.ndarray, "2 m"], signs: np.ndarray) -> Probe:
     """A shape that swings spans the range. Any other goes from the value nearest to 0 to an end."""
-    (lower, upper), values = inputs, probe.inputs()
+    (lower, upper), values = inputs, probe.inputs(probe.ts)
     peaks, rest = np.abs(values).max(axis=0), np.clip(0, lower, upper)
     ends = np.where(((signs > 0) & (upper > rest)) | (lower == rest), upper, lower)
     swings = values.min(axis=0) < -1e-9 * peaks

@@ -210,6 +210,8 @@ class ForceLoads:
     forces: Columns
     weights: Float[np.ndarray, " count"] | float = 1.0
     """They bring the responses to one scale."""
+    by_energy: int = 0
+    """If given, each round adds so many vectors, for all the loads together and by their energy."""
     through_ports: ClassVar[bool] = False
 
     def take(self, points: Int[np.ndarray, " k"]) -> "ForceLoads":

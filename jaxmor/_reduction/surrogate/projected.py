@@ -253,16 +253,14 @@ class ProjectedModel:
             D = constant if D is None else D.plus(constant)
         return System(K, B, C, D=D)
 
-    def realize(
-        self, sampling: RowSampling, cheaply: bool = False, terms: System | None = None
-    ) -> Realization:
-        """This model as a `System`, with the full one's nonlinear terms or those of `terms`."""
+    def realize(self, sampling: RowSampling, cheaply: bool = False) -> Realization:
+        """This model as a `System`, with the full one's nonlinear terms."""
         identity = np.eye(self.order)
         V = np.ascontiguousarray(self.bases[0].vectors(identity).T)
         W = np.ascontiguousarray(self.bases[1].vectors(identity).T)
         if np.array_equal(V, W):
             W = V
-        system = terms or self.full.system
+        system = self.full.system
         return realize(system, V, W, sampling, linear=self.linear_system(), cheaply=cheaply)
 
     @functools.cached_property

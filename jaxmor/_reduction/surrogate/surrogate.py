@@ -13,7 +13,7 @@ from .cost import CostModel
 from .factorizations import FactorizationCache
 from .full import Columns, FullModel
 from .gcr import solve_iteratively
-from .loads import Equations, Loads, PortLoads, Scores
+from .loads import Equations, ForceLoads, Loads, PortLoads, Scores
 from .projected import ProjectedModel
 from .residuals import independent, sketched, true_residuals
 from .verification import by_residual, true_errors
@@ -127,7 +127,10 @@ class Surrogate:
             if scores.max() <= goal or start >= limit or stalled:
                 self.has_stalled |= stalled and loads.through_ports and scores.max() > goal
                 return changes.max(axis=1, initial=0)
-            self._round(loads, scores, goal)
+            if isinstance(loads, ForceLoads) and loads.by_energy:
+                self._round_by_energy(loads)
+            else:
+                self._round(loads, scores, goal)
             if basis.size == start:
                 break  # Not one residual holds anything new.
             before, self._earlier = now, start if loads.through_ports else self._earlier
@@ -215,6 +218,23 @@ class Surrogate:
                 self.basis.size > start or not self._factor(s, p)
             ):
                 break
+
+    def _round_by_energy(self, loads: ForceLoads) -> None:
+        """Add the leading directions of K^-1 times the residuals, with the lowest real factors."""
+        model = self.model
+        full = self.full
+        # The real part at a random phase stands for both parts, at half the work.
+        phases = np.exp(2j * np.pi * np.random.default_rng(0).uniform(size=len(loads.s)))
+        states = model.bases[0].lift(loads.respond(model).T * phases)
+        residuals = (loads.forces * (loads.weights * phases)).real
+        residuals -= full.apply(False, full.kappa(loads.s, loads.p), states, real=True)
+        shift = min(self.factors.held, key=lambda x: (x.s.imag != 0, abs(x.s)))
+        lacking = shift.factors.solve(residuals, False, core_count()).real
+        # With `K z = r`, the products `z · r` are those in the energy norm.
+        products = lacking.T @ residuals
+        energies, mix = np.linalg.eigh(products + products.T)
+        leading = np.argsort(-np.abs(energies))[: loads.by_energy]
+        self.basis.extend(False, lacking @ mix[:, leading])
 
     def _include_worst(self, loads: PortLoads, scores: np.ndarray, goal: float, size: int) -> None:
         """Exact vectors keep the basis smallest, which pays once that costs more than factoring."""

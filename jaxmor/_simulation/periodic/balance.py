@@ -17,7 +17,7 @@ from jaxtyping import Complex, Float, Inexact
 
 from ..._model import Coefficient, MatrixSum, System, coefficients_of, evaluate, tabulate
 from ..._support import AnyArray, Real, complex_dtype, epsilon, is_traced, namespace, to_dense
-from .forces import Forces, Motion
+from .forces import Forces, Samples
 from .fourier import Waves, as_harmonics, as_rows, waves
 from .stacked import add_at
 
@@ -193,7 +193,7 @@ class Balance:
     def unpack(self, z: Point) -> Complex[AnyArray, "*k h+1 n"]:
         return self.scaled(z) * self.scaling.states
 
-    def motion(self, z: Point, at: Waves, load: Real = 1.0) -> Motion:
+    def motion(self, z: Point, at: Waves, load: Real = 1.0) -> Samples:
         """For several points, their samples follow each other."""
         rows = z[..., :-1].reshape(-1, *self.shape) * self.scaling.states
         v = at.slopes @ rows * (self.xp.exp(z[..., -1:, None]) * (not self.even))
@@ -203,7 +203,7 @@ class Balance:
     def force(self, z: Point, load: Real = 1.0) -> Float[AnyArray, "samples n"]:
         return self.forces.values(self.motion(z, self.waves, load)) * self.scaling.equations
 
-    def tangents(self, motion: Motion) -> Float[AnyArray, "samples slopes n n"]:
+    def tangents(self, motion: Samples) -> Float[AnyArray, "samples slopes n n"]:
         slopes = self.forces.tangents(motion)[:, : 1 if self.even else 2]
         return slopes * (self.scaling.equations[:, None] * self.scaling.states)
 

@@ -6,14 +6,10 @@ from .exponential import run_exact
 from .implicit import (
     INTEGRATE,
     NODES,
-    Point,
-    Runs,
-    dense_jacobian,
     host_of,
     jacobian_like,
     run_adaptive,
     run_fixed,
-    run_vibrations,
-    vibrates,
 )
 from .step_control import FEWEST_STEPS, Tolerance
+from .vibration import Runs, run_vibrations, vibrates

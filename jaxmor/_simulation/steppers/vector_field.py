@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Inexact
 
 from ..._linalg import Dense, DenseLU, Factorization, factorize
-from ..._model import polynomial_at, power_blocks
+from ..._model import Motion, force, power_blocks
 from ..problem import TimeProblem
 from . import outputs
 
@@ -29,8 +29,9 @@ def field(
     problem, inverse_mass = args
     system, t = problem.system, jnp.asarray(t)
     p = problem.parameters(t)
-    force = polynomial_at(system, z[0], problem.input(t), p, *z[1:2]) + problem.imbalance(t, p, z)
-    return jnp.concatenate([z[1:], (inverse_mass @ force)[None]])
+    velocity = z[1] if len(z) > 1 else None
+    total = force(system, Motion(z[0], problem.input(t), velocity), p) + problem.imbalance(t, p, z)
+    return jnp.concatenate([z[1:], (inverse_mass @ total)[None]])
 
 
 def channels_at(t: Array, z: Inexact[Array, "d n"], args: tuple[TimeProblem, Array]) -> Array:

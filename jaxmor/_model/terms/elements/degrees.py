@@ -8,9 +8,12 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import Array, PyTree
+
+from ...._support import along
 
 _LINEAR = frozenset(
     """add add_any sub neg reduce_sum cumsum broadcast_in_dim reshape squeeze transpose rev copy
@@ -71,40 +74,67 @@ def polynomial_degree(function: Callable[..., Array], *arguments: PyTree) -> int
 
 
 class Composition(NamedTuple):
-    """`f(x, *data) = outer(inner(x, *data), *data)`, where both are at most quadratic."""
+    """`f(x, *data) = outer(inner(x, *data), *data)`, cut where its values pass the degree 2."""
 
     inner: Callable[..., list[Array]]
     outer: Callable[..., Array]
+    outer_degree: float
     curved: list[int]
     """Which arrays of `inner` are quadratic."""
     stresses: list[int]
     """Those of them that `outer` multiplies by a linear one."""
 
 
+def _cut(function: Callable[..., Array], *arguments: Array) -> Composition:
+    jaxpr, constants = _trace(function, *arguments)
+    state, *data = jaxpr.invars
+    degree = _degrees(jaxpr.eqns, {state: 1})
+    fixed = [line for line in jaxpr.eqns if degree(line.outvars[0]) == 0]
+    early = [line for line in jaxpr.eqns if degree(line.outvars[0]) <= 2]
+    late = [line for line in jaxpr.eqns if degree(line.outvars[0]) > 2]
+    read = [value for line in late for value in line.invars] + list(jaxpr.outvars)
+    cut = list(dict.fromkeys(value for value in read if 0 < degree(value) <= 2))
+
+    def run(lines: list[JaxprEqn], inputs: list[Any], outputs: list[Any], values: list[Any]) -> Any:
+        program = jaxpr.replace(eqns=lines, invars=[*inputs, *data], outvars=outputs)
+        return jax.core.eval_jaxpr(program, constants, *values)
+
+    def inner(x: Array, *row: Array) -> list[Array]:
+        return run(early, [state], cut, [x, *row])
+
+    def outer(z: list[Array], *row: Array) -> Array:
+        return run(fixed + late, cut, jaxpr.outvars, [*z, *row])[0]
+
+    products = [line for line in late if degree(line.outvars[0]) > max(map(degree, line.invars))]
+    factors = {id(value) for line in products for value in line.invars}
+    curved = [k for k, value in enumerate(cut) if degree(value) == 2]
+    stresses = [k for k in curved if id(cut[k]) in factors]
+    outer_degree = _degrees(late, dict.fromkeys(cut, 1))(jaxpr.outvars[0])
+    return Composition(inner, outer, outer_degree, curved, stresses)
+
+
 def two_quadratics(function: Callable[..., Array], *arguments: Array) -> Composition | None:
-    """A cubic, cut where its values first exceed the degree 2, if what follows is quadratic.
+    """A cubic as a composition, if the outer function is quadratic too.
 
     A force that is a deformation gradient times a stress is of this kind.
     """
-    jaxpr, constants = _trace(function, *arguments)
-    degree = _degrees(jaxpr.eqns, {jaxpr.invars[0]: 1})
-    late = [line for line in jaxpr.eqns if degree(line.outvars[0]) > 2]
-    read = [*(value for line in late for value in line.invars), *jaxpr.outvars]
-    cut = list(dict.fromkeys(value for value in read if 0 < degree(value) <= 2))
-    if not late or _degrees(late, dict.fromkeys(cut, 1))(jaxpr.outvars[0]) > 2:
-        return None
+    parts = _cut(function, *arguments)
+    return parts if parts.outer_degree == 2 and parts.stresses else None
 
-    def part(lines: list[JaxprEqn], inputs: list[Any], outputs: list[Any]) -> Any:
-        invars = [*inputs, *jaxpr.invars[1:]]
-        program = jaxpr.replace(eqns=lines, invars=invars, outvars=outputs)
-        return lambda first, *data: jax.core.eval_jaxpr(program, constants, *first, *data)
 
-    early = [line for line in jaxpr.eqns if degree(line.outvars[0]) <= 2]
-    fixed = [line for line in early if not degree(line.outvars[0])]
-    inner, outer = part(early, jaxpr.invars[:1], cut), part(fixed + late, cut, jaxpr.outvars)
-    products = [x for x in late if degree(x.outvars[0]) > max(map(degree, x.invars))]
-    curved = [k for k, value in enumerate(cut) if degree(value) == 2]
-    stresses = [k for k in curved if any(cut[k] is y for x in products for y in x.invars)]
-    return Composition(
-        lambda x, *data: inner([x], *data), lambda *given: outer(*given)[0], curved, stresses
-    )
+def has_quadratic_strain(energy: Callable[..., Array], *arguments: Array) -> bool:
+    return bool(_cut(energy, *arguments).curved)
+
+
+def quadratic_in_strains(energy: Callable[..., Array], *arguments: Array) -> Callable[..., Array]:
+    """The energy, with its outer function replaced by the Taylor terms of degree 1 and 2."""
+    parts = _cut(energy, *arguments)
+
+    def truncated(x: Array, *data: Array) -> Array:
+        rest = parts.inner(jnp.zeros_like(x), *data)
+        strains = [z - z0 for z, z0 in zip(parts.inner(x, *data), rest)]
+        slope = along(lambda z: parts.outer(z, *data), strains)
+        first, second = jax.jvp(slope, (rest,), (strains,))
+        return first + second / 2
+
+    return truncated

@@ -28,7 +28,7 @@ from ...._support import (
 from ...coefficients import Coefficient
 from ..base import Basis, Form, Term, Vectors
 from ..function import Taylor
-from ..monomials import Monomials, tabulate
+from ..monomials import STRIDE, Monomials, tabulate
 from .degrees import two_quadratics
 from .function import ElementFunction
 from .tensors import as_monomials, element_factors
@@ -39,7 +39,7 @@ _CHUNK_ENTRIES = 2**15
 """The states that one chunk of elements gathers. Its intermediate values then fit the cache."""
 _PART_ENTRIES, _MOST_PARTS = 2**19, 17
 """The states times the pairs of vectors that are worth a thread, and the most such parts."""
-_STRIDE, _SMALL_ENTRIES = 8, 2**20
+_SMALL_ENTRIES = 2**20
 """Bases are padded to a multiple of this order, while the work stays below about 0.1 s."""
 _MOST_COEFFICIENTS = 2**22
 """A longer tensor takes more time to evaluate than a sample of the elements."""
@@ -192,6 +192,15 @@ class Elements(Form):
         rest = to_device(namespace(self.rest).pad(self.rest, (0, n - size)))
         return dataclasses.replace(self, rest=rest, slopes=slopes)
 
+    def nearest_polynomial(self) -> list[Monomials]:
+        """For projected elements: the tensors of `ElementFunction.nearest_quartic`, if any."""
+        if not self.function.has_quadratic_strain or self.bases is None:
+            return []
+        V, W = self.bases
+        quartic = dataclasses.replace(self, function=self.function.nearest_quartic(), bases=None)
+        found = quartic.project(V, W)
+        return found if isinstance(found, list) else []
+
     def project_elements(self, V: Basis, W: Basis) -> "Elements":
         """The exact projection, which still evaluates every element."""
         xp, bases = namespace(self, V, W), (V, W)
@@ -217,13 +226,13 @@ class Elements(Form):
             return self.project_elements(V, W)
         if self.bases is not None:
             V, W = (base @ x for base, x in zip(self.bases, (V, W)))
-        symmetric, more = self.has_energy and W is V, -r % _STRIDE
+        symmetric, more = self.has_energy and W is V, max(2 * STRIDE - r, -r % STRIDE)
         # On a small mesh, compiling for each order would take longer than all the arithmetic.
         if more and self.dofs.size * (r + more) ** (degree - 1) < _SMALL_ENTRIES:
             V, W = (namespace(x).pad(x, ((0, 0), (0, more))) for x in (V, W))
         if degree == 3 and (sums := _on_all_cores(self, V, W, symmetric)) is not None:
-            return [x.leading(r) for x in as_monomials(sums, symmetric)]
-        return [_tabulated(self, V, W, k).leading(r) for k in range(2, degree + 1)]
+            return [x.resized(r) for x in as_monomials(sums, symmetric)]
+        return [_tabulated(self, V, W, k).resized(r) for k in range(2, degree + 1)]
 
 
 class _Expansion(Taylor):

@@ -1,5 +1,6 @@
 """A user's function of one element."""
 
+import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
@@ -9,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from ...._support import Snapshot, real_dtype
-from .degrees import polynomial_degree
+from .degrees import has_quadratic_strain, polynomial_degree, quadratic_in_strains
 
 
 class ElementFunction(eqx.Module):
@@ -21,12 +22,25 @@ class ElementFunction(eqx.Module):
     uses_velocity: bool = eqx.field(static=True)
     degree: int | None = eqx.field(static=True, default=None)
     """That of the force, if it is a polynomial."""
+    has_quadratic_strain: bool = eqx.field(static=True, default=False)
+    """Whether it is an energy that is no polynomial, of values among which some are quadratic."""
+    is_truncated: bool = eqx.field(static=True, default=False)
+    """See `nearest_quartic`."""
 
     def __call__(self, x: Float[Array, " arguments"], *data: Array) -> Float[Array, " k"]:
         """The element's internal force."""
+        if self.is_truncated:
+            return jax.grad(quadratic_in_strains(self.snapshot, x, *data))(x, *data)
         if self.is_energy:
             return jax.grad(lambda x: self.snapshot(x, *data))(x)
         return self.snapshot(x, *data)
+
+    def nearest_quartic(self) -> "ElementFunction":
+        """The energy to second order in its strains, as Kirchhoff's is of any hyperelastic one.
+
+        Unlike a Taylor polynomial in the states, that stays close under large rotations.
+        """
+        return dataclasses.replace(self, degree=3, is_truncated=True)
 
     def nonlinear_part(self, x: Float[Array, " arguments"], *data: Array) -> Float[Array, " k"]:
         """The force less its value and its slope at rest."""
@@ -74,5 +88,7 @@ def read_function(
             f"{what} must return real numbers of shape {wanted}, got {result.dtype} of shape "
             f"{result.shape}."
         )
-    facts = snapshot, name, is_energy, velocity
-    return ElementFunction(*facts, polynomial_degree(ElementFunction(*facts), *example))
+    read = ElementFunction(snapshot, name, is_energy, velocity)
+    degree = polynomial_degree(read, *example)
+    strained = is_energy and degree is None and has_quadratic_strain(snapshot, *example)  # type: ignore[arg-type]
+    return dataclasses.replace(read, degree=degree, has_quadratic_strain=strained)

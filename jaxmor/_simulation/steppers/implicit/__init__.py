@@ -2,6 +2,5 @@
 
 from .adjoint import run_adaptive
 from .fixed import run_fixed
-from .jacobians import Point, dense_jacobian, host_of, jacobian_like
+from .jacobians import host_of, jacobian_like
 from .radau import INTEGRATE, NODES
-from .vibration import Runs, run_vibrations, vibrates

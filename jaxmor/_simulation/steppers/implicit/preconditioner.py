@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Array, Inexact, PyTree
 
 from ...._linalg import Dense, DenseLU, Solver, magnitude
-from ...._model import System, solver_of
+from ...._model import Motion, System, solver_of, tangent
 from ...._support import add_up
-from .jacobians import Point, dense_jacobian, host_of, jacobian_like
+from .jacobians import host_of, jacobian_like
 from .radau import FROM_MODES, TO_MODES, mix
 
 _EXPLICIT = 12
@@ -75,7 +75,7 @@ def precondition(
     system: System,
     couplings: Inexact[Array, "terms 3 3"],
     reach: Inexact[Array, "levels 3 3"],
-    point: Point | None,
+    point: Motion | None,
     dtype: np.dtype,
 ) -> Preconditioner:
     """For the operator `sum(couplings[i] ⊗ K.matrices[i]) - sum(reach[k] ⊗ J[k])`.
@@ -92,7 +92,7 @@ def precondition(
     if isinstance(solver, DenseLU):
         total = add_up([values[:, i, None, None] * m.dense() for i, m in enumerate(matrices)])
         for k in levels:
-            total -= weights[:, k, None, None] * dense_jacobian(system, *point, bool(k))  # type: ignore[misc, call-arg]
+            total -= weights[:, k, None, None] * tangent(system, point, by_velocity=k > 0)  # type: ignore[arg-type]
         if n <= _EXPLICIT:
             return Preconditioner(None, jax.vmap(_invert)(total), is_real)
         factors = jax.vmap(lambda a: solver.init((a,), jnp.ones(1, total.dtype)))(Dense(total))

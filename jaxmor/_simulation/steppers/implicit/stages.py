@@ -12,11 +12,10 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
-from ...._model import Coefficient, System, polynomial_at, terms_of, uses_velocity
+from ...._model import Coefficient, Motion, System, force, terms_of, uses_velocity
 from ...._support import Scalar, along, epsilon
 from ...newton import iterate, peak
 from ...problem import ParameterRows, apply, freeze, scheduled, terms, varies
-from .jacobians import Point
 from .preconditioner import Preconditioner, precondition
 from .radau import NODES, lagrange, mix
 
@@ -42,7 +41,7 @@ def polynomial(
     """The nonlinear terms at some times. `X` holds the states there, and the velocities."""
     # Without the barrier, XLA computes a state again for each monomial that reads it.
     X = jax.lax.optimization_barrier(list(X[: levels_used(system)]))
-    return jax.vmap(lambda x, u, p: polynomial_at(system, x[0], u, p, *x[1:]))(X, U, P)
+    return jax.vmap(lambda x, u, p: force(system, Motion(x[0], u, *x[1:]), p))(X, U, P)
 
 
 class StageEquations(eqx.Module):
@@ -89,7 +88,7 @@ class StageEquations(eqx.Module):
 
     def preconditioner(self, W: Array) -> Preconditioner:
         x, *v = (level[1] for level in self.states(W))
-        point = None if self.is_linear else Point(x, self.U[1], *v)
+        point = None if self.is_linear else Motion(x, self.U[1], *v)
         system, couplings = self.system, self.couplings
         if self.P is not None:
             p, pairs = self.P[-1], zip(system.K.coefficients, couplings)
