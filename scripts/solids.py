@@ -18,11 +18,13 @@ import scipy.linalg
 from scipy.sparse.linalg import eigsh
 
 import jaxmor as jm
-from benchmarks.nonlinear import PARTS, Part, as_system
+from benchmarks import nonlinear
+from benchmarks.nonlinear import SWUNG, Part, as_system, full_model
 from benchmarks.shared import trial
 from jaxmor._model import Motion, forces
 
 PERIODS, STEPS = 8, 60
+PARTS = nonlinear.PARTS | {"cantilever": SWUNG}
 ROWS = [(name, "kirchhoff") for name in PARTS] + [
     ("beam", "neo_hooke"),
     ("cantilever", "neo_hooke"),
@@ -53,15 +55,6 @@ class Small:
         compiled = map(jax.jit, (force, jax.jacfwd(force)))
         self.force, self.tangent = (lambda x, f=f: np.asarray(f(x)) for f in compiled)
         self.solver = lambda A: np.linalg.inv(A).dot
-
-
-def full_model(solid: Any, law: str) -> Any:
-    full = trial().Full(solid)
-    if law != "kirchhoff":
-        # Kirchhoff's tangent is close enough for Newton's method.
-        force = jax.jit(lambda x: solid.force(x, getattr(trial().meshes, law)))
-        full.force = lambda x: np.asarray(force(x))
-    return full
 
 
 def full_runs(full: Any, part: Part, path: pathlib.Path) -> tuple[np.ndarray, float]:

@@ -40,6 +40,7 @@ class _Assembly(NamedTuple):
 
 _assemblies: collections.deque[_Assembly] = collections.deque(maxlen=4)
 """A design loop brings the same patterns at every step: those of M, D, K and one more."""
+_LONGEST_KEPT = 2**22
 
 _add_at = jax.jit(jax.ops.segment_sum, static_argnums=2)
 
@@ -52,8 +53,7 @@ def _assembly(*key: Any) -> _Assembly:
     table = sp.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=shape)
     table.data = np.arange(table.nnz, dtype=table.indptr.dtype)
     slots = table[rows, columns] if len(rows) else table.data
-    _assemblies.append(found := _Assembly(key, *map(to_device, (*table.tocoo().coords, slots))))
-    return found
+    return _Assembly(key, *map(to_device, (*table.tocoo().coords, slots)))
 
 
 def _values(value: object, name: str) -> AnyArray:
@@ -102,7 +102,12 @@ def _summed(
     rows: AnyArray, columns: AnyArray, values: AnyArray, shape: tuple[int, int]
 ) -> Triplets:
     """One entry per position. A finite-element assembly lists each position several times."""
-    _, rows, columns, slots = _assembly(shape, rows, columns)
+    assembly = _assembly(shape, rows, columns)
+    is_new = not any(assembly is known for known in list(_assemblies))
+    # Only a gradient is worth the memory of a long list, which is more than that of the matrix.
+    if is_new and (is_traced(values) or len(rows) <= _LONGEST_KEPT):
+        _assemblies.append(assembly)
+    _, rows, columns, slots = assembly
     if is_traced(values):
         return rows, columns, _add_at(values, slots, len(rows))
     sums = np.zeros(len(rows), values.dtype)

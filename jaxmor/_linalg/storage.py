@@ -183,6 +183,16 @@ class Coordinates(Matrix):
     def entries(self) -> Triplets:
         return jax.tree.map(lambda a: namespace(a).asarray(a), (self.rows, self.columns, self.data))
 
+    def to_host(self) -> HostMatrix:
+        """Entries that are in the order of their rows are shared, and cannot be changed."""
+        rows, columns, values = self.entries()
+        if (rows[1:] >= rows[:-1]).all():
+            starts = np.searchsorted(rows, np.arange(self.shape[0] + 1, dtype=rows.dtype))
+            shared = sp.csr_array((values, columns, starts.astype(rows.dtype)), shape=self.shape)
+            if shared.has_canonical_format:
+                return shared
+        return super().to_host()
+
 
 @functools.partial(jax.jit, static_argnums=2)
 def _apply_in_chunks(matrix: Coordinates, x: Array, transpose: bool) -> Array:

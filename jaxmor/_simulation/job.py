@@ -55,7 +55,9 @@ def _with_estimate(
 
 
 def _step(job: SimulationInputs, problem: TimeProblem) -> tuple[RawSolution, Array | None]:
-    (dt, rtol, atol), plan, error = job.accuracy, job.plan, None
+    dt, rtol, atol = job.accuracy
+    plan = job.plan
+    error = None
     if plan.stepper == "exact":
         return run_exact(problem, plan.even), None
     sizes, singular, bad_input = probe_response(problem)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
-from .._linalg import Dense, Matrix
+from .._linalg import Coloured, Dense, Matrix
 from .._model import Coefficient, MatrixSum, System, factor_at
 from .._support import (
     AnyArray,
@@ -44,6 +44,9 @@ def apply(matrix: Matrix, rows: Inexact[Array, "*batch columns"]) -> Inexact[Arr
     """The matrix times each vector along the last axis."""
     if isinstance(matrix, Dense):
         return rows @ matrix.data.T
+    if isinstance(matrix, Coloured):
+        # In K, it only keeps room for the tangent.
+        return jnp.zeros_like(rows)
     images = jax.vmap(matrix.apply)(rows.reshape(-1, rows.shape[-1]))
     return images.reshape(*rows.shape[:-1], -1)
 

@@ -57,6 +57,29 @@ def radius(g: Snapshot, direction: Float[Array, " arguments"]) -> Float[Array, "
     return jnp.where(jnp.isfinite(least), least, 1)
 
 
+def _has_kink(series: Float[Array, "directions orders steps"]) -> Bool[Array, ""]:
+    """Whether one of the first derivatives jumps at rest, from the steps of `_inspect`."""
+    at_rest = series[:, :4, 0]
+    # The last axes are the scale, far or near, and the side.
+    beside = series[:, :4, 1:].reshape(len(series), 4, 2, 2, 2)
+    gaps = jnp.abs(beside[..., 0] - beside[..., 1])
+    far = gaps[..., 0]
+    near = gaps[..., 1]
+    rounding = epsilon() ** 0.7 * jnp.abs(beside).max(axis=(-1, -2))
+    # A smooth function's change shrinks with the step.
+    jumps = (near > far / 2) & (near > rounding)
+    return (jumps | ~jnp.isfinite(near)).all(axis=-1).any() | ~jnp.isfinite(at_rest).all()
+
+
+def _is_steep(values: Float[Array, "directions steps"], at_rest: Array) -> Bool[Array, ""]:
+    """A corner has a finite slope on each side; a jump or a root has none."""
+    changes = jnp.abs(values[:, 1:] - at_rest).reshape(-1, 2, 2, 2)
+    far = changes[:, :, 0]
+    near = changes[:, :, 1]
+    steep = (near > far / 30) & (near > 1e3 * epsilon() * abs(at_rest))
+    return steep.all(axis=1).any() | ~jnp.isfinite(changes[:, 0]).all()
+
+
 @jax.jit
 def _inspect(g: Snapshot, directions: Array) -> tuple[Array, Bool[Array, " orders"], Array, Array]:
     """The value and the slopes at rest, which orders are there, whether a derivative jumps, and
@@ -65,78 +88,80 @@ def _inspect(g: Snapshot, directions: Array) -> tuple[Array, Bool[Array, " order
     # at the larger.
     scales = np.array([[epsilon() ** 1.7], [epsilon() ** 0.5]], real_dtype())
     steps = np.append(0, scales * [100, -100, 1, -1]).astype(real_dtype())
-    rays = jax.vmap(jax.vmap(functools.partial(_on_ray, g), (None, 0), 1), (0, None))
-    values = rays(directions, jnp.asarray(steps))
-    near_rest = values[:, :4, 1:].reshape(len(directions), 4, 2, 2, 2)
-    far, near = jnp.moveaxis(jnp.abs(near_rest[..., 0] - near_rest[..., 1]), -1, 0)
-    # A smooth function's change shrinks with the step.
-    jumps = (near > far / 2) & (near > epsilon() ** 0.7 * jnp.abs(near_rest).max(axis=(-1, -2)))
-    kink = (jumps | ~jnp.isfinite(near)).all(axis=-1).any() | ~jnp.isfinite(values[:, :4, 0]).all()
+    along_ray = jax.vmap(functools.partial(_on_ray, g), (None, 0), 1)
+    series = jax.vmap(along_ray, (0, None))(directions, jnp.asarray(steps))
     value, slopes = jax.value_and_grad(lambda z: g(*z))(jnp.zeros_like(directions[0]))
     tangent = jnp.append(value, slopes)
-    # A corner has a finite slope on each side; a jump or a root has none.
-    change = jnp.abs(values[:, 0, 1:] - value).reshape(-1, 2, 2, 2)
-    steep = (change[:, :, 1] > change[:, :, 0] / 30) & (
-        change[:, :, 1] > 1e3 * epsilon() * abs(value)
-    )
-    broken = (
-        steep.all(axis=1).any() | ~jnp.isfinite(tangent).all() | ~jnp.isfinite(change[:, 0]).all()
-    )
-    return tangent, (jnp.nan_to_num(values[..., 0]) != 0).any(axis=0), kink, broken
+    present = (jnp.nan_to_num(series[..., 0]) != 0).any(axis=0)
+    broken = _is_steep(series[:, 0], value) | ~jnp.isfinite(tangent).all()
+    return tangent, present, _has_kink(series), broken
 
 
 @jax.jit
 def _mixes_entries(g: Snapshot, whole: Snapshot, z: Array) -> Array:
-    one_by_one, at_once = jax.vmap(jax.vmap(g))(*z), jax.vmap(whole)(*z)
+    one_by_one = jax.vmap(jax.vmap(g))(*z)
+    at_once = jax.vmap(whole)(*z)
     size = jnp.nan_to_num(jnp.abs(at_once), posinf=0).max(axis=1, keepdims=True)
     return (jnp.abs(one_by_one - at_once) > epsilon() ** 0.5 * size).any()
+
+
+def _shaping_degrees(present: Bool[Array, " orders"], kink: Array) -> tuple[int, ...] | None:
+    """2 and 3, or else the lowest that there is. A kink has no Taylor terms."""
+    kink = stopped(kink)
+    if not is_traced(kink) and kink:
+        return None
+    if is_traced(present):
+        return 2, 3
+    degrees = [k for k in range(2, _ORDERS) if np.asarray(present)[k]]
+    return tuple(k for k in degrees if k <= max(3, degrees[0]))
 
 
 def read_elementwise(
     g: Callable[..., Array], name: str, count: int
 ) -> tuple[Snapshot, Float[Array, " 1+count"], tuple[int, ...] | None]:
     """`g` for scalars, its value and slopes at rest, and the degrees that shape a basis."""
-    what, random = f"The function `{name}` of `pointwise`", np.random.RandomState(0)
+    what = f"The function `{name}` of `pointwise`"
     mixes = (
         f"{what} is not elementwise: each entry of its result must come from that entry of its "
         "arguments, by one rule. Put sums and factors that differ by row into `left` and the `A_i`."
     )
-    z = random.uniform(-1, 1, (count, 5, 7)) * np.geomspace(1e-3, 1e2, 5)[:, None]
-    z = z.astype(real_dtype())
-    frozen, problems = [], []
-    for example in (z[:, 0, 0], z[:, 0]):
-        try:
-            frozen.append(Snapshot(g, *example))
-        except Exception as error:
-            problems.append(error)
-    if not frozen:
-        raise TypeError(f"{what} must be a JAX function of {count} array(s): {problems[0]}")
-    if [x.result.shape for x in frozen] != [(), z.shape[2:]]:
-        raise ValueError(mixes)
-    if frozen[0].result.dtype.kind != "f":
-        raise ValueError(f"{what} must give real numbers, got {frozen[0].result.dtype}.")
-    directions = np.vstack([random.standard_normal((2, count)), np.eye(count)]).astype(z.dtype)
-    with jax.ensure_compile_time_eval():
-        tangent, present, kink, broken = _inspect(frozen[0], directions)
-        mixed = _mixes_entries(frozen[0], frozen[1], z)
     not_smooth = (
         f"{what} is not smooth at rest: it jumps at 0, or its slope there is not finite, as for "
         "`sign` or `sqrt`. Round it, as `tanh` and `softplus` do."
     )
-    tangent = fail_if(fail_if(tangent, mixed, mixes), broken, not_smooth)
-    if is_traced(present):
-        return frozen[0], tangent, None if not is_traced(kink := stopped(kink)) and kink else (2, 3)
-    if kink:
-        return frozen[0], tangent, None
-    degrees = [k for k in range(2, _ORDERS) if np.asarray(present)[k]]
-    return frozen[0], tangent, tuple(k for k in degrees if k <= max(3, degrees[0]))
+    random = np.random.RandomState(0)
+    z = random.uniform(-1, 1, (count, 5, 7)) * np.geomspace(1e-3, 1e2, 5)[:, None]
+    z = z.astype(real_dtype())
+    snapshots = []
+    problems = []
+    for example in (z[:, 0, 0], z[:, 0]):
+        try:
+            snapshots.append(Snapshot(g, *example))
+        except Exception as error:
+            problems.append(error)
+    if not snapshots:
+        raise TypeError(f"{what} must be a JAX function of {count} array(s): {problems[0]}")
+    if [x.result.shape for x in snapshots] != [(), z.shape[2:]]:
+        raise ValueError(mixes)
+    of_scalars, of_vectors = snapshots
+    if of_scalars.result.dtype.kind != "f":
+        raise ValueError(f"{what} must give real numbers, got {of_scalars.result.dtype}.")
+
+    directions = np.vstack([random.standard_normal((2, count)), np.eye(count)]).astype(z.dtype)
+    with jax.ensure_compile_time_eval():
+        tangent, present, kink, broken = _inspect(of_scalars, directions)
+        mixed = _mixes_entries(of_scalars, of_vectors, z)
+    tangent = fail_if(tangent, mixed, mixes)
+    tangent = fail_if(tangent, broken, not_smooth)
+    return of_scalars, tangent, _shaping_degrees(present, kink)
 
 
 def check_constant(tangent: Array, name: str, left: Matrix | None) -> Array:
     """`tangent`, unless the term is a force even at rest."""
     share = 1.0
     if left is not None and not is_traced(left):
-        matrix, ones = left.to_host(), np.ones(left.shape[1])
+        matrix = left.to_host()
+        ones = np.ones(left.shape[1])
         share = np.abs(matrix @ ones).max() / ((abs(matrix) @ ones).max() or 1)
     sizes = jnp.abs(tangent) if is_traced(tangent) else np.abs(np.asarray(tangent))
     return fail_if(

@@ -59,15 +59,18 @@ class Taylor(Form):
     def _on_real(self, *xs: Array) -> Array:
         if self.about is None:
             # Any base will do for a polynomial, and zero would break `norm(x) ** 2`.
-            function, base = self.function, 1.5 + jnp.sin(jnp.arange(len(xs[0]), dtype=xs[0].dtype))
+            function = self.function
+            base = 1.5 + jnp.sin(jnp.arange(len(xs[0]), dtype=xs[0].dtype))
         else:
-            function, base = jax.tree_util.Partial(self.about, self.function), self.about.x0
+            function = jax.tree_util.Partial(self.about, self.function)
+            base = self.about.x0
         return functools.reduce(along, xs, function)(base) / math.factorial(self.degree)
 
     def apply(self, xs: Vectors) -> Array:
         if not any(map(jnp.iscomplexobj, xs)):
             return self._on_real(*xs)
         # The function sees only real vectors: it may conjugate complex ones, or drop a part.
+        # So each row says how many copies of each distinct vector give their imaginary part.
         distinct, counts = count_objects(xs)
         choices = [range(k + 1 if jnp.iscomplexobj(x) else 1) for x, k in zip(distinct, counts)]
         rows = list(itertools.product(*choices))
@@ -86,7 +89,8 @@ class Taylor(Form):
 
     def fit(self, n: int, name: str) -> Form:
         what = f"The function `{self.name}` in `{name}`"
-        if (about := self.about) is not None:
+        about = self.about
+        if about is not None:
             if len(about.x0) != n:
                 raise ValueError(f"{what} has {len(about.x0)} states, but K has {n}.")
             frozen = freeze(self.function, (about.x0, about.u, about.p), n, what)

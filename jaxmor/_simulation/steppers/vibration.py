@@ -207,7 +207,7 @@ def run_vibrations(
     runs: Runs,
     samples: int,
     steps: Int[AnyArray, ""],
-    tol: Float[AnyArray, ""],
+    tol: Float[Array, ""],
 ) -> Float[Array, "samples 2 n runs"]:
     """The states and velocities, with so many `steps` between samples. A failed run has NaN."""
     lead = runs.stiffness + _GAMMA / (_BETA * runs.h) * runs.damping

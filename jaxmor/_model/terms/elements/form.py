@@ -82,7 +82,7 @@ class Elements(Form):
         count = math.ceil(self.dofs.size * width / _CHUNK_ENTRIES)
         if count == 1:
             return add(start, self)
-        size = -(-self.rows // count)
+        size = math.ceil(self.rows / count)
 
         @jax.checkpoint
         def step(total: T, first: Array) -> tuple[T, None]:
@@ -98,9 +98,10 @@ class Elements(Form):
         return dataclasses.replace(part, weights=part.weights * (index < self.rows))
 
     def take(self, index: Int[AnyArray, " count"]) -> Self:
-        dofs, data, weights = jax.tree.map(
-            lambda a: namespace(a, index).asarray(a)[index], (self.dofs, self.data, self.weights)
-        )
+        def rows(array: Array) -> AnyArray:
+            return namespace(array, index).asarray(array)[index]
+
+        dofs, data, weights = jax.tree.map(rows, (self.dofs, self.data, self.weights))
         return dataclasses.replace(self, dofs=dofs, data=data, weights=weights)
 
     def gather(self, x: Float[Array, "states *r"]) -> Float[Array, "elements k *r"]:
@@ -108,10 +109,11 @@ class Elements(Form):
         return jnp.concatenate([x, jnp.zeros_like(x[:1])])[self.dofs]
 
     def local_states(self, x: Float[Array, " states"]) -> Float[Array, "elements arguments"]:
-        parts = jnp.split(x, len(self.slopes))
-        return jnp.hstack(
-            [self.gather(z if self.bases is None else self.bases[0] @ z) for z in parts]
-        )
+        """Each element's states, and then their velocities if the function takes them."""
+        levels = jnp.split(x, len(self.slopes))
+        if self.bases is not None:
+            levels = [self.bases[0] @ level for level in levels]
+        return jnp.hstack([self.gather(level) for level in levels])
 
     def on_each(self, function: Callable[..., PyTree], *rows: Array) -> PyTree:
         """`function` of each element's row of these arrays, and of its data."""
@@ -146,9 +148,9 @@ class Elements(Form):
         """An element has far fewer states than a mesh has colours."""
         if self.bases is not None:
             return super().jacobian(x, colours, count)
-        seeds = jnp.pad(
-            jnp.reshape(colours, (len(self.slopes), -1)), ((0, 0), (0, 1)), constant_values=-1
-        )
+        seeds = jnp.reshape(colours, (len(self.slopes), -1))
+        # Fixed states go to an extra row and column, which are dropped.
+        seeds = jnp.pad(seeds, ((0, 0), (0, 1)), constant_values=-1)
 
         def add(total: Array, part: Elements) -> Array:
             blocks = part.on_each(jax.jacfwd(self.function), part.local_states(x))
@@ -166,9 +168,8 @@ class Elements(Form):
             return None
         dofs = np.asarray(self.dofs)
         free = dofs >= 0
-        incidence = sp.csr_array(
-            (np.ones(free.sum()), (free.nonzero()[0], dofs[free])), (self.rows, n)
-        )
+        elements, _ = free.nonzero()
+        incidence = sp.csr_array((np.ones(len(elements)), (elements, dofs[free])), (self.rows, n))
         return sp.csr_array(incidence.T @ incidence)
 
     def taylor(self, scale: Coefficient, degree: int | None = None) -> list[Term]:
@@ -203,36 +204,44 @@ class Elements(Form):
 
     def project_elements(self, V: Basis, W: Basis) -> "Elements":
         """The exact projection, which still evaluates every element."""
-        xp, bases = namespace(self, V, W), (V, W)
+        xp = namespace(self, V, W)
+        bases = V, W
         if self.bases is not None:
             bases = xp.asarray(self.bases[0]) @ V, xp.asarray(self.bases[1]) @ W
         right = to_device(bases[0])
+        left = right if W is V and self.bases is None else to_device(bases[1])
         return dataclasses.replace(
             self,
             rest=to_device(xp.asarray(self.rest) @ W),
             slopes=tuple(matrix.project(W, V) for matrix in self.slopes),
-            bases=(right, right if W is V and self.bases is None else to_device(bases[1])),
+            bases=(right, left),
         )
 
     def project(self, V: Basis, W: Basis) -> "Form | list[Monomials]":
         if np.iscomplexobj(V) or np.iscomplexobj(W):
             raise TypeError(f"The function `{self.name}` of `elements` needs real bases.")
-        r, degree = V.shape[1], self.function.degree
-        if (
-            not degree
-            or self.uses_velocity
-            or r * math.comb(r + degree, degree) > _MOST_COEFFICIENTS
-        ):
+        r = V.shape[1]
+        degree = self.function.degree
+        if not degree or self.uses_velocity:
+            return self.project_elements(V, W)
+        if r * math.comb(r + degree, degree) > _MOST_COEFFICIENTS:
             return self.project_elements(V, W)
         if self.bases is not None:
             V, W = (base @ x for base, x in zip(self.bases, (V, W)))
-        symmetric, more = self.has_energy and W is V, max(2 * STRIDE - r, -r % STRIDE)
+        return [tensor.resized(r) for tensor in self._tensors(V, W, degree)]
+
+    def _tensors(self, V: Basis, W: Basis, degree: int) -> list[Monomials]:
+        """Those of degree 2 and up, possibly with further states."""
+        symmetric = self.has_energy and W is V
+        r = V.shape[1]
+        idle = max(2 * STRIDE - r, -r % STRIDE)
         # On a small mesh, compiling for each order would take longer than all the arithmetic.
-        if more and self.dofs.size * (r + more) ** (degree - 1) < _SMALL_ENTRIES:
-            V, W = (namespace(x).pad(x, ((0, 0), (0, more))) for x in (V, W))
-        if degree == 3 and (sums := _on_all_cores(self, V, W, symmetric)) is not None:
-            return [x.resized(r) for x in as_monomials(sums, symmetric)]
-        return [_tabulated(self, V, W, k).resized(r) for k in range(2, degree + 1)]
+        if idle and self.dofs.size * (r + idle) ** (degree - 1) < _SMALL_ENTRIES:
+            V, W = (namespace(x).pad(x, ((0, 0), (0, idle))) for x in (V, W))
+        sums = _on_all_cores(self, V, W, symmetric) if degree == 3 else None
+        if sums is not None:
+            return as_monomials(sums, symmetric)
+        return [_tabulated(self, V, W, k) for k in range(2, degree + 1)]
 
 
 class _Expansion(Taylor):
@@ -252,7 +261,8 @@ class _Expansion(Taylor):
 @quick_jit(3)
 def _tabulated(form: Elements, V: Array, W: Array, degree: int) -> Monomials:
     term = _Expansion(dataclasses.replace(form, bases=(V, W)), form.name, degree)
-    unit, work = jnp.eye(V.shape[1]), min(form.dofs.size, _CHUNK_ENTRIES) * 2**degree
+    unit = jnp.eye(V.shape[1])
+    work = min(form.dofs.size, _CHUNK_ENTRIES) * 2**degree
     return tabulate(lambda i: term.apply(list(unit[i])), len(unit), degree, work + len(V))
 
 
@@ -263,19 +273,24 @@ def _on_all_cores(form: Elements, V: Basis, W: Basis, symmetric: bool) -> list[A
     count = min(form.dofs.size * V.shape[1] ** 2 // _PART_ENTRIES, _MOST_PARTS, form.rows)
     if count < 3 or not is_eager(form, V, W):
         return _cubic_tensors(form, V, W, symmetric)
-    size, (V, W) = -(-form.rows // count), map(to_device, (V, W))
+    size = math.ceil(form.rows / count)
+    V, W = map(to_device, (V, W))
 
     def part(first: int) -> list[Array] | None:
         return jax.block_until_ready(_cubic_tensors(form.chunk(first, size), V, W, symmetric))
 
     parts = compiled_side_by_side(part, range(0, form.rows, size))
-    return parts[0] and jax.tree.map(lambda *x: add_up(map(np.asarray, x)), *parts)
+    if parts[0] is None:
+        return None
+    return jax.tree.map(lambda *sums: add_up(map(np.asarray, sums)), *parts)
 
 
 @quick_jit(3)
 def _cubic_tensors(form: Elements, V: Array, W: Array, symmetric: bool) -> list[Array] | None:
-    example = (a[0] for a in jax.tree.leaves(form.data))
-    if (parts := two_quadratics(form.function, V[form.dofs[0], 0], *example)) is None:
+    """The sums for `as_monomials`, if the force is a composition of two quadratics."""
+    first_row = (array[0] for array in jax.tree.leaves(form.data))
+    parts = two_quadratics(form.function, V[form.dofs[0], 0], *first_row)
+    if parts is None:
         return None
     r = V.shape[1]
     V, W = (jnp.pad(x, ((0, 1), (0, 0))) for x in (V, W))

@@ -1,6 +1,7 @@
 """A user's function of one element."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 
 import equinox as eqx
@@ -59,16 +60,12 @@ def read_function(
     """For elements of `k` states."""
     leaves, structure = jax.tree.flatten(data)
     what = f"The `{'energy' if is_energy else 'force'}` function `{name}` of `elements`"
+    wanted = () if is_energy else (k,)
 
     def flat(x: Array, *row: Array) -> Array:
-        value = jnp.asarray(
-            function(*(jnp.split(x, 2) if velocity else [x]), jax.tree.unflatten(structure, row))
-        )
-        return (
-            value.reshape(() if is_energy else (k,))
-            if value.size == 1 and (is_energy or k == 1)
-            else value
-        )
+        arguments = jnp.split(x, 2) if velocity else [x]
+        value = jnp.asarray(function(*arguments, jax.tree.unflatten(structure, row)))
+        return value.reshape(wanted) if value.size == 1 == math.prod(wanted) else value
 
     example = [
         np.zeros(k * (1 + velocity), real_dtype()),
@@ -82,7 +79,7 @@ def read_function(
         raise TypeError(
             f"{what} must be a JAX function of {signature}, for one element's {k} states: {error}"
         ) from error
-    result, wanted = snapshot.result, () if is_energy else (k,)
+    result = snapshot.result
     if result.shape != wanted or result.dtype.kind != "f":
         raise ValueError(
             f"{what} must return real numbers of shape {wanted}, got {result.dtype} of shape "

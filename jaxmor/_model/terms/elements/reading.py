@@ -1,5 +1,6 @@
 """`elements`: checking a user's mesh and function, and assembling the slopes at rest."""
 
+import math
 from collections.abc import Callable
 
 import jax
@@ -57,7 +58,8 @@ def _read_dofs(dofs: Numbers) -> Int[np.ndarray, "elements k"]:
 
 def _read_data(data: PyTree, count: int) -> PyTree[Array]:
     def read(path: tuple[object, ...], leaf: Numbers) -> Array:
-        name, array = "data" + jax.tree_util.keystr(path), namespace(leaf).asarray(leaf)
+        name = "data" + jax.tree_util.keystr(path)
+        array = namespace(leaf).asarray(leaf)
         if array.shape[:1] != (count,):
             raise ValueError(
                 f"`{name}` must be an array with one row for each of the {count} elements, got "
@@ -72,41 +74,53 @@ def _read_data(data: PyTree, count: int) -> PyTree[Array]:
 def _at_rest(function: ElementFunction, data: list[Array], count: int, width: int) -> PyTree:
     """Each element's force, and its Jacobian."""
 
-    def one(index: Array) -> tuple[Array, Array]:
-        force, slope = jax.linearize(
-            lambda x: function(x, *(a[index] for a in data)), jnp.zeros(width)
-        )
+    def one(element: Array) -> tuple[Array, Array]:
+        row = [array[element] for array in data]
+        force, slope = jax.linearize(lambda x: function(x, *row), jnp.zeros(width))
         return force, jax.vmap(slope, out_axes=1)(jnp.eye(width))
 
-    chunks = -(-count * width**2 // _BLOCK_ENTRIES)
-    found = jax.lax.map(
-        jax.checkpoint(jax.vmap(one)), np.resize(np.arange(count), (chunks, -(-count // chunks)))
-    )
+    chunks = math.ceil(count * width**2 / _BLOCK_ENTRIES)
+    elements = np.resize(np.arange(count), (chunks, math.ceil(count / chunks)))
+    found = jax.lax.map(jax.checkpoint(jax.vmap(one)), elements)
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], found)
+
+
+def _are_symmetric(blocks: Float[AnyArray, "elements k k"]) -> bool:
+    if is_traced(blocks):
+        return False
+    gaps = np.abs(blocks - blocks.mT).max((1, 2))
+    return bool((gaps <= 100 * epsilon() * np.abs(blocks).max((1, 2))).all())
 
 
 def _assemble(blocks: Float[AnyArray, "elements k k"], dofs: np.ndarray, is_energy: bool) -> Matrix:
     # Exact symmetry halves the cost of factoring.
-    if is_energy or (
-        not is_traced(blocks)
-        and (
-            np.abs(blocks - blocks.mT).max((1, 2)) <= 100 * epsilon() * np.abs(blocks).max((1, 2))
-        ).all()
-    ):
+    if is_energy or _are_symmetric(blocks):
         blocks = (blocks + blocks.mT) / 2
+    n = int(dofs.max()) + 1
     rows, columns = np.broadcast_arrays(dofs[:, :, None], dofs[:, None, :])
-    free, n = (rows >= 0) & (columns >= 0), int(dofs.max()) + 1
+    free = (rows >= 0) & (columns >= 0)
     values = blocks.ravel()[np.flatnonzero(free)] if is_traced(blocks) else blocks[free]
     return assembled(rows[free], columns[free], values, (n, n))
+
+
+def _sum_by_state(values: Float[AnyArray, "elements k"], dofs: np.ndarray) -> AnyArray:
+    size = int(dofs.max()) + 2
+    # What belongs to a fixed state goes to an extra one at the end.
+    states = dofs.ravel() % size
+    if is_traced(values):
+        return jnp.bincount(states, values.ravel(), length=size)[:-1]
+    return np.bincount(states, values.ravel(), minlength=size)[:-1]
 
 
 def _linearized(
     function: ElementFunction, dofs: np.ndarray, data: PyTree[Array]
 ) -> tuple[Array, tuple[Matrix, ...]]:
     """The assembled force at rest, and its slopes."""
-    (count, k), arguments = dofs.shape, 1 + function.uses_velocity
+    what = f"The function `{function.name}` of `elements`"
+    count, k = dofs.shape
+    arguments = 2 if function.uses_velocity else 1
     found = _at_rest(function, jax.tree.leaves(data), count, k * arguments)
-    xp, what = namespace(found), f"The function `{function.name}` of `elements`"
+    xp = namespace(found)
     forces, blocks = map(xp.asarray, found)
     forces, blocks = fail_if(
         (forces, blocks),
@@ -116,17 +130,13 @@ def _linearized(
         lambda e: f"In element {e}:",
     )
 
-    def summed(values: AnyArray) -> AnyArray:
-        size = int(dofs.max()) + 2
-        length = {"length" if xp is jnp else "minlength": size}
-        return xp.bincount(dofs.ravel() % size, values.ravel(), **length)[:-1]
-
-    rest = summed(forces)
+    rest = _sum_by_state(forces, dofs)
+    cancellation = epsilon() ** 0.6 * _sum_by_state(abs(forces), dofs)
+    # A law such as `log(det(F))` leaves rounding errors of the size of its stiffness.
+    rounding = 10 * epsilon() * _sum_by_state(abs(blocks).sum(axis=2), dofs)
     rest = fail_if(
         rest,
-        # A law such as `log(det(F))` leaves rounding errors of the size of its stiffness.
-        abs(rest)
-        > epsilon() ** 0.6 * summed(abs(forces)) + 10 * epsilon() * summed(abs(blocks).sum(axis=2)),
+        abs(rest) > cancellation + rounding,
         f"{what} gives a force at rest, so x = 0 is no equilibrium. Subtract it, and make that "
         "force an input.",
         lambda i: f"On state {i}:",
@@ -166,12 +176,14 @@ def elements(
     if not callable(given):
         kind = "force" if energy is None else "energy"
         raise TypeError(f"`{kind}` must be a JAX function, got {type(given).__name__}.")
-    scale, table = as_coefficient(coefficient, "coefficient", takes_s=False), _read_dofs(dofs)
-    data, ones = _read_data(data, len(table)), to_device(np.ones(len(table), real_dtype()))
-    function = read_function(
-        given, name_of(given), table.shape[1], data, force is None, bool(velocity)
-    )
-    form = Elements(function, to_device(table), data, ones, *_linearized(function, table, data))
+    scale = as_coefficient(coefficient, "coefficient", takes_s=False)
+    table = _read_dofs(dofs)
+    count, k = table.shape
+    data = _read_data(data, count)
+    function = read_function(given, name_of(given), k, data, force is None, bool(velocity))
+    rest, slopes = _linearized(function, table, data)
+    weights = to_device(np.ones(count, real_dtype()))
+    form = Elements(function, to_device(table), data, weights, rest, slopes)
     slope = []
     for power, matrix in enumerate(form.slopes):
         if is_traced(matrix) or np.asarray(matrix.data).any():

@@ -35,7 +35,8 @@ def initial_state(problem: TimeProblem) -> RadauState:
 
 def _time_scales(problem: TimeProblem) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """A step that is negligible against both the dynamics and `ts`, and the spacing of `ts`."""
-    d, norms = len(problem.z0), [jnp.zeros(())] * (len(problem.z0) + 1)
+    d = len(problem.z0)
+    norms = [jnp.zeros(())] * (d + 1)
     P = problem.parameters(problem.times)
     for c, matrix in terms(problem.system.K):
         norms[c.power] += jnp.abs(scheduled(c, P, c.scale)) * jnp.abs(matrix.data).max(initial=0)
@@ -53,27 +54,32 @@ def _attempt(
     state: RadauState,
     seen: PyTree[Array],
 ) -> TrialStep:
-    (peaks, forced), h = seen, end - t
-    stages, guess = stage_equations(problem, state.z, t, h), state.guess(h)
+    """`seen` holds the states' peaks so far, and how many steps in a row have been forced."""
+    earlier_peaks, forced = seen
+    h = end - t
+    stages = stage_equations(problem, state.z, t, h)
+    guess = state.guess(h)
     inverse = stages.preconditioner(guess)
     W, converged = newton(stages, inverse, guess, tolerance.newton)
     piece = radau.pieces(state.z, W, h)
 
-    levels = len(peaks)
+    levels = len(earlier_peaks)
     ends = jnp.abs(piece[:levels, -1])
-    peaks = jnp.maximum(peaks, ends)
+    peaks = jnp.maximum(earlier_peaks, ends)
     allowed = tolerance.allowed(peaks, jnp.maximum(ends, jnp.abs(piece[:levels, 0])))
     errors = local_error(problem, piece, inverse, t, h)
     error = error_size(errors[:levels])
     sound = converged & jnp.isfinite(error.sum() + ends.sum())
     ratio = jnp.where(error == 0, 0, error / allowed).max()
+
     # Where an algebraic variable jumps, no step is short enough to pass the test. The sign is an
     # error that no finite slope explains. At the least step, rounding in a dense E would swamp A.
-    (instant, spacing), least = scales, 2 * least_step(problem, t)
+    instant, spacing = scales
+    least = 2 * least_step(problem, t)
     jump = (h < instant) & ((forced > 0) | (ratio * tolerance.rtol > 1e3 * h / spacing))
     force = (ratio > 1) & (jump | (h < least)) & (forced < _MOST_FORCED)
     forced = jnp.where(h < 32 * jnp.maximum(instant, least), forced + force, 0)
-    peaks = jnp.where(force, seen[0], peaks)
+    peaks = jnp.where(force, earlier_peaks, peaks)
     ratio = jnp.where(sound, jnp.where(force, 0.5, ratio), 50.0)
     state = RadauState(piece[:-1, -1], W, piece[0], h)
     channels = refined_channels(problem, piece, errors)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Inexact, PyTree
 from ...._model import Coefficient, terms_of
 from ...._support import epsilon
 from ...newton import peak
-from ...problem import TimeProblem, apply, scheduled, terms, varies
+from ...problem import ParameterRows, TimeProblem, apply, scheduled, terms, varies
 from ...solution import RawSolution, Status
 from .. import outputs
 from . import radau
@@ -51,7 +51,8 @@ def _filtered(
 
 def _read(signal: Inexact[Array, "steps 4 width"], times: Array, h: Array) -> Array:
     # A time on the grid belongs to the step that ends there, where the order is highest.
-    position, slack = times / h, epsilon() ** 0.6
+    position = times / h
+    slack = epsilon() ** 0.6
     index = jnp.clip(jnp.ceil(position - slack).astype(int) - 1, 0, len(signal) - 1)
     return radau.evaluate(signal[index], position - index)
 
@@ -60,11 +61,14 @@ class _FixedStepper:
     """The terms of K, each split into a part that is known before a step and a coupling to `W`."""
 
     def __init__(self, problem: TimeProblem, h: Array, count: int, slots: int):
-        self.problem, self.h, self.count, self.slots = problem, h, count, slots
-        system, d = problem.system, len(problem.z0)
+        self.problem = problem
+        self.h = h
+        self.count = count
+        self.slots = slots
+        system = problem.system
         self.shifts: dict[int, DelayStencil] = {}
         self.kernels: dict[int, tuple[Array, Array]] = {}
-        shares = radau.pieces(jnp.zeros((d, 3)), jnp.eye(3), h)
+        shares = radau.pieces(jnp.zeros((len(problem.z0), 3)), jnp.eye(3), h)
         couplings = []
         for k, c in enumerate(system.K.coefficients):
             if c.has_memory:
@@ -75,7 +79,8 @@ class _FixedStepper:
                 couplings.append(c.scale * (by.lag == 0) * by.near @ shares[c.power])
             else:
                 couplings.append(c.scale * shares[c.power, 1:])
-        self.couplings, self.reach = jnp.stack(couplings), shares[: levels_used(system), 1:]
+        self.couplings = jnp.stack(couplings)
+        self.reach = shares[: levels_used(system), 1:]
         self.levels = 1 + max((system.K.coefficients[k].power for k in self.shifts), default=-1)
         self.inverse = None
         if not terms_of(system) and not any(map(varies, system.K.coefficients)):
@@ -99,18 +104,17 @@ class _FixedStepper:
         near = jnp.where(by.lag == 0, current, stored[0])
         return radau.mix(by.near, near) + radau.mix(by.far, stored[1])
 
-    def step(
-        self, carry: _StepState, row: PyTree[Array], remembered: dict[int, Array]
-    ) -> tuple[_StepState, Any]:
-        problem, system, h = self.problem, self.problem.system, self.h
-        i, U, P, drives = row
-        known = radau.pieces(carry.z, jnp.zeros_like(carry.guess), h)
-        rhs, base = jnp.zeros_like(carry.guess), known[: len(self.reach), 1:]
-        stages = StageEquations(system, self.couplings, self.reach, rhs, base, U, P)
-        P = stages.usable_parameters()
-        for (c, matrix), drive in zip(terms(system.B), drives):
-            rhs += apply(matrix, scheduled(c, P, drive))
-        for k, (c, matrix) in enumerate(terms(system.K)):
+    def _less_the_past(
+        self,
+        rhs: Inexact[Array, "3 n"],
+        carry: _StepState,
+        i: Array,
+        known: Inexact[Array, "d+1 4 n"],
+        P: ParameterRows,
+        remembered: dict[int, Array],
+    ) -> Inexact[Array, "3 n"]:
+        """Subtract the part of `K x` that is known before step `i`."""
+        for k, (c, matrix) in enumerate(terms(self.problem.system.K)):
             if k in self.kernels:
                 rhs -= apply(matrix, remembered[k])
             elif k in self.shifts:
@@ -118,12 +122,30 @@ class _FixedStepper:
                 rhs -= c.scale * scheduled(c, P, apply(matrix, late))
             elif c.power < len(carry.z):
                 rhs -= c.scale * scheduled(c, P, apply(matrix, known[c.power, 1:]))
+        return rhs
+
+    def step(
+        self, carry: _StepState, row: PyTree[Array], remembered: dict[int, Array]
+    ) -> tuple[_StepState, Any]:
+        system = self.problem.system
+        i, U, P, drives = row
+        known = radau.pieces(carry.z, jnp.zeros_like(carry.guess), self.h)
+        rhs = jnp.zeros_like(carry.guess)
+        base = known[: len(self.reach), 1:]
+        stages = StageEquations(system, self.couplings, self.reach, rhs, base, U, P)
+        P = stages.usable_parameters()
+        for (c, matrix), drive in zip(terms(system.B), drives):
+            rhs += apply(matrix, scheduled(c, P, drive))
+        rhs = self._less_the_past(rhs, carry, i, known, P, remembered)
+
         # After a failure, and in padding, an equation that is solved at once saves the iterations.
         live = (carry.status == 0) & (i < self.count)
         rhs, base, guess = (jnp.where(live, a, 0) for a in (rhs, base, carry.guess))
         stages = dataclasses.replace(stages, rhs=rhs, base=base, P=P)
-        W, converged = solve(stages, guess, 20 * epsilon(), self.inverse)
-        piece = radau.pieces(carry.z, W, h)
+        # The forces of a mesh are not known to the last digits.
+        W, converged = solve(stages, guess, epsilon() ** 0.8, self.inverse)
+        piece = radau.pieces(carry.z, W, self.h)
+
         ring = carry.ring
         if ring is not None:
             ring = ring.at[i % self.slots].set(piece[: self.levels])
@@ -133,7 +155,7 @@ class _FixedStepper:
         guess = jax.lax.stop_gradient(predict(W, piece[0], 1.0))
         carry = _StepState(piece[:-1, -1], guess, ring, status, carry.done + (live & converged))
         tails = [apply(matrix, W) for c, matrix in terms(system.C) if c.has_memory]
-        return carry, (W, (outputs.record(problem, piece), tails))
+        return carry, (W, (outputs.record(self.problem, piece), tails))
 
     def run(self, rows: PyTree[Array]) -> tuple[_StepState, Any]:
         def plain(carry: _StepState, row: PyTree[Array]) -> PyTree[Array]:
@@ -147,11 +169,12 @@ class _FixedStepper:
     def _run_blocks(self, rows: PyTree[Array]) -> tuple[_StepState, Any]:
         """Sum over the distant past once per block of steps, as one matrix product."""
         size = math.isqrt(self.count)
-        blocks = -(-self.count // size)
+        blocks = math.ceil(self.count / size)
         z0 = self.problem.z0
 
         def inner(state: PyTree[Array], row: PyTree[Array]) -> PyTree[Array]:
-            (carry, recent), (j, row, distant) = state, row
+            carry, recent = state
+            j, row, distant = row
             remembered = {
                 k: distant[k] + from_past(kernel[:size], recent, j[None])[0]
                 for k, (kernel, _) in self.kernels.items()
@@ -160,7 +183,8 @@ class _FixedStepper:
             return (carry, recent.at[j].set(W)), recorded
 
         def outer(state: PyTree[Array], block: PyTree[Array]) -> PyTree[Array]:
-            (carry, past), steps = state, jnp.minimum(block[0], self.count - 1)
+            carry, past = state
+            steps = jnp.minimum(block[0], self.count - 1)
             distant = {
                 k: jax.checkpoint(from_past)(kernel, past, steps) + start[steps] @ z0
                 for k, (kernel, start) in self.kernels.items()
@@ -179,7 +203,8 @@ class _FixedStepper:
 
 def run_fixed(problem: TimeProblem, h: Array, count: int, slots: int) -> RawSolution:
     """Take `count` steps of size `h`, keeping the last `slots` of them for the delays."""
-    system, index = problem.system, jnp.arange(count)
+    system = problem.system
+    index = jnp.arange(count)
     times = problem.inside(index * h, h, radau.KNOTS)
 
     def at_knots(signal: Callable[[Array], Any]) -> Array:
@@ -190,13 +215,12 @@ def run_fixed(problem: TimeProblem, h: Array, count: int, slots: int) -> RawSolu
     u = at_knots(problem.input)
     P = None if problem.schedule is None else at_knots(problem.parameters)[:, 1:]
     drives = [_filtered(problem, c, u, h) for c in system.B.coefficients]
-    end, (channels, tails) = _FixedStepper(problem, h, count, slots).run(
-        (index, u[:, 1:], P, drives)
-    )
+    stepper = _FixedStepper(problem, h, count, slots)
+    end, (channels, tails) = stepper.run((index, u[:, 1:], P, drives))
 
-    y, x = outputs.assemble(
-        problem, [_read(channels, t, h) for t in outputs.reading_times(problem)]
-    )
+    readings = [_read(channels, t, h) for t in outputs.reading_times(problem)]
+    y, x = outputs.assemble(problem, readings)
+    # The terms of C and D with a memory are convolutions, once the whole motion is known.
     rest = [apply(m, _filtered(problem, c, u, h)) for c, m in terms(system.D) if c.has_memory]
     for tail, (c, matrix) in zip(tails, [pair for pair in terms(system.C) if pair[0].has_memory]):
         kernel, start = state_weights(problem, c, h, count)

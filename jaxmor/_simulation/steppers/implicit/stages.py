@@ -89,9 +89,11 @@ class StageEquations(eqx.Module):
     def preconditioner(self, W: Array) -> Preconditioner:
         x, *v = (level[1] for level in self.states(W))
         point = None if self.is_linear else Motion(x, self.U[1], *v)
-        system, couplings = self.system, self.couplings
+        system = self.system
+        couplings = self.couplings
         if self.P is not None:
-            p, pairs = self.P[-1], zip(system.K.coefficients, couplings)
+            p = self.P[-1]
+            pairs = zip(system.K.coefficients, couplings)
             couplings = jnp.stack([scheduled(c, p, coupling) for c, coupling in pairs])
             system = freeze(system, lambda c: c.gain(p))
         return precondition(system, couplings, self.reach, point, W.dtype)
@@ -113,7 +115,8 @@ class StageEquations(eqx.Module):
 
 def _contraction(stages: StageEquations) -> Float[Array, ""]:
     """The rate of Newton's method that the change of the parameters causes, by the power method."""
-    P, rest = cast(Array, stages.P), jnp.zeros_like(stages.rhs)
+    P = cast(Array, stages.P)
+    rest = jnp.zeros_like(stages.rhs)
     held = dataclasses.replace(stages, P=jnp.broadcast_to(P[-1], P.shape))
     inverse = stages.preconditioner(rest)
 

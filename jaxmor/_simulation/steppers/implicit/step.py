@@ -38,16 +38,16 @@ _ERROR_SHAPES = _error_shapes()
 def stage_equations(
     problem: TimeProblem, z: Inexact[Array, "d n"], t: Array, h: Array
 ) -> StageEquations:
-    system, d = problem.system, len(z)
+    system = problem.system
+    d = len(z)
     known = radau.stages(z, jnp.zeros((3, z.shape[1]), z.dtype), h)
     times = problem.inside(t, h, radau.NODES)
-    U, P = problem.input(times), problem.parameters(times)
+    U = problem.input(times)
+    P = problem.parameters(times)
     couplings = [c.scale * radau.integral(h, d - c.power) for c in system.K.coefficients]
     used = levels_used(system)
-    reach, base = (
-        jnp.stack([radau.integral(h, d - k) for k in range(used)]),
-        jnp.stack(known[:used]),
-    )
+    reach = jnp.stack([radau.integral(h, d - k) for k in range(used)])
+    base = jnp.stack(known[:used])
     stages = StageEquations(system, jnp.stack(couplings), reach, known[-1], base, U, P)
     P = stages.usable_parameters()
     return dataclasses.replace(stages, P=P, rhs=problem.imbalance(times, P, known[:-1], t + h / 2))
@@ -61,7 +61,8 @@ def local_error(
     h: Array,
 ) -> Inexact[Array, "d+1 2 n"]:
     """The error of `x, x', ...` at the probes: the defect of the cubics, filtered by K^-1."""
-    d, sigma = len(piece) - 1, radau.POLES[0].real / h
+    d = len(piece) - 1
+    sigma = radau.POLES[0].real / h
     values = [radau.mix(radau.lagrange(radau.KNOTS, _PROBES), level) for level in piece]
     # The slope of each cubic is the quadratic through the nodes of the next level.
     slopes = [radau.mix(radau.lagrange(radau.NODES, _PROBES), level[1:]) for level in piece[1:]]
@@ -69,7 +70,8 @@ def local_error(
     for k in range(d):
         offsets.append(sigma * offsets[k] + (slopes[k] - values[k + 1]))
     times = problem.inside(t, h, _PROBES)
-    U, P = problem.input(times), problem.parameters(times)
+    U = problem.input(times)
+    P = problem.parameters(times)
     defect = problem.imbalance(times, P, [v + o for v, o in zip(values, offsets)], t + h / 2)
     top = inverse.real_mode(defect + polynomial(problem.system, values, U, P))
     return jnp.stack([sigma ** (k - d) * top + offsets[k] for k in range(d + 1)])
