@@ -1,5 +1,6 @@
 """The few factorizations of K, and which of them serves a point."""
 
+import weakref
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -29,7 +30,10 @@ class FactorizationCache:
     """With `strict`, a factorization above the user's `memory` budget is refused."""
 
     def __init__(self, full: FullModel, most: int, strict: bool, say: Callable[[str], None]):
-        self.full, self.most, self._strict, self.say = full, most, strict, say
+        self.full = full
+        self.most = most
+        self.say = say
+        self._strict = strict
         self.held: list[Shift] = []
         self.count = 0
 
@@ -72,7 +76,10 @@ class FactorizationCache:
         """Factors that are counted, but not held."""
         self.say(f"factoring K at {describe_point(s, p)}")
         self.count += 1
-        return self.full.factor(self.full.kappa(np.array([s]), p[None])[0], self._make_room)
+        kappa = self.full.kappa(np.array([s]), p[None])[0]
+        # In a cycle of references, the factors would outlive the search until Python collects.
+        cache = weakref.proxy(self)
+        return self.full.factor(kappa, lambda cost: cache._make_room(cost))
 
     def add(self, s: complex, p: np.ndarray, exact: bool = False) -> bool:
         """Factor near the point: at `abs(s)`, unless that has been tried or `exact` forbids it."""
