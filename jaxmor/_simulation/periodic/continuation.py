@@ -4,7 +4,7 @@ Lengths are relative: a change in the others counts against their norm. So a res
 number of steps however high and sharp it is. See Allgower and Georg, "Introduction to Numerical
 Continuation Methods" (2003), chapters 6, 8 and 9.
 
-It runs on the host, where a new number of unknowns compiles nothing.
+The decisions are made here, on the host. Newton's steps run where `linearize_at` puts them.
 """
 
 import dataclasses
@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 from jaxtyping import Float
-from scipy.linalg import lapack
 
-from ..._support import epsilon, threaded_blas
+from ..._support import epsilon
+from .step import Equations, Heading, linearize_at
 
 Vector = Float[np.ndarray, " unknowns+1"]
 
@@ -44,24 +44,6 @@ class Stalled(ArithmeticError):
     """No step along the curve converges."""
 
 
-class Factored:
-    """The LU factors of a Jacobian with one more row."""
-
-    def __init__(self, jacobian: np.ndarray, row: Vector):
-        # The transpose is in LAPACK's order.
-        bordered = np.concatenate([jacobian, row[None]]).T
-        with threaded_blas(len(row) ** 3 / 3):
-            self._lu, self._pivots, _ = lapack.dgetrf(bordered, overwrite_a=True)
-
-    def solve(self, b: np.ndarray, transpose: bool = False) -> np.ndarray:
-        return lapack.dgetrs(self._lu, self._pivots, b, trans=int(not transpose))[0]
-
-    def slogdet(self) -> tuple[int, float]:
-        diagonal = self._lu.diagonal()
-        flips = (self._pivots != np.arange(len(diagonal))).sum() + (diagonal < 0).sum()
-        return 1 - 2 * int(flips % 2), float(np.log(abs(diagonal)).sum())
-
-
 class Node(NamedTuple):
     z: Vector
     tangent: Vector
@@ -72,14 +54,11 @@ class Node(NamedTuple):
     log_det: float
 
 
-def last_unit(size: int) -> Vector:
-    return np.eye(1, size, size - 1)[0]
-
-
 @dataclasses.dataclass
 class Path:
-    residual: Callable[[Vector], np.ndarray]
-    jacobian: Callable[[Vector], np.ndarray]
+    """The curve of the solutions of some equations."""
+
+    equations: Equations
     unit: Callable[[float], float]
     """The change in the last unknown that has the length 1, near a given value of it."""
     tolerance: float
@@ -87,16 +66,29 @@ class Path:
     """A factor on the steps, for a curve that need not look smooth."""
 
     def weights(self, z: Vector) -> Vector:
-        weights = np.full(len(z), 1 / (math.sqrt(z[:-1] @ z[:-1]) or 1))
+        """Near `z`, a change dz has the length `|weights * dz|`."""
+        norm = math.sqrt(z[:-1] @ z[:-1])
+        weights = np.full(len(z), 1 / (norm or 1))
         weights[-1] = 1 / self.unit(z[-1])
         return weights
 
-    def _node(self, z: Vector, factors: Factored) -> Node | None:
-        tangent, (sign, log_det) = factors.solve(last_unit(len(z))), factors.slogdet()
-        length = np.linalg.norm(self.weights(z) * tangent)
-        if not np.isfinite(length):
+    def length(self, z: Vector, change: Vector) -> float:
+        return float(np.linalg.norm(self.weights(z) * change))
+
+    def normal(self, z: Vector, direction: Vector) -> Vector:
+        """The row whose product with any change at right angles to `direction` is zero."""
+        return self.weights(z) ** 2 * direction
+
+    def distance(self, a: Node, b: Node) -> float:
+        return self.length((a.z + b.z) / 2, b.z - a.z)
+
+    def _node(self, z: Vector, heading: Heading) -> Node | None:
+        tangent = np.asarray(heading.tangent)
+        length = self.length(z, tangent)
+        if not math.isfinite(length):
             return None
-        return Node(z, tangent / length, sign, log_det + np.log(length))
+        log_det = float(heading.log_det) + np.log(length)
+        return Node(z, tangent / length, int(heading.sign), log_det)
 
     def correct(self, z: Vector, direction: Vector, exact: bool = False) -> Node | None:
         """Newton's method in the plane through `z` that is normal to `direction`.
@@ -104,88 +96,121 @@ class Path:
         The tangent is that of the last Jacobian. If `exact`, that is one from within the tolerance
         of the solution.
         """
-        row = self.weights(z) ** 2 * direction
-        factors, previous, age = Factored(self.jacobian(z), row), np.inf, 0
+        row = self.normal(z, direction)
+        linear = linearize_at(self.equations, z, row)
+        is_fresh = True
+        previous = math.inf
         for _ in range(_ITERATIONS):
-            step = factors.solve(np.append(self.residual(z), 0))
+            step = np.asarray(linear.correction(z))
             z = z - step
-            size = np.linalg.norm(self.weights(z) * step)
-            if not np.isfinite(size):
+            size = self.length(z, step)
+            if not math.isfinite(size):
                 return None
-            rate = size / previous
-            left = size * min(1, 10 * rate) if age else size
-            # In an ill-conditioned model, rounding stops the iteration short of the tolerance.
-            if left <= self.tolerance or (rate > 0.5 and size < epsilon() ** 0.4):
-                moved = exact and (age or size > self.tolerance)
-                return self._node(z, Factored(self.jacobian(z), row) if moved else factors)
-            if rate > 2 and not age:
-                return None
-            previous, age = float(size), age + 1
-            if rate > _STALE or size > _STALE:
-                factors, age = Factored(self.jacobian(z), row), 0
-        return None
 
-    def distance(self, a: Node, b: Node) -> float:
-        return float(np.linalg.norm(self.weights((a.z + b.z) / 2) * (b.z - a.z)))
+            rate = size / previous
+            error_left = size if is_fresh else size * min(1, 10 * rate)
+            # In an ill-conditioned model, rounding stops the iteration short of the tolerance.
+            is_noise = rate > 0.5 and size < epsilon() ** 0.4
+            if error_left <= self.tolerance or is_noise:
+                has_moved = not is_fresh or size > self.tolerance
+                if exact and has_moved:
+                    linear = linearize_at(self.equations, z, row)
+                return self._node(z, linear.heading())
+            if rate > 2 and is_fresh:
+                return None
+
+            previous = size
+            is_fresh = rate > _STALE or size > _STALE
+            if is_fresh:
+                linear = linearize_at(self.equations, z, row)
+        return None
 
     def _cubic(self, a: Node, b: Node, t: float) -> Vector:
         """Hermite's interpolant, from `a` at 0 to `b` at 1."""
-        chord, length = b.z - a.z, self.distance(a, b)
+        chord = b.z - a.z
+        length = self.distance(a, b)
         bow = (1 - t) * (length * a.tangent - chord) - t * (length * b.tangent - chord)
         return a.z + t * chord + t * (1 - t) * bow
 
+    def _turn(self, a: Node, b: Node) -> float:
+        """The angle between two tangents, if it is small."""
+        return self.length(a.z, b.tangent - a.tangent)
+
+    def _bend(self, before: Node, a: Node, b: Node) -> float:
+        """The second derivative of `log|det|`, times the square of the step from `a` to `b`."""
+        earlier = self.distance(before, a)
+        later = self.distance(a, b)
+        earlier_slope = (a.log_det - before.log_det) / earlier
+        later_slope = (b.log_det - a.log_det) / later
+        return abs(later_slope - earlier_slope) * 2 * later**2 / (later + earlier)
+
     def _excess(self, before: Node | None, a: Node, b: Node, step: float) -> float:
         """The step from `a` to `b`, over the longest that would have been smooth."""
-        weights, length = self.weights(a.z), self.distance(a, b)
-        if b.orientation != a.orientation or length > 1.5 * step:
-            return np.inf
-        turn, bend = np.linalg.norm(weights * (b.tangent - a.tangent)), 0.0
+        if b.orientation != a.orientation or self.distance(a, b) > 1.5 * step:
+            return math.inf
+        excess = self._turn(a, b) / _TURN
         if before is not None:
-            last = self.distance(before, a)
-            change = (b.log_det - a.log_det) / length - (a.log_det - before.log_det) / last
-            bend = abs(change) * 2 * length**2 / (length + last)
-        return max(float(turn) / _TURN, (bend / _BEND) ** 0.5) / self.stride
+            excess = max(excess, (self._bend(before, a, b) / _BEND) ** 0.5)
+        return excess / self.stride
 
     def _round_corner(self, a: Node) -> Node | None:
         """A step along the tangent just beyond `a`, where a law with a corner turns the curve."""
         z = a.z + 2 * _SHORT * a.tangent
-        beyond = self._node(z, Factored(self.jacobian(z), self.weights(z) ** 2 * a.tangent))
+        linear = linearize_at(self.equations, z, self.normal(z, a.tangent))
+        beyond = self._node(z, linear.heading())
         if beyond is None:
             return None
-        direction = beyond.tangent * (beyond.orientation * a.orientation)
+        direction = beyond.tangent if beyond.orientation == a.orientation else -beyond.tangent
         return self.correct(z + 4 * _SHORT * direction, direction, exact=True)
 
     def _cross_branch_point(self, a: Node) -> Node | None:
         """The point straight ahead, if a branch point lies between."""
         b = self.correct(a.z + _LEAP * a.tangent, a.tangent, exact=True)
-        if b is None or b.orientation == a.orientation or self.distance(a, b) > 1.1 * _LEAP:
+        if b is None or b.orientation == a.orientation:
             return None
-        return b if np.linalg.norm(self.weights(a.z) * (b.tangent - a.tangent)) < _TURN else None
+        is_straight_ahead = self.distance(a, b) <= 1.1 * _LEAP and self._turn(a, b) < _TURN
+        return b if is_straight_ahead else None
+
+    def _advance(self, before: Node | None, a: Node, step: float) -> Node | None:
+        """Predict and correct. `before` is the point before `a`, if the curve is smooth there."""
+        if before is None:
+            guess = a.z + step * a.tangent
+        else:
+            guess = self._cubic(before, a, 1 + step / self.distance(before, a))
+        b = self.correct(guess, a.tangent)
+        has_jumped = b is not None and self.distance(a, b) > 10 * max(step, _SHORT)
+        if b is not None and not has_jumped:
+            return b
+        return self._round_corner(a) if step <= _SHORT else None
 
     def follow(self, a: Node) -> Iterator[Node]:
         """The points after `a`, without end. Raises `Stalled`."""
-        before, step, smooth = None, 100 * _SHORT, False
+        before = None
+        step = 100 * _SHORT
         while step > _SHORTEST:
-            if _SHORT < step < _LEAP / 10 and (b := self._cross_branch_point(a)) is not None:
-                yield b
-                before, a, step, smooth = None, b, _LEAP / 2, False
-            guess = a.z + step * a.tangent
-            if smooth and before is not None:
-                guess = self._cubic(before, a, 1 + step / self.distance(before, a))
-            b = self.correct(guess, a.tangent)
-            if b is not None and self.distance(a, b) > 10 * max(step, _SHORT):
-                b = None
-            if b is None and step <= _SHORT:
-                b = self._round_corner(a)
-            excess = np.inf if b is None else self._excess(before, a, b, step)
+            # The steps shrink towards a branch point, and would never pass it.
+            beyond = self._cross_branch_point(a) if _SHORT < step < _LEAP / 10 else None
+            if beyond is not None:
+                yield beyond
+                before = None
+                a = beyond
+                step = _LEAP / 2
+
+            b = self._advance(before, a, step)
+            excess = math.inf if b is None else self._excess(before, a, b, step)
             if b is None or (excess > _REJECTED and step > _SHORT):
                 step = max(step / min(excess, 3), min(_SHORT, step / 3))
                 continue
             yield b
-            smooth = excess <= _REJECTED
-            before, a = a if smooth else None, b
-            step = step / max(excess, 0.5) if smooth else 2 * step
+
+            if excess <= _REJECTED:
+                before = a
+                step = step / max(excess, 0.5)
+            else:
+                before = None
+                step = 2 * step
             step = min(max(step, _SHORT), _LONGEST * self.stride)
+            a = b
         raise Stalled
 
     def locate(self, a: Node, b: Node, test: Callable[[Node], float]) -> tuple[float, Node]:
@@ -194,6 +219,7 @@ class Path:
 
         def value(t: float) -> float:
             if t not in found:
+                # The cubic misses the curve by about as much as at the nearest known point.
                 near = min(found, key=lambda x: abs(x - t))
                 guess = self._cubic(a, b, t) + found[near].z - self._cubic(a, b, near)
                 node = self.correct(guess, b.z - a.z, exact=True)

@@ -10,11 +10,12 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from ..._model import System
-from ..._support import AnyArray, progress_bar, side_by_side
-from .balance import Balance, Point, finish_scaling, unit_scaling
-from .continuation import Factored, Node, Path, Stalled, Vector, last_unit
+from ..._support import AnyArray, on_cpu, progress_bar, side_by_side
+from .balance import Balance, Point, Ramp, finish_scaling, unit_scaling
+from .continuation import Node, Path, Stalled, Vector
 from .fourier import peak_weights, peaks_of, resize
 from .orbits import Condition, Orbits, Problem, Watch
+from .step import Linearization, last_unit
 
 _MOST_POINTS = 3000
 """A curve with more is taken to be tangled, or a closed loop."""
@@ -64,11 +65,11 @@ class Forced(Problem):
     def balance(self, system: System, p: Float[AnyArray, " d"], harmonics: int) -> Balance:
         """Its states are scaled by a typical size of the linear response in the band."""
         centre = float(np.sqrt(np.prod(self.band)))
-        rough = Balance(system, p, self.amplitude, 1, unit_scaling(system, p, centre))
+        rough = Balance.of(system, p, self.amplitude, 1, unit_scaling(system, p, centre))
         omegas = np.geomspace(*self.band, 5)
         sizes = [np.linalg.norm(_linear_response(rough, omega)) for omega in omegas]
         scaling = finish_scaling(rough, float(np.median(sizes)) or 1.0)
-        return Balance(system, p, self.amplitude, harmonics, scaling)
+        return Balance.of(system, p, self.amplitude, harmonics, scaling)
 
     def _path(self, balance: Balance, tolerance: float) -> Path:
         """The curve in the states and in `log(omega)`."""
@@ -79,7 +80,7 @@ class Forced(Problem):
             return min(1.0, (high - low) / 3 + outside)
 
         stride = 1.6 if math.prod(balance.shape) > _COSTLY else 1.0
-        return Path(balance.residual, balance.jacobian, unit, tolerance, stride)  # type: ignore[arg-type]
+        return Path(balance, unit, tolerance, stride)
 
     def follow(self, balance: Balance, tolerance: float, watch: Watch) -> Orbits:
         path = self._path(balance, tolerance)
@@ -148,7 +149,7 @@ class Forced(Problem):
         path = self._path(balance, tolerance)
         guesses = balance.pack(resize(orbits.states, balance.harmonics), np.log(orbits.omega))
         starts = list(zip(guesses, self._tangents(balance, orbits)))
-        if guesses.shape[1] < _LARGE:
+        if on_cpu() and guesses.shape[1] < _LARGE:
             nodes = side_by_side(lambda start: path.correct(*start), starts)
         else:
             nodes = [path.correct(guess, tangent) for guess, tangent in starts]
@@ -191,8 +192,8 @@ def _stationary(
     a probe just ahead and at one just behind.
     """
     slope = last_unit(len(z)) if output is None else _peak_gradient(balance, z, output)
-    factors = Factored(balance.jacobian(z), path.weights(z) ** 2 * tangent)  # type: ignore[arg-type]
-    w = factors.solve(slope, transpose=True)[:-1]
+    factors = Linearization(balance, z, path.normal(z, tangent))  # type: ignore[arg-type]
+    w = np.asarray(factors.solve(slope, transpose=True))[:-1]
     ahead = z + _PROBE * tangent
     behind = z - _PROBE * tangent
 
@@ -301,7 +302,7 @@ def _crossing(path: Path, a: Node, b: Node, last: float) -> Node:
 
 def _switch_on(balance: Balance, path: Path, omega: float) -> Node | None:
     """The response at one frequency that is reached by raising the input from nearly nothing."""
-    ramp = _ramp(balance, omega, path.tolerance)
+    ramp = Path(Ramp(balance, np.log(omega)), unit=lambda _: 1.0, tolerance=path.tolerance)
     node, load = _nearly_linear(balance, ramp, omega)
     if node is not None and load < 1:
         node = _raise_load(ramp, node)
@@ -309,26 +310,6 @@ def _switch_on(balance: Balance, path: Path, omega: float) -> Node | None:
         return None
     z = np.append(node.z[:-1], np.log(omega))
     return path.correct(z, last_unit(len(z)), exact=True)
-
-
-def _ramp(balance: Balance, omega: float, tolerance: float) -> Path:
-    """The curve at one frequency, in the states and in the logarithm of a factor on the input."""
-
-    def point_and_load(z: Vector) -> tuple[Vector, float]:
-        return np.append(z[:-1], np.log(omega)), np.exp(z[-1])
-
-    def residual(z: Vector) -> np.ndarray:
-        point, load = point_and_load(z)
-        return np.asarray(balance.residual(point, load))
-
-    def jacobian(z: Vector) -> np.ndarray:
-        point, load = point_and_load(z)
-        J = np.asarray(balance.jacobian(point, load))
-        # The residual is affine in the load, so this is its derivative to the logarithm.
-        J[:, -1] = balance.residual(point, load) - balance.residual(point, 0.0)
-        return J
-
-    return Path(residual, jacobian, unit=lambda _: 1.0, tolerance=tolerance)
 
 
 def _nearly_linear(balance: Balance, ramp: Path, omega: float) -> tuple[Node | None, float]:

@@ -22,6 +22,7 @@ from .balance import Balance, Point, dense_matrices, equilibrate, finish_scaling
 from .fourier import peak_weights, peaks_of, resize
 from .orbits import Condition, Orbits, Problem, Watch
 from .stacked import eigen, for_each, solve
+from .step import linearize_at
 
 T = TypeVar("T")
 
@@ -119,9 +120,8 @@ def _newton(balance: Balance, z: Point, peak: Real, tolerance: float) -> tuple[P
         z, _, count = state
         value, gradient, _ = _peak_equation(balance, z)
         unit = xp.linalg.norm(gradient)
-        jacobian = xp.concatenate([balance.jacobian(z), gradient[None] / unit])
-        residual = xp.append(balance.residual(z), (value - peak) / unit)
-        new = z - solve(jacobian, residual)
+        linear = linearize_at(balance, z, gradient / unit)
+        new = z - linear.correction(z, excess=(value - peak) / unit)
         return new, _distance(new, z), count + 1
 
     def continues(state: tuple[Point, Real, Real]) -> Real:
@@ -247,10 +247,10 @@ class Free(Problem):
 
     def balance(self, system: System, p: Float[AnyArray, " d"], harmonics: int) -> Balance:
         omega, shape = _linear_mode(system, p, self.mode)
-        rough = Balance(system, p, None, 1, unit_scaling(system, p, omega))
+        rough = Balance.of(system, p, None, 1, unit_scaling(system, p, omega))
         start = self._start(rough, omega, shape)
         size = rough.xp.linalg.norm(start[:-1]) * self.peaks.max()
-        return Balance(system, p, None, harmonics, finish_scaling(rough, size))
+        return Balance.of(system, p, None, harmonics, finish_scaling(rough, size))
 
     def follow(self, balance: Balance, tolerance: float, watch: Watch) -> Orbits:
         xp = balance.xp

@@ -68,7 +68,7 @@ def _variations(
     """Zeros with the derivatives of `log(omega)` and of the outputs' harmonics."""
     system, p, amplitude, level = model
     count, _, rows, q = condition.output_weights.shape
-    balance = Balance(system, p, amplitude, rows - 1, scaling, cornered)
+    balance = Balance.of(system, p, amplitude, rows - 1, scaling, cornered)
     both = jax.checkpoint(lambda z: (balance.residual(z), balance.outputs(z)))
     R, Y = map(_variation, jax.lax.map(both, points, batch_size=min(_BATCH, len(points))))
     g = (condition.output_weights * Y[condition.which]).real.sum((1, 2, 3)) - _variation(level)
