@@ -1,6 +1,7 @@
 """Run by test_devices.py: prints the custom calls in each program when it is lowered for CUDA."""
 
 import re
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,11 @@ import numpy as np
 import optax
 
 import jaxmor as jm
+from benchmarks.devices import clamped_beam
+from jaxmor._reduction.errors import runs
 from jaxmor._reduction.tuning import coordinates, descent, losses
+from jaxmor._simulation import job
+from jaxmor._simulation.periodic import balance, step
 from reference import random_model
 
 
@@ -53,3 +58,84 @@ show("delay simulation", lambda p: jm.simulate(start.rom, jnp.sin, ts, p).y, 1.0
 A, H = jm.affine((jm.parameter(0), -np.eye(2))), [jm.kronecker(np.ones((2, 4)), 2)]
 quadratic = jm.first_order(A, np.ones(2), np.ones(2), H=H)
 show("simulation with a tensor", lambda p: jm.simulate(quadratic, jnp.sin, ts, p).y, 1.0)
+
+
+class Captured(BaseException):
+    """Ends a public call once it has reached the program."""
+
+
+def show_call(name, module, program, call, wanted, static=()):
+    """Lower `module.program` with the first `wanted` arguments that `call` gives it on a GPU."""
+    function = getattr(module, program)
+
+    def capture(*arguments):
+        if wanted(*arguments):
+            raise Captured(*arguments)
+        return function(*arguments)
+
+    with (
+        mock.patch.object(jax, "default_backend", return_value="gpu"),
+        mock.patch.object(module, program, capture),
+    ):
+        try:
+            call()
+        except Captured as captured:
+            arguments = list(captured.args)
+        else:
+            raise AssertionError(f"{name}: {program} was not called")
+    # Export would have to know the classes of the arguments, so it gets their leaves.
+    leaves, structure = jax.tree.flatten([x for k, x in enumerate(arguments) if k not in static])
+
+    def of_leaves(*leaves):
+        given = jax.tree.unflatten(structure, leaves)
+        for k in static:
+            given.insert(k, arguments[k])
+        return jax.tree.leaves(function(*given))
+
+    show(name, of_leaves, *leaves)
+
+
+def is_curve(equations, *_):
+    return isinstance(equations, balance.Balance)
+
+
+def is_ramp(equations, *_):
+    return isinstance(equations, balance.Ramp)
+
+
+ONE = np.eye(1)
+spring = jm.kronecker(-ONE, 3)
+drag = jm.elements([[0]], None, force=lambda x, v, _: 0.1 * v * jnp.tanh(v * x), velocity=True)
+duffing = jm.second_order(ONE, 0.05 * ONE, ONE, ONE, ONE, H=[spring])
+delayed = jm.time_delay(-ONE, ONE, ONE, delays={1.0: -0.6 * ONE}, H=[spring], N=[0.1 * ONE])
+dragged = jm.second_order(ONE, 0.05 * ONE, ONE, ONE, ONE, H=[spring, drag])
+for name, call, wanted in [
+    ("curve", lambda: jm.forced_response(duffing, 0.1, (0.7, 2)), is_curve),
+    ("ramp, delay", lambda: jm.forced_response(delayed, 0.1, (0.7, 2)), is_ramp),
+    ("curve, elements", lambda: jm.forced_response(dragged, 0.1, (0.7, 2)), is_curve),
+    ("backbone", lambda: jm.backbone(duffing, 1.0), is_curve),
+]:
+    show_call(f"harmonic balance, {name}", step, "newton_step", call, wanted)
+
+
+def reduce_beam(law):
+    return lambda: jm.reduce(clamped_beam(2, law=law), error=1e-2, band=(100, 1000), amplitude=200)
+
+
+def has_only_tensors(kernel, *_):
+    return kernel.tensors is not None and kernel.others is None
+
+
+def has_elements(kernel, *_):
+    return kernel.others is not None
+
+
+for law, wanted in [("kirchhoff", has_only_tensors), ("neo-hooke", has_elements)]:
+    show_call(f"vibrations, {law}", runs, "run_vibrations", reduce_beam(law), wanted, static=[2])
+
+
+def reduce_ladder():
+    return jm.reduce(jm.examples.diode_ladder(12), error=1e-2, band=(0.1, 10), amplitude=1)
+
+
+show_call("adaptive probes", job, "_run_rows", reduce_ladder, lambda _, rows: len(rows[-1]) > 1)
