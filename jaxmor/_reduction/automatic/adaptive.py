@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from ..._linalg import take_rows
 from ..._model import System, expanded, read_system
 from ..._support import Numbers, Scalar, as_count, as_fraction, is_eager, serial_blas, stages, warn
 from ..interpolatory import (
+    PointBatch,
     WeightedPoints,
     check_reducible,
     complete,
@@ -30,11 +33,62 @@ from ..surrogate import (
     peaks_of,
 )
 from ..truncation import NestedBases, block_weights, families, lowest, sides_of
-from .coverage import LONG
-from .loop import FINEST, SURROGATE_MARGIN, Trial, refine_until_negligible
+from .coverage import LONG, Coverage
+from .loop import SURROGATE_MARGIN, Trial, refine_until_negligible
 
 _POOL = 128
 """How many candidates are watched at a time."""
+
+
+class _CandidateCoverage(Coverage):
+    """A surrogate that must be right at the user's candidates, along their directions."""
+
+    def __init__(
+        self,
+        system: System,
+        rows: PointBatch,
+        galerkin: bool,
+        max_factorizations: int,
+        say: Callable[[str], None],
+    ):
+        self._rows = rows._replace(sigma=rows.sigma.astype(complex))
+        self._two_sided = not galerkin
+        by_frequency = np.argsort(np.abs(rows.sigma), kind="stable")
+        self._start = by_frequency[[len(by_frequency) // 2]]
+        stride = math.ceil(len(by_frequency) / _POOL)
+        self._pool = by_frequency[::stride]
+
+        factors = FactorizationCache(FullModel(system), max_factorizations, strict=False, say=say)
+        start = take_rows(self._rows, self._start)
+        self.surrogate = Surrogate(factors, start, galerkin, adjoint=not galerkin)
+
+    @property
+    def sources(self) -> np.ndarray:
+        """The indices of the candidates that gave vectors."""
+        gave_vectors = np.isin(self._rows.sigma, list(self.surrogate.sources))
+        return np.union1d(self._start, np.flatnonzero(gave_vectors))
+
+    def settle(self, goal: float) -> None:
+        """A round on the pool costs less, and leaves little to do for all the candidates."""
+        loads = PortLoads(self._rows)
+        self.surrogate.refine(loads.take(self._pool), goal)
+        self.changes = self.surrogate.refine(loads, goal)
+
+    def attempt(self, goal: float) -> Trial[tuple[ProjectedModel, SweepSolution]]:
+        """The surrogate with its vectors at all candidates, and the error of their responses."""
+        surrogate = self.surrogate
+        rows = self._rows
+        solved = surrogate.model.solve(rows, self._two_sided)
+        sizes = norms(solved.responses[0])
+        peak_is_noise = (solved.noise > sizes) & (sizes >= sizes.max())
+        singular = ~np.isfinite(sizes) | peak_is_noise
+        refuse_singular(None, np.column_stack([singular, np.zeros_like(singular)]), rows)
+
+        peaks = peaks_of(solved.responses)
+        estimate = float((self.changes / peaks).max())
+        chosen = np.union1d(surrogate.suspects(rows), sizes.argmax())
+        verify = functools.partial(surrogate.verify, take_rows(rows, chosen), peaks, goal)
+        return Trial((surrogate.model, solved), estimate, goal, verify)
 
 
 def reduce_adaptive(
@@ -66,82 +120,64 @@ def reduce_adaptive(
         AccuracyWarning: if `tol` was not reached.
     """
     system = expanded(read_system(system))
-    candidates, tol = complete(system, candidates, "candidates"), as_fraction(tol, "tol")
-    order = None if order is None else read_order(system, order, None)[0]
+    candidates = complete(system, candidates, "candidates")
+    tol = as_fraction(tol, "tol")
+    if order is not None:
+        order, _ = read_order(system, order, None)
     check_reducible(system, candidates)
     task = weigh_points(system, candidates, galerkin, weights, balance)
     if not is_eager(system, task):
         raise TypeError("`reduce_adaptive` chooses shapes, so it cannot run under `jit` or `grad`.")
-    most = as_count(max_factorizations, "max_factorizations")
-    rows, goal = task.rows._replace(sigma=task.rows.sigma.astype(complex)), tol / SURROGATE_MARGIN
+    max_factorizations = as_count(max_factorizations, "max_factorizations")
+
+    goal = tol / SURROGATE_MARGIN
     with serial_blas(), stages(system.order >= LONG) as say:
-        by_frequency = np.argsort(np.abs(rows.sigma), kind="stable")
-        middle = by_frequency[[len(by_frequency) // 2]]
-        factors = FactorizationCache(FullModel(system), most, False, say)
-        surrogate = Surrogate(factors, take_rows(rows, middle), galerkin, not galerkin)
-        pool = PortLoads(rows).take(by_frequency[:: -(-len(by_frequency) // _POOL)])
-        (model, solved), error = _search(
-            surrogate, PortLoads(rows), pool, goal, order or 0, galerkin
-        )
-        scales, sides = block_weights(model, task, solved), sides_of(model, task, solved)
+        coverage = _CandidateCoverage(system, task.rows, galerkin, max_factorizations, say)
+        refine = functools.partial(coverage.refine, least=1.5 * (order or 0))
+        attempt = functools.partial(coverage.attempt, goal)
+        (model, solved), surrogate_error = refine_until_negligible(refine, attempt, goal)
+        factorizations = coverage.surrogate.factors.count
+
+        scales = block_weights(model, task, solved)
+        sides = sides_of(model, task, solved)
         (family,) = families(model, scales, sides, ["right" if galerkin else "two-sided"])
-        order = order or _lowest_order(family, task, solved, max(tol - error, error))
-        result = truncate_sweep(family.sweep(task, solved, error), order, None, factors.count)
+        if order is None:
+            target = max(tol - surrogate_error, surrogate_error)
+            order = _lowest_order(family, task, solved, target)
+        sweep = family.sweep(task, solved, surrogate_error)
+        result = truncate_sweep(sweep, order, None, factorizations)
+
     estimate: Any = result.error_estimate
     if estimate > tol:
-        remedy = (
-            "Raise `max_factorizations`."
-            if factors.count == most and error > goal
-            else "Raise `tol` or the order, or try `galerkin` or `weights`."
-        )
+        if factorizations == max_factorizations and surrogate_error > goal:
+            remedy = "Raise `max_factorizations`."
+        else:
+            remedy = "Raise `tol` or the order, or try `galerkin` or `weights`."
         warn(
-            f"`reduce_adaptive` could not reach tol = {tol:g}: after {factors.count} "
+            f"`reduce_adaptive` could not reach tol = {tol:g}: after {factorizations} "
             f"factorizations the estimated error at order {result.rom.order} is {estimate:.1e}. "
             + remedy
         )
-    chosen = np.union1d(middle, np.flatnonzero(np.isin(rows.sigma, list(surrogate.sources))))
     return dataclasses.replace(
-        result, points=candidates[chosen], converged=estimate <= tol, _estimate=estimate
+        result, points=candidates[coverage.sources], converged=estimate <= tol, _estimate=estimate
     )
 
 
-def _search(
-    surrogate: Surrogate, loads: PortLoads, pool: PortLoads, goal: float, order: int, galerkin: bool
-) -> tuple[tuple[ProjectedModel, SweepSolution], float]:
-    """The surrogate with its vectors at all candidates, and the error of their responses."""
-    basis, rows = surrogate.basis, loads.rows
-    changes: list[np.ndarray] = []
-
-    def refine(goal: float) -> bool:
-        changes[:] = [surrogate.refine(x, goal) for x in (pool, loads)]
-        if basis.size < min(1.5 * order, basis.most) and changes[1].any() and goal > FINEST:
-            return refine(goal / 10)
-        return basis.size < basis.most
-
-    def attempt() -> Trial[tuple[ProjectedModel, SweepSolution]]:
-        solved = surrogate.model.solve(rows, not galerkin)
-        sizes, peaks = norms(solved.responses[0]), peaks_of(solved.responses)
-        singular = ~np.isfinite(sizes) | (solved.noise > sizes) & (sizes >= sizes.max())
-        refuse_singular(None, np.column_stack([singular, 0 * singular]), rows)
-        samples = take_rows(rows, np.union1d(surrogate.suspects(rows), sizes.argmax()))
-        verify = functools.partial(surrogate.verify, samples, peaks, goal)
-        return Trial((surrogate.model, solved), float((changes[1] / peaks).max()), goal, verify)
-
-    return refine_until_negligible(refine, attempt, goal)
-
-
 def _lowest_order(
-    family: NestedBases, task: WeightedPoints, solved: SweepSolution, tol: float
+    family: NestedBases, task: WeightedPoints, solved: SweepSolution, target: float
 ) -> int:
+    """The lowest that is stable and meets the target at the candidates, or else the best seen."""
     scores: dict[int, tuple[bool, float]] = {}
 
     def suffices(order: int) -> bool:
         rom = family.member(order)
         responses = rom.solve(task.rows, vectors=False).responses
-        error = np.nan_to_num(relative_error(tuple(solved.responses), tuple(responses)), nan=np.inf)
-        scores[order] = bool(len(rom.verdict(task.points.p).unstable)), float(error)
-        return scores[order] <= (False, tol)
+        error = relative_error(tuple(solved.responses), tuple(responses))
+        error = np.nan_to_num(error, nan=np.inf)
+        is_unstable = len(rom.verdict(task.points.p).unstable) > 0
+        scores[order] = (is_unstable, float(error))
+        return not is_unstable and float(error) <= target
 
+    guess = family.dominant.count_above(target)
     highest = min(family.highest, int(family.dominant.rank))
-    found = lowest(suffices, family.dominant.count_above(tol), highest)
-    return found or min(scores, key=scores.__getitem__)
+    return lowest(suffices, guess, highest) or min(scores, key=scores.__getitem__)

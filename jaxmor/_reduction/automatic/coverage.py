@@ -1,5 +1,6 @@
 """Bringing the surrogate to a given accuracy over a whole band and box."""
 
+import abc
 import dataclasses
 import functools
 import itertools
@@ -94,7 +95,28 @@ def _strictness(grid: SampleGrid, tops: SampleGrid, damping: float) -> np.ndarra
     return strictness
 
 
-class DomainCoverage:
+class Coverage(abc.ABC):
+    """A surrogate, and the points at which it must be right: a domain, or the user's own."""
+
+    surrogate: Surrogate
+    changes: np.ndarray
+    """The last change of each response, which is taken for its error."""
+
+    @abc.abstractmethod
+    def settle(self, goal: float) -> None:
+        """Grow the surrogate until no response at the points changes by `goal`."""
+
+    def refine(self, goal: float, least: float = 0) -> bool:
+        """To the goal, or beyond until there are `least` vectors. Says whether it could go on."""
+        basis = self.surrogate.basis
+        self.settle(goal)
+        while basis.size < min(least, basis.most) and goal > FINEST:
+            goal = max(goal / 30, FINEST)
+            self.settle(goal)
+        return basis.size < basis.most and goal > FINEST and not self.surrogate.has_stalled
+
+
+class DomainCoverage(Coverage):
     """A surrogate, and the domain that it must serve.
 
     Without a band, it follows the one that the surrogate shows as that gets better. With
@@ -120,7 +142,6 @@ class DomainCoverage:
         self.each_port = each_port
         self.field = field
         self.changes = np.zeros(1)
-        """The last change of each response, which is taken for its error."""
         self._finds_band = band is None
         self._seeds = itertools.count(1)
         self._least_band = (np.inf, 0.0)
@@ -305,15 +326,6 @@ class DomainCoverage:
                 break
             if surrogate.basis.size == size_before and not band_has_moved:
                 break
-
-    def refine(self, goal: float, least: float = 0) -> bool:
-        """To the goal, or beyond until there are `least` vectors. Says whether it could go on."""
-        basis = self.surrogate.basis
-        self.settle(goal)
-        while basis.size < min(least, basis.most) and goal > FINEST:
-            goal = max(goal / 30, FINEST)
-            self.settle(goal)
-        return basis.size < basis.most and goal > FINEST and not self.surrogate.has_stalled
 
     @property
     def extent_of_search(self) -> str:
