@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from .._linalg import Dense
@@ -45,22 +44,29 @@ class NestedBases(NamedTuple):
         return min(len(self.dominant.right), highest_order(self.model.full.system))
 
     def member(self, order: int) -> ProjectedModel:
-        right, left = self.dominant.leading(order)[:2]
-        return self.model.restrict(right, right if left is None else left)
+        leading = self.dominant.leading(order)
+        left = leading.right if leading.left is None else leading.left
+        return self.model.restrict(leading.right, left)
 
     def sweep(self, task: WeightedPoints, solved: SweepSolution, error: float) -> StoredSweep:
-        system, samples = self.model.full.system, tuple(solved.responses)
-        own = StoredSweep(system, task.points, task.weights, self.dominant, samples, error)
+        """What `Reduction.truncate` needs, in the coordinates of the full model."""
+        system = self.model.full.system
+        responses = tuple(solved.responses)
+        own = StoredSweep(system, task.points, task.weights, self.dominant, responses, error)
         return lift_sweep(self.model, own)
 
 
 def lift_sweep(model: ProjectedModel, sweep: StoredSweep) -> StoredSweep:
     """A sweep of the projected model, as one of the full model."""
-    (right, left), (V, W) = sweep.dominant[:2], model.bases
-    # A Galerkin model of a projection whose two bases differ is two-sided.
-    left = right if left is None and not np.array_equal(V.scale, W.scale) else left
-    right, left = V.vectors(right), None if left is None else W.vectors(left)
-    dominant = sweep.dominant._replace(right=right, left=left)
+    V, W = model.bases
+    right = sweep.dominant.right
+    left = sweep.dominant.left
+    if left is None and not np.array_equal(V.scale, W.scale):
+        # A Galerkin model of a projection whose two bases differ is two-sided.
+        left = right
+    dominant = sweep.dominant._replace(
+        right=V.vectors(right), left=None if left is None else W.vectors(left)
+    )
     return sweep._replace(system=model.full.system, dominant=dominant)
 
 
@@ -70,12 +76,16 @@ def block_weights(
     """The weight of each matrix of K that makes Algorithm 1 a balanced truncation."""
     if task.weights is None:
         return None
-    s, p, full = task.rows.sigma, task.rows.p, model.full
+    kappa = model.full.kappa
+    s = task.rows.sigma
+    p = task.rows.p
+    # Central differences along the imaginary axis give d kappa / ds.
     step = 1e-6j * np.where(s == 0, np.abs(s).max() or 1, np.abs(s))
-    slopes = (full.kappa(s + step, p) - full.kappa(s - step, p)) / (2 * step[:, None])
-    sizes = [norm(side[0], (1, 2)) for side in (solved.right, solved.left or solved.right)]
-    energy = sizes[0] * sizes[1] * task.rows.scale.prod(axis=1)
-    return np.asarray(shares(full.kappa(s, p), slopes, s, energy))
+    slopes = (kappa(s + step, p) - kappa(s - step, p)) / (2 * step[:, None])
+    right_sizes = norm(solved.right[0], (1, 2))
+    left_sizes = norm(solved.left[0], (1, 2)) if solved.left else right_sizes
+    energy = right_sizes * left_sizes * task.rows.scale.prod(axis=1)
+    return np.asarray(shares(kappa(s, p), slopes, s, energy))
 
 
 def energy_scales(model: ProjectedModel, domain: SamplingDomain) -> np.ndarray:
@@ -94,8 +104,9 @@ def compressed(*parts: np.ndarray) -> np.ndarray:
 
 def real_rows(rows: np.ndarray, system: System) -> np.ndarray:
     """Both parts of each row, where the bases must be real. Real ones keep a loss factor one."""
-    real = np.iscomplexobj(rows) and (system.is_real or has_loss_factor(system))
-    return np.vstack([rows.real, rows.imag]) if real else rows
+    if np.iscomplexobj(rows) and (system.is_real or has_loss_factor(system)):
+        return np.vstack([rows.real, rows.imag])
+    return rows
 
 
 def sides_of(
@@ -105,40 +116,54 @@ def sides_of(
     mixed: IntermodulationLoads | None = None,
 ) -> Sides:
     """The weighted right vectors, or the left, of all points and all groups together."""
-    system, used = model.full.system, task.rows.scale.any(axis=1)
-    degrees = [degree + (kind == "N") for kind, degree in term_groups(system)]
+    system = model.full.system
+    has_weight = task.rows.scale.any(axis=1)
+    # The input is one more factor of a bilinear term.
+    degrees = [degree + 1 if kind == "N" else degree for kind, degree in term_groups(system)]
+
+    def weighted(blocks: np.ndarray, left: bool) -> np.ndarray:
+        weights = task.rows.scale[:, int(left)]
+        rows = (blocks.mT * weights[:, None, None])[has_weight]
+        if not np.isfinite(rows).all():
+            raise ValueError(
+                "The basis vectors are not finite: K is singular, or a term overflows."
+            )
+        return compressed(real_rows(rows.reshape(-1, model.order), system))
 
     @functools.cache
     def side(left: bool) -> np.ndarray:
-        groups = []
-        for blocks in solved.left if left else solved.right:
-            rows = (blocks.mT * task.rows.scale[:, int(left), None, None])[used]
-            if not np.isfinite(rows).all():
-                raise ValueError(
-                    "The basis vectors are not finite: K is singular, or a term overflows."
-                )
-            groups.append(compressed(real_rows(rows.reshape(-1, model.order), system)))
+        vectors = solved.left if left else solved.right
+        groups = [weighted(blocks, left) for blocks in vectors]
         if mixed is None or len(groups) == 1:
             return np.asarray(join(groups, task.balance, compressed))
+        # Each group counts by its share of the response to mixed tones.
         weights = [1.0, *map(mixed.share, degrees)]
         if not left:
-            groups += [compressed(real_rows(x.respond(model), system)) for x in mixed.loads]
+            groups += [compressed(real_rows(loads.respond(model), system)) for loads in mixed.loads]
             weights += list(mixed.shares[mixed.shares > 0])
-        return compressed(*(w * np.asarray(x) for w, x in zip(weights, balanced(groups, 1.0))))
+        alike = balanced(groups, 1.0)
+        return compressed(*(weight * np.asarray(rows) for weight, rows in zip(weights, alike)))
 
     return side
+
+
+def _unit_rows(rows: np.ndarray) -> np.ndarray:
+    return ratio(rows, norm(rows, 1)[:, None])
 
 
 def family_of(
     model: ProjectedModel, scales: np.ndarray | None, right: np.ndarray, left: np.ndarray | None
 ) -> NestedBases:
-    matrices = tuple(map(Dense, model.K.real if model.full.has_loss_factor else model.K))
-    dominant = dominant_directions(matrices, scales, right, left)
+    """The two SVDs of Algorithm 1, on the blocks `scales[i] W^T A_i V` of these vectors."""
+    K = model.K.real if model.full.has_loss_factor else model.K
+    dominant = dominant_directions(tuple(map(Dense, K)), scales, right, left)
     if dominant.rank == 0:
         raise ValueError(NO_RESPONSE)
     # These are nearly balanced coordinates. Orthonormal ones would mix slow and fast states.
-    right, left = jax.tree.map(lambda x: ratio(x, norm(x, 1)[:, None]), dominant[:2])
-    return NestedBases(model, dominant._replace(right=right, left=left))
+    dominant = dominant._replace(right=_unit_rows(dominant.right))
+    if dominant.left is not None:
+        dominant = dominant._replace(left=_unit_rows(dominant.left))
+    return NestedBases(model, dominant)
 
 
 def families(
@@ -148,29 +173,46 @@ def families(
     vectors, which doubles the accuracy where K is symmetric."""
 
     def family(kind: str) -> NestedBases:
-        right, left = side(False), side(True) if kind == "two-sided" else None
-        if kind == "joint":
-            right = compressed(*(ratio(x, norm(x)) for x in (right, side(True))))
-        return family_of(model, scales, right, left)
+        right = side(False)
+        if kind == "right":
+            return family_of(model, scales, right, None)
+        left = side(True)
+        if kind == "two-sided":
+            return family_of(model, scales, right, left)
+        joint = compressed(ratio(right, norm(right)), ratio(left, norm(left)))
+        return family_of(model, scales, joint, None)
 
-    return list(map(family, kinds))
+    return [family(kind) for kind in kinds]
 
 
 def lowest(holds: Callable[[int], bool], guess: int, highest: int) -> int | None:
     """A number up to `highest` for which the test holds and fails just below, in few tries."""
     holds = functools.cache(holds)
     high = min(max(guess, 1), highest)
-    low, stride = high - 1, 1
+    low = high - 1
+    stride = 1
+    # Doubling strides, up or down, find a `low` that fails and a `high` that holds.
     while not holds(high):
         if high == highest:
             return None
-        low, high, stride = high, min(high + stride, highest), 2 * stride
+        low = high
+        high = min(high + stride, highest)
+        stride *= 2
     while low > 0 and holds(low):
-        low, high, stride = max(low - stride, 0), low, 2 * stride
+        high = low
+        low = max(low - stride, 0)
+        stride *= 2
+
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (low, middle) if holds(middle) else (middle, high)
+        if holds(middle):
+            high = middle
+        else:
+            low = middle
+
     # Neither the error nor the stability is monotonic in the order.
-    while better := [order for order in range(max(1, high - 3), high) if holds(order)]:
-        high = better[0]
-    return high
+    while True:
+        just_below = [order for order in range(max(1, high - 3), high) if holds(order)]
+        if not just_below:
+            return high
+        high = just_below[0]

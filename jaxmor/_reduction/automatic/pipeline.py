@@ -2,10 +2,19 @@
 
 The search runs on the host, on values without derivatives, and yields bases. If the system has
 derivatives, its projection on such bases gives them to the result.
+
+`_search` has the steps, in their order:
+
+1. `DomainCoverage` builds the surrogate: a wide projection that is right over the band and the box.
+2. `_FrequencySearch` reduces that by Algorithm 1 (`Candidates`) and chooses an order (`Selection`).
+   `refine_until_negligible` repeats both steps until the surrogate's own error does not matter.
+3. With `amplitude` or `x0`, `select_in_time` goes on from there, by the error over probes in time.
+4. `report` gives the warnings, and assembles the `Reduction`.
 """
 
 import functools
 import warnings
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -37,34 +46,67 @@ _WIDENINGS = 3
 """How often a band that was not given may be widened."""
 
 
+class _InFrequency(NamedTuple):
+    """The best model by the error in frequency."""
+
+    selection: Selection
+    choice: Candidate
+    surrogate_error: float
+    beyond: bool
+    """Whether the error counts outside the band too."""
+
+
 class _FrequencySearch:
     """The surrogate, and the best model that it gives by the error in frequency."""
 
     def __init__(self, request: Request, coverage: DomainCoverage):
-        self.request, self.coverage, self.surrogate = request, coverage, coverage.surrogate
-        self._mixed: IntermodulationLoads | None = None
+        self.request = request
+        self.coverage = coverage
+        self.surrogate = coverage.surrogate
         self.margin = _BOX_MARGIN if request.box.size and request.error else SURROGATE_MARGIN
         self.goal = (request.error or request.tol or _FIRST_GOAL) / self.margin
+        """The error that the surrogate was last refined to."""
+        self._mixed: IntermodulationLoads | None = None
 
-    def first_goal(self) -> float:
+    def run(self) -> _InFrequency:
+        """A band that was not given is widened while the model is wrong outside it."""
+        request = self.request
+        goal = self._first_goal()
+        beyond = False
+        for widenings in range(_WIDENINGS + 1):
+            (selection, choice), error = refine_until_negligible(self._refine, self._attempt, goal)
+            if request.band is not None:
+                break
+            estimator = selection.candidates.estimator
+            beyond, omega = _look_beyond(estimator, choice, error, request.error)
+            if omega is None or widenings == _WIDENINGS:
+                break
+            self.coverage.widen(omega)
+        return _InFrequency(selection, choice, error, beyond)
+
+    def _first_goal(self) -> float:
         """A low `order` of a hard model may have a large error, and then asks for less."""
-        order, surrogate = self.request.order, self.surrogate
+        order = self.request.order
         if order is None or self.request.in_time:
             return self.goal
-        self.coverage.settle(self.goal, most := _GLANCE * max(order, 100))
-        if surrogate.basis.size < most or surrogate.basis.is_complete:
+        basis = self.surrogate.basis
+        most = _GLANCE * max(order, 100)
+        self.coverage.settle(self.goal, most)
+        if basis.size < most or basis.is_complete:
             return self.goal
         candidates = self.candidates()
         selection = Selection(candidates, candidates.estimator)
         error = min(selection.member(family, order).error for family in candidates.families)
         return max(self.goal, min(error, 1) / self.margin)
 
-    def refine(self, goal: float) -> bool:
+    def _refine(self, goal: float) -> bool:
         self.goal = goal
         return self.coverage.refine(goal, least=1.5 * (self.request.order or 0))
 
     def candidates(self) -> Candidates:
-        request, surrogate = self.request, self.surrogate
+        """Algorithm 1 on the surrogate, which first learns the responses to mixed tones."""
+        request = self.request
+        surrogate = self.surrogate
         if self._mixed is None:
             self._mixed = intermodulation(surrogate.model, self.coverage.domain, request.amplitude)
             more = max(12, request.order or surrogate.basis.size // 2)
@@ -73,24 +115,32 @@ class _FrequencySearch:
         surrogate.say(f"reducing the projected model of order {surrogate.basis.size}")
         return Candidates(request, self.coverage, self._mixed, self.goal)
 
-    def attempt(self) -> Trial[tuple[Selection, Candidate]]:
-        candidates, surrogate, wanted = self.candidates(), self.surrogate, self.request.error
-        estimator, changes = candidates.estimator, self.coverage.changes
-        whole = surrogate.basis.is_complete
-        estimate = estimator.rounding() if whole else float((changes / estimator.peaks).max())
+    def _attempt(self) -> Trial[tuple[Selection, Candidate]]:
+        """The best model that the surrogate now gives, and how good that asks it to be."""
+        candidates = self.candidates()
+        estimator = candidates.estimator
+        changes = self.coverage.changes
+        if self.surrogate.basis.is_complete:
+            surrogate_error = estimator.rounding()
+        else:
+            surrogate_error = float((changes / estimator.peaks).max())
         if "passivity" in self.request.keep:
-            refuse_active(surrogate.model, estimator.grid.omega, estimator.values[0], changes[0])
-        selection = Selection(candidates, estimator)
-        target = wanted and truncation_budget(wanted, max(estimate, wanted / self.margin))
-        choice = selection.select(target)
-        allowed = (wanted or choice.error) / self.margin
+            omega = estimator.grid.omega
+            refuse_active(self.surrogate.model, omega, estimator.values[0], changes[0])
 
+        wanted = self.request.error
+        target = None
+        if wanted is not None:
+            target = truncation_budget(wanted, max(surrogate_error, wanted / self.margin))
+        selection = Selection(candidates, estimator)
+        choice = selection.select(target)
+
+        allowed = (wanted or choice.error) / self.margin
         verify = functools.partial(candidates.verify, choice.model, allowed)
         # Refinement measures against the whole response, and the error without the exact parts.
-        peak_ratio = max(
-            1, float((estimator.sizes[: estimator.groups].max(axis=1) / estimator.peaks).max())
-        )
-        return Trial((selection, choice), estimate, allowed, verify, peak_ratio)
+        whole_peaks = estimator.sizes[: estimator.groups].max(axis=1)
+        peak_ratio = max(1, float((whole_peaks / estimator.peaks).max()))
+        return Trial((selection, choice), surrogate_error, allowed, verify, peak_ratio)
 
 
 def _look_beyond(
@@ -101,7 +151,9 @@ def _look_beyond(
 ) -> tuple[bool, float | None]:
     """Whether the error can count outside the band, and a frequency that the band should cover."""
     inside = estimator.errors(choice.model).max() + surrogate_error
-    allowed = wanted if wanted and inside <= wanted else 1.5 * max(inside, 1e-11)
+    allowed = 1.5 * max(inside, 1e-11)
+    if wanted is not None and inside <= wanted:
+        allowed = wanted
     errors = estimator.beyond(choice.model).max(axis=0) + surrogate_error
     omega = float(abs(estimator.far.omega[errors.argmax()]))
     if estimator.is_unbounded(errors > allowed):
@@ -117,16 +169,38 @@ class _NotLocal(Exception):
     """The response has not died out within a neighbourhood of the ports."""
 
 
-def _search(request: Request, near: NearPorts | None, derivatives: bool) -> Outcome:
-    def check_locality() -> None:
-        if near is not None and not near.holds(coverage.surrogate.model.bases[0].rows):
-            raise _NotLocal
+def _check_locality(near: NearPorts | None, coverage: DomainCoverage) -> None:
+    if near is not None and not near.holds(coverage.surrogate.model.bases[0].rows):
+        raise _NotLocal
 
-    system, beyond = request.system, False
-    enriched = request.in_time and has_costly_terms(system)
-    request = request._replace(galerkin=request.galerkin or enriched)
+
+def _select(search: _FrequencySearch, found: _InFrequency) -> Selected:
+    """The final model: the one that was found in frequency, unless the error counts in time."""
+    request = search.request
+    selection, choice, surrogate_error, _ = found
+    candidates = selection.candidates
+    if request.in_time:
+        search.goal = max(surrogate_error, FINEST)
+        order = request.order or choice.order
+        return select_in_time(search.surrogate, candidates, order, search.candidates)
+    model = selection.in_final_bases(choice)
+    sampling = candidates.domain.row_sampling(choice.error)
+    return Selected(candidates, choice, model, sampling, model.realize(sampling))
+
+
+def _search(request: Request, near: NearPorts | None, derivatives: bool) -> Outcome:
+    """Reduce the request's system, which is only the part `near` the ports if that is given.
+
+    With `derivatives`, the outcome also has the bases that carry them.
+    """
+    system = request.system
     for mistake in likely_slips(system):
         warn(mistake)
+    # A costly term, such as a mesh's, gets its vectors from the probes, in one basis.
+    enriched = request.in_time and has_costly_terms(system)
+    if enriched:
+        request = request._replace(galerkin=True)
+
     with serial_blas(), stages(system.order >= LONG) as say:
         coverage = DomainCoverage(
             system,
@@ -134,47 +208,37 @@ def _search(request: Request, near: NearPorts | None, derivatives: bool) -> Outc
             request.box,
             request.galerkin,
             say,
-            derivatives,
-            bool(request.error),
-            request.field,
+            adjoint=derivatives,
+            each_port=request.error is not None,
+            field=request.field,
             kernels=not enriched or request.inputs is None,
         )
-        check_locality()
+        _check_locality(near, coverage)
         if "gain" in request.keep:
             include_static(coverage.surrogate, coverage.domain)
+
         search = _FrequencySearch(request, coverage)
-        goal = search.first_goal()
-        for widenings in reversed(range(1 + _WIDENINGS)):
-            (selection, choice), error = refine_until_negligible(
-                search.refine, search.attempt, goal
-            )
-            candidates = selection.candidates
-            if request.band is not None:
-                break
-            beyond, omega = _look_beyond(candidates.estimator, choice, error, request.error)
-            if omega is None or not widenings:
-                break
-            coverage.widen(omega)
-        if request.in_time:
-            order, search.goal = request.order or choice.order, max(error, FINEST)
-            selected = select_in_time(coverage.surrogate, candidates, order, search.candidates)
-        else:
-            model, sampling = (
-                selection.in_final_bases(choice),
-                candidates.domain.row_sampling(choice.error),
-            )
-            selected = Selected(candidates, choice, model, sampling, model.realize(sampling))
-        check_locality()
-        outcome = report(selected, coverage, error, beyond)
+        found = search.run()
+        selected = _select(search, found)
+        _check_locality(near, coverage)
+
+        outcome = report(selected, coverage, found.surrogate_error, found.beyond)
         if not derivatives:
             return outcome
-        # Terms that cancel in a slender part would no longer do so on fitted bases.
-        own = SensitivityBases(*selected.realization[1:], selected.sampling)
-        return outcome._replace(sensitivity=own if enriched else sensitivity_bases(selected, error))
+        if enriched:
+            # Terms that cancel in a slender part would no longer do so on fitted bases.
+            _, V, W = selected.realization
+            bases = SensitivityBases(V, W, selected.sampling)
+        else:
+            bases = sensitivity_bases(selected, found.surrogate_error)
+        return outcome._replace(sensitivity=bases)
 
 
-def _search_nearest_first(request: Request, derivatives: bool) -> Outcome:
-    for near in neighbourhoods(request.system) if request.x0 is None else ():
+def _search_near_ports(request: Request, derivatives: bool) -> Outcome | None:
+    """The reduction of a long model from a part of it, if the response dies out within one."""
+    if request.x0 is not None:
+        return None
+    for near in neighbourhoods(request.system):
         # What went wrong on a part says nothing of the whole.
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
@@ -185,23 +249,28 @@ def _search_nearest_first(request: Request, derivatives: bool) -> Outcome:
         for warning in caught:
             warn(str(warning.message), warning.category)
         return for_the_whole(outcome, request.system, near.states)
-    return _search(request, None, derivatives)
+    return None
 
 
 def reduce_automatically(request: Request) -> Outcome:
-    system, values = request.system, request._replace(system=stopped(request.system))
+    """`reduce` without points: search on the values, and then attach any derivatives."""
+    system = request.system
+    derivatives = is_traced(system)
+    on_values = request._replace(system=stopped(system))
     with jax.core.eval_context():
-        outcome = _search_nearest_first(values, is_traced(system))
+        outcome = _search_near_ports(on_values, derivatives)
+        if outcome is None:
+            outcome = _search(on_values, None, derivatives)
     if outcome.sensitivity is None:
         return outcome
     if not keeps_rhs(outcome.reduction.rom):
         system = expanded(system)
-    return outcome._replace(
-        reduction=differentiable(outcome.reduction, system, outcome.sensitivity)
-    )
+    reduction = differentiable(outcome.reduction, system, outcome.sensitivity)
+    return outcome._replace(reduction=reduction)
 
 
 def find_band(system: System, box: np.ndarray) -> tuple[float, float]:
+    """The band that the automatic mode would start from, by a coarse surrogate."""
     with serial_blas(), stages(system.order >= LONG) as say:
         coverage = DomainCoverage(system, None, box, False, say)
         coverage.refine(_FIRST_GOAL)

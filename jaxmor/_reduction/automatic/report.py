@@ -18,7 +18,7 @@ from ..._support import StabilityWarning, to_device, warn
 from ..comparison import functions_of
 from ..errors import FrequencyErrorEstimator
 from ..projection import mass_matrix
-from ..result import SMALL_SIGNALS, Reduction, assemble, rank_message
+from ..result import SMALL_SIGNALS, Reduction, StoredSweep, assemble, rank_message
 from ..sampling import SamplingDomain
 from ..surrogate import PORT_MARGIN
 from .candidates import Candidates
@@ -58,16 +58,19 @@ class Outcome(NamedTuple):
 
 
 def _warn_of_instability(candidates: Candidates, verdict: Verdict, order: int) -> None:
-    own, kept = candidates.stability.own, candidates.preserved.unstable
+    own = candidates.stability.own
     if len(own.unstable):
-        outcome = (
-            "keeps them exactly" if len(kept) == len(own.unstable) else "does not keep them exactly"
-        )
-        if own.p.size:
+        in_box = own.p.size > 0
+        if in_box:
             outcome = "is unstable in the box too" if len(verdict.unstable) else "hides that"
+        elif len(candidates.preserved.unstable) == len(own.unstable):
+            outcome = "keeps them exactly"
+        else:
+            outcome = "does not keep them exactly"
         full = candidates.model.full
-        cause = _BLURRED * (full.oscillates and all(full.symmetric) and not own.unstable.imag.any())
-        cause *= not own.p.size
+        is_structure = full.oscillates and all(full.symmetric)
+        poles_are_real = not own.unstable.imag.any()
+        cause = _BLURRED if is_structure and poles_are_real and not in_box else ""
         warn(
             f"The full model is itself unstable, with poles at {name_poles(own)}. The reduced "
             f"model {outcome}.{cause}",
@@ -90,7 +93,9 @@ def _warn_of_instability(candidates: Candidates, verdict: Verdict, order: int) -
 def _warn_of_shortfalls(
     candidates: Candidates, choice: Candidate, error: float, stall: str
 ) -> None:
-    request, order, cause = candidates.request, choice.order, f" {stall}" * bool(stall)
+    request = candidates.request
+    order = choice.order
+    cause = f" {stall}" if stall else ""
     rank = int(choice.family.dominant.rank) + candidates.preserved.order
     if request.order is not None and order < request.order:
         if request.order > rank:
@@ -108,7 +113,7 @@ def _warn_of_shortfalls(
     elif error > USELESS:
         reach = candidates.estimator.reach(choice.model)
         useful = reach > candidates.domain.low and not request.in_time
-        below = f" Up to {reach:.1g} rad/s it is right to 1%." * bool(useful)
+        below = f" Up to {reach:.1g} rad/s it is right to 1%." if useful else ""
         warn(
             f"The error of the reduced model is {min(error, 1e3):.0%} of the peak response."
             f"{below} Raise `order`, or narrow `band`.{cause}"
@@ -130,11 +135,13 @@ def _stall(coverage: DomainCoverage, surrogate_error: float, needed: float) -> s
 
 def _worst_port(request: Request, errors: np.ndarray, estimate: float) -> tuple[str, bool]:
     """What to print of it, and whether it is within its margin. `errors` has the outputs first."""
-    q, m = request.system.n_outputs, request.system.n_inputs
+    q = request.system.n_outputs
+    m = request.system.n_inputs
     label = given_names(request.system).label
     names = [label("outputs", i) for i in range(q)] + [label("inputs", j) for j in range(m)]
     # A port that is alone on its side has the error of the whole.
-    errors = np.where(np.repeat([q > 1, m > 1], [q, m])[: len(errors)], errors, -1)
+    is_alone = np.repeat([q == 1, m == 1], [q, m])[: len(errors)]
+    errors = np.where(is_alone, -1, errors)
     if errors.max() < 0:
         return "", True
     text = f"{names[errors.argmax()]} is off by {errors.max():.1e} of its own peak"
@@ -153,7 +160,8 @@ def _worst_port(request: Request, errors: np.ndarray, estimate: float) -> tuple[
 
 def _scope(domain: SamplingDomain, band: tuple[float, float], beyond: bool) -> str:
     scope = "checked over " + ("all frequencies" if beyond else "the band")
-    scope += " and the box" * bool(domain.box.size)
+    if domain.box.size:
+        scope += " and the box"
     if domain.low > band[0]:
         scope += f" from {domain.low:.2g} rad/s, below which rigid motion drowns the rest"
     if domain.offset:
@@ -172,80 +180,147 @@ def _peaks_in_box(estimator: FrequencyErrorEstimator) -> dict[str, str]:
 
 
 def _scope_in_time(request: Request) -> str:
-    parts = [] if request.x0 is None else [f"from {len(request.x0)} initial state(s)"]
-    if (inputs := request.inputs) is not None and not inputs.sum(axis=0).any():
-        parts.append("for inputs of size " + ", ".join(f"{x:g}" for x in inputs[1]))
-    elif inputs is not None:
-        parts.append("for inputs " + ", ".join("from {:g} to {:g}".format(*x) for x in inputs.T))
+    parts = []
+    if request.x0 is not None:
+        parts.append(f"from {len(request.x0)} initial state(s)")
+    if request.inputs is not None:
+        lower, upper = request.inputs
+        if (lower == -upper).all():
+            parts.append("for inputs of size " + ", ".join(f"{size:g}" for size in upper))
+        else:
+            ranges = [f"from {low:g} to {high:g}" for low, high in zip(lower, upper)]
+            parts.append("for inputs " + ", ".join(ranges))
     return "in time, " + " and ".join(parts)
+
+
+class _Measured(NamedTuple):
+    """The errors of the very matrices that the user gets."""
+
+    errors: dict[str, float]
+    """By what each is the error of."""
+    ports: np.ndarray
+    """That of each output, and then of each input, over its own peak."""
+    scopes: list[str]
+    facts: dict[str, str]
+
+
+def _measure_in_frequency(selected: Selected, surrogate_error: float, beyond: bool) -> _Measured:
+    candidates = selected.candidates
+    request = candidates.request
+    estimator = candidates.estimator
+    own_errors = estimator.own_errors(selected.model, beyond)
+    responses, ports, field = np.split(own_errors, [estimator.groups, estimator.ports.stop])
+    scope = _scope(candidates.domain, _band(candidates), beyond)
+
+    errors = {}
+    for function, error, peak in zip(functions_of(request.system), responses, estimator.peaks):
+        text = f"of the peak of {function.name} ({peak:.3g}), {scope}"
+        errors[text] = float(error + surrogate_error)
+    facts = {}
+    if request.field:
+        errors[f"of the peak of the whole state, {scope}"] = field.max() + surrogate_error
+        in_norm, in_entry = field + surrogate_error
+        facts["field"] = f"off by {in_norm:.1e} in its norm, {in_entry:.1e} in its worst entry"
+    return _Measured(errors, ports, [scope], facts | _peaks_in_box(estimator))
+
+
+def _measure(selected: Selected, surrogate_error: float, beyond: bool) -> _Measured:
+    """In frequency, unless an `amplitude` was given; and in time, if there were probes."""
+    request = selected.candidates.request
+    outputs = selected.output_errors
+    if request.amplitude is None:
+        measured = _measure_in_frequency(selected, surrogate_error, beyond)
+    else:
+        measured = _Measured({}, np.zeros(len(outputs)), [], {})
+    if selected.error_in_time is not None:
+        scope = _scope_in_time(request)
+        measured.scopes.append(scope)
+        measured.errors[f"of the peak output, {scope}"] = selected.error_in_time
+        measured.ports[: len(outputs)] = np.maximum(measured.ports[: len(outputs)], outputs)
+    return measured
+
+
+def _band(candidates: Candidates) -> tuple[float, float]:
+    return candidates.request.band or (candidates.domain.low, candidates.domain.high)
+
+
+def _facts(
+    selected: Selected, coverage: DomainCoverage, verdict: Verdict, port: str, stall: str
+) -> dict[str, str]:
+    """What the reduction prints beside its errors."""
+    rom = selected.realization.system
+    facts: dict[str, str] = {}
+    for constraint in selected.candidates.constraints:
+        facts |= constraint.describe(rom)
+    only_small_signals = selected.candidates.request.amplitude is None and terms_of(rom)
+    is_marginal = verdict.stable is False and not len(verdict.unstable)
+    further = {
+        "worst port": port,
+        "stalled": stall,
+        "search": coverage.extent_of_search,
+        "signals": SMALL_SIGNALS if only_small_signals else selected.signals,
+        "stability": MARGINAL if is_marginal else "",
+    }
+    return facts | {name: text for name, text in further.items() if text}
+
+
+def _stored_sweep(selected: Selected, surrogate_error: float) -> StoredSweep | None:
+    """What `truncate` needs, unless a plain truncation would lose what this model has."""
+    candidates = selected.candidates
+    request = candidates.request
+    preserved = candidates.preserved
+    if preserved.order or preserved.parts or request.keep or request.in_time:
+        return None
+    return selected.choice.family.sweep(candidates.task, candidates.solved, surrogate_error)
 
 
 def report(
     selected: Selected, coverage: DomainCoverage, surrogate_error: float, beyond: bool
 ) -> Outcome:
     """`beyond` says that the error counts outside the band too."""
-    candidates, choice, model, _, realization, in_time, signals, outputs, peaks = selected
-    request, domain, estimator = candidates.request, candidates.domain, candidates.estimator
-    task, rom, band = candidates.task, realization.system, request.band or (domain.low, domain.high)
-    errors, scopes, facts = {}, [], dict[str, str]()
-    ports = np.zeros(len(outputs))
-    if request.amplitude is None:
-        # What is reported is the error of the very matrices that the user gets.
-        ends = [estimator.groups, estimator.ports.stop]
-        found, ports, field = np.split(estimator.own_errors(model, beyond), ends)
-        scopes.append(_scope(domain, band, beyond))
-        for function, error, peak in zip(functions_of(request.system), found, estimator.peaks):
-            text = f"of the peak of {function.name} ({peak:.3g}), {scopes[0]}"
-            errors[text] = float(error + surrogate_error)
-        if request.field:
-            errors[f"of the peak of the whole state, {scopes[0]}"] = field.max() + surrogate_error
-            facts["field"] = "off by {:.1e} in its norm, {:.1e} in its worst entry".format(
-                *field + surrogate_error
-            )
-        facts |= _peaks_in_box(estimator)
-    if in_time is not None:
-        scopes.append(_scope_in_time(request))
-        ports[: len(outputs)] = np.maximum(ports[: len(outputs)], outputs)
-        errors[f"of the peak output, {scopes[-1]}"] = in_time
-    estimate = float(np.max(list(errors.values())))
-    verdict = candidates.stability.verdict(model, choice.model)
-    _warn_of_instability(candidates, verdict, model.order)
+    candidates = selected.candidates
+    choice = selected.choice
+    request = candidates.request
+    measured = _measure(selected, surrogate_error, beyond)
+    estimate = float(np.max(list(measured.errors.values())))
+
+    verdict = candidates.stability.verdict(selected.model, choice.model)
+    _warn_of_instability(candidates, verdict, selected.model.order)
     stall = _stall(coverage, surrogate_error, request.error or estimate - surrogate_error)
     _warn_of_shortfalls(candidates, choice, estimate, stall)
-    port, ports_met = _worst_port(request, ports, estimate)
-    for constraint in candidates.constraints:
-        facts |= constraint.describe(rom)
-    small_signals = SMALL_SIGNALS * bool(request.amplitude is None and terms_of(rom))
-    marginal = MARGINAL * (verdict.stable is False and not len(verdict.unstable))
-    further = {
-        "worst port": port,
-        "stalled": stall,
-        "search": coverage.extent_of_search,
-        "signals": small_signals or signals,
-    }
-    facts |= {name: text for name, text in (further | {"stability": marginal}).items() if text}
-    preserved, dominant = candidates.preserved, choice.family.dominant
-    is_fixed = preserved.order or preserved.parts or request.keep or request.in_time
-    inputs = request.inputs
+    port, ports_met = _worst_port(request, measured.ports, estimate)
+    facts = measured.facts | _facts(selected, coverage, verdict, port, stall)
+    converged = None
+    if request.error is not None:
+        converged = estimate <= request.error and ports_met
+
+    band = _band(candidates)
+    rom = selected.realization.system
+    rom = remember(rom, band, request.box, request.inputs, estimate, selected.peaks)
+    dominant = choice.family.dominant
     reduction = assemble(
         request.system,
-        task.points,
-        realization._replace(system=remember(rom, band, request.box, inputs, estimate, peaks)),
+        candidates.task.points,
+        selected.realization._replace(system=rom),
         singular_values=to_device(dominant.singular_values),
         rank=int(dominant.rank),
         factorizations=coverage.surrogate.factors.count,
         stable=verdict.stable,
-        converged=None if request.error is None else estimate <= request.error and ports_met,
+        converged=converged,
         band=band,
-        weights=task.weights,
+        weights=candidates.task.weights,
         _estimate=estimate,
         _facts=tuple(facts.items()),
-        _scope=" and ".join(scopes),
-        _mass=mass_matrix(request.system, domain.anchors[:1]),
-        _source=None if is_fixed else choice.family.sweep(task, candidates.solved, surrogate_error),
+        _scope=" and ".join(measured.scopes),
+        _mass=mass_matrix(request.system, candidates.domain.anchors[:1]),
+        _source=_stored_sweep(selected, surrogate_error),
     )
-    unstable = bool(len(verdict.unstable) or len(candidates.stability.own.unstable))
-    wide = candidates.model.linear_system()
-    return Outcome(
-        reduction, CheckReport(errors, band, facts, unstable, estimator.grid.omega, wide)
+    findings = CheckReport(
+        measured.errors,
+        band,
+        facts,
+        unstable=bool(len(verdict.unstable) or len(candidates.stability.own.unstable)),
+        omega=candidates.estimator.grid.omega,
+        wide=candidates.model.linear_system(),
     )
+    return Outcome(reduction, findings)

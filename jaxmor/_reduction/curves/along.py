@@ -46,24 +46,30 @@ def _lowest_modes(
     full = FullModel(rebuild(system, K=without_damping(system).K, H=(), N=()))
     shift = _SHIFT * float(np.median(row_rates(full, p)))
     factors = FactorizationCache(full, 1, True, say).factor(shift + 0j, p)
-    mass = (full.kappa(np.ones(1) + 0j, p[None]) * (full.powers == 2)).real
+    kappa = full.kappa(np.ones(1, complex), p[None]).real
+    mass = np.where(full.powers == 2, kappa, 0)
 
     def inverse(x: np.ndarray) -> np.ndarray:
-        return factors.solve(full.apply(False, mass, x[:, None], True), False, core_count()).real
+        """`(K + shift^2 M)^-1 M x`, whose eigenvalues are `1 / (omega^2 + shift^2)`."""
+        inertia = full.apply(False, mass, x.reshape(-1, 1), real=True)
+        return factors.solve(inertia, False, core_count()).real
 
-    operator = spla.LinearOperator((full.n, full.n), lambda x: inverse(x.ravel()), dtype=float)
-    start, rigid = np.random.default_rng(0).uniform(0.5, 1, full.n), 0
+    operator = spla.LinearOperator((full.n, full.n), inverse, dtype=float)
+    start = np.random.default_rng(0).uniform(0.5, 1, full.n)
     if not np.isfinite(operator @ start).all():
         raise ValueError("`system` has states with neither stiffness nor mass, so it has no modes.")
-    while (wanted := count + rigid + 1) < full.n - 1:
+    rigid = 0
+    while count + rigid + 1 < full.n - 1:
+        wanted = count + rigid + 1
         values, vectors = spla.eigs(operator, wanted, v0=start, tol=1e-10)
         squares = ratio(np.ones(wanted), values.real) - shift**2
         # A rigid motion has a frequency of the size that rounding K gives it.
         chosen = [i for i in np.argsort(squares) if squares[i] > 0.1 * shift**2][:count]
         if len(chosen) == count:
             # The two shapes of a double mode can come as a complex pair.
-            return np.sqrt(squares[chosen]), (vectors.real + vectors.imag).T[chosen]
-        rigid = 2 * rigid or _RIGID
+            shapes = (vectors.real + vectors.imag).T
+            return np.sqrt(squares[chosen]), shapes[chosen]
+        rigid = max(2 * rigid, _RIGID)
     raise ValueError(f"`mode` is {count - 1}, but the linear model has fewer modes that vibrate.")
 
 
@@ -72,31 +78,39 @@ def _linear_basis(
 ) -> tuple[Float[np.ndarray, "count n"], int]:
     """The dominant vectors of the linear response to this input, and how many of them it needs."""
     coverage.refine(min(error, _STATE_ERROR**2) if adjoint else error)
-    model, domain = coverage.surrogate.model, coverage.domain
-    rows = domain.rows(domain.resolve(model, domain.anchors[0], 16, _POINTS, 0))
+    model = coverage.surrogate.model
+    domain = coverage.domain
+    grid = domain.resolve(model, domain.anchors[0], per_decade=16, most=_POINTS, seed=0)
+    rows = domain.rows(grid)
     rows = rows._replace(b=np.broadcast_to(drive[:, None], (len(rows.b), len(drive), 1)))
     wide = model.solve(rows, adjoint)
-    sides = [np.nan_to_num(x[0], posinf=0) for x in wide[: 1 + adjoint]]
-    sizes = [np.linalg.norm(x, axis=1, keepdims=True) for x in sides]
-    vectors = np.vstack([np.vstack(ratio(x, size).mT) for x, size in zip(sides, sizes)])
-    family = family_of(
-        model, energy_scales(model, domain), real_rows(vectors, model.full.system), None
-    )
+
+    by_side = [wide.right, wide.left] if adjoint else [wide.right]
+    sides = [np.nan_to_num(groups[0], posinf=0) for groups in by_side]
+    sizes = [np.linalg.norm(states, axis=1) for states in sides]
+    units = [ratio(states, size[:, None]) for states, size in zip(sides, sizes)]
+    vectors = np.vstack([states.mT.reshape(-1, model.order) for states in units])
+    vectors = real_rows(vectors, model.full.system)
+    family = family_of(model, energy_scales(model, domain), vectors, None)
+    peak = np.abs(wide.responses[0]).max()
 
     def suffices(order: int) -> bool:
         small = family.member(order)
-        found = small.solve(rows, adjoint)
-        gap = np.abs(found.responses[0] - wide.responses[0]).max()
-        mix = np.transpose(small.bases[0].mix)  # type: ignore[arg-type]
-        misfits = [
-            np.linalg.norm(mix @ y[0] - x, axis=1) for x, y in zip(sides * adjoint, found[:2])
-        ]
-        return gap <= error * np.abs(wide.responses[0]).max() and all(
-            (x <= _STATE_ERROR * size[:, 0]).all() for x, size in zip(misfits, sizes)
-        )
+        solved = small.solve(rows, adjoint)
+        if not np.abs(solved.responses[0] - wide.responses[0]).max() <= error * peak:
+            return False
+        if not adjoint:
+            return True
+        V = np.transpose(small.bases[0].mix)  # type: ignore[arg-type]
+        for states, size, reduced in zip(sides, sizes, (solved.right[0], solved.left[0])):
+            misfit = np.linalg.norm(V @ reduced - states, axis=1)
+            if not (misfit <= _STATE_ERROR * size).all():
+                return False
+        return True
 
-    highest = len(family.dominant.right)
-    return model.bases[0].vectors(family.dominant.right), lowest(suffices, 2, highest) or highest
+    directions = family.dominant.right
+    order = lowest(suffices, guess=2, highest=len(directions)) or len(directions)
+    return model.bases[0].vectors(directions), order
 
 
 def _start(
@@ -109,27 +123,33 @@ def _start(
         vectors, order = _linear_basis(coverage, np.asarray(problem.amplitude), error, adjoint)
     else:
         assert isinstance(problem, Free)
-        omega, vectors = _lowest_modes(system, p, order := problem.mode + 1, say)
-        band = omega[-1] / 2, 2 * omega[-1]
+        order = problem.mode + 1
+        omega, vectors = _lowest_modes(system, p, order, say)
+        band = (omega[-1] / 2, 2 * omega[-1])
         coverage = DomainCoverage(system, band, box, True, say, kernels=False)
-        coverage.surrogate.factors.count += 1
+        coverage.surrogate.factors.count += 1  # The one that gave the modes.
         coverage.surrogate.basis.extend(False, vectors.T)
-    surrogate, domain = coverage.surrogate, coverage.domain
-    return EnrichedModel(surrogate, domain, vectors, energy_scales(surrogate.model, domain)), order
+    scales = energy_scales(coverage.surrogate.model, coverage.domain)
+    return EnrichedModel(coverage.surrogate, coverage.domain, vectors, scales), order
 
 
 def _result(
     reference: PeriodicReference, problem: Problem, system: System, p: np.ndarray, error: float
 ) -> Reduction:
-    orbits, small, drive = reference.orbits, reference.model.small, problem.drive
+    orbits = reference.orbits
+    small = reference.model.small
     estimate = reference.estimate
-    band = float(orbits.omega.min()), float(orbits.omega.max())
-    inputs = None if drive is None else np.outer([-1, 1], np.abs(drive))
-    rom = remember(small.system, band, np.stack([p, p]), inputs, estimate, reference.highest)
-    values = np.linalg.svdvals(real_rows(np.reshape(orbits.states, (-1, reference.order)), system))
+    band = (float(orbits.omega.min()), float(orbits.omega.max()))
+    box = np.stack([p, p])
+    inputs = None if problem.drive is None else np.outer([-1, 1], np.abs(problem.drive))
+    rom = remember(small.system, band, box, inputs, estimate, reference.highest)
+
+    snapshots = np.reshape(orbits.states, (-1, reference.order))
+    values = np.linalg.svdvals(real_rows(snapshots, system))
+    samples = np.tile(p, (len(orbits.omega), 1)) if len(p) else None
     return assemble(
         system,
-        Points(1j * orbits.omega, p=np.tile(p, (len(orbits.omega), 1)) if len(p) else None),
+        Points(1j * orbits.omega, p=samples),
         small._replace(system=rom),
         singular_values=to_device(np.stack([values, values])),
         rank=reference.order,
@@ -150,7 +170,8 @@ def reduce_along(
     The harmonics and the basis each get half of the error. The search runs on values without
     derivatives, and the result has those of the projection on its basis.
     """
-    values, adjoint = stopped(system), is_traced(system, p)
+    values = stopped(system)
+    adjoint = is_traced(system, p)
     problem, p = jax.tree.map(np.asarray, stopped((problem, p)))
     with jax.core.eval_context(), serial_blas(), stages(system.order >= LONG) as say:
         model, order = _start(problem, values, p, error / _LINEAR_MARGIN, adjoint, say)
@@ -158,6 +179,6 @@ def reduce_along(
         reference.refine(error / 2)
         reduction = _result(reference, problem, values, p, error)
     if is_traced(system):
-        bases = SensitivityBases(*model.small[1:], model.sampling)
+        bases = SensitivityBases(model.small.V, model.small.W, model.sampling)
         reduction = differentiable(reduction, system, bases)
     return reduction, reference.orbits

@@ -19,10 +19,14 @@ from .widening import Reference
 
 _WIDEST = 48
 """Beyond this order a curve takes minutes. The linear response may need more."""
-_STRIDE, _WIDENING = 6, 1.35
-"""A widening adds at least so many vectors, and raises the order by at least this factor."""
-_LOADS, _FEWEST_ORBITS = 64, 3
+_STRIDE = 6
+"""A widening adds at least so many vectors."""
+_WIDENING = 1.35
+"""It also raises the order by at least this factor."""
+_LOADS = 64
 """The harmonics, of all chosen orbits together, that lend their forces to one widening."""
+_FEWEST_ORBITS = 3
+"""So many are chosen, however many harmonics each has."""
 _BLUR = 0.02
 """The damping ratio that is added to a load's frequency, so that it feels a resonance nearby."""
 _SCOUT_HARMONICS = 3
@@ -49,17 +53,29 @@ class Curve(NamedTuple):
         outputs = np.abs(self.outputs - other.outputs).sum(axis=1).max(axis=1)
         return np.maximum(outputs, np.abs(self.log_omega - other.log_omega))
 
+    def coordinates(self) -> Complex[np.ndarray, "k d"]:
+        outputs = self.outputs.reshape(len(self.log_omega), -1)
+        return np.column_stack([outputs, self.log_omega])
+
     def nearest(self, line: "Curve") -> "Curve":
-        """For each point, the nearest place on the straight steps between those of `line`."""
-        z, nodes = (np.c_[x.outputs.reshape(len(x[1]), -1), x.log_omega] for x in (self, line))
+        """For each point, the nearest place on the straight steps between those of `line`.
+
+        On the step d from the node a, the place `a + t d` is nearest to z at
+        `t = (z - a) · d / |d|^2`, clipped to [0, 1].
+        """
+        z = self.coordinates()
+        nodes = line.coordinates()
         steps = np.diff(nodes, axis=0, append=nodes[-1:])
-        lengths, ahead = (abs(steps) ** 2).sum(axis=1), (z @ steps.conj().T).real
-        ahead -= (nodes * steps.conj()).real.sum(axis=1)
-        along = np.clip(ratio(ahead, lengths + 0 * ahead), 0, 1)
-        squares = (abs(nodes) ** 2).sum(axis=1) - 2 * (z @ nodes.conj().T).real
-        k = (squares + along * (along * lengths - 2 * ahead)).argmin(axis=1)
-        found = nodes[k] + along[np.arange(len(z)), k, None] * steps[k]
-        return Curve(found[:, :-1].reshape(self.outputs.shape), found[:, -1].real)
+        squared_lengths = (abs(steps) ** 2).sum(axis=1)
+        # These have a row for each point, and a column for each step.
+        ahead = (z @ steps.conj().T).real - (nodes * steps.conj()).real.sum(axis=1)
+        t = np.clip(ratio(ahead, np.broadcast_to(squared_lengths, ahead.shape)), 0, 1)
+        # The squared distances lack |z|^2, which is the same for all steps.
+        to_nodes = (abs(nodes) ** 2).sum(axis=1) - 2 * (z @ nodes.conj().T).real
+        to_places = to_nodes + t * (t * squared_lengths - 2 * ahead)
+        best = to_places.argmin(axis=1)
+        places = nodes[best] + t[np.arange(len(z)), best, None] * steps[best]
+        return Curve(places[:, :-1].reshape(self.outputs.shape), places[:, -1].real)
 
 
 class PeriodicReference(Reference):
@@ -87,11 +103,16 @@ class PeriodicReference(Reference):
         harmonics: int | None,
     ):
         super().__init__(model, max(_WIDEST, order + 4 * _STRIDE))
-        self._problem, self._p, self._error, self._harmonics = problem, p, error, harmonics
+        self._problem = problem
+        self._p = p
+        self._error = error
+        self._harmonics = harmonics
         self._last: System | None = None
+        """The model that `orbits` belong to."""
         self._worst = 0
         """The orbit that the last widening changed most."""
         self._pointwise = np.inf
+        """The largest sum of both errors at any one orbit."""
         self._widen(model.rows, order)
 
     @property
@@ -110,21 +131,29 @@ class PeriodicReference(Reference):
     def _sum_by_orbit(self, system: System, gaps: Float[np.ndarray, " k"]) -> float:
         """The two errors seldom peak at the same orbit. Where the sum of their peaks is too much,
         that of the harmonics is measured at the orbits that the basis changes most."""
-        total, allowed = gaps + self.orbits.error, 2 * self._error
-        which = np.flatnonzero(total > allowed)
-        if 0 < len(which) <= _SUMMED and max(gaps.max(), self.orbits.error) < allowed:
-            chosen = self.orbits.take(which), self.highest.max(), self._error
-            total[which] = gaps[which] + truncation_errors(self._problem, system, self._p, *chosen)
+        allowed = 2 * self._error
+        total = gaps + self.orbits.error
+        doubtful = np.flatnonzero(total > allowed)
+        each_is_allowed = max(gaps.max(), self.orbits.error) < allowed
+        if each_is_allowed and 0 < len(doubtful) <= _SUMMED:
+            orbits = self.orbits.take(doubtful)
+            peak = self.highest.max()
+            of_harmonics = truncation_errors(
+                self._problem, system, self._p, orbits, peak, self._error
+            )
+            total[doubtful] = gaps[doubtful] + of_harmonics
         return float(total.max())
 
     def _next_order(self) -> int:
         return max(self.order + _STRIDE, int(_WIDENING * self.order))
 
     def _curve(self, system: System, orbits: Orbits) -> Curve:
-        omega, _, Y = map(np.asarray, read_outputs(self._problem, system, self._p, orbits))
-        # The sign of a mode is arbitrary, and with it the phase of a free vibration.
-        Y = np.abs(Y) if self._problem.drive is None else Y
-        return Curve(Y / (self.highest.max() or 1), np.log(omega))
+        omega, _, outputs = map(np.asarray, read_outputs(self._problem, system, self._p, orbits))
+        if self._problem.drive is None:
+            # The sign of a mode is arbitrary, and with it the phase of a free vibration.
+            outputs = np.abs(outputs)
+        peak = self.highest.max() or 1
+        return Curve(outputs / peak, np.log(omega))
 
     def _gaps(self, narrow: System, before: Orbits, wide: System) -> Float[np.ndarray, " k"]:
         """How far each orbit is from the narrower model's curve, whose basis leads the new one.
@@ -135,82 +164,125 @@ class PeriodicReference(Reference):
         old = self._curve(narrow, before.with_harmonics(self.orbits.harmonics))
         if self.orbits.tangent is not None:
             gaps = now.gaps(now.nearest(old))
+        elif len(before.omega) == len(now.log_omega):
+            gaps = now.gaps(old)
         else:
-            same = len(before.omega) == len(now.log_omega)
-            gaps = now.gaps(old) if same else now.log_omega + np.inf
-        # Straight steps and fewer harmonics add to those distances, which a solve does not. While
-        # the models are far apart, that decides nothing.
-        ranking, exact = np.argsort(-gaps), self._error / 10
-        for start in range(0, len(gaps) * bool(np.median(gaps) < 10 * self._error), _RESOLVED):
-            if gaps[(which := ranking[start : start + _RESOLVED])[0]] <= exact:
+            gaps = np.full(len(now.log_omega), np.inf)
+
+        models_are_close = np.median(gaps) < 10 * self._error
+        if not models_are_close:
+            return gaps
+
+        # Straight steps and fewer harmonics add to those distances, which a solve does not.
+        ranking = np.argsort(-gaps)
+        largest_solved = self._error / 10  # No smaller gap decides anything.
+        for start in range(0, len(gaps), _RESOLVED):
+            batch = ranking[start : start + _RESOLVED]
+            if gaps[batch[0]] <= largest_solved:
                 break
-            guesses = self.orbits.take(which).mapped(np.eye(narrow.order, wide.order))
-            again, found = resolve(self._problem, narrow, self._p, guesses, self._error)
-            solved = np.where(found, self._curve(narrow, again).gaps(now.take(which)), np.inf)
-            gaps[which] = np.minimum(gaps[which], solved)
-            exact = max(exact, gaps[which].max())
+            guesses = self.orbits.take(batch).mapped(np.eye(narrow.order, wide.order))
+            orbits, converged = resolve(self._problem, narrow, self._p, guesses, self._error)
+            solved_gaps = self._curve(narrow, orbits).gaps(now.take(batch))
+            gaps[batch] = np.minimum(gaps[batch], np.where(converged, solved_gaps, np.inf))
+            largest_solved = max(largest_solved, gaps[batch].max())
         return gaps
 
     def _adopt(self, system: System, orbits: Orbits) -> None:
-        peaks = read_outputs(self._problem, system, self._p, orbits)[1]
-        self._last, self.orbits, self.highest = system, orbits, np.max(np.asarray(peaks), axis=0)
+        _, peaks, _ = read_outputs(self._problem, system, self._p, orbits)
+        self._last = system
+        self.orbits = orbits
+        self.highest = np.max(np.asarray(peaks), axis=0)
+
+    def _scout(self, system: System) -> None:
+        """Find the first curve, with few harmonics unless the model is linear."""
+        harmonics = self._harmonics
+        if not self.surrogate.full.is_linear:
+            harmonics = min(harmonics or _SCOUT_HARMONICS, _SCOUT_HARMONICS)
+        self._adopt(system, find_orbits(self._problem, system, self._p, self._error, harmonics))
 
     def _move(self, wide: ProjectedModel) -> float:
-        narrow, system = self._last, self._problem.model_of(self.model.small.system)
-        request = self._problem, system, self._p, self._error
+        system = self._problem.model_of(self.model.small.system)
+        narrow = self._last
         if narrow is None:
-            rough = min(self._harmonics or _SCOUT_HARMONICS, _SCOUT_HARMONICS)
-            count = self._harmonics if self.surrogate.full.is_linear else rough
-            self._adopt(system, find_orbits(*request, count))
+            self._scout(system)
             return np.inf
         before = self.orbits
+        allowed = 2 * self._error
 
-        def suffices(orbits: Orbits) -> bool:
+        def has_enough_harmonics(orbits: Orbits) -> bool:
             self._adopt(system, orbits)
-            gaps, allowed = self._gaps(narrow, before, system), 2 * self._error
-            self._worst, self.change = int(gaps.argmax()), float(gaps.max())
+            gaps = self._gaps(narrow, before, system)
+            self._worst = int(gaps.argmax())
+            self.change = float(gaps.max())
             self._pointwise = self._sum_by_orbit(system, gaps)
             basis_dominates = self.change > max(allowed, orbits.error / _COARSER)
             return bool(basis_dominates) or self._pointwise <= allowed
 
-        find_orbits(*request, self._harmonics, before.harmonics, suffices)
+        find_orbits(
+            self._problem,
+            system,
+            self._p,
+            self._error,
+            self._harmonics,
+            before.harmonics,
+            has_enough_harmonics,
+        )
         return self.change
 
     def _telling(self, count: int) -> Orbits:
         """The orbits that differ most from each other, and the one that is least certain."""
         rows = np.abs(self.orbits.states).reshape(len(self.orbits.omega), -1)
-        pivots = scipy.linalg.qr(rows.T, mode="r", pivoting=True)[1]
+        _, pivots = scipy.linalg.qr(rows.T, mode="r", pivoting=True)
         return self.orbits.take(np.union1d(pivots[: count - 1], self._worst))
 
     def _snapshots(self, count: int, random: np.random.Generator) -> Rows | None:
+        """At random phases of random orbits, of which the large ones are the likelier."""
         if self._last is None:
             return None
-        X = self.orbits.states
-        sizes = np.linalg.norm(X, axis=(1, 2))
-        X = X[random.choice(len(X), count, p=sizes / sizes.sum())]
-        waves = np.exp(2j * np.pi * random.uniform(size=(count, 1)) * np.arange(X.shape[1]))
-        return (waves[:, None] @ X)[:, 0].real @ self.model.rows
+        states = self.orbits.states
+        sizes = np.linalg.norm(states, axis=(1, 2))
+        chosen = random.choice(len(states), count, p=sizes / sizes.sum())
+        k = np.arange(states.shape[1])
+        waves = np.exp(2j * np.pi * random.uniform(size=(count, 1)) * k)
+        snapshots = (waves[:, None] @ states[chosen])[:, 0].real
+        return snapshots @ self.model.rows
 
     def _force_harmonics(self, orbits: Orbits) -> Complex[np.ndarray, "k h+1 n"]:
-        """Of the full model's nonlinear force. Aliases do no harm to a mere direction."""
-        k, drive = np.arange(orbits.harmonics + 1), self._problem.drive
-        waves = np.exp(1j * np.pi * np.outer(np.arange(2 * len(k)), k) / len(k))
-        rates = 1j * k[:, None] * orbits.omega[:, None, None] * (drive is not None)
-        motion = (waves @ np.stack([orbits.states, rates * orbits.states])).real
-        drive = np.zeros(self.model.system.n_inputs) if drive is None else drive
-        u = np.tile((waves[:, 1:2] * drive).real, (len(orbits.omega), 1))
-        p = np.tile(self._p, (len(u), 1))
-        x, v = motion.reshape(2, len(u), -1)
+        """Of the full model's nonlinear force, from its values at even steps of a period.
+
+        Aliases do no harm to a mere direction, so there are two steps for each harmonic.
+        """
+        count = len(orbits.omega)
+        k = np.arange(orbits.harmonics + 1)
+        steps = 2 * len(k)
+        synthesis = np.exp(1j * np.pi * np.outer(np.arange(steps), k) / len(k))
+        analysis = synthesis.T.conj() * np.where(k == 0, 1, 2)[:, None] / steps
+
+        x = (synthesis @ orbits.states).real.reshape(count * steps, -1)
+        drive = self._problem.drive
+        if drive is None:
+            # A free vibration drops all that depends on the velocity.
+            v = np.zeros_like(x)
+            u = np.zeros((len(x), self.model.system.n_inputs))
+        else:
+            rates = 1j * k[:, None] * orbits.omega[:, None, None]
+            v = (synthesis @ (rates * orbits.states)).real.reshape(x.shape)
+            u = np.tile((synthesis[:, 1:2] * drive).real, (count, 1))
+        p = np.tile(self._p, (len(x), 1))
         forces = self.model.forces(x, v, u, p)
-        analysis = waves.T.conj() * np.where(k, 2, 1)[:, None] / len(waves)
-        return analysis @ forces.reshape(len(orbits.omega), len(waves), -1)
+        return analysis @ forces.reshape(count, steps, -1)
 
     def _loads(self) -> ForceLoads:
-        full, k = self.surrogate.full, np.arange(self.orbits.harmonics + 1)
-        orbits = self._telling(max(_FEWEST_ORBITS, self.model.load_count(_LOADS) // len(k)))
+        k = np.arange(self.orbits.harmonics + 1)
+        count = max(_FEWEST_ORBITS, self.model.load_count(_LOADS) // len(k))
+        orbits = self._telling(count)
         s = np.outer(orbits.omega, 1j * k + _BLUR * np.maximum(k, 1)).ravel()
-        p, forces = np.tile(self._p, (len(s), 1)), self._force_harmonics(orbits).reshape(len(s), -1)
-        if (drive := self._problem.drive) is not None:
-            forces += full.drive(False, s, p, np.outer(np.resize(k == 1, len(s)), drive)).T
+        p = np.tile(self._p, (len(s), 1))
+        forces = self._force_harmonics(orbits).reshape(len(s), -1)
+        drive = self._problem.drive
+        if drive is not None:
+            is_fundamental = np.tile(k == 1, len(orbits.omega))
+            inputs = np.where(is_fundamental[:, None], drive, 0)
+            forces += self.surrogate.full.drive(False, s, p, inputs).T
         largest = np.linalg.norm(self.orbits.states, axis=2).max()
         return ForceLoads(s, p, forces.T).normalized(self.surrogate.model, largest)

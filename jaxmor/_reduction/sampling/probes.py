@@ -11,12 +11,17 @@ from .domain import SamplingDomain, poles_near
 
 SAMPLES = 257
 """Sixteen to a period, on the longest probes."""
-_SEEN, _UNSEEN = 16, 8
-"""Each of the four shapes comes four times among those that are learnt from, and twice besides."""
-_PERIODS, _PERIODS_AT_RESONANCE = 4, 16
-"""A resonance takes many periods to build up."""
+_SEEN = 16
+"""Each of the four shapes comes four times among the probes that are learnt from."""
+_UNSEEN = 8
+"""It comes twice among those that only check."""
+_PERIODS = 4
+"""How many periods a probe lasts."""
+_PERIODS_AT_RESONANCE = 16
+"""A resonance takes many more to build up."""
 _DECAYS = 30
 """After this many time constants, a longer run shows nothing new."""
+_SHAPES = ("sine", "raised cosine", "pulse", "two tones")
 
 
 class Probe(NamedTuple):
@@ -42,24 +47,28 @@ class Probe(NamedTuple):
         return (self.weights * np.exp(self.rates * ts[:, None, None])).real.sum(axis=2)
 
 
-def _shape(kind: int, omega: float, other: float, phase: complex) -> list[list[complex]]:
-    """The weights and rates of a sine, a raised cosine, a pulse or two tones."""
-    return [
-        [[-1j, 0], [1j * omega, 0]],
-        [[1, 1], [1j * omega, 0]],
-        [[1, -1], [-omega / 2, -omega]],
-        [[phase, -1j], [1j * other, 1j * omega]],
-    ][kind % 4]  # type: ignore[return-value]
+def _shape(kind: str, omega: float, other: float, phase: complex) -> list[list[complex]]:
+    """The weights and the rates of its two exponentials."""
+    if kind == "sine":
+        return [[-1j, 0], [1j * omega, 0]]
+    if kind == "raised cosine":
+        return [[1, 1], [1j * omega, 0]]
+    if kind == "pulse":
+        return [[1, -1], [-omega / 2, -omega]]
+    return [[phase, -1j], [1j * other, 1j * omega]]
 
 
 def _longest(model: ProjectedModel, domain: SamplingDomain) -> float:
     """The time in which the slowest motion dies out, or swings some twenty times."""
-    if model.degree is None or not len(
-        poles := poles_near(model, domain.anchors[0], domain.centre)
-    ):
+    if model.degree is None:
+        return np.inf
+    poles = poles_near(model, domain.anchors[0], domain.centre)
+    if not len(poles):
         return np.inf
     with np.errstate(divide="ignore"):
-        return float(np.minimum(_DECAYS / np.abs(poles.real), 4 * _DECAYS / np.abs(poles)).max())
+        to_die_out = _DECAYS / np.abs(poles.real)
+        to_swing = 4 * _DECAYS / np.abs(poles)
+    return float(np.minimum(to_die_out, to_swing).max())
 
 
 def _resonances(model: ProjectedModel, domain: SamplingDomain) -> Float[np.ndarray, " count"]:
@@ -67,59 +76,104 @@ def _resonances(model: ProjectedModel, domain: SamplingDomain) -> Float[np.ndarr
     tops = domain.tops(model, domain.anchors[0])
     if not len(tops.omega):
         return tops.omega
-    return np.abs(tops.omega[np.argsort(-model.heights(domain.rows(tops)))])
+    heights = model.heights(domain.rows(tops))
+    return np.abs(tops.omega[np.argsort(-heights)])
 
 
 def _in_range(probe: Probe, inputs: Float[np.ndarray, "2 m"], signs: np.ndarray) -> Probe:
     """A shape that swings spans the range. Any other goes from the value nearest to 0 to an end."""
-    (lower, upper), values = inputs, probe.inputs(probe.ts)
-    peaks, rest = np.abs(values).max(axis=0), np.clip(0, lower, upper)
-    ends = np.where(((signs > 0) & (upper > rest)) | (lower == rest), upper, lower)
+    lower, upper = inputs
+    values = probe.inputs(probe.ts)
+    peaks = np.abs(values).max(axis=0)
+    rest = np.clip(0, lower, upper)
+    rises = ((signs > 0) & (upper > rest)) | (lower == rest)
+    ends = np.where(rises, upper, lower)
     swings = values.min(axis=0) < -1e-9 * peaks
     offsets = np.where(swings, (lower + upper) / 2, rest)
     sizes = np.where(swings, signs * (upper - lower) / 2, ends - rest)
+    # The offset is a third exponential, with a rate of zero.
     weights = np.column_stack([probe.weights * (sizes / peaks)[:, None], offsets])
-    return probe._replace(weights=weights, rates=np.pad(probe.rates, ((0, 0), (0, 1))))
+    rates = np.pad(probe.rates, ((0, 0), (0, 1)))
+    return probe._replace(weights=weights, rates=rates)
+
+
+def _accompaniment(
+    omega: float, domain: SamplingDomain, random: np.random.Generator
+) -> tuple[str, float]:
+    """The shape and the frequency of an input that does not lead: slow, or soon over."""
+    kind = random.choice(["raised cosine", "raised cosine", "pulse", "pulse", "two tones"])
+    faster = min(omega * 30 ** random.uniform(0.3, 1), domain.high)
+    if kind == "pulse":
+        return kind, faster
+    slower = omega * (domain.low / omega) ** (random.uniform() ** 0.5)
+    return kind, slower
 
 
 def _forced(
     model: ProjectedModel, domain: SamplingDomain, inputs: np.ndarray, count: int, seen: bool
 ) -> list[Probe]:
-    varying = np.flatnonzero(np.ptp(inputs, axis=0)) if np.ptp(inputs, axis=0).any() else [0]
-    random, tops = np.random.default_rng(int(seen)), _resonances(model, domain)
-    periods, longest = _PERIODS_AT_RESONANCE if len(tops) else _PERIODS, _longest(model, domain)
+    """Sines at the highest resonances, and then each shape in turn, across the band.
+
+    The inputs take turns to lead, with the probe's own shape and frequency.
+    """
+    random = np.random.default_rng(int(seen))
+    resonances = _resonances(model, domain)
+    periods = _PERIODS_AT_RESONANCE if len(resonances) else _PERIODS
+    longest = _longest(model, domain)
+
+    tuned = resonances[: count // 4]
+    if not seen:
+        tuned = 1.1 * tuned
     # Below this, inputs are all ramps or constants for as long as a probe lasts.
     low = min(max(domain.low, 1 / longest), domain.high)
-    tuned = tops[: count // 4] * (1 if seen else 1.1)
-    steps = np.arange(count - len(tuned)) + random.uniform(0, 1, count - len(tuned))
-    frequencies = np.append(tuned, low * (domain.high / low) ** (steps / len(steps)))
-    samples = domain.samples(count, 5 + seen)
+    untuned = count - len(tuned)
+    positions = (np.arange(untuned) + random.uniform(0, 1, untuned)) / untuned
+    frequencies = np.append(tuned, low * (domain.high / low) ** positions)
+
+    samples = domain.samples(count, 6 if seen else 5)
     samples[: len(domain.anchors) - 1] = domain.anchors[1:]
+    leaders = np.flatnonzero(np.ptp(inputs, axis=0)).tolist() or [0]
+
     probes = []
     for k, (omega, p) in enumerate(zip(frequencies, random.permutation(samples))):
-        leader, shapes = varying[k % len(varying)], []
+        turn, position = divmod(k, len(leaders))
+        leading_kind = "sine" if k < len(tuned) else _SHAPES[turn % len(_SHAPES)]
+        shapes = []
         for j in range(inputs.shape[1]):
-            kind, own = 0 if k < len(tuned) else k // len(varying), omega
-            if j != leader:
-                # The others are steady or slow, or a pulse that is soon over.
-                kind = random.choice([1, 1, 2, 2, 3])
-                faster = min(omega * 30 ** random.uniform(0.3, 1), domain.high)
-                own = (
-                    faster if kind == 2 else omega * (domain.low / omega) ** random.uniform() ** 0.5
-                )
-            other = np.clip(own * 10 ** random.uniform(-1, 0.5), domain.low, domain.high)
-            shapes.append(_shape(kind, own, other, np.exp(2j * np.pi * random.uniform())))
+            if j == leaders[position]:
+                kind = leading_kind
+                frequency = omega
+            else:
+                kind, frequency = _accompaniment(omega, domain, random)
+            other = np.clip(frequency * 10 ** random.uniform(-1, 0.5), domain.low, domain.high)
+            phase = np.exp(2j * np.pi * random.uniform())
+            shapes.append(_shape(kind, frequency, other, phase))
         weights, rates = np.array(shapes, complex).swapaxes(0, 1)
-        probe = Probe(weights, rates, min(2 * np.pi * periods / omega, longest), p, None, seen)
-        probes.append(_in_range(probe, inputs, random.choice([-1, 1], len(weights))))
+        span = min(2 * np.pi * periods / omega, longest)
+        signs = random.choice([-1, 1], len(weights))
+        probes.append(_in_range(Probe(weights, rates, span, p, None, seen), inputs, signs))
     return probes
+
+
+def _weakened(probes: list[Probe], inputs: Float[np.ndarray, "2 m"]) -> list[Probe]:
+    """The four longest, with inputs that are up to 30 times nearer to rest."""
+    factors = 30 ** -np.random.default_rng(2).uniform(0.2, 1, (4, inputs.shape[1], 1))
+    longest_first = sorted(probes, key=lambda probe: -probe.span)
+    lower, upper = inputs
+    rest = np.outer(np.clip(0, lower, upper), [0, 0, 1])
+    return [
+        probe._replace(weights=rest + factor * (probe.weights - rest))
+        for probe, factor in zip(longest_first, factors)
+    ]
 
 
 def _free(model: ProjectedModel, domain: SamplingDomain, x0: np.ndarray) -> list[Probe]:
     """Each decay at the time scales from the bottom of the band to its top."""
     longest = min(_longest(model, domain), 4 * _DECAYS / domain.low)
     shortest = min(_DECAYS / domain.high, longest)
-    spans = np.geomspace(longest, shortest, 1 + int(np.ceil(np.log(longest / shortest) / 3.5)))
+    # Each span is up to 33 times shorter than the one before.
+    steps = int(np.ceil(np.log(longest / shortest) / 3.5))
+    spans = np.geomspace(longest, shortest, 1 + steps)
     silence = np.zeros((model.full.system.n_inputs, 3), complex)
     return [
         Probe(silence, silence, span, p, x, True)
@@ -136,20 +190,25 @@ def make_probes(
     x0: np.ndarray | None,
     few: bool,
 ) -> list[Probe]:
+    """Free decays from each `x0`, and forced runs within the range `inputs`.
+
+    With `few`, each run is costly, and fewer are learnt from.
+    """
     probes = [] if x0 is None else _free(model, domain, x0)
     if inputs is None:
         return probes
-    seen = _SEEN + 8 * (inputs.shape[1] > 1 or bool(domain.box.size)) - 4 * few
-    unseen = _forced(model, domain, inputs, _UNSEEN, False)
-    if terms_of(model.full.system):
-        # A smaller input can be harder, as near a threshold.
-        sizes = 30 ** -np.random.default_rng(2).uniform(0.2, 1, (4, inputs.shape[1], 1))
-        longest = sorted(unseen, key=lambda probe: -probe.span)
-        rest = np.outer(np.clip(0, *inputs), [0, 0, 1])
-        unseen += [
-            x._replace(weights=rest + k * (x.weights - rest)) for x, k in zip(longest, sizes)
-        ]
+
+    unseen = _forced(model, domain, inputs, _UNSEEN, seen=False)
     if x0 is not None:
         # An input may meet a motion that is still under way.
-        probes += [probe._replace(x0=x0[k % len(x0)]) for k, probe in enumerate(unseen[:_UNSEEN:2])]
-    return probes + _forced(model, domain, inputs, seen, True) + unseen
+        probes += [probe._replace(x0=x0[k % len(x0)]) for k, probe in enumerate(unseen[::2])]
+    if terms_of(model.full.system):
+        # A smaller input can be harder, as near a threshold.
+        unseen += _weakened(unseen, inputs)
+
+    count = _SEEN
+    if inputs.shape[1] > 1 or domain.box.size:
+        count += 8
+    if few:
+        count -= 4
+    return probes + _forced(model, domain, inputs, count, seen=True) + unseen

@@ -31,9 +31,20 @@ def _sketch(n: int) -> sp.csc_array:
     2014).
     """
     random = np.random.default_rng(0)
-    rows = random.integers(_SKETCH // 2, size=(n, 2), dtype=np.int32) + [0, _SKETCH // 2]
-    signs = (random.integers(2, size=2 * n, dtype=np.int8) - 0.5) * np.sqrt(2)
-    return sp.csc_array((signs, rows.ravel(), np.arange(0, 2 * n + 1, 2)), shape=(_SKETCH, n))
+    half = _SKETCH // 2
+    # Each column has one entry in the upper half, and one in the lower.
+    rows = random.integers(half, size=(n, 2), dtype=np.int32) + [0, half]
+    bits = random.integers(2, size=2 * n, dtype=np.int8)
+    entries = (bits - 0.5) * np.sqrt(2)
+    column_starts = np.arange(0, 2 * n + 1, 2)
+    return sp.csc_array((entries, rows.ravel(), column_starts), shape=(_SKETCH, n))
+
+
+def _at_unit_peak(rows: Float[np.ndarray, "k n"]) -> Float[np.ndarray, "kept n"]:
+    """Each row over its largest entry, without those that are zero or not finite."""
+    peaks = np.abs(rows).max(axis=1, initial=0)
+    usable = np.isfinite(peaks) & (peaks > 0)
+    return rows[usable] / peaks[usable, None]
 
 
 class SearchBasis:
@@ -43,20 +54,31 @@ class SearchBasis:
     """
 
     def __init__(self, full: FullModel, scales: Float[np.ndarray, "2 n"]):
-        self.full, self.scales, self.size, self.sketch = full, scales, 0, _sketch(full.n)
-        self._capacity = room = int(min(full.n, MOST + _RESERVE, max(32, _MOST_BYTES / 8 / full.n)))
-        self.most = min(room, MOST)
+        self.full = full
+        self.scales = scales
+        self.size = 0
+        self.sketch = _sketch(full.n)
+        affordable = max(32, _MOST_BYTES / 8 / full.n)
+        capacity = int(min(full.n, MOST + _RESERVE, affordable))
+        self._capacity = capacity
+        self.most = min(capacity, MOST)
+
         # Pages that are never written take no memory.
-        self._Q = np.empty((int(min(room, machine_memory() / (16 * full.n))), full.n))
-        dtype, terms = np.result_type(float, *(x.dtype for x in full.K)), len(full.K)
-        self._K = np.zeros((terms, room, room), dtype)
-        self._ports = [np.zeros((len(x), 0, x[0].shape[1])) for x in full.ports]
-        # Scaled sums, since those of K itself would depend on the units of the other side.
+        in_half_the_memory = machine_memory() / (16 * full.n)
+        self._Q = np.empty((int(min(capacity, in_half_the_memory)), full.n))
+        dtype = np.result_type(float, *(matrix.dtype for matrix in full.K))
+        terms = len(full.K)
+        self._K = np.zeros((terms, capacity, capacity), dtype)
+        """`W^T A V` for each matrix A of K."""
+        self._ports = [np.zeros((len(side), 0, side[0].shape[1])) for side in full.ports]
+        """`W^T B` and `V^T C^T`, for each of their matrices."""
         self._sums = np.array(full.each(lambda i: magnitude_sums(full.K[i], scales)))
-        self._sizes = np.zeros((terms, 2, room))
-        self._images = np.zeros((2, terms, _SKETCH, room), dtype)
+        """They are scaled, since those of K itself would depend on the units of the other side."""
+        self._sizes = np.zeros((terms, 2, capacity))
+        """`_sums` times the squares of each vector, which bounds the terms in an entry of `_K`."""
+        self._images = np.zeros((2, terms, _SKETCH, capacity), dtype)
         self.sketched_ports = [
-            np.stack([self.shrink(left, to_dense(x)) for x in full.ports[left]])
+            np.stack([self.shrink(left, to_dense(matrix)) for matrix in full.ports[left]])
             for left in (False, True)
         ]
 
@@ -67,14 +89,17 @@ class SearchBasis:
     @contextlib.contextmanager
     def reserve(self) -> Iterator[None]:
         """Let the basis grow past its usual limit, which the band alone may have reached."""
-        usual, self.most = self.most, self._capacity
+        usual = self.most
+        self.most = self._capacity
         try:
             yield
         finally:
             self.most = usual
 
     def shrink(self, left: bool, residuals: Columns) -> Columns:
-        return times(self.sketch, self.scales[int(not left), :, None] * residuals)
+        """The sketches of right or left residuals, in the scale of the other side."""
+        scale = self.scales[0 if left else 1]
+        return times(self.sketch, scale[:, None] * residuals)
 
     def images(self, left: bool) -> np.ndarray:
         """The sketches of each matrix of K times the basis."""
@@ -83,15 +108,21 @@ class SearchBasis:
     def model(self, size: int | None = None) -> ProjectedModel:
         """The projection onto the first `size` vectors."""
         k = self.size if size is None else size
-        K, (rows, columns) = self._K[:, :k, :k], np.sqrt(self._sizes[..., :k]).swapaxes(0, 1)
-        magnitudes = np.abs(K) if self.is_complete else rows[..., None] * columns[:, None]
+        K = self._K[:, :k, :k]
+        if self.is_complete:
+            magnitudes = np.abs(K)
+        else:
+            # By Cauchy and Schwarz, this bounds `|W|^T |A| |V|`.
+            row_sizes, column_sizes = np.sqrt(self._sizes[..., :k]).swapaxes(0, 1)
+            magnitudes = row_sizes[..., None] * column_sizes[:, None]
         V, W = (ScaledBasis(self._Q[:k], scale) for scale in self.scales)
         B, C = (x[:, :k] for x in self._ports)
         return ProjectedModel(self.full, K, (B, C), (V, W), magnitudes)
 
     def complete(self) -> None:
         """Take the whole space, in the user's coordinates, which no rounding has mixed."""
-        self.size, self._ports = 0, [x[:, :0] for x in self._ports]
+        self.size = 0
+        self._ports = [side[:, :0] for side in self._ports]
         self._append(np.eye(self.full.n))
 
     def extend(self, left: bool, vectors: Columns) -> None:
@@ -100,44 +131,54 @@ class SearchBasis:
             return
         if np.iscomplexobj(vectors):
             vectors = np.hstack([vectors.real, vectors.imag])
-        rows, Q = np.ascontiguousarray(vectors.T / self.scales[int(left)]), self._Q[: self.size]
-        peaks = np.abs(rows).max(axis=1, keepdims=True, initial=0)
-        rows = (rows / np.where(peaks > 0, peaks, 1))[(peaks[:, 0] > 0) & np.isfinite(peaks[:, 0])]
+        rows = _at_unit_peak(np.ascontiguousarray(vectors.T / self.scales[int(left)]))
+        Q = self._Q[: self.size]
         with threaded_blas(len(rows) * Q.size):
             rows = new_directions(Q, rows, 1e-13 * np.linalg.norm(rows))
-        if self.most == self.full.n and self.size + len(rows) > _NEARLY_ALL * self.most:
+        may_take_all = self.most == self.full.n
+        if may_take_all and self.size + len(rows) > _NEARLY_ALL * self.most:
             self.complete()
         elif len(rows) and self.size < self.most:
             self._append(rows[: self.most - self.size])
 
     def _append(self, rows: Float[np.ndarray, "k n"]) -> None:
-        full, old, new = self.full, self.size, slice(self.size, self.size + len(rows))
+        """Add orthonormal rows to Q, and border each projection with them."""
+        full = self.full
+        old = slice(self.size)
+        new = slice(self.size, self.size + len(rows))
         if new.stop > len(self._Q):
             raise MemoryError(
                 f"A basis of {new.stop} vectors would take more than half of this machine's "
                 "memory. Raise `error`, or narrow `band`."
             )
-        self._Q[new], self.size = rows, new.stop
-        Q, alike = self._Q[: self.size], np.array_equal(*self.scales)
-        vectors = [np.ascontiguousarray((rows * scale).T) for scale in self.scales]
+        self._Q[new] = rows
+        self.size = new.stop
+        Q = self._Q[: self.size]
+        right_scale, left_scale = self.scales
+        is_galerkin = np.array_equal(right_scale, left_scale)
+        V_new = np.ascontiguousarray((rows * right_scale).T)
+        W_new = np.ascontiguousarray((rows * left_scale).T)
 
         def project(i: int) -> None:
-            matrix, used = full.K[i], full.used[i][0]
-            image = self.scales[1, :, None] * (matrix @ vectors[0])
-            self._K[i, : self.size, new] = times(Q[:, used], image[used])
-            self._images[0, i, :, new] = times(self.sketch, image)
-            if alike and full.symmetric[i]:
-                self._K[i, new, :old] = self._K[i, :old, new].T
-                self._K[i, new, new] = (self._K[i, new, new] + self._K[i, new, new].T) / 2
-                self._images[1, i, :, new] = self._images[0, i, :, new]
+            matrix = full.K[i]
+            used, _ = full.used[i]
+            projected = self._K[i]
+            right_images, left_images = self._images[:, i]
+
+            image = left_scale[:, None] * (matrix @ V_new)
+            projected[: self.size, new] = times(Q[:, used], image[used])
+            right_images[:, new] = times(self.sketch, image)
+            if is_galerkin and full.symmetric[i]:
+                projected[new, old] = projected[old, new].T
+                projected[new, new] = (projected[new, new] + projected[new, new].T) / 2
+                left_images[:, new] = right_images[:, new]
             else:
-                image = self.scales[0, :, None] * (matrix.T @ vectors[1])
-                self._K[i, new, :old] = times(Q[:old, used], image[used]).T
-                self._images[1, i, :, new] = times(self.sketch, image)
+                image = right_scale[:, None] * (matrix.T @ W_new)
+                projected[new, old] = times(Q[old, used], image[used]).T
+                left_images[:, new] = times(self.sketch, image)
 
         full.each(project)
-        for side in (0, 1):
-            tests = vectors[1 - side]
+        for side, tests in enumerate((W_new, V_new)):
             self._sizes[:, side, new] = self._sums[:, side] @ rows.T**2
-            added = np.stack([(x.T @ tests).T for x in full.ports[side]])
+            added = np.stack([(matrix.T @ tests).T for matrix in full.ports[side]])
             self._ports[side] = np.concatenate([self._ports[side], added], axis=1)

@@ -9,16 +9,23 @@ from typing import NamedTuple
 from ..._linalg import Cost
 from .full import FullModel
 
-_MOST_INNER, _FEWEST_INNER = 12, 3
-"""More steps of the inner iteration gain little, and fewer do not repay their complex solves."""
-_SPARSE_ENTRY, _VECTOR_ENTRY, _FACTOR_ENTRY = 1e-9, 2e-8, 2.5e-10
-"""Seconds for each entry in a sparse product, in the passes over a vector, and in a solve."""
-_DENSE_FLOP, _FACTOR_FLOP = 1e-10, 2.5e-11
-"""Seconds for each operation in small dense algebra, and in a sparse factorization."""
+_MOST_INNER = 12
+"""More steps of the inner iteration gain little."""
+_FEWEST_INNER = 3
+"""Fewer do not repay their complex solves."""
 _PATIENCE = 3
 """How many factorizations' worth of work it takes before a factorization is tried."""
-_MOST_STALLS, _INTERPOLATION = 2, 30
-"""How often the rest may cost more than interpolation, which takes so many real factorizations."""
+_INTERPOLATION = 30
+"""Interpolation takes so many real factorizations."""
+_MOST_STALLS = 2
+"""How often finishing by residuals may seem to cost more than that."""
+
+# Seconds for each
+_SPARSE_ENTRY = 1e-9  # entry in a sparse product
+_VECTOR_ENTRY = 2e-8  # entry in the passes over a vector
+_FACTOR_ENTRY = 2.5e-10  # entry of the factors in a solve
+_DENSE_FLOP = 1e-10  # operation in small dense algebra
+_FACTOR_FLOP = 2.5e-11  # operation in a sparse factorization
 
 
 class _Progress(NamedTuple):
@@ -32,11 +39,19 @@ class CostModel:
     """It keeps count of the work done, and of the progress that each round made."""
 
     def __init__(self, full: FullModel, cost: Cost):
-        self._n, self._size = full.n, 0
-        self._product = _SPARSE_ENTRY * sum(x.size for x in full.K) + _VECTOR_ENTRY * full.n
+        self._n = full.n
+        self._size = 0
+        """That of the basis."""
+        # The seconds that one of each takes.
+        entries = sum(matrix.size for matrix in full.K)
+        self._product = _SPARSE_ENTRY * entries + _VECTOR_ENTRY * full.n
         self._solve = _FACTOR_ENTRY * cost.held + 1e-4
         self._factor = _FACTOR_FLOP * cost.flops + 8 * self._solve + 20 * self._product
-        self._work = self._sweep = self._factored = 0.0
+        self._sweep = 0.0
+
+        self._work = 0.0
+        """The seconds of all sweeps and solves so far."""
+        self._work_at_factorization = 0.0
         self._marks: list[_Progress] = []
         self._stalls = 0
 
@@ -46,10 +61,13 @@ class CostModel:
         return self._product + 2 * _DENSE_FLOP * self._n * self._size
 
     def swept(self, points: int, size: int) -> None:
+        """Count the solves of a projected model of this size at so many points."""
         self._sweep = _DENSE_FLOP * points * size**2 * (size + 100)
-        self._work, self._size = self._work + self._sweep, size
+        self._work += self._sweep
+        self._size = size
 
     def solved(self, columns: int) -> None:
+        """Count one solve with the full factors, and the products that go with it."""
         self._work += 5e-3 + self._solve * (1 + columns / 8) + 4 * columns * self._column
 
     def inner_steps(self, wanted: int) -> int:
@@ -68,6 +86,7 @@ class CostModel:
         return self._sweep > _PATIENCE * self._factor or self._stalls >= _MOST_STALLS
 
     def restart(self) -> None:
+        """Progress on other loads says nothing of the next ones."""
         self._marks = []
 
     def should_factor(self, size: int, deficit: float, remote: bool) -> bool:
@@ -76,8 +95,11 @@ class CostModel:
         Where what is left is `remote` from all factors, a part of the cost of one is reason enough.
         """
         self._marks.append(_Progress(self._work, size, deficit))
-        if remote and self._work - self._factored >= self._factor / _PATIENCE:
+        since_factorization = self._work - self._work_at_factorization
+        if remote and since_factorization >= self._factor / _PATIENCE:
             return True
+
+        # A rate needs a mark that lies well back in rounds, in work and in size.
         past = [
             mark
             for mark in self._marks[:-2]
@@ -85,9 +107,17 @@ class CostModel:
         ]
         if not past:
             return False
-        spent, gained = self._work - past[-1].work, past[-1].deficit - deficit
-        self._stalls += spent * deficit > _INTERPOLATION * self._factor * gained
-        return spent * deficit > _PATIENCE * self._factor * gained
+        spent = self._work - past[-1].work
+        gained = past[-1].deficit - deficit
+
+        def costs_more_than(factorizations: int) -> bool:
+            # Finishing costs `spent * deficit / gained`, but nothing may have been gained.
+            return spent * deficit > factorizations * self._factor * gained
+
+        if costs_more_than(_INTERPOLATION):
+            self._stalls += 1
+        return costs_more_than(_PATIENCE)
 
     def factored(self) -> None:
-        self._marks, self._factored = self._marks[-1:], self._work
+        self._marks = self._marks[-1:]
+        self._work_at_factorization = self._work

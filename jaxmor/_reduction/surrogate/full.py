@@ -38,12 +38,16 @@ Samples = Float[np.ndarray, "count d"]
 Columns = Inexact[np.ndarray, "n k"]
 Blocks = Complex[np.ndarray, "count n k"]
 
-_BATCH_ENTRIES, _LONGEST_BATCH = 500_000, 16
-"""The nonlinear terms see so many entries at once; more points would only pad short sweeps."""
+_BATCH_ENTRIES = 500_000
+"""The nonlinear terms see so many entries at once."""
+_LONGEST_BATCH = 16
+"""More points at once would only pad short sweeps."""
 _THREADED_FROM = 200_000
 """With fewer entries in K, a product takes less time than waking a thread."""
-_PART_ENTRIES, _FEWEST_COLUMNS = 2**20, 8
+_PART_ENTRIES = 2**20
 """Products with K take so many entries at once, since each matrix makes copies of them."""
+_FEWEST_COLUMNS = 8
+"""They take at least so many columns, however long those are."""
 _ALIKE = 2
 """Right and left scales that differ by fewer decades than this are merged."""
 
@@ -57,24 +61,32 @@ def as_blocks(columns: Columns, count: int) -> Blocks:
 
 
 def times(matrix: Any, columns: Columns) -> Columns:
-    return matrix @ columns if np.iscomplexobj(matrix) else by_parts(matrix.__matmul__, columns)
+    """`matrix @ columns`, without a complex copy of a real matrix."""
+    if np.iscomplexobj(matrix):
+        return matrix @ columns
+    return by_parts(matrix.__matmul__, columns)
 
 
 @jax.jit
 def _sources(groups: list[list[Term]], v: Any, w: Any, s: Any, p: Any) -> list[Any]:
-    def one(v: Any, w: Any, s: Any, p: Any) -> list[Any]:
-        def of(term: Term) -> Any:
-            return right_sources(term, v, s, p) if w is None else left_sources(term, v, w, s, p)
+    def at_point(v: Any, w: Any, s: Any, p: Any) -> list[Any]:
+        def of_term(term: Term) -> Any:
+            if w is None:
+                return right_sources(term, v, s, p)
+            return left_sources(term, v, w, s, p)
 
-        return [jnp.hstack(list(map(of, terms))) for terms in groups]
+        return [jnp.hstack([of_term(term) for term in terms]) for terms in groups]
 
-    return jax.vmap(one)(v, w, s, p)
+    return jax.vmap(at_point)(v, w, s, p)
 
 
 def magnitude_sums(matrix: Any, scales: Float[np.ndarray, "2 n"]) -> Float[np.ndarray, "2 n"]:
     """Those of each row and of each column, once the states and the equations are scaled."""
-    size, (right, left) = abs(matrix), scales
-    return np.stack([left * (size @ right), right * (left @ size)])
+    right, left = scales
+    magnitudes = abs(matrix)
+    row_sums = left * (magnitudes @ right)
+    column_sums = right * (left @ magnitudes)
+    return np.stack([row_sums, column_sums])
 
 
 def in_batches(
@@ -83,11 +95,19 @@ def in_batches(
     """A compiled function of rows, on batches of one size, so that it compiles once."""
 
     def batch(first: int) -> T:
-        return jax.device_get(function(*take_rows(rows, first + np.arange(size))))
+        arguments = take_rows(rows, first + np.arange(size))
+        return jax.device_get(function(*arguments))
 
     count = len(rows[-1])
-    parts = (compiled_side_by_side if threads else map)(batch, range(0, max(count, 1), size))
-    return jax.tree.map(lambda *xs: np.concatenate(xs)[:count], *parts)
+    starts = range(0, max(count, 1), size)
+    parts = compiled_side_by_side(batch, starts) if threads else map(batch, starts)
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+
+
+def _is_symmetric(matrix: Any, row_sums: np.ndarray, probe: np.ndarray) -> bool:
+    """By one random vector, which costs far less than a transpose."""
+    asymmetry = np.abs(matrix @ probe - probe @ matrix)
+    return bool((asymmetry <= 1e-14 * row_sums).all())
 
 
 def _is_multiple(a: np.ndarray, b: np.ndarray) -> bool:
@@ -104,7 +124,9 @@ class FullModel:
 
     def __init__(self, system: System, width: int | None = None):
         refuse_empty_rows(system)
-        self.system, self.n, self.width = system, system.order, width
+        self.system = system
+        self.n = system.order
+        self.width = width
         self.K = side_by_side(lambda matrix: matrix.to_host(), system.K.matrices)
         self.ports = (
             [matrix.to_host() for matrix in system.B.matrices],
@@ -122,8 +144,8 @@ class FullModel:
         """For each matrix of K, the magnitudes in each row and in each column."""
         probe = np.random.default_rng(0).uniform(0.5, 1, self.n)
         self.symmetric = [
-            bool((np.abs(matrix @ probe - probe @ matrix) <= 1e-14 * sums[0]).all())
-            for matrix, sums in zip(self.K, self.sums)
+            _is_symmetric(matrix, row_sums, probe)
+            for matrix, (row_sums, _) in zip(self.K, self.sums)
         ]
         """For each matrix of K, whether it is symmetric."""
 
@@ -146,38 +168,44 @@ class FullModel:
 
     @functools.cached_property
     def pattern(self) -> Pattern:
-        solver, matrices = solver_of(self.system), self.system.K.matrices
+        solver = solver_of(self.system)
+        matrices = self.system.K.matrices
         return solver.pattern(matrices) if isinstance(solver, SparseLU) else Pattern(matrices)
 
     def kappa(self, s: Frequencies, p: Samples) -> Complex[np.ndarray, "count terms"]:
+        """The coefficients of K."""
         return tabulate(self.system.K.coefficients, s, p)
 
     def gains(self, left: bool, s: Frequencies, p: Samples) -> Complex[np.ndarray, "count terms"]:
         """The coefficients of B or of C."""
-        return tabulate((self.system.C if left else self.system.B).coefficients, s, p)
+        port = self.system.C if left else self.system.B
+        return tabulate(port.coefficients, s, p)
 
     def factor(
         self, kappa: Complex[np.ndarray, " terms"], make_room: Callable[[Cost], None]
     ) -> Factors:
         values = kappa if kappa.imag.any() else kappa.real
-        return Factors(
-            self.pattern, self.pattern.assemble(self.system.K.matrices, values), make_room
-        )
+        K = self.pattern.assemble(self.system.K.matrices, values)
+        return Factors(self.pattern, K, make_room)
 
     def each(self, function: Callable[[int], T]) -> list[T]:
         """`function` of the index of each matrix of K, on all cores where that pays."""
         indices = range(len(self.K))
-        large = sum(matrix.size for matrix in self.K) > _THREADED_FROM
-        return side_by_side(function, indices) if large else list(map(function, indices))
+        if sum(matrix.size for matrix in self.K) > _THREADED_FROM:
+            return side_by_side(function, indices)
+        return [function(i) for i in indices]
 
     @functools.cached_property
     def used(self) -> list[tuple[np.ndarray | slice, Any]]:
         """Each matrix of K on its own states, where those are few, as for a film on a surface."""
-        states = (np.flatnonzero(sums.any(axis=0)) for sums in self.sums)
-        return [
-            (i, sp.csr_array(A)[i][:, i]) if 4 * len(i) < self.n else (slice(None), A)
-            for i, A in zip(states, self.K)
-        ]
+        parts: list[tuple[np.ndarray | slice, Any]] = []
+        for matrix, sums in zip(self.K, self.sums):
+            states = np.flatnonzero(sums.any(axis=0))
+            if len(states) < self.n / 4:
+                parts.append((states, sp.csr_array(matrix)[states][:, states]))
+            else:
+                parts.append((slice(None), matrix))
+        return parts
 
     def apply(
         self, left: bool, kappa: Complex[np.ndarray, "k terms"], x: Columns, real: bool = False
@@ -190,28 +218,31 @@ class FullModel:
             columns = x[used, part] * kappa[part, i]
             if real and not np.iscomplexobj(matrix):
                 return matrix @ np.ascontiguousarray(columns.real)
-            return times(matrix, columns).real if real else times(matrix, columns)
+            image = times(matrix, columns)
+            return image.real if real else image
 
         dtype = float if real else np.result_type(float, x, kappa, *(A.dtype for A in self.K))
-        total, width = np.zeros(x.shape, dtype), max(_FEWEST_COLUMNS, _PART_ENTRIES // self.n)
-        for part in (slice(first, first + width) for first in range(0, x.shape[1], width)):
+        total = np.zeros(x.shape, dtype)
+        width = max(_FEWEST_COLUMNS, _PART_ENTRIES // self.n)
+        for first in range(0, x.shape[1], width):
+            part = slice(first, first + width)
+            # No name holds the images, so that they are freed before the next are made.
             for (used, _), image in zip(self.used, self.each(functools.partial(product, part))):
                 total[used, part] += image
         return total
 
     def drive(self, left: bool, s: Frequencies, p: Samples, directions: np.ndarray) -> Columns:
         """B, or C transposed, at each point times that point's one direction."""
-        gains = self.gains(left, s, p).T
-        return add_up(times(x, directions.T * g) for x, g in zip(self.ports[left], gains))
+        terms = zip(self.ports[left], self.gains(left, s, p).T)
+        return add_up(times(matrix, directions.T * gain) for matrix, gain in terms)
 
     def sources(self, v: Blocks, w: Blocks | None, s: Frequencies, p: Samples) -> list[Blocks]:
         """By group of terms, the right-hand sides of the right vectors, or with `w` the left."""
-        arguments = (
-            *(None if x is None else x[..., : self.width].astype(complex_dtype()) for x in (v, w)),
-            s.astype(complex_dtype()),
-            p.astype(real_dtype()),
-        )
-        blocks = in_batches(functools.partial(_sources, self.groups), arguments, self.batch)
+        v = v[..., : self.width].astype(complex_dtype())
+        if w is not None:
+            w = w[..., : self.width].astype(complex_dtype())
+        rows = (v, w, s.astype(complex_dtype()), p.astype(real_dtype()))
+        blocks = in_batches(functools.partial(_sources, self.groups), rows, self.batch)
         return [block.astype(complex, copy=False) for block in blocks]
 
     def equilibrate(self, kappa: np.ndarray, alike: bool) -> Float[np.ndarray, "2 n"]:
@@ -220,12 +251,17 @@ class FullModel:
         This is the iteration of Ruiz, "A Scaling Algorithm to Equilibrate Both Rows and Columns
         Norms in Matrices" (2001).
         """
-        right = left = np.einsum("t,tn->n", np.abs(kappa), self.sums.sum(axis=1)) ** -0.5
+        scale = np.einsum("t,tn->n", np.abs(kappa), self.sums.sum(axis=1)) ** -0.5
         if all(self.symmetric) or alike:
-            return np.stack([right, right])
-        size = add_up(abs(value) * sp.csr_array(abs(x)) for value, x in zip(kappa, self.K))
+            return np.stack([scale, scale])
+
+        magnitudes = add_up(abs(c) * sp.csr_array(abs(matrix)) for c, matrix in zip(kappa, self.K))
+        right = left = scale
         for _ in range(20):
-            left, right = np.sqrt(left / (size @ right)), np.sqrt(right / (left @ size))
+            row_sums = magnitudes @ right
+            column_sums = left @ magnitudes
+            left = np.sqrt(left / row_sums)
+            right = np.sqrt(right / column_sums)
         # One scale for both sides keeps a dissipative K so.
         if np.ptp(np.log10(left / right)) < _ALIKE:
             right = left = np.sqrt(left * right)

@@ -1,5 +1,6 @@
 """Growing a basis until the projected model answers some loads as the full one does."""
 
+import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -18,16 +19,19 @@ from .projected import ProjectedModel
 from .residuals import independent, sketched, true_residuals
 from .verification import by_residual, true_errors
 
-_GROWTH, _FEWEST = 7, 3
-"""A round adds a vector for every so many, and at least a few, so that its change tells of the
-error."""
+_GROWTH = 7
+"""A round adds a vector for every so many, so that its change tells of the error."""
+_FEWEST = 3
+"""It adds at least so many."""
 _REMOTE = 4.0
 """At this `FactorizationCache.distance`, factors are a poor preconditioner."""
 _MOST_FOR_A_BOX = 8
 """No few factorizations cover a box of parameters, so the inner iteration does the rest."""
-_POINTS, _POINTS_OF_HIGH_RANK = 10, 24
+_POINTS = 10
 """How many points lend their residuals to a round. Those of a linear model without parameters span
-no more than its ports; other ones differ from point to point."""
+no more than its ports."""
+_POINTS_OF_HIGH_RANK = 24
+"""The same for any other model, whose residuals differ from point to point."""
 _INNER_REDUCTION = 0.03
 """A new vector needs only the direction of the error, so its iteration stops early."""
 _INNER_ENTRIES = 2**21
@@ -36,23 +40,38 @@ _INNER_FOR_FORCES = 4
 """Forces share nothing between points, so a vector that has not converged serves none."""
 _ELSEWHERE = 0.25
 """Points that are this share of the band apart, in decades, err for different reasons."""
-_STALL_GAIN, _STALL_FROM, _WAVES_FROM, _RESOLVED = 0.9, 40, 300, 1e-3
-"""The search has stalled if doubling the basis leaves this share of the way to go. Waves show no
-progress until their modes are in the basis, so an unresolved response gets more vectors."""
+_STALL_GAIN = 0.9
+"""The search has stalled if doubling the basis leaves this share of the way to go."""
+_STALL_FROM = 40
+"""The smallest basis whose doubling is judged so."""
+_WAVES_FROM = 300
+"""The same for a response that is not resolved: waves show no progress until their modes are in."""
+_RESOLVED = 1e-3
+"""A response that changes by less than this is resolved."""
 
 
-def _has_stalled(deficits: dict[int, float], change: float) -> bool:
-    """From the mean logarithm of the changes over the goal, by the size of the basis."""
-    half, least = max(deficits, default=0) / 2, _STALL_FROM if change < _RESOLVED else _WAVES_FROM
-    before = [deficit for size, deficit in deficits.items() if size <= half]
-    return half >= least and min(deficits.values()) > _STALL_GAIN * min(before, default=np.inf)
+def _deficits(scores: np.ndarray, goal: float) -> np.ndarray:
+    """The way that each point has to go: `log(score / goal)`, or zero once it is settled."""
+    return np.log(np.maximum(scores / goal, 1))
+
+
+def _has_stalled(history: dict[int, float], change: float) -> bool:
+    """`history` has the mean deficit at each size of the basis."""
+    half = max(history, default=0) / 2
+    if half < (_STALL_FROM if change < _RESOLVED else _WAVES_FROM):
+        return False
+    earlier = [deficit for size, deficit in history.items() if size <= half]
+    return min(history.values()) > _STALL_GAIN * min(earlier, default=np.inf)
 
 
 def _spread(scores: np.ndarray, goal: float, count: int) -> Int[np.ndarray, " chosen"]:
     """Points that are not settled: the worst ones, and others from the whole ranking."""
-    ranking = np.argsort(-scores, kind="stable")[: max(1, int((scores > goal).sum()))]
-    ranks = np.arange(count) + np.linspace(0, 1, count) ** 2 * max(0, len(ranking) - count)
-    return ranking[ranks.astype(int)[: len(ranking)]]
+    unsettled = max(1, np.count_nonzero(scores > goal))
+    ranking = np.argsort(-scores, kind="stable")[:unsettled]
+    # The gaps between the chosen ranks widen towards the end.
+    skipped = np.linspace(0, 1, count) ** 2 * max(0, len(ranking) - count)
+    ranks = (np.arange(count) + skipped).astype(int)
+    return ranking[ranks[: len(ranking)]]
 
 
 class Surrogate:
@@ -71,29 +90,36 @@ class Surrogate:
     def __init__(
         self, factors: FactorizationCache, start: PointBatch, galerkin: bool, adjoint: bool
     ):
-        self.factors, full = factors, factors.full
+        full = factors.full
+        self.factors = factors
         self.full: FullModel = full
         self.say: Callable[[str], None] = factors.say
         self.two_sided = adjoint and (bool(full.groups) or not full.is_collocated)
-        s, p = complex(start.sigma[0]), start.p[0]
+        self.has_stalled = False
+        self.sources: set[complex] = set()
+        """The frequencies that gave vectors."""
+        self.unstable: list[complex] = []
+        """The poles that have been confirmed on the full model."""
+        self._interpolates = False
+        """Whether a round takes exact vectors, at a factorization for each point."""
+        self._interpolated: list[complex] = []
+        self._earlier_size = 0
+        """That of the basis before the last round on the ports."""
+        self._model: ProjectedModel | None = None
+
+        s = complex(start.sigma[0])
+        p = start.p[0]
         if not factors.add(s, p):
             raise ValueError(
                 f"K(s, p) is singular or not finite at {describe_point(s, p)} and on the real axis "
                 "beside it, so it seems to be so everywhere."
             )
-        first = np.array([factors.held[0].s])
-        self.basis = SearchBasis(full, full.equilibrate(full.kappa(first, start.p)[0], galerkin))
-        self.sources: set[complex] = set()
-        """The frequencies that gave vectors."""
-        self._interpolated: list[complex] = []
-        self._earlier = 0
-        """The size of the basis before the last round on the ports."""
-        self._interpolates = self.has_stalled = False
-        self.unstable: list[complex] = []
-        """The poles that have been confirmed on the full model."""
-        self._model: ProjectedModel | None = None
-        self._cost = CostModel(full, factors.held[0].factors.cost)
-        self._add_ports(first, start)
+        first = factors.held[0]
+        shift = np.array([first.s])
+        scales = full.equilibrate(full.kappa(shift, start.p)[0], galerkin)
+        self.basis = SearchBasis(full, scales)
+        self._cost = CostModel(full, first.factors.cost)
+        self._add_ports(shift, start)
         if not self.basis.size:
             raise ValueError(f"No input reaches the states at {describe_point(s, p)}.")
 
@@ -108,32 +134,45 @@ class Surrogate:
 
         The result is the last change of each response, in its own unit.
         """
-        basis, before, limit = self.basis, None, min(self.basis.size + more, self.basis.most)
-        if loads.through_ports and self._earlier and not basis.is_complete:
-            before = loads.solve(basis.model(self._earlier), self.two_sided)
+        basis = self.basis
+        limit = min(basis.size + more, basis.most)
+        before = None
+        if loads.through_ports and self._earlier_size and not basis.is_complete:
+            # The last round of an earlier call may show that nothing is left to do.
+            before = loads.solve(basis.model(self._earlier_size), self.two_sided)
         self._cost.restart()
-        deficits: dict[int, float] = {}
+        history: dict[int, float] = {}
+
         while not basis.is_complete:
-            now, start = loads.solve(self.model, self.two_sided), basis.size
-            self._cost.swept(len(loads.s) * (1 + bool(now.left)), start)
-            changes, scores = (np.full((len(now.right), len(loads.s)), x) for x in (np.inf, 1.0))
-            if before is not None:
+            size = basis.size
+            now = loads.solve(self.model, self.two_sided)
+            sides = 2 if now.left else 1
+            self._cost.swept(sides * len(loads.s), size)
+            if before is None:
+                shape = (len(now.right), len(loads.s))
+                changes = np.full(shape, np.inf)
+                scores = np.ones(shape)
+            else:
                 changes, scores = loads.changes(now, before)
-                deficits[start] = np.log(np.maximum(scores.max(axis=0) / goal, 1)).mean()
-            self.say(
-                f"growing the basis: {start} vectors, error {scores.max():.0e}, goal {goal:.0e}"
-            )
-            stalled = _has_stalled(deficits, scores.max())
-            if scores.max() <= goal or start >= limit or stalled:
-                self.has_stalled |= stalled and loads.through_ports and scores.max() > goal
+                history[size] = _deficits(scores.max(axis=0), goal).mean()
+            worst = scores.max()
+            self.say(f"growing the basis: {size} vectors, error {worst:.0e}, goal {goal:.0e}")
+
+            stalled = _has_stalled(history, worst)
+            if stalled and loads.through_ports and worst > goal:
+                self.has_stalled = True
+            if worst <= goal or size >= limit or stalled:
                 return changes.max(axis=1, initial=0)
+
             if isinstance(loads, ForceLoads) and loads.by_energy:
                 self._round_by_energy(loads)
             else:
                 self._round(loads, scores, goal)
-            if basis.size == start:
+            if basis.size == size:
                 break  # Not one residual holds anything new.
-            before, self._earlier = now, start if loads.through_ports else self._earlier
+            before = now
+            if loads.through_ports:
+                self._earlier_size = size
         return np.zeros(1)
 
     def verify(
@@ -160,7 +199,7 @@ class Surrogate:
             sizes = [np.linalg.norm(changes[0], kind, axis=0) for kind in (2, np.inf)]
             error = max(error, float((sizes / field).max()))
         if error > goal:
-            self._earlier = self.basis.size
+            self._earlier_size = self.basis.size
             self.basis.extend(False, np.hstack(changes))
         return error
 
@@ -176,7 +215,8 @@ class Surrogate:
         ranking = by_residual(self.model, self.basis, rows, outputs, peaks)
         logs = np.log(np.abs(rows.sigma[ranking]) + 1e-300)
         elsewhere = np.abs(logs - logs[0]) > _ELSEWHERE * np.ptp(logs)
-        return np.r_[ranking[:count], ranking[len(ranking) // 8], ranking[elsewhere][:1]]
+        further_down = ranking[len(ranking) // 8]
+        return np.r_[ranking[:count], further_down, ranking[elsewhere][:1]]
 
     def include(self, rows: PointBatch) -> None:
         """Add the exact linear vectors of one point, by a factorization there."""
@@ -184,39 +224,60 @@ class Surrogate:
         self._add_ports(rows.sigma, rows)
 
     def _add_ports(self, s: np.ndarray, rows: PointBatch) -> None:
-        for left, (directions,) in ((False, rows.b), (True, rows.c))[: 1 + self.two_sided]:
-            at, p = (np.repeat(x, directions.shape[1], axis=0) for x in (s, rows.p))
-            rhs = self.full.drive(left, at, p, directions.T)
-            self.basis.extend(left, self.factors.solve(left, at, p, rhs))
+        """Add `K^-1 B b` for each direction b of one point, and `K^-T C^T c` likewise."""
+        for left in (False, True) if self.two_sided else (False,):
+            (directions,) = rows.c if left else rows.b
+            count = directions.shape[1]
+            each_s = np.repeat(s, count, axis=0)
+            each_p = np.repeat(rows.p, count, axis=0)
+            rhs = self.full.drive(left, each_s, each_p, directions.T)
+            self.basis.extend(left, self.factors.solve(left, each_s, each_p, rhs))
 
     def _round(self, loads: Loads, scores: Scores, goal: float) -> None:
-        worst, start = scores.max(axis=0), self.basis.size
-        deficits, wanted = np.log(np.maximum(worst / goal, 1)), max(_FEWEST, start // _GROWTH)
+        """Factor K anew if that pays, and add vectors for the points that are not settled."""
+        size = self.basis.size
+        wanted = max(_FEWEST, size // _GROWTH)
+        worst = scores.max(axis=0)
+        deficits = _deficits(worst, goal)
         s, p = self._worst_served(loads, deficits)
         low_rank = loads.through_ports and not p.size and not self.full.groups
+
         # Poles are found from a shift outwards, so one at the top serves all that oscillate.
         remote = self.factors.distance(s, p) > _REMOTE and not self.full.oscillates
-        if self._cost.should_factor(start, deficits.mean(), remote):
-            self._interpolates |= self._cost.favours_interpolation and low_rank
+        if self._cost.should_factor(size, deficits.mean(), remote):
+            if low_rank and self._cost.favours_interpolation:
+                self._interpolates = True
             if not self._interpolates:
                 self._factor(s, p)
+
         if self._interpolates and isinstance(loads, PortLoads):
-            self._include_worst(loads, worst, goal, start + wanted)
+            self._include_worst(loads, worst, goal, size + wanted)
             # A point that is interpolated is exact, however much that has changed it.
-            if self.basis.size > start or np.isin(loads.s[worst > goal], self._interpolated).all():
+            all_exact = np.isin(loads.s[worst > goal], self._interpolated).all()
+            if self.basis.size > size or all_exact:
                 return
+
         chosen = _spread(worst, goal, _POINTS if low_rank else _POINTS_OF_HIGH_RANK)
-        # Every response rests on the linear vectors.
-        loads, scores = loads.take(chosen), np.vstack([worst, scores[1:]])[:, chosen]
+        # Every response rests on the linear vectors, so those get the worst score of any.
+        scores = np.vstack([worst, scores[1:]])[:, chosen]
         weights = np.where(scores > goal, (scores / scores.max()) ** 0.25, 0)
-        inner = self._cost.inner_steps(wanted)
+        self._add_residuals(loads.take(chosen), weights, wanted, s, p)
+
+    def _add_residuals(
+        self, loads: Loads, weights: Scores, wanted: int, s: complex, p: np.ndarray
+    ) -> None:
+        """Add `wanted` vectors. If the factors give none at all, K is factored at `(s, p)`."""
+        basis = self.basis
+        size = basis.size
+        inner_steps = self._cost.inner_steps(wanted)
         if not loads.through_ports:
-            wanted, inner = 2 * wanted, max(inner, _INNER_FOR_FORCES)
-        while (missing := start + wanted - self.basis.size) > 0:
-            # If these factors have nothing to give, others might.
-            if not self._step(loads, weights, missing, inner) and (
-                self.basis.size > start or not self._factor(s, p)
-            ):
+            wanted *= 2
+            inner_steps = max(inner_steps, _INNER_FOR_FORCES)
+        while basis.size < size + wanted:
+            missing = size + wanted - basis.size
+            if self._step(loads, weights, missing, inner_steps):
+                continue
+            if basis.size > size or not self._factor(s, p):
                 break
 
     def _round_by_energy(self, loads: ForceLoads) -> None:
@@ -236,70 +297,114 @@ class Surrogate:
         leading = np.argsort(-np.abs(energies))[: loads.by_energy]
         self.basis.extend(False, lacking @ mix[:, leading])
 
-    def _include_worst(self, loads: PortLoads, scores: np.ndarray, goal: float, size: int) -> None:
-        """Exact vectors keep the basis smallest, which pays once that costs more than factoring."""
-        needs, basis, factors = np.where(scores > goal, scores, 0), self.basis, self.factors
-        while (start := basis.size) < min(size, basis.most) and factors.count < factors.most:
+    def _include_worst(self, loads: PortLoads, scores: np.ndarray, goal: float, most: int) -> None:
+        """Interpolate at the worst points, far from each other, until there are `most` vectors.
+
+        Exact vectors keep the basis smallest, which pays once that costs more than factoring.
+        """
+        basis = self.basis
+        factors = self.factors
+        needs = np.where(scores > goal, scores, 0)
+        while basis.size < min(most, basis.most) and factors.count < factors.most:
             remoteness = factors.separations(loads.s, self._interpolated).min(axis=0, initial=1)
-            point = (needs * remoteness).argmax()
-            if not needs[point] * remoteness[point] > 0:
+            priorities = needs * remoteness
+            point = priorities.argmax()
+            if not priorities[point] > 0:
                 break
+            size = basis.size
             self.sources.add(loads.s[point])
             self._interpolated.append(loads.s[point])
             self.include(loads.take(point[None]).rows)
-            if basis.size == start:
+            if basis.size == size:
                 break
 
     def _factor(self, s: complex, p: np.ndarray) -> bool:
+        """Factor K near this point if that is allowed, and say whether there are new factors."""
         self._cost.factored()
-        return not (p.size and self.factors.count >= _MOST_FOR_A_BOX) and self.factors.add(s, p)
+        if p.size and self.factors.count >= _MOST_FOR_A_BOX:
+            return False
+        return self.factors.add(s, p)
 
     def _worst_served(self, loads: Loads, needs: np.ndarray) -> tuple[complex, np.ndarray]:
         """The middle of what is badly served, where factors help more than at the worst point."""
-        ranking = np.argsort(np.abs(loads.s))
+        by_frequency = np.argsort(np.abs(loads.s))
         remoteness = self.factors.distances(loads.s, loads.p).min(axis=0)
-        shares = np.cumsum((needs * remoteness)[ranking] ** 2)
-        point = ranking[np.searchsorted(shares, shares[-1] / 2)]
-        return complex(loads.s[point]), loads.p[point]
+        cumulative = np.cumsum((needs * remoteness)[by_frequency] ** 2)
+        median = by_frequency[np.searchsorted(cumulative, cumulative[-1] / 2)]
+        return complex(loads.s[median]), loads.p[median]
 
-    def _step(self, loads: Loads, weights: Scores, wanted: int, inner: int) -> bool:
+    def _step(self, loads: Loads, weights: Scores, wanted: int, inner_steps: int) -> bool:
         """Add about `wanted` vectors, and say whether there may be more to add."""
-        model, basis, start = self.model, self.basis, self.basis.size
-        systems = [x for x in loads.equations(model, self.two_sided) if weights[x.group].any()]
-        found: tuple[list[Columns], list[Columns]] = [], []
-        for system in systems:
-            share, own = -(-wanted // len(systems)), weights[system.group]
-            for points, vectors in self._vectors(model, system, own, share, inner):
+        model = self.model
+        basis = self.basis
+        size = basis.size
+        unsettled = [x for x in loads.equations(model, self.two_sided) if weights[x.group].any()]
+        found: dict[bool, list[Columns]] = {False: [], True: []}
+        for equations in unsettled:
+            share = math.ceil(wanted / len(unsettled))
+            own_weights = weights[equations.group]
+            if inner_steps:
+                batches = self._iterated(model, equations, own_weights, share, inner_steps)
+            else:
+                batches = self._preconditioned(model, equations, own_weights, share)
+            for points, vectors in batches:
                 self.sources.update(loads.s[points])
-                self._cost.solved(max(inner, 1) * len(points))
-                found[system.left].append(vectors)
-        for left, blocks in enumerate(found):
+                self._cost.solved(max(inner_steps, 1) * len(points))
+                found[equations.left].append(vectors)
+        for left, blocks in found.items():
             if blocks:
-                basis.extend(bool(left), np.hstack(blocks))
-        return basis.size > start and not basis.is_complete
+                basis.extend(left, np.hstack(blocks))
+        return basis.size > size and not basis.is_complete
 
-    def _vectors(
-        self, model: ProjectedModel, system: Equations, weights: np.ndarray, wanted: int, inner: int
+    def _sketched_residuals(self, equations: Equations) -> np.ndarray:
+        rhs, residuals = sketched(self.basis, equations)
+        if not equations.through_ports:
+            return residuals
+        # The unit of a port says nothing of its need.
+        return ratio(residuals, np.linalg.norm(rhs, axis=1, keepdims=True))
+
+    def _iterated(
+        self,
+        model: ProjectedModel,
+        equations: Equations,
+        weights: np.ndarray,
+        wanted: int,
+        steps: int,
     ) -> Iterator[tuple[np.ndarray, Columns]]:
-        """New vectors, with the points that they come from."""
-        left, (rhs, residuals), factors = system.left, sketched(self.basis, system), self.factors
-        if system.through_ports:  # The unit of a port says nothing of its need.
-            residuals = ratio(residuals, np.linalg.norm(rhs, axis=1, keepdims=True))
-        if inner:
-            picks = independent(residuals, weights, -(-wanted // 2))
-            picked, width = np.unique(picks[:2], axis=1), max(8, _INNER_ENTRIES // self.full.n)
-            for first in range(0, picked.shape[1], width):
-                points, columns = picked[:, first : first + width]
-                at = left, system.s[points], system.p[points]
-                rhs = true_residuals(model, system, points, columns)
-                errors, _ = solve_iteratively(model, factors, *at, rhs, _INNER_REDUCTION, 0, inner)
-                yield points, errors
-            return
-        nearest = factors.nearest(system.s, system.p)
-        serving = np.unique(nearest[weights > 0])
-        for index in serving:
-            most = max(min(residuals.shape[2], 16), wanted // len(serving), 2)
-            points, columns, phases = independent(residuals, weights * (nearest == index), most)
+        """Some points, and roughly the errors `K^-1 r` of the projected model there."""
+        residuals = self._sketched_residuals(equations)
+        # Each error gives two vectors: its real and its imaginary part.
+        picks = independent(residuals, weights, math.ceil(wanted / 2))
+        pairs = np.unique(picks[:2], axis=1)
+        width = max(8, _INNER_ENTRIES // self.full.n)
+        for first in range(0, pairs.shape[1], width):
+            points, columns = pairs[:, first : first + width]
+            errors, _ = solve_iteratively(
+                model,
+                self.factors,
+                equations.left,
+                equations.s[points],
+                equations.p[points],
+                true_residuals(model, equations, points, columns),
+                goals=_INNER_REDUCTION,
+                floors=0,
+                steps=steps,
+            )
+            yield points, errors
+
+    def _preconditioned(
+        self, model: ProjectedModel, equations: Equations, weights: np.ndarray, wanted: int
+    ) -> Iterator[tuple[np.ndarray, Columns]]:
+        """Some points, and `K(shift)^-1 r` for their residuals r and their nearest shift."""
+        residuals = self._sketched_residuals(equations)
+        directions = residuals.shape[2]
+        nearest = self.factors.nearest(equations.s, equations.p)
+        shifts = np.unique(nearest[weights > 0])
+        for shift in shifts:
+            most = max(min(directions, 16), wanted // len(shifts), 2)
+            own_weights = np.where(nearest == shift, weights, 0)
+            points, columns, phases = independent(residuals, own_weights, most)
             if len(points):
-                rhs = true_residuals(model, system, points, columns, phases)
-                yield points, factors.held[index].factors.solve(rhs, left, core_count())
+                rhs = true_residuals(model, equations, points, columns, phases)
+                factors = self.factors.held[shift].factors
+                yield points, factors.solve(rhs, equations.left, core_count())
