@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._model import STRIDE, expanded, forms_of, keeps_rhs
+from ..._model import STRIDE, expanded, keeps_rhs
 from ..._support import norm, ratio, warn
-from ..errors import EnrichedModel, TransientErrorEstimator, TransientReference
+from ..errors import EnrichedModel, TransientErrorEstimator, TransientReference, element_count
 from ..hyperreduction import RowSampling
 from ..projection import Realization
 from ..surrogate import ProjectedModel, Surrogate
@@ -146,10 +146,6 @@ def _select(
     return choice
 
 
-def _element_count(small: Realization) -> int:
-    return sum(form.rows for form in forms_of(small.system))
-
-
 def _cheapest(
     model: ProjectedModel, estimator: TransientErrorEstimator, sampling: RowSampling, allowed: float
 ) -> Realization:
@@ -163,7 +159,7 @@ def _cheapest(
         checked = cheaper = model.realize(sampling)
     if keeps_rhs(cheaper.system) and model.order <= highest_order(expanded(enriched.system)):
         cheaper = cheaper._replace(system=expanded(cheaper.system))
-    elif _element_count(cheaper) >= _element_count(checked):
+    elif element_count(cheaper.system) >= element_count(checked.system):
         return checked
     return cheaper if max(estimator.on_probes(cheaper, allowed).values()) <= allowed else checked
 

@@ -155,8 +155,15 @@ class Selection:
         tried: list[Candidate] = []
         found: dict[int, Candidate] = {}
 
+        # A Galerkin model's error in time falls steadily with the order, and is costly to find.
+        is_steady = self.candidates.request.galerkin and self.candidates.request.in_time
+
+        def is_hopeless(family: NestedBases, order: int) -> bool:
+            higher = (x for x in tried if x.family is family and x.order > order)
+            return is_steady and any(3 * target < x.error < np.inf for x in higher)
+
         def suffices(family: NestedBases, order: int) -> bool:
-            if order < self._exact_order:
+            if order < self._exact_order or is_hopeless(family, order):
                 return False
             is_known = known is not None and known.family is family and known.order == order
             member = known if known and is_known else self.member(family, order)

@@ -1,7 +1,7 @@
 """Estimating the error of a reduced model against a wider one: in frequency, in time, on orbits."""
 
 from .base import ErrorEstimator, Estimate
-from .enrichment import EnrichedModel, has_costly_terms
+from .enrichment import EnrichedModel, element_count, has_costly_terms
 from .frequency import ACCURATE, FrequencyErrorEstimator
 from .periodic import PeriodicReference
 from .reference import TransientReference

@@ -45,6 +45,10 @@ def has_costly_terms(system: System) -> bool:
     return any(x.is_costly and (second_order or not x.is_polynomial) for x in forms_of(system))
 
 
+def element_count(system: System) -> int:
+    return sum(form.rows for form in forms_of(system))
+
+
 def _orthonormal(rows: Rows, count: int) -> Rows:
     """A basis of at most `count` vectors, from the first rows that each add something."""
     basis = np.zeros((0, rows.shape[1]))
@@ -92,6 +96,11 @@ class EnrichedModel:
         """The basis, which is orthonormal in the surrogate's coordinates."""
         return self.coordinates(self.V)
 
+    @property
+    def is_sampled(self) -> bool:
+        """Whether its terms are evaluated at some, but not all, of the full model's elements."""
+        return 0 < element_count(self.small.system) < element_count(self.system)
+
     def load_count(self, wanted: int) -> int:
         """How many loads `lacking` can take."""
         return affordable_loads(self.surrogate.full.n, wanted, _COPIES if self.is_structure else 1)
@@ -131,10 +140,21 @@ class EnrichedModel:
         p: Float[np.ndarray, "count d"],
     ) -> Inexact[np.ndarray, "count n"]:
         """The full model's nonlinear force at these reduced states and velocities."""
+        velocities = v @ self.V if uses_velocity(self.system) else None
+        return self._full_forces(x @ self.V, velocities, u, p)
+
+    def compile_forces(self) -> None:
+        rest = np.zeros((1, self.surrogate.full.n), self._reserve.dtype)
+        v = rest if uses_velocity(self.system) else None
+        self._full_forces(rest, v, np.zeros((1, self.system.n_inputs)), self.domain.anchors[:1])
+
+    def _full_forces(
+        self, x: np.ndarray, v: np.ndarray | None, u: np.ndarray, p: np.ndarray
+    ) -> Inexact[np.ndarray, "count n"]:
         full = self.surrogate.full
         if not terms_of(self.system):
             return np.zeros((len(u), full.n))
-        at = Motion(x @ self.V, u, v @ self.V if uses_velocity(self.system) else None)
+        at = Motion(x, u, v)
         of_batch = functools.partial(_forces, Terms(self.system.H, self.system.N))
         found = in_batches(of_batch, (at, p), full.batch, threads=self.is_costly)
         return np.nan_to_num(found, copy=False, posinf=0, neginf=0)

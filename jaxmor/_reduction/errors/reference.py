@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Inexact
 
 from ..._model import STRIDE, terms_of
-from ..._support import norm, ratio
+from ..._support import Task, norm, ratio
 from ..projection import Realization, mass_matrix
 from ..sampling import SAMPLES, Probe, make_probes
 from ..surrogate import PORT_MARGIN, ForceLoads, ProjectedModel
@@ -76,7 +76,9 @@ class TransientReference(Reference):
         self._may_exchange = model.is_structure
         mass = mass_matrix(model.system, self.domain.anchors[:1])
         self._runner = ProbeRunner(model.system, self.probes, mass, self.rtol, model.is_costly)
+        compiling = Task(model.compile_forces)
         self._widen(model.rows, _first_order(model, order) + (0 if x0 is None else len(x0)))
+        compiling.result()
 
     @property
     def usable(self) -> list[int]:
@@ -155,6 +157,12 @@ class TransientReference(Reference):
             if np.isfinite([own.y, other.y]).any():
                 distances.append(over(own.gaps(other), scale))
         return max(distances, default=np.inf)
+
+    def _become(self, wide: ProjectedModel) -> None:
+        # A sample of the elements would give the next program other shapes.
+        if self.runs and not self.model.is_sampled:
+            self._runner.prepare(self.model.small, wide.order)
+        super()._become(wide)
 
     def _move(self, wide: ProjectedModel) -> float:
         before = self.runs

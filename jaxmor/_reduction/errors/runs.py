@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Inexact
 
 from ..._model import STRIDE, ForceKernel, MatrixSum, System, forms_of, tabulate
 from ..._simulation import Exponentials, Runs, run_vibrations, trajectories, vibrates
-from ..._support import compiled_side_by_side, core_count, on_cpu, real_dtype, side_by_side
+from ..._support import Task, compiled_side_by_side, core_count, on_cpu, real_dtype, side_by_side
 from ..projection import MassMatrix, Realization, project_states
 from ..sampling import SAMPLES, Probe
 from .padding import padded
@@ -62,6 +62,18 @@ class ProbeRunner:
         self._has_energy = all(form.has_energy for form in forms_of(system))
         self._is_fine = np.zeros(len(probes), bool)
         """The probes that need the fine grid."""
+        self._compiling: Task[None] | None = None
+
+    def prepare(self, small: Realization, order: int) -> None:
+        """Start to compile for a model like this one but of a higher order, which is being made."""
+        if not self._on_grid or order <= max(2 * STRIDE, small.system.order):
+            return
+
+        def compile_for_order() -> None:
+            system = padded(small.system, order + -order % STRIDE)
+            self._compile(system, self._kernel(system), self._starts(small, system.order))
+
+        self._compiling = Task(compile_for_order)
 
     @property
     def _lanes(self) -> int:
@@ -129,18 +141,28 @@ class ProbeRunner:
 
         return self._in_groups(advance, which)
 
+    def _kernel(self, system: System) -> ForceKernel:
+        return ForceKernel.of(system, self._has_energy, guided=True).on_device()
+
+    def _compile(self, system: System, kernel: ForceKernel, starts: np.ndarray) -> None:
+        """By a run without steps."""
+        self._advance(system, kernel, starts, [0] * self._lanes, 0)
+
     def _vibrations(
         self, system: System, starts: np.ndarray, which: Group, learns: bool
     ) -> Iterator[tuple[int, Trajectory]]:
-        kernel = ForceKernel.of(system, self._has_energy, guided=True).on_device()
+        kernel = self._kernel(system)
 
         def on_grid(group: Group, steps: int) -> dict[int, Trajectory]:
             return dict(
                 self._in_groups(lambda x: self._advance(system, kernel, starts, x, steps), group)
             )
 
-        # Without steps, this compiles the program, which two threads would each do.
-        self._advance(system, kernel, starts, [0] * self._lanes, 0)
+        if self._compiling is not None:
+            self._compiling.result()
+            self._compiling = None
+        # Otherwise each of the threads would compile.
+        self._compile(system, kernel, starts)
         runs = on_grid([k for k in which if not self._is_fine[k]], _STEPS_PER_SAMPLE)
         if learns:
             self._is_fine[[k for k, run in runs.items() if not np.isfinite(run.y).all()]] = True
