@@ -40,6 +40,10 @@ class NestedBases(NamedTuple):
     """In the coordinates of `model`."""
 
     @property
+    def is_empty(self) -> bool:
+        return not len(self.dominant.right)
+
+    @property
     def highest(self) -> int:
         return min(len(self.dominant.right), highest_order(self.model.full.system))
 
@@ -151,14 +155,14 @@ def _unit_rows(rows: np.ndarray) -> np.ndarray:
     return ratio(rows, norm(rows, 1)[:, None])
 
 
-def family_of(
+def _nested(
     model: ProjectedModel, scales: np.ndarray | None, right: np.ndarray, left: np.ndarray | None
 ) -> NestedBases:
     """The two SVDs of Algorithm 1, on the blocks `scales[i] W^T A_i V` of these vectors."""
     K = model.K.real if model.full.has_loss_factor else model.K
     dominant = dominant_directions(tuple(map(Dense, K)), scales, right, left)
     if dominant.rank == 0:
-        raise ValueError(NO_RESPONSE)
+        return NestedBases(model, dominant.leading(0))
     # These are nearly balanced coordinates. Orthonormal ones would mix slow and fast states.
     dominant = dominant._replace(right=_unit_rows(dominant.right))
     if dominant.left is not None:
@@ -166,21 +170,34 @@ def family_of(
     return NestedBases(model, dominant)
 
 
+def family_of(
+    model: ProjectedModel, scales: np.ndarray | None, right: np.ndarray, left: np.ndarray | None
+) -> NestedBases:
+    """Algorithm 1 on these vectors, which must give a response."""
+    family = _nested(model, scales, right, left)
+    if family.is_empty:
+        raise ValueError(NO_RESPONSE)
+    return family
+
+
 def families(
     model: ProjectedModel, scales: np.ndarray | None, side: Sides, kinds: Sequence[str]
 ) -> list[NestedBases]:
     """A kind is `"two-sided"`, `"right"` for Galerkin, or `"joint"` for Galerkin on both sides'
-    vectors, which doubles the accuracy where K is symmetric."""
+    vectors, which doubles the accuracy where K is symmetric.
+
+    They are empty if the vectors give no response, as when the exact parts have taken all of it.
+    """
 
     def family(kind: str) -> NestedBases:
         right = side(False)
         if kind == "right":
-            return family_of(model, scales, right, None)
+            return _nested(model, scales, right, None)
         left = side(True)
         if kind == "two-sided":
-            return family_of(model, scales, right, left)
+            return _nested(model, scales, right, left)
         joint = compressed(ratio(right, norm(right)), ratio(left, norm(left)))
-        return family_of(model, scales, joint, None)
+        return _nested(model, scales, joint, None)
 
     return [family(kind) for kind in kinds]
 

@@ -93,6 +93,31 @@ def test_flutter_stays_in_a_second_order_model():
     assert len(right) and relative(np.sort_complex(poles[poles.real > 0]), right) < 1e-7
 
 
+@pytest.mark.filterwarnings("ignore::jaxmor.AccuracyWarning")
+@pytest.mark.parametrize("size", [{"order": 6}, {"error": 1e-3}])
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_model_with_only_unstable_poles_is_its_exact_parts(degree, size):
+    K = sp.diags_array([-1.0, 2, -1], offsets=[-1, 0, 1], shape=(6, 6))
+    B, C = np.eye(6)[[0, 2]]
+    if degree == 1:
+        system = jm.first_order(K, B, C)
+    else:
+        system = jm.second_order(sp.eye_array(6), -0.001 * K, K, B, C)
+    with pytest.warns(jm.StabilityWarning, match="keeps them exactly"):
+        reduction = jm.reduce(system, **size)
+    assert reduction.rom.order == 6 and reduction.stable is False
+    assert jm.frequency_error(system, reduction, 1j * np.geomspace(0.01, 5, 50)).max < 1e-10
+
+
+@pytest.mark.filterwarnings("ignore:invalid value:RuntimeWarning")
+def test_a_model_without_a_response_is_refused():
+    system = jm.first_order(-np.eye(2), [1.0, 0], [0, 1.0])
+    with pytest.raises(ValueError, match="no input reaches an output"):
+        jm.reduce(system, order=1, band=(1, 2))
+    with pytest.raises(ValueError, match="no input reaches an output"):
+        jm.reduce_adaptive(system, jm.log_points(1, 2, 5), tol=1e-3)
+
+
 def test_an_order_too_low_for_the_exact_parts_says_so():
     system = jm.first_order(np.diag([1.0, 2, 3, -1, -2]), np.ones(5), np.ones(5))
     with pytest.warns() as caught:

@@ -21,7 +21,7 @@ from ..interpolatory import (
     weigh_points,
 )
 from ..points import Points
-from ..result import Reduction, read_order, truncate_sweep
+from ..result import NO_RESPONSE, Reduction, read_order, truncate_sweep
 from ..surrogate import (
     FactorizationCache,
     FullModel,
@@ -141,6 +141,8 @@ def reduce_adaptive(
         scales = block_weights(model, task, solved)
         sides = sides_of(model, task, solved)
         (family,) = families(model, scales, sides, ["right" if galerkin else "two-sided"])
+        if family.is_empty:
+            raise ValueError(NO_RESPONSE)
         if order is None:
             target = max(tol - surrogate_error, surrogate_error)
             order = _lowest_order(family, task, solved, target)

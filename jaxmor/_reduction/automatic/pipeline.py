@@ -23,6 +23,7 @@ from ..._model import System, expanded, keeps_rhs, likely_slips
 from ..._support import is_traced, serial_blas, stages, stopped, warn
 from ..constraints import include_static, refuse_active
 from ..errors import FrequencyErrorEstimator, has_costly_terms
+from ..result import NO_RESPONSE
 from ..sampling import IntermodulationLoads, intermodulation
 from .candidates import Candidates
 from .coverage import LONG, DomainCoverage
@@ -113,7 +114,12 @@ class _FrequencySearch:
             for loads in self._mixed.loads:
                 surrogate.refine(loads, _INTERMODULATION_GOAL, more)
         surrogate.say(f"reducing the projected model of order {surrogate.basis.size}")
-        return Candidates(request, self.coverage, self._mixed, self.goal)
+        candidates = Candidates(request, self.coverage, self._mixed, self.goal)
+        # The exact parts may be the whole response, as where every pole is unstable.
+        is_empty = any(family.is_empty for family in candidates.families)
+        if is_empty and not candidates.preserved.order:
+            raise ValueError(NO_RESPONSE)
+        return candidates
 
     def _attempt(self) -> Trial[tuple[Selection, Candidate]]:
         """The best model that the surrogate now gives, and how good that asks it to be."""
