@@ -24,8 +24,12 @@ from .report import Outcome
 
 LONG_MODEL = 100_000
 """A shorter model is reduced whole in about the time that a failed try on a part would take."""
-_FIRST, _GROWTH, _LARGEST_SHARE = 4096, 8, 1 / 20
-"""The sizes of the parts. All failed tries together then cost a small share of the whole."""
+_FIRST = 4096
+"""The states of the first part."""
+_GROWTH = 8
+"""Each further part is so many times larger."""
+_LARGEST_SHARE = 1 / 20
+"""Up to this share of the whole, all failed tries together cost little."""
 _GONE = 1e-30
 """Even its square root is rounding error."""
 
@@ -41,9 +45,9 @@ class NearPorts(NamedTuple):
 
     def holds(self, rows: np.ndarray) -> bool:
         """Whether all these vectors have died out before the rim."""
-        return bool(
-            (np.abs(rows[:, self.rim]).max(axis=1) <= _GONE * np.abs(rows).max(axis=1)).all()
-        )
+        peaks = np.abs(rows).max(axis=1)
+        at_rim = np.abs(rows[:, self.rim]).max(axis=1)
+        return bool((at_rim <= _GONE * peaks).all())
 
 
 def _by_distance(system: System, seeds: States) -> States:
@@ -51,13 +55,16 @@ def _by_distance(system: System, seeds: States) -> States:
     n = system.order
     graph = add_up(sp.csr_array(matrix.to_host() != 0) for matrix in system.K.matrices)
     # One more node, joined to all the seeds, is the start.
-    indices, pointers = np.r_[graph.indices, seeds], np.r_[graph.indptr, graph.nnz + len(seeds)]
+    indices = np.append(graph.indices, seeds)
+    pointers = np.append(graph.indptr, graph.nnz + len(seeds))
     graph = sp.csr_array((np.ones(len(indices)), indices, pointers), shape=(n + 1, n + 1))
     return breadth_first_order(graph, n, directed=False, return_predecessors=False)[1:]
 
 
 def _near(system: System, nearest: States) -> NearPorts | None:
-    states, inner, every = np.sort(nearest), nearest[: len(nearest) // 2], slice(None)
+    """The system on these states, unless one of its terms cannot be cut there."""
+    states = np.sort(nearest)
+    inner, outer = np.split(nearest, [len(nearest) // 2])
 
     def total(like: MatrixSum, *where: Any) -> MatrixSum:
         parts = tuple(submatrix(x.to_host(), *where) for x in like.matrices)
@@ -67,9 +74,10 @@ def _near(system: System, nearest: States) -> NearPorts | None:
     if any(form is None for form in forms.values()):
         return None
     K = total(system.K, states, states)
-    B, C = total(system.B, states, every, "column"), total(system.C, every, states, "row")
+    B = total(system.B, states, slice(None), "column")
+    C = total(system.C, slice(None), states, "row")
     part = rebuild(system, lambda form: cast(Form, forms[id(form)]), K=K, B=B, C=C)
-    return NearPorts(part, states, np.searchsorted(states, nearest[len(inner) :]))
+    return NearPorts(part, states, np.searchsorted(states, outer))
 
 
 def neighbourhoods(system: System) -> Iterator[NearPorts]:
@@ -78,13 +86,18 @@ def neighbourhoods(system: System) -> Iterator[NearPorts]:
     long = system.order >= LONG_MODEL and system.solver in ("tridiagonal", "banded", "partitioned")
     if not long:
         return
-    ports = [(x, axis) for axis, port in enumerate((system.B, system.C)) for x in port.matrices]
-    seeds = np.unique(np.concatenate([x.to_host().nonzero()[axis] for x, axis in ports]))
+    driven = [matrix.to_host().nonzero()[0] for matrix in system.B.matrices]
+    sensed = [matrix.to_host().nonzero()[1] for matrix in system.C.matrices]
+    seeds = np.unique(np.concatenate(driven + sensed))
     size = max(_FIRST, 16 * len(seeds))
-    order = _by_distance(system, seeds) if size <= _LARGEST_SHARE * system.order else seeds
-    while size <= min(len(order), _LARGEST_SHARE * system.order):
-        if (found := _near(system, order[:size])) is not None:
-            yield found
+    largest = _LARGEST_SHARE * system.order
+    if size > largest:
+        return
+    nearest_first = _by_distance(system, seeds)
+    while size <= min(len(nearest_first), largest):
+        near = _near(system, nearest_first[:size])
+        if near is not None:
+            yield near
         size *= _GROWTH
 
 
@@ -110,14 +123,13 @@ def for_the_whole(outcome: Outcome, system: System, states: States) -> Outcome:
 
     V = jax.device_put(spread(reduction.V, 0))
     W = V if reduction.galerkin else jax.device_put(spread(reduction.W, 0))
-    if (source := reduction._source) is not None:
-        right, left = map(spread, source.dominant[:2])
-        source = source._replace(
-            system=system, dominant=source.dominant._replace(right=right, left=left)
-        )
+    source = reduction._source
+    if source is not None:
+        dominant = source.dominant
+        dominant = dominant._replace(right=spread(dominant.right), left=spread(dominant.left))
+        source = source._replace(system=system, dominant=dominant)
     if bases is not None:
         bases = bases._replace(V=spread(bases.V, 0), W=spread(bases.W, 0))
     mass = mass_matrix(system, reduction.points.p)
-    return Outcome(
-        dataclasses.replace(reduction, V=V, W=W, _source=source, _mass=mass), findings, bases
-    )
+    reduction = dataclasses.replace(reduction, V=V, W=W, _source=source, _mass=mass)
+    return Outcome(reduction, findings, bases)

@@ -118,7 +118,8 @@ def backbone(
     """
     system = read_system(system)
     p, error, harmonics = _read_shared(system, p, error, harmonics)
-    peaks, mode = as_vector(peaks, "peaks", real=True), as_count(mode, "mode", minimum=0)
+    peaks = as_vector(peaks, "peaks", real=True)
+    mode = as_count(mode, "mode", minimum=0)
     peaks = fail_if(peaks, ~(stopped(peaks) > 0), "`peaks` must be positive.")
     if mode >= system.order:
         raise ValueError(f"`mode` counts from 0, and must be below {system.order}, got {mode}.")
@@ -180,7 +181,9 @@ def _curve(
             "`jit` or `vmap`. Find a curve outside, and pass `project(system, curve.reduction.V)`."
         )
     _warn_beyond_check(system, curve)
-    count, estimate, reduction = curve.harmonics.shape[1] - 1, curve.error_estimate, curve.reduction
+    count = curve.harmonics.shape[1] - 1
+    estimate = curve.error_estimate
+    reduction = curve.reduction
 
     def inexact(estimate: Array) -> str:
         basis = "" if reduction is None else f" and a basis of {reduction.rom.order} vectors"
@@ -196,7 +199,9 @@ def _curve(
 def _solve(
     problem: Problem, system: System, p: Array, error: float, harmonics: int | None
 ) -> ResponseCurve:
-    model, reduction, early = problem.model_of(system), None, EarlyMultipliers()
+    model = problem.model_of(system)
+    reduction = None
+    early = EarlyMultipliers()
     if system.order <= _MOST_STATES:
         with early.watching() as watch:
             orbits = find_orbits(problem, model, p, error, harmonics, watch=watch)

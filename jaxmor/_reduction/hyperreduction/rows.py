@@ -9,7 +9,7 @@ for the Discrete Empirical Interpolation Method" (2016).
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -30,8 +30,10 @@ _ROWS_PER_STATE = 6
 """The most rows, which fixes the shapes under `jit`. Beyond that, a simulation gains little."""
 _SAMPLES_PER_ROW = 2
 """With fewer, least squares would fit the samples and not the function."""
-_SAMPLES, _MOST_VALUES = 800, 2**26
-"""How many states are sampled, unless the values at all rows would take more than 512 MiB."""
+_SAMPLES = 800
+"""How many states are sampled."""
+_MOST_VALUES = 2**26
+"""Fewer are, if their values at all rows would take more than 512 MiB."""
 
 
 def _capacity(order: int) -> int:
@@ -43,23 +45,36 @@ def row_samples(form: Form, order: int) -> int:
     return max(min(_SAMPLES, _MOST_VALUES // form.rows), _SAMPLES_PER_ROW * _capacity(order))
 
 
+class _Pivoting(NamedTuple):
+    """The rows so far, and what those do not span of the values and of the forces."""
+
+    rows: Int[Array, " most"]
+    size: Int[Array, ""]
+    values: Float[Array, "rows samples"]
+    forces: Float[Array, "r samples"]
+
+
 def _pivots(
     values: Float[Array, "rows samples"], forces: Float[Array, "r samples"], most: int, goal: Array
 ) -> tuple[Int[Array, " most"], Int[Array, ""]]:
     """Rows, and how many of them it takes to span the forces to a relative error of `goal`."""
 
-    def is_unmet(state: Any) -> Array:
-        return (state[3] < most) & (norm(state[1]) > goal * norm(forces))
+    def is_unmet(state: _Pivoting) -> Array:
+        return (state.size < most) & (norm(state.forces) > goal * norm(forces))
 
-    def add_row(state: Any) -> Any:
-        rest, missed, rows, count = state
-        row = (rest * rest).sum(axis=1).argmax()
-        unit = ratio(rest[row], norm(rest[row]))
-        rest, missed = (x - jnp.outer(x @ unit, unit) for x in (rest, missed))
-        return rest, missed, rows.at[count].set(row), count + 1
+    def add_row(state: _Pivoting) -> _Pivoting:
+        row = (state.values * state.values).sum(axis=1).argmax()
+        unit = ratio(state.values[row], norm(state.values[row]))
+        return _Pivoting(
+            rows=state.rows.at[state.size].set(row),
+            size=state.size + 1,
+            values=state.values - jnp.outer(state.values @ unit, unit),
+            forces=state.forces - jnp.outer(state.forces @ unit, unit),
+        )
 
-    start = values, forces, jnp.zeros(most, int), jnp.zeros((), int)
-    return jax.lax.while_loop(is_unmet, add_row, start)[2:]
+    start = _Pivoting(jnp.zeros(most, int), jnp.zeros((), int), values, forces)
+    end = jax.lax.while_loop(is_unmet, add_row, start)
+    return end.rows, end.size
 
 
 def _fit(values: Float[Array, "count samples"], targets: Float[Array, "r samples"]) -> Array:
@@ -69,11 +84,16 @@ def _fit(values: Float[Array, "count samples"], targets: Float[Array, "r samples
     values = ratio(values, sizes)
 
     def step(done: tuple[Array, Array], k: Array) -> tuple[tuple[Array, Array], None]:
-        (basis, mix), row, own = done, values[k], jnp.eye(count)[k]
+        """Gram-Schmidt, twice over, which keeps `basis = mix @ values`."""
+        basis, mix = done
+        row = values[k]
+        own = jnp.eye(count)[k]
         for _ in range(2):
             overlap = basis @ row
-            row, own = row - overlap @ basis, own - overlap @ mix
-        scale = ratio(1.0 * (norm(row) > epsilon() ** 0.55), norm(row))
+            row = row - overlap @ basis
+            own = own - overlap @ mix
+        is_new = norm(row) > epsilon() ** 0.55
+        scale = ratio(jnp.where(is_new, 1.0, 0.0), norm(row))
         return (basis.at[k].set(scale * row), mix.at[k].set(scale * own)), None
 
     start = jnp.zeros_like(values), jnp.zeros((count, count))
@@ -93,16 +113,21 @@ def _sample_rows(
     # States of real sizes keep some of their weight, since small ones hardly feel the term.
     values = ratio(values, sizes if rescale else sizes + 0.03 * jnp.median(sizes))
     left = form.left.dense()
+    # The force on each reduced state counts alike, and a row by how much it adds to those.
     alike = ratio(left, norm(left, 1)[:, None])
-    frozen = jax.lax.stop_gradient((values * norm(alike, 0)[:, None], alike @ values))
-    rows, count = _pivots(*frozen, most, goal)
-    weights = _fit(values[rows] * (jnp.arange(most) < count)[:, None], left @ values)
-    return ([factor.dense()[rows] for factor in form.factors], weights), count
+    weighted_values = jax.lax.stop_gradient(values * norm(alike, 0)[:, None])
+    forces = jax.lax.stop_gradient(alike @ values)
+    rows, count = _pivots(weighted_values, forces, most, goal)
+    is_used = jnp.arange(most) < count
+    weights = _fit(jnp.where(is_used[:, None], values[rows], 0), left @ values)
+    gathers = [factor.dense()[rows] for factor in form.factors]
+    return (gathers, weights), count
 
 
 def sample_rows(form: Any, states: States, error: Any, rescale: bool) -> Form:
     """As few rows as the `error` of the model allows. With `rescale` the states are only shapes."""
-    if form.rows <= (most := _capacity(len(states))):
+    most = _capacity(len(states))
+    if form.rows <= most:
         return form
     goal = jnp.clip(error / _MARGIN, *_TOLERANCES)
     matrices, needed = _sample_rows(form, states, goal, most, rescale)

@@ -13,8 +13,9 @@ from ..._support import AnyArray, is_eager, norm, ratio
 from .elements import STATES, sample_elements
 from .rows import States, row_samples, sample_rows
 
-_WORK_MARGIN, _WORK_TOLERANCES = 30, (1e-8, 1e-3)
+_WORK_MARGIN = 30
 """An error in the elements' work shifts the phase of a vibration anew in each period."""
+_WORK_TOLERANCES = (1e-8, 1e-3)
 _FEW_ELEMENTS = 32
 """So few are all kept: a sample of them would take longer to find than it could ever save."""
 _RESPONSES = 48
@@ -50,13 +51,24 @@ def _mixtures(rom: System, s: Inexact[Array, " k"], p: Float[Array, "k d"], coun
         s, p, b = row
         return factor_at(rom, s, p).solve(rom.B.apply(s, p, b[:, None]))[:, 0]
 
-    x = jax.lax.map(response, (s + 0j, p, random.standard_normal((len(s), rom.n_inputs)) + 0j))
-    x = jnp.where(jnp.isfinite(x), x, 0)
-    x = ratio(x, norm(x, 1)[:, None])[random.randint(len(s), size=(3, count))]
-    weights = np.exp(2j * np.pi * random.rand(3, count, 1)) * random.rand(3, count, 1) ** 2
-    states = (weights * x).real.sum(axis=0)
+    directions = random.standard_normal((len(s), rom.n_inputs))
+    responses = jax.lax.map(response, (s + 0j, p, directions + 0j))
+    responses = jnp.where(jnp.isfinite(responses), responses, 0)
+    responses = ratio(responses, norm(responses, 1)[:, None])
+
+    # Each state is a sum of three responses.
+    chosen = random.randint(len(s), size=(3, count))
+    phases = np.exp(2j * np.pi * random.rand(3, count, 1))
+    weights = phases * random.rand(3, count, 1) ** 2
+    states = (weights * responses[chosen]).real.sum(axis=0)
     noise = random.standard_normal(states.shape) * np.geomspace(1e-3, 0.1, count)[:, None]
     return (states + noise * norm(states, 1)[:, None] / np.sqrt(rom.order)).T
+
+
+def _real_K(rom: System, rate: float, p: np.ndarray) -> Float[np.ndarray, "r r"]:
+    """K at the real point `s = rate`."""
+    kappa = tabulate(rom.K.coefficients, np.array([rate]), p[None])[0]
+    return np.sum([c.real * matrix.to_host() for c, matrix in zip(kappa, rom.K.matrices)], axis=0)
 
 
 def hyperreduce(rom: System, sampling: RowSampling) -> System:
@@ -64,11 +76,15 @@ def hyperreduce(rom: System, sampling: RowSampling) -> System:
 
     Traced elements all stay: their number would be a shape, and each has a derivative of its own.
     """
-    (s, p, error, states), rescale = sampling, sampling.states is None
-    if not (count := sample_count(rom, rom.order)):
+    count = sample_count(rom, rom.order)
+    if not count:
         return rom
+    s, p, error, states = sampling
     chosen = np.linspace(0, len(s) - 1, _RESPONSES).round().astype(int)
-    s, p = s[chosen], np.zeros((_RESPONSES, 0)) if p is None else p[chosen]
+    s = s[chosen]
+    p = np.zeros((_RESPONSES, 0)) if p is None else p[chosen]
+    # Linear responses give the shapes of states, but not their sizes.
+    rescale = states is None
     if states is None:
         states = _mixtures(rebuild(rom, H=(), N=()), s, p, count)
 
@@ -79,8 +95,7 @@ def hyperreduce(rom: System, sampling: RowSampling) -> System:
         if form.rows <= _FEW_ELEMENTS or not is_eager(rom, sampling):
             return form
         rate = float(np.median(np.abs(s)))
-        kappa = tabulate(rom.K.coefficients, np.array([rate]), np.asarray(p).mean(0)[None])[0]
-        K = np.sum([c.real * x.to_host() for c, x in zip(kappa, rom.K.matrices)], axis=0)
+        K = _real_K(rom, rate, np.asarray(p).mean(axis=0))
         goal = float(np.clip(error / _WORK_MARGIN, *_WORK_TOLERANCES))
         return sample_elements(form, np.asarray(states).T[:STATES], K, rate, goal, rescale)
 

@@ -7,8 +7,11 @@ from .factorizations import FactorizationCache
 from .full import Columns, Frequencies, Samples
 from .projected import ProjectedModel
 
-_KEPT, _FEWEST_KEPT, _KEPT_ENTRIES = 12, 3, 10**7
-"""How many earlier directions each new one is made orthogonal to; fewer if they are very long."""
+_KEPT = 12
+"""How many earlier directions each new one is made orthogonal to."""
+_KEPT_ENTRIES = 10**7
+"""If they are very long, only as many as have so many entries."""
+_FEWEST_KEPT = 3
 
 
 def solve_iteratively(
@@ -31,12 +34,16 @@ def solve_iteratively(
     goal or to its floor.
     SciPy's Krylov methods take one column at a time, and a solve with many costs little more.
     """
-    full, trial, test = model.full, model.bases[left], model.bases[not left]
-    kappa, scale = full.kappa(s, p), trial.scale[:, None]
+    full = model.full
+    trial = model.bases[left]
+    test = model.bases[not left]
+    kappa = full.kappa(s, p)
+    scale = trial.scale[:, None]
     model.sweeps.plan(np.tile(s, min(steps, 10)), 1)
     solve = model.sweeps.factor(kappa, s)
 
     def coarse(which: np.ndarray | slice, columns: Columns) -> Columns:
+        """`V (W^T K V)^-1 W^T` times the columns, which belong to these points."""
         tested = np.zeros((len(s), model.order, 1), complex)
         tested[which, :, 0] = test.test(columns).T
         return trial.lift(solve(left, tested)[which, :, 0].T)
@@ -50,18 +57,19 @@ def solve_iteratively(
     for taken in range(steps + 1):
         going = ~(np.linalg.norm(rest, axis=0) <= targets[active])
         if not going.all():
-            active, rest = active[going], rest[:, going]
+            active = active[going]
+            rest = rest[:, going]
             history = [(z[:, going], image[:, going]) for z, image in history]
         if not len(active) or taken == steps:
             break
         z = scale * rest
         z -= coarse(active, full.apply(left, kappa[active], z))
-        image = (
-            factors.solve(left, s[active], p[active], full.apply(left, kappa[active], z)) / scale
-        )
+        image = full.apply(left, kappa[active], z)
+        image = factors.solve(left, s[active], p[active], image) / scale
         for earlier, earlier_image in history:
             overlap = np.vecdot(earlier_image.T, image.T)
-            z, image = z - overlap * earlier, image - overlap * earlier_image
+            z = z - overlap * earlier
+            image = image - overlap * earlier_image
         size = np.linalg.norm(image, axis=0) + 1e-300
         kept = int(np.clip(_KEPT_ENTRIES // z.size, _FEWEST_KEPT, _KEPT))
         history = [*history[1 - kept :], (z / size, image / size)]

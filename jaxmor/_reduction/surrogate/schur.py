@@ -6,6 +6,7 @@ Multivariable Frequency Response Computations", 1981).
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -29,41 +30,63 @@ def _substitute(T: np.ndarray, steps: np.ndarray, x: np.ndarray) -> np.ndarray:
     return x
 
 
+class _Factors(NamedTuple):
+    """`K^-1 = R out_of (I + d T)^-1 into L`.
+
+    The rotations that make a real Schur form triangular are kept apart, so that L and R stay real.
+    """
+
+    L: np.ndarray
+    into: sp.sparray
+    T: np.ndarray
+    out_of: sp.sparray
+    R: np.ndarray
+
+
+def _taylor(blocks: list[np.ndarray], shift: float) -> list[np.ndarray]:
+    """The coefficients of `sum(s**k blocks[k])` as a polynomial in `d = s / shift - 1`."""
+    degrees = range(len(blocks))
+    return [
+        np.asarray(sum(math.comb(k, j) * shift**k * blocks[k] for k in degrees)) for j in degrees
+    ]
+
+
 class SchurForm:
     """Of `sum(s**k blocks[k])`. Raises `LinAlgError` if that is singular at the shift."""
 
     def __init__(self, blocks: list[Inexact[np.ndarray, "r r"]], shift: float):
-        self.shift, r, degrees = shift, len(blocks[0]), range(len(blocks))
-        # The Taylor coefficients in `d / shift`.
-        first, *rest = (
-            sum(math.comb(k, j) * shift**k * blocks[k] for k in degrees) for j in degrees
-        )
-        scale = 1 / np.maximum(np.abs(first).sum(axis=1), 1e-300)
-        inverse = np.linalg.inv(scale[:, None] * first) * scale
-        companion = -np.eye(r * len(rest), k=-r, dtype=inverse.dtype)
-        companion[:r] = inverse @ np.hstack(rest)
+        self.shift = shift
+        at_shift, *higher = _taylor(blocks, shift)
+        r = len(at_shift)
+        row_scale = 1 / np.maximum(np.abs(at_shift).sum(axis=1), 1e-300)
+        inverse = np.linalg.inv(row_scale[:, None] * at_shift) * row_scale
+        companion = -np.eye(r * len(higher), k=-r, dtype=inverse.dtype)
+        companion[:r] = inverse @ np.hstack(higher)
         if not np.isfinite(companion).all():
             raise np.linalg.LinAlgError("K is singular at the shift.")
+
         T, Q = scipy.linalg.schur(companion)
-        # The rotations that make a real form triangular are kept apart, so that L and R stay real.
-        unit = np.eye(len(T))
-        T, G = scipy.linalg.rsf2csf(T, unit) if np.isrealobj(T) else (T, unit)
-        L, R, G = Q[:r].conj().T @ inverse, Q[:r], sp.csr_array(G)
+        rotations = np.eye(len(T))
+        if np.isrealobj(T):
+            T, rotations = scipy.linalg.rsf2csf(T, rotations)
+        G = sp.csr_array(rotations)
+        R = Q[:r]
+        L = R.conj().T @ inverse
+        self._right = _Factors(L, G.conj().T, np.ascontiguousarray(T), G, R)
         # Reversing the states makes the transpose upper triangular too.
-        self._sides = (
-            (L, G.conj().T, np.ascontiguousarray(T), G, R),
-            (R.T, G.T.tocsr()[::-1], T.T[::-1, ::-1].copy(), G.conj()[:, ::-1], L.T),
-        )
+        reversed_T = T.T[::-1, ::-1].copy()
+        self._left = _Factors(R.T, G.T.tocsr()[::-1], reversed_T, G.conj()[:, ::-1], L.T)
 
     @property
     def poles(self) -> Complex[np.ndarray, " poles"]:
         """The finite ones, which are most exact around the shift."""
-        inverted = self._sides[0][2].diagonal()
+        inverted = self._right.T.diagonal()
         return self.shift * (1 - 1 / inverted[np.abs(inverted) > 1e-14])
 
     def solve(
         self, left: bool, s: Complex[np.ndarray, " k"], columns: Complex[np.ndarray, "r k"]
     ) -> Complex[np.ndarray, "r k"]:
         """For each column, at its own point."""
-        L, into, T, out_of, R = self._sides[left]
-        return times(R, out_of @ _substitute(T, s / self.shift - 1, into @ times(L, columns)))
+        L, into, T, out_of, R = self._left if left else self._right
+        solved = _substitute(T, s / self.shift - 1, into @ times(L, columns))
+        return times(R, out_of @ solved)

@@ -13,8 +13,10 @@ from .loads import PortLoads
 from .projected import ProjectedModel, norms
 from .residuals import sketched
 
-_DIGITS, _STEPS = 1e-2, 60
-"""How far a true solve shrinks the projected model's residual, and in how many steps at most."""
+_DIGITS = 1e-2
+"""How far a true solve shrinks the projected model's residual."""
+_STEPS = 60
+"""It may take so many steps for that."""
 
 
 def _needs(
@@ -25,10 +27,9 @@ def _needs(
     rhs, residuals = sketched(basis, equations)
     responses = model.port(True, rows.sigma, rows.p).mT @ equations.solution
     with np.errstate(all="ignore"):
-        sizes = [
-            np.linalg.norm(x, axis=1, keepdims=True) for x in (np.c_[weights] * responses, rhs)
-        ]
-        return np.nan_to_num(residuals * ratio(*sizes))
+        response_sizes = np.linalg.norm(np.c_[weights] * responses, axis=1, keepdims=True)
+        rhs_sizes = np.linalg.norm(rhs, axis=1, keepdims=True)
+        return np.nan_to_num(residuals * ratio(response_sizes, rhs_sizes))
 
 
 def by_residual(
@@ -79,21 +80,35 @@ def true_errors(
     Each point takes the input direction with the largest residual. A solve that fails gives an
     infinite error. An output's linear error also counts alone, times its weight.
     """
-    full, s, p = basis.full, rows.sigma, rows.p
-    residuals = _needs(model, basis, rows, weights)
-    worst = np.linalg.svd(residuals, full_matrices=False)[2][:, :1].conj().mT
-    rows = rows._replace(b=rows.b @ worst)
-    sources, outputs = [full.drive(False, s, p, rows.b[..., 0])], full.gains(True, s, p).T
-    errors, changes = [], []
-    for group, y in enumerate(model.solve(rows).right):
-        at, x = np.repeat(np.arange(len(s)), y.shape[2]), model.bases[0].lift(as_columns(y))
-        floor = max(1e-12, 1e-4 * goal)
-        change, found = _remainder(model, factors, s[at], p[at], sources[group], x, floor)
-        seen = sum((C.T @ change) * gains[at] for C, gains in zip(full.ports[1], outputs))
-        alone = np.abs(np.transpose(seen) * weights).max(axis=1) * (group == 0)
-        worst = np.maximum(np.linalg.norm(seen, axis=0), alone).reshape(len(s), -1).max(axis=1)
-        errors.append(np.where(found, worst, np.inf))
+    full = basis.full
+    s = rows.sigma
+    p = rows.p
+    _, _, directions = np.linalg.svd(_needs(model, basis, rows, weights), full_matrices=False)
+    rows = rows._replace(b=rows.b @ directions[:, :1].conj().mT)
+    sources = [full.drive(False, s, p, rows.b[..., 0])]
+    output_gains = full.gains(True, s, p).T
+    floor = max(1e-12, 1e-4 * goal)
+
+    errors = []
+    changes = []
+    for group, reduced in enumerate(model.solve(rows).right):
+        is_linear = group == 0
+        x = model.bases[0].lift(as_columns(reduced))
+        # The point of each column.
+        at = np.repeat(np.arange(len(s)), reduced.shape[2])
+        change, converged = _remainder(model, factors, s[at], p[at], sources[group], x, floor)
         changes.append(change)
-        if group == 0 and full.groups:
-            sources += map(as_columns, full.sources((x + change).T[..., None], None, s, p))
+
+        seen = sum((C.T @ change) * gains[at] for C, gains in zip(full.ports[1], output_gains))
+        by_column = np.linalg.norm(seen, axis=0)
+        if is_linear:
+            worst_output = np.abs(np.transpose(seen) * weights).max(axis=1)
+            by_column = np.maximum(by_column, worst_output)
+        by_point = by_column.reshape(len(s), -1).max(axis=1)
+        errors.append(np.where(converged, by_point, np.inf))
+
+        if is_linear and full.groups:
+            # The nonlinear terms are driven by the true linear vectors.
+            true_vectors = (x + change).T[..., None]
+            sources += map(as_columns, full.sources(true_vectors, None, s, p))
     return np.array(errors), changes

@@ -38,7 +38,8 @@ def band_around(band: object, points: Points, training: Points | None) -> tuple[
         known = sizes if training is None else np.append(sizes, np.abs(training.sigma))
         if not known.any():
             raise ValueError("`band` is needed, since all the points are at zero.")
-        low, high = known[known > 0].min(), known.max()
+        low = known[known > 0].min()
+        high = known.max()
         # Points within one decade get a decade on either side.
         return (low, high) if high > 10 * low else (low / 10, high * 10)
     values = read_band(band)

@@ -13,19 +13,23 @@ from ..points import Points
 Position = dict[str, Any]
 _LEAST_ANGLE = 1e-3
 """A complex point keeps this far from the real axis, where it would lose a vector."""
-_MOST_LOG_LENGTH, _MOST_TURN = 20.0, 1e3
-"""Bounds on a direction that only keep it finite: a descent is not meant to reach them."""
+_MOST_LOG_LENGTH = 20.0
+"""This only keeps a direction finite: a descent is not meant to reach it."""
+_MOST_TURN = 1e3
+"""The same for a change of its entries."""
 _SCATTER = 0.7
 """The spread of a further start, which moves a frequency by about a factor of two."""
 
 
 def _polar_bounds(s: np.ndarray, band: tuple[float, float], real: bool) -> np.ndarray:
     """The limits, of shape (2, 2, count), on changing `log|s|` and the angle of `s`."""
-    size, angle = np.where(s == 0, 1, np.abs(s)), np.angle(s)
-    radial = np.log(np.array(band)[:, None] / size) * (s != 0)
+    size = np.where(s == 0, 1, np.abs(s))
+    angle = np.angle(s)
+    # A point at zero stays there, and a real one stays real.
+    radial = np.where(s == 0, 0, np.log(np.array(band)[:, None] / size))
     low = np.where(real & (angle > 0), _LEAST_ANGLE, -np.pi / 2)
     high = np.where(real & (angle < 0), -_LEAST_ANGLE, np.pi / 2)
-    angular = (np.stack([low, high]) - angle) * (s.imag != 0)
+    angular = np.where(s.imag == 0, 0, np.stack([low, high]) - angle)
     return np.stack([radial, angular], axis=1)
 
 
@@ -40,7 +44,8 @@ class PointCoordinates(eqx.Module):
 
     def __init__(self, start: Points, band: Any, box: Any, real: bool, scaled: bool):
         """With `scaled`, the lengths of the directions move too: they are the points' weights."""
-        self.start, host = start, jax.device_get(start)
+        self.start = start
+        host = jax.device_get(start)
         bounds = {"sigma": _polar_bounds(host.sigma, band, real)}
         if host._mu is not None:
             bounds["mu"] = _polar_bounds(host.mu, band, real)
@@ -70,8 +75,8 @@ class PointCoordinates(eqx.Module):
         return self.clip({key: x.astype(real_dtype()) for key, x in drawn.items()})
 
     def points(self, position: Position) -> Points:
-        xp, start = namespace(self, position), self.start
-        start = start if xp is jnp else jax.device_get(start)
+        xp = namespace(self, position)
+        start = self.start if xp is jnp else jax.device_get(self.start)
 
         def moved(s: AnyArray, step: AnyArray) -> AnyArray:
             if s.dtype.kind != "c":

@@ -23,8 +23,10 @@ from ..result import Reduction
 from .coordinates import PointCoordinates, Position
 from .losses import Loss
 
-_STRIDE_GROWTH, _LEAST_STRIDE = 1.5, 1e-3
-"""A refused step is halved, and regrows more slowly. Ten refusals in a row end a descent."""
+_STRIDE_GROWTH = 1.5
+"""A refused step is halved, and regrows more slowly."""
+_LEAST_STRIDE = 1e-3
+"""Ten refusals in a row end a descent."""
 
 
 class Reducer(eqx.Module):
@@ -55,7 +57,9 @@ class Objective(eqx.Module):
     """What a user's loss is divided by. Built-in ones, marked by `None`, go through a logarithm."""
 
     def __call__(self, position: Position) -> tuple[Array, PyTree]:
-        system, points, how = self.system, self.space.points(position), self.reducer
+        system = self.system
+        points = self.space.points(position)
+        how = self.reducer
         if how.order is None:
             task = unit_weights(system, points, how.galerkin)
             result, diagnostics = interpolate_traced(system, task)
@@ -127,8 +131,13 @@ def descend(
     objective: Objective, optimizer: Any, position: Position, samples: np.ndarray | None
 ) -> Iterator[Iterate]:
     """Yield each position that is tried, for as long as there is anywhere to go."""
-    space, state = objective.space, optimizer.init(position)
-    anchor, update, was_stable, stride = None, None, False, 1.0
+    space = objective.space
+    state = optimizer.init(position)
+    # Each trial is `anchor + stride * update`, from the last position that was accepted.
+    anchor = None
+    update = None
+    stride = 1.0
+    was_stable = False
     evaluate = evaluator(objective)
     while True:
         (value, (loss, K, rank, wide_enough)), grad = jax.device_get(evaluate(position))
@@ -145,7 +154,9 @@ def descend(
                 blocked = np.where(grad[key] > 0, x <= space.lower[key], x >= space.upper[key])
                 grad[key] = np.where(blocked, 0, grad[key])
             update, state = propose(optimizer, objective, position, value, grad, state)
-            anchor, was_stable, stride = position, stable, min(1.0, _STRIDE_GROWTH * stride)
+            anchor = position
+            was_stable = stable
+            stride = min(1.0, _STRIDE_GROWTH * stride)
         else:
             stride /= 2
         if anchor is None or stride < _LEAST_STRIDE:

@@ -43,17 +43,30 @@ def _mirrored(rom: System, band: Band, order: int) -> Points | None:
         return None
     sigma = np.abs(poles.real) + 1j * poles.imag
     # At -conj(pole), the conditions hold along the conjugates of the residue's factors.
-    b, c = left.T @ B.conj(), (C @ right).conj().T
-    sizes = [np.maximum(np.linalg.norm(x, axis=1, keepdims=True), 1e-150) for x in (b, c)]
-    residue = (sizes[0] * sizes[1])[:, 0] / np.abs(np.sum(left.conj() * (E @ right), axis=0))
-    b, c, keep = b / sizes[0] + 0j, c / sizes[1] + 0j, []
-    for i in np.argsort(-residue / np.sqrt(np.maximum(sigma.real, 1e-300))):
-        paired = rom.is_real and sigma[i].imag != 0
-        if order and not (paired and sigma[i].imag < 0):
-            if paired and order == 1:
-                sigma[i], b[i], c[i], paired = abs(sigma[i]), b[i].real, c[i].real, False
-            keep.append(i)
-            order -= 1 + paired
+    b = left.T @ B.conj()
+    c = (C @ right).conj().T
+    b_sizes = np.maximum(np.linalg.norm(b, axis=1), 1e-150)
+    c_sizes = np.maximum(np.linalg.norm(c, axis=1), 1e-150)
+    b = b / b_sizes[:, None] + 0j
+    c = c / c_sizes[:, None] + 0j
+    residues = b_sizes * c_sizes / np.abs(np.sum(left.conj() * (E @ right), axis=0))
+    h2_norms = residues / np.sqrt(np.maximum(sigma.real, 1e-300))
+
+    keep = []
+    missing = order
+    for i in np.argsort(-h2_norms):
+        # In a real model, a complex point stands for its conjugate too.
+        is_pair = rom.is_real and sigma[i].imag != 0
+        if not missing or (is_pair and sigma[i].imag < 0):
+            continue
+        if is_pair and missing == 1:
+            # Only a real point still fits.
+            sigma[i] = abs(sigma[i])
+            b[i] = b[i].real
+            c[i] = c[i].real
+            is_pair = False
+        keep.append(i)
+        missing -= 2 if is_pair else 1
     keep.sort(key=lambda i: abs(sigma[i]))
     sigma *= np.clip(np.abs(sigma), *band) / np.abs(sigma)
     return Points(sigma[keep], b=b[keep], c=c[keep])
@@ -62,7 +75,8 @@ def _mirrored(rom: System, band: Band, order: int) -> Points | None:
 def _iterate(system: System, current: Reduction, band: Band, order: int) -> Iterator[Reduction]:
     last = np.empty(0)
     for _ in range(_ITERATIONS):
-        if (points := _mirrored(current.rom, band, order)) is None:
+        points = _mirrored(current.rom, band, order)
+        if points is None:
             return
         if len(points) == len(last) and np.allclose(points.sigma, last, _SETTLED, 0):
             return

@@ -67,7 +67,8 @@ class FrequencyLoss(eqx.Module):
         if weights is None:
             equal = np.ones(len(training))
             weights = quadrature(rows.sigma, system.is_real) if kind == "h2" else equal
-        self.weights, self.worst = weights, kind == "worst"
+        self.weights = weights
+        self.worst = kind == "worst"
         self.sizes = to_device(sizes_of(jax.device_get(self.reference), weights))
 
     def errors(self, rom: System) -> Float[AnyArray, "groups count"]:
@@ -91,7 +92,8 @@ def frequency_loss(system: System, kind: str, band: Any, box: Any, rom: System) 
         if box is not None and (box[0] < box[1]).any():
             break
         errors = np.asarray(loss.errors(rom) * loss.weights)
-        even, odd = errors[:, ::2].sum(), errors[:, 1::2].sum()
+        even = errors[:, ::2].sum()
+        odd = errors[:, 1::2].sum()
         # Those can agree by chance, so no peak may rest on a single sample either.
         total = errors.sum(axis=0)
         spikes = np.maximum(total[1:-1] - total[:-2] - total[2:], 0).sum()
@@ -114,8 +116,10 @@ class TimeLoss(eqx.Module):
         self.reference = outputs(system, u, ts, samples, dt=dt)
         if not np.asarray(self.reference).any():
             raise ValueError("`u` gives an output of zero, so there is no error to measure.")
-        self.u, self.samples = u if callable(u) else jnp.asarray(u), samples
-        self.ts, self.dt = tuple(np.asarray(ts).tolist()), None if dt is None else float(dt)
+        self.u = u if callable(u) else jnp.asarray(u)
+        self.samples = samples
+        self.ts = tuple(np.asarray(ts).tolist())
+        self.dt = None if dt is None else float(dt)
 
     def __call__(self, rom: System) -> Float[Array, ""]:
         ts = np.array(self.ts)

@@ -21,8 +21,10 @@ LARGE = 1000
 """Above this order, a sparse factorization at every point and step costs more than a search."""
 _MARGIN = 30
 """How far below the error of the tuned model that of the projected one must be."""
-_COARSE, _FINE = (8, 400), (16, 1200)
-"""Points per decade, and their limit: for a grid that finds the peaks, and one to integrate on."""
+_COARSE = (8, 400)
+"""Points per decade, and their limit, for a grid that finds the peaks."""
+_FINE = (16, 1200)
+"""The same for a grid to integrate on."""
 
 
 def is_costly(system: System) -> bool:
@@ -34,7 +36,11 @@ class TuningSurrogate:
 
     def __init__(self, coverage: DomainCoverage):
         self._coverage = coverage
-        self.goal, self.allowed, self._refined = 1e-3, 0.0, (0.0, 0)
+        self.goal = 1e-3
+        self.allowed = 0.0
+        """The error of its own that the last trial would hardly feel."""
+        self._refined = (0.0, 0)
+        """The goal and the size of the basis, when it was last refined."""
 
     @property
     def factorizations(self) -> int:
@@ -42,27 +48,33 @@ class TuningSurrogate:
 
     def refine(self, order: int, goal: float) -> bool:
         """To this error, and to twice this order at least. Says whether it could go further."""
-        coverage, basis = self._coverage, self._coverage.surrogate.basis
+        coverage = self._coverage
+        basis = coverage.surrogate.basis
         if self._refined != (goal, basis.size):
-            self.goal, self._can_grow = goal, coverage.refine(goal, 2 * order)
-            self._wide, self._refined = coverage.surrogate.model, (goal, basis.size)
+            self.goal = goal
+            self._can_grow = coverage.refine(goal, 2 * order)
+            self._refined = (goal, basis.size)
+            self._wide = coverage.surrogate.model
             self._model = self._wide if self._wide.full.groups else self._narrowed(2 * order)
             self.small = self._model.realize(coverage.domain.row_sampling(goal), cheaply=True)
         return self._can_grow
 
     def _narrowed(self, least: int) -> ProjectedModel:
         """Half of the surrogate's basis often serves no response, and would slow every step."""
-        wide, domain = self._wide, self._coverage.domain
+        wide = self._wide
+        domain = self._coverage.domain
         rows = domain.rows(domain.resolved(wide, *_COARSE, seed=9), every_input=True)
         solved = wide.solve(rows, two_sided=True)
-        vectors = np.nan_to_num(np.hstack([as_columns(x[0]) for x in solved[:2]]), posinf=0)
+        vectors = np.hstack([as_columns(solved.right[0]), as_columns(solved.left[0])])
+        vectors = np.nan_to_num(vectors, posinf=0)
         vectors = ratio(vectors, np.linalg.norm(vectors, axis=0))
         modes = np.linalg.svd(np.hstack([vectors.real, vectors.imag]), full_matrices=False)[0].T
-        size, peak = least, peaks_of(solved.responses)
+        peak = peaks_of(solved.responses)[0]
+        size = least
         while size < len(modes):
             narrow = wide.restrict(modes[:size], modes[:size])
             responses = narrow.solve(rows, vectors=False).responses
-            if gaps(responses, solved.responses).max() <= self.goal * peak[0] / 10:
+            if gaps(responses, solved.responses).max() <= self.goal * peak / 10:
                 return narrow
             size += 1 + size // 4
         return wide
@@ -102,7 +114,8 @@ class TuningSurrogate:
 
     def trial(self, reduction: Reduction) -> Trial[Reduction]:
         """True solves must show the surrogate to be far better than this reduction of it."""
-        domain, surrogate = self._coverage.domain, self._coverage.surrogate
+        domain = self._coverage.domain
+        surrogate = self._coverage.surrogate
         grid = domain.resolved(self._wide, *_COARSE, seed=7)
         rows = domain.rows(grid, every_input=True)
         wide, small = self._responses(reduction, rows)

@@ -54,7 +54,8 @@ class TuningTask(NamedTuple):
 
 def tune_on_a_projection(system: System, task: TuningTask) -> Reduction:
     """Tune on the surrogate, which true solves confirm before and after."""
-    box, galerkin = np.zeros((2, 0)) if task.box is None else task.box, task.reducer.galerkin
+    box = np.zeros((2, 0)) if task.box is None else task.box
+    galerkin = task.reducer.galerkin
     with stages(True) as say:
         surrogate = TuningSurrogate(DomainCoverage(system, task.band, box, galerkin, say))
     # In the types that moved points have, so that one compiled program serves both.
@@ -81,18 +82,37 @@ def tune_on_a_projection(system: System, task: TuningTask) -> Reduction:
             "may have misled it. Narrow `band`, and check with `frequency_error`."
         )
     if result._source is None:
-        whole, spent = Reducer(None, galerkin)(system, result.points), surrogate.factorizations
-        whole = dataclasses.replace(whole, factorizations=whole.factorizations + spent)
+        whole = Reducer(None, galerkin)(system, result.points)
+        factorizations = whole.factorizations + surrogate.factorizations
+        whole = dataclasses.replace(whole, factorizations=factorizations)
     else:
         with warnings.catch_warnings(action="ignore", category=StabilityWarning):
             whole = surrogate.lifted(result, error)
-    histories = {"loss_history": result.loss_history, "point_history": result.point_history}
-    return dataclasses.replace(whole, **histories)  # type: ignore[arg-type]
+    return dataclasses.replace(
+        whole, loss_history=result.loss_history, point_history=result.point_history
+    )
+
+
+def _loss_function(
+    system: System, task: TuningTask, first: Reduction, surrogate: TuningSurrogate | None
+) -> losses.Loss:
+    """For a loss over frequency without training points, the `first` model shapes the grid."""
+    if not isinstance(task.loss, str):
+        return task.loss
+    if task.training is not None:
+        return losses.FrequencyLoss(system, task.training, task.loss)
+    if surrogate is not None:
+        return surrogate.loss(task.loss, first)
+    return losses.frequency_loss(system, task.loss, task.band, task.box, first.rom)
 
 
 def tune_directly(
     system: System, task: TuningTask, surrogate: TuningSurrogate | None = None
 ) -> Reduction:
+    """Descend on this system, which is the `surrogate`'s own if there is one."""
+    first = task.reducer(system, task.points)
+    function = _loss_function(system, task, first, surrogate)
+
     def measure(candidate: Reduction) -> Any:
         if surrogate is not None and isinstance(task.loss, str) and task.training is None:
             return surrogate.measure(task.loss, candidate)
@@ -101,29 +121,28 @@ def tune_directly(
     def score(candidate: Reduction) -> tuple[bool, float]:
         return _score(measure(candidate), assess_stability(candidate.rom, task.samples, True))
 
-    first, function = task.reducer(system, task.points), task.loss
-    if isinstance(function, str) and task.training is not None:
-        function = losses.FrequencyLoss(system, task.training, function)
-    elif isinstance(function, str) and surrogate is not None:
-        function = surrogate.loss(function, first)
-    elif isinstance(function, str):
-        function = losses.frequency_loss(system, function, task.band, task.box, first.rom)
     value = measure(first)
     if np.ndim(value) or np.asarray(value).dtype.kind != "f":
         raise ValueError(f"`loss` must return a real scalar, got {value!r}.")
     built_in = isinstance(task.loss, str | losses.TimeLoss)
     unit = None if built_in else to_device(np.nan_to_num(np.abs(value)) or 1.0)
+
     origin = first
     if task.schedule.start == "poles":
         grid = function.training if isinstance(function, losses.FrequencyLoss) else task.points
         origin = min(irka.candidates(system, first, task.band, grid), key=score, default=first)
-    reducer, width = Reducer(None, task.reducer.galerkin), 0
-    if origin._source is not None:
+    if origin._source is None:
+        reducer = Reducer(None, task.reducer.galerkin)
+        width = 0
+    else:
+        reducer = task.reducer
         # The rank changes as the points move, and each wider sketch is compiled again.
-        reducer, width = task.reducer, 2 * len(origin._source.dominant.right) + 16
+        width = 2 * len(origin._source.dominant.right) + 16
     scaled = reducer.order is not None
     space = PointCoordinates(origin.points, task.band, task.box, system.is_real, scaled)
-    visits = _explore(Objective(resident(system), space, function, reducer, width, unit), task)
+    objective = Objective(resident(system), space, function, reducer, width, unit)
+    visits = _explore(objective, task)
+
     best = min(visits, key=lambda visit: _score(visit.loss, visit.stable))
     # Scored afresh, so that the promise holds for the very model that is returned.
     beginnings = [first] if origin is first else [first, origin]
@@ -138,12 +157,16 @@ def tune_directly(
 
 
 def _explore(objective: Objective, task: TuningTask) -> list[Iterate]:
-    (optimizer, steps, _, starts), samples = task.schedule, task.samples
-    space, random, visits = objective.space, np.random.default_rng(0), []
+    """All the iterates of all descents. The first starts at the origin."""
+    optimizer, steps, _, starts = task.schedule
+    space = objective.space
+    random = np.random.default_rng(0)
+    visits = []
     with progress_bar(steps * starts, "tuning", "step") as bar:
         for attempt in range(starts):
             position = space.scattered(random) if attempt else space.origin()
-            for visit in itertools.islice(descend(objective, optimizer, position, samples), steps):
+            descent = descend(objective, optimizer, position, task.samples)
+            for visit in itertools.islice(descent, steps):
                 visits.append(visit)
                 bar.set_postfix(loss=f"{visit.loss:.3e}", refresh=False)
                 bar.update()

@@ -71,7 +71,8 @@ def tune(
     points = complete(system, points)
     if not is_eager(system, points):
         raise TypeError("`tune` runs on the host, and so not under `jit`, `vmap` or `grad`.")
-    steps, starts = as_count(steps, "steps"), as_count(starts, "starts")
+    steps = as_count(steps, "steps")
+    starts = as_count(starts, "starts")
     optimizer = default_optimizer(steps) if optimizer is None else optimizer
     schedule = Schedule(read_optimizer(optimizer), steps, start, starts)
     if not callable(loss) and loss not in ("l2", "h2", "worst", "time"):
@@ -86,7 +87,8 @@ def tune(
         irka.check_applicable(system, order)
     if training is not None:
         complete(system, training, "training")
-    band, box = band_around(band, points, training), box_around(system, p, points)
+    band = band_around(band, points, training)
+    box = box_around(system, p, points)
     samples = None if box is None else np.vstack([*box, np.asarray(points.p)])
     # Held fixed, since quadrature weights would jump when two points pass each other.
     weights = point_weights(system, points, weights)
@@ -97,6 +99,7 @@ def tune(
         function = losses.TimeLoss(simulated, u, ts, dt, np.unique(np.asarray(at), axis=0))
     reducer = Reducer(order, galerkin, weights, balance)
     task = TuningTask(points, reducer, function, band, box, samples, training, schedule)
+    search = tune_on_a_projection if is_costly(system) else tune_directly
     with serial_blas():
-        result = (tune_on_a_projection if is_costly(system) else tune_directly)(system, task)
+        result = search(system, task)
     return dataclasses.replace(result, stable=assess_stability(result.rom, samples, full=system))
