@@ -93,7 +93,7 @@ def test_flutter_stays_in_a_second_order_model():
     assert len(right) and relative(np.sort_complex(poles[poles.real > 0]), right) < 1e-7
 
 
-@pytest.mark.filterwarnings("ignore::jaxmor.AccuracyWarning")
+@pytest.mark.filterwarnings("ignore:The parts that are kept exactly are the whole response")
 @pytest.mark.parametrize("size", [{"order": 6}, {"error": 1e-3}])
 @pytest.mark.parametrize("degree", [1, 2])
 def test_a_model_with_only_unstable_poles_is_its_exact_parts(degree, size):

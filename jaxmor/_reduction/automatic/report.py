@@ -105,6 +105,12 @@ def _warn_of_shortfalls(
     if not np.isfinite(error):
         if not request.in_time:
             warn("The error could not be checked: a solve with K failed within `band`.")
+    elif choice.family.is_empty and error > (request.error or USELESS):
+        warn(
+            "The parts that are kept exactly are the whole response, up to rounding. The estimated "
+            f"error, {error:.1e}, is relative to what they leave, and says little. Check with "
+            "`frequency_error`."
+        )
     elif request.error is not None and error > request.error:
         warn(
             f"`error` = {request.error:g} was not met: the best model found has order {order} "
