@@ -1,5 +1,6 @@
 """The few factorizations of K, and which of them serves a point."""
 
+import functools
 import weakref
 from collections.abc import Callable
 from typing import NamedTuple
@@ -65,21 +66,25 @@ class FactorizationCache:
     def _make_room(self, cost: Cost) -> None:
         check_fits(cost.peak, settings.budget if self._strict else None)
         room = (settings.budget or _ROOM) - cost.peak
-        while (older := self.held[:-1]) and (
-            len(older) >= _MOST_HELD or sum(x.factors.cost.held for x in older) > room
-        ):
-            s, p = (np.array([x[k] for x in self.held]) for k in (0, 1))
+        while len(self.held) > 1:
+            older = self.held[:-1]
+            if len(older) < _MOST_HELD and sum(x.factors.cost.held for x in older) <= room:
+                break
+            s = np.array([shift.s for shift in self.held])
+            p = np.array([shift.p for shift in self.held])
+            to_neighbour = np.sort(self.distances(s, p), axis=0)[1]
             # The one that is nearest to another goes, but not the newest, which is in use.
-            self.held.pop(int(np.sort(self.distances(s, p), axis=0)[1, :-1].argmin()))
+            self.held.pop(int(to_neighbour[:-1].argmin()))
 
-    def factor(self, s: complex, p: np.ndarray) -> Factors:
-        """Factors that are counted, but not held."""
+    def _factor(self, s: complex, p: np.ndarray, make_room: Callable[[Cost], None]) -> Factors:
         self.say(f"factoring K at {describe_point(s, p)}")
         self.count += 1
         kappa = self.full.kappa(np.array([s]), p[None])[0]
-        # In a cycle of references, the factors would outlive the search until Python collects.
-        cache = weakref.proxy(self)
-        return self.full.factor(kappa, lambda cost: cache._make_room(cost))
+        return self.full.factor(kappa, make_room)
+
+    def factor(self, s: complex, p: np.ndarray) -> Factors:
+        """Factors that are counted, but not held."""
+        return self._factor(s, p, self._make_room)
 
     def add(self, s: complex, p: np.ndarray, exact: bool = False) -> bool:
         """Factor near the point: at `abs(s)`, unless that has been tried or `exact` forbids it."""
@@ -87,7 +92,9 @@ class FactorizationCache:
         for point in (abs(s) + 0j, s) if real else (s,):
             if (self.count >= self.most and s != 0) or self.distance(point, p) < 1e-12:
                 return False
-            factors = self.factor(point, p)
+            # In a cycle of references, the factors would stay until Python next collects cycles.
+            make_room = functools.partial(FactorizationCache._make_room, weakref.proxy(self))
+            factors = self._factor(point, p, make_room)
             self.held.append(Shift(point, p, factors))
             probe = np.random.default_rng(0).uniform(0.5, 1, (self.full.n, 1))
             if np.isfinite(factors.solve(probe, False, core_count())).all():
@@ -97,9 +104,11 @@ class FactorizationCache:
 
     def solve(self, left: bool, s: Frequencies, p: Samples, columns: Columns) -> Columns:
         """For each column, the solve with the factors that are nearest to its point."""
-        nearest, result = self.nearest(s, p), np.empty(columns.shape, complex)
+        nearest = self.nearest(s, p)
+        result = np.empty(columns.shape, complex)
         for index in np.unique(nearest):
-            shift, which = self.held[index], nearest == index
+            shift = self.held[index]
+            which = nearest == index
             # A real system's factors at the mirror image are the conjugates.
             flip = (s[which].imag * shift.s.imag < 0) & self.full.system.is_real
             block = np.where(flip, columns[:, which].conj(), columns[:, which])
