@@ -77,7 +77,8 @@ def report(task: WeightedPoints, result: Reduction, diagnostics: Diagnostics) ->
     rom, V, *rest = refuse_singular(parts(result), diagnostics.singular, task.rows)
     broken = (result.rank == 0) | ~jnp.isfinite(result.V.sum() + result.W.sum())
     if diagnostics.tied is not None:
-        order, V = rom.order, _warn_of_tie(V, diagnostics.tied)
+        order = rom.order
+        V = _warn_of_tie(V, diagnostics.tied)
         short = (result.rank < order) & ~broken
         warn_if(short, functools.partial(rank_message, order), result.rank)
     checked = fail_if((rom, V, *rest), broken, f"{NO_RESPONSE} Or they are not finite.")

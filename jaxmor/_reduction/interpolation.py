@@ -53,7 +53,8 @@ def _project_onto(system: System, task: WeightedPoints, bases: CompressedBases) 
     ranks = [spectrum.rank(NEGLIGIBLE * epsilon()) for spectrum in spectra]
     count: Scalar
     if is_traced(sides):
-        count, size = jnp.maximum(ranks[0], ranks[-1]), max(min(side.shape) for side in sides)
+        count = jnp.maximum(ranks[0], ranks[-1])
+        size = max(min(side.shape) for side in sides)
     elif min(ranks) == 0:
         raise ValueError(NO_RESPONSE)
     else:

@@ -170,7 +170,8 @@ def log_points(
     """
     count = as_count(count, "count")
     check_size((count, 8), "These points", "Choose a lower `count`.")
-    low, high = as_real(low, "low"), as_real(high, "high")
+    low = as_real(low, "low")
+    high = as_real(high, "high")
     if low.ndim or high.ndim or (not is_traced(low, high) and not 0 < low <= high):
         raise ValueError(f"`low` and `high` must satisfy 0 < low <= high, got {low} and {high}.")
     steps = np.linspace(0, 1, count) if count > 1 else np.array([0.5])

@@ -135,7 +135,8 @@ def project_linear(
     system: System, V: Basis, W: Basis, count: int | Int[Array, ""] | None = None
 ) -> dict[str, MatrixSum]:
     """The projected K, B and C by name. `count` is as in `realize`."""
-    V, W = cast(Array, V), cast(Array, W)
+    V = cast(Array, V)
+    W = cast(Array, W)
     K = system.K.project(W, V)
     if count is not None and (is_traced(count) or count < V.shape[1]):
         xp = namespace(K, count)

@@ -161,7 +161,8 @@ class Reduction(eqx.Module):
         mode sees to for the states that it was given as `x0`.
         """
         self._refuse_moving_bases("project")
-        x0, n = as_numbers(x0, "x0"), self.V.shape[0]
+        x0 = as_numbers(x0, "x0")
+        n = self.V.shape[0]
         if x0.ndim not in (1, 2) or x0.shape[-1] != n:
             raise ValueError(
                 f"`x0` must have {n} values, one per state of the full model, or be rows of "
@@ -176,7 +177,8 @@ class Reduction(eqx.Module):
         estimate covers the outputs only, unless the reduction was made with `field=True`.
         """
         self._refuse_moving_bases("reconstruct")
-        x, r = as_numbers(x, "x"), self.V.shape[1]
+        x = as_numbers(x, "x")
+        r = self.V.shape[1]
         if x.shape[-1:] != (r,):
             raise ValueError(
                 f"`x` must have {r} values, one per state of the reduced model, or be rows of "

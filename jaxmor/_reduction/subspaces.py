@@ -75,7 +75,9 @@ class DifferentiableSVD:
         out the rotations within the subspace, which change no reduced model. Where the cut
         splits equal singular values there is no derivative, and their vectors are held fixed.
         """
-        u, s, kept = self._u, self._s, self._xp.arange(len(self._s)) < count
+        u = self._u
+        s = self._s
+        kept = self._xp.arange(len(self._s)) < count
         if self._change is not None:
             inside = u.conj().T @ self._change
             unit = jnp.where(s[0] > 0, s[0], 1)

@@ -68,7 +68,8 @@ def read_positive(value: Any, name: str, below: float = math.inf) -> Any:
 
 
 def read_start(system: System, x0: Any, v0: Any, history: Any) -> tuple[Any, Any, Any]:
-    n, K = system.order, system.K.coefficients
+    n = system.order
+    K = system.K.coefficients
 
     def vector(value: Any, name: str) -> Any:
         if value is None:

@@ -31,7 +31,8 @@ def with_jacobian_pattern(system: System) -> System:
         return system
     if any(m.has_traced_pattern for m in matrices) or (pattern := _known(system)) is None:
         return system
-    host, (rows, columns) = matrices[host_of(matrices)], pattern.nonzero()
+    host = matrices[host_of(matrices)]
+    rows, columns = pattern.nonzero()
     if isinstance(host, Diagonals) and np.isin(columns - rows, host.offsets).all():
         return system
     K = system.K.plus(MatrixSum((Coefficient(),), (blank_jacobian(pattern),)))

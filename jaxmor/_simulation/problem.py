@@ -194,9 +194,11 @@ def probe_response(
     """Rough sizes of the early response and its derivatives, whether K is singular, and whether
     the input fails to be finite."""
     problem = jax.lax.stop_gradient(problem)
-    system, p = problem.system, problem.p
+    system = problem.system
+    p = problem.p
     times = jnp.concatenate([problem.times, problem.span * irregular(64)])
-    u, P = problem.input(times), problem.parameters(times)
+    u = problem.input(times)
+    P = problem.parameters(times)
     # A source may be switched on later.
     B = freeze(system.B, lambda c: jnp.abs(jax.vmap(c.gain)(P)).max() if varies(c) else None)
     s = (0.973 + 0.419j) / jnp.clip(problem.times[1], 1e-6 * problem.span, 1e-2 * problem.span)

@@ -1,6 +1,7 @@
 """Time simulation of full and reduced models."""
 
 import dataclasses
+import math
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -103,8 +104,10 @@ def simulate(
         AccuracyWarning: if `p` or `u` leaves the range that a reduced model was made for.
     """
     system = read_system(system)
-    given, system = system, anonymous(system)
-    ts, schedule = arguments.read_times(ts), None
+    given = system
+    system = anonymous(system)
+    ts = arguments.read_times(ts)
+    schedule = None
     if callable(p):
         schedule, taken = arguments.read_schedule(system, p, ts)
         p = check_box(given, taken, taken[0])
@@ -121,7 +124,8 @@ def simulate(
     arguments.check_proper(system)
     u = read_input(u, ts, system.n_inputs)
     start = arguments.read_start(system, x0, v0, history)
-    dt, atol = arguments.read_positive(dt, "dt"), arguments.read_positive(atol, "atol")
+    dt = arguments.read_positive(dt, "dt")
+    atol = arguments.read_positive(atol, "atol")
     rtol = arguments.read_positive(rtol, "rtol", below=1)
     if solver is not None:
         check_solver(system, solver, dt, schedule is not None)
@@ -163,15 +167,15 @@ def outputs_or_nan(
     system: System, u: SignalLike, ts: np.ndarray, p: Array, dt: Scalar | None
 ) -> Array:
     """The outputs from rest, for a caller that treats a failed run as a result."""
-    dt, start = arguments.read_positive(dt, "dt"), arguments.read_start(system, None, None, None)
+    dt = arguments.read_positive(dt, "dt")
+    start = arguments.read_start(system, None, None, None)
     plan = make_plan(system, ts, dt, None, None, False, None)._replace(estimate=False)
-    u, accuracy = read_input(u, ts, system.n_inputs), (dt, _default_rtol(plan), None)
-    return run_job(
-        SimulationInputs(
-            with_jacobian_pattern(system), u, ts, start, accuracy, None, None, plan, False
-        ),
-        p,
-    )[0].y
+    u = read_input(u, ts, system.n_inputs)
+    accuracy = (dt, _default_rtol(plan), None)
+    system = with_jacobian_pattern(system)
+    job = SimulationInputs(system, u, ts, start, accuracy, None, None, plan, False)
+    run, _ = run_job(job, p)
+    return run.y
 
 
 def check_simulable(system: System, x0: Numbers | None) -> None:
@@ -213,15 +217,16 @@ def _plan_batch(system: System, count: int) -> Plan:
     threads = core_count() if on_cpu() and system.solver != "sparse" else 1
     # A step keeps some forty vectors, and the runs in one chunk wait for the slowest.
     fitting = plan_sweep(solver_of(system), system.order, count, 40).lanes
-    rounds = -(-count // (threads * (min(fitting, 64) if threads > 1 else fitting)))
-    lanes = -(-count // (threads * rounds))
+    if threads > 1:
+        fitting = min(fitting, 64)
+    rounds = math.ceil(count / (threads * fitting))
+    lanes = math.ceil(count / (threads * rounds))
     return Plan(lanes, lanes, threads)
 
 
 def _default_rtol(plan: StepPlan) -> np.ndarray:
-    return np.asarray(
-        max(_FIXED_RTOL if plan.stepper == "fixed" else _RTOL, 100 * epsilon()), real_dtype()
-    )
+    rtol = _FIXED_RTOL if plan.stepper == "fixed" else _RTOL
+    return np.asarray(max(rtol, 100 * epsilon()), real_dtype())
 
 
 def _exceeds(error: Any, rtol: Any) -> Any:

@@ -28,7 +28,8 @@ def _is_invertible(mass: np.ndarray, rtol: float) -> bool:
 
 def _fastest_rate(blocks: list[np.ndarray]) -> float:
     """The largest modulus of a pole, which limits the step of an explicit method."""
-    A, n = companion(blocks)[0], len(blocks[0])
+    A = companion(blocks)[0]
+    n = len(blocks[0])
     A[-n:] = np.linalg.solve(blocks[-1], A[-n:])
     return np.abs(np.linalg.eigvals(A)).max() if np.isfinite(A).all() else np.inf
 

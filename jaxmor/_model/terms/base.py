@@ -117,7 +117,8 @@ class Form(eqx.Module):
 @functools.partial(jax.jit, static_argnums=3)
 def _slope(form: Form, x: Array, v: Array, transpose: bool) -> Array:
     """The product of `v` with the Jacobian at `x`, up to a factor."""
-    term, others = Term((Coefficient(),), (form,)), [x] * (form.degree - 1)
+    term = Term((Coefficient(),), (form,))
+    others = [x] * (form.degree - 1)
     return term.mode2(others, v, None) if transpose else form.apply([v, *others])
 
 
@@ -165,7 +166,8 @@ class Term(eqx.Module):
     ) -> Vector:
         """The vector `z` with `z @ x == w @ apply([x, *xs])` for every `x`, all at `s`."""
         dtype = jnp.result_type(w, *xs, float if self.is_real else complex)
-        w, rates = w.astype(dtype), [s] * self.degree
+        w = w.astype(dtype)
+        rates = [s] * self.degree
         # JAX's pullback of a complex-linear map is its plain transpose.
         return jax.vjp(lambda x: self.at_frequencies([x, *xs], rates, p), jnp.zeros_like(w))[1](w)[
             0

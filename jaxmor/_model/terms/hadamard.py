@@ -41,7 +41,8 @@ class Hadamard(LocalForm):
         return _tabulate_product(left, images)
 
     def project_cheaply(self, V: Array, W: Array) -> Form:
-        k, r = self.degree, V.shape[1]
+        k = self.degree
+        r = V.shape[1]
         factored = (k + 1) * self.rows < math.comb(r + k - 1, k)
         return self.project_factors(V, W) if factored else self.project(V, W)
 
@@ -62,7 +63,8 @@ def hadamard(
     sums = [as_affine(factor, f"A{i + 1}", "row") for i, factor in enumerate(factors)]
     if (outer := read_left(left, [total.shape for total in sums], "hadamard")) is not None:
         sums.append(outer)
-    coefficients, forms = [], []
+    coefficients = []
+    forms = []
     for choice in itertools.product(*(zip(total.coefficients, total.matrices) for total in sums)):
         parts, matrices = zip(*choice)
         coefficients.append(math.prod(parts, start=scale))  # type: ignore[call-overload]

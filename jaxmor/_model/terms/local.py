@@ -82,7 +82,8 @@ class LocalForm(Form):
         inner = sp.csr_array(add_up(map(_entries, self.factors)))
         if self.left is None:
             return inner
-        outer, lengths = _entries(self.left), np.diff(inner.indptr)
+        outer = _entries(self.left)
+        lengths = np.diff(inner.indptr)
         short = outer @ lengths <= _PATHS_PER_ENTRY * LONGEST_ROW
         short &= outer @ (lengths > LONGEST_ROW) == 0
         return sp.csr_array(sp.diags_array(1.0 * short) @ outer @ inner)

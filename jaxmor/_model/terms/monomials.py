@@ -36,7 +36,8 @@ def monomials(n: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
     """The sorted index tuples, one per row, and how many orderings each one has."""
     tuples = itertools.combinations_with_replacement(range(n), degree)
     indices = np.fromiter(itertools.chain.from_iterable(tuples), np.int32).reshape(-1, degree)
-    run, repeats = np.ones(len(indices)), np.ones(len(indices))
+    run = np.ones(len(indices))
+    repeats = np.ones(len(indices))
     for slot in range(1, degree):
         run = np.where(indices[:, slot] == indices[:, slot - 1], run + 1, 1)
         repeats *= run
@@ -90,17 +91,19 @@ def tabulate(column: Callable[[Array], Array], order: int, degree: int, work: in
     """
     check_tensor_size(order, degree)
     indices, orderings = monomials(order, degree)
-    batches = -(-len(indices) // max(1, _BATCH_ENTRIES // work))
-    padded = np.resize(indices, (batches, -(-len(indices) // batches), degree))
+    batches = math.ceil(len(indices) / max(1, _BATCH_ENTRIES // work))
+    padded = np.resize(indices, (batches, math.ceil(len(indices) / batches), degree))
     columns = jax.lax.map(jax.checkpoint(jax.vmap(column)), padded).reshape(-1, order)
     return Monomials(columns[: len(indices)].T * orderings, degree)
 
 
 def from_products(tensor: Inexact[AnyArray, "n *slots"]) -> "Monomials":
     """The polynomial that multiplies each of the further axes by x."""
-    n, degree = len(tensor), tensor.ndim - 1
+    n = len(tensor)
+    degree = tensor.ndim - 1
     which = monomial_index(np.indices(tensor.shape[1:]).reshape(degree, -1), n)
-    columns, count = tensor.reshape(n, -1).T, math.comb(n + degree - 1, degree)
+    columns = tensor.reshape(n, -1).T
+    count = math.comb(n + degree - 1, degree)
     if is_traced(tensor):
         return Monomials(jax.ops.segment_sum(columns, which, count).T, degree)
     merge = sp.csr_array((np.ones(len(which)), (which, np.arange(len(which)))))
@@ -154,14 +157,14 @@ class Monomials(Form):
         shared = monomial_index(monomials(min(order, n), self.degree)[0].T, max(order, n))
         if order < n:
             return Monomials(to_device(xp.asarray(self.tensor)[:order, shared]), self.degree)
-        tensor = np.zeros(
-            (order, math.comb(order + self.degree - 1, self.degree)), self.tensor.dtype
-        )
+        count = math.comb(order + self.degree - 1, self.degree)
+        tensor = np.zeros((order, count), self.tensor.dtype)
         tensor[:n, shared] = self.tensor
         return Monomials(to_device(tensor), self.degree)
 
     def project(self, V: Array, W: Array) -> Form:
-        n, shape = len(V), (len(V),) * self.degree
+        n = len(V)
+        shape = (len(V),) * self.degree
         if is_traced(self, V, W) or max(V.shape) ** (self.degree + 1) > _HOST_ENTRIES:
             return self._project_by_columns(V, W)
         tensor = np.zeros((W.shape[1], *shape), np.result_type(self.tensor.dtype, W.dtype))
@@ -173,7 +176,8 @@ class Monomials(Form):
     @jax.jit
     def _project_by_columns(self, V: Array, W: Array) -> Form:
         left = W.T @ self.tensor
-        r, work = V.shape[1], left.shape[1]
+        r = V.shape[1]
+        work = left.shape[1]
         return tabulate(lambda i: left @ self._products(list(V.T[i])), r, self.degree, work)
 
     def fit(self, n: int, name: str) -> Form:

@@ -66,7 +66,8 @@ def matricize(H: MatrixLike, degree: int, mode: int) -> Array | sp.csr_array:
     Modes count from 1, and mode 2 is the last Kronecker factor, so for degree 2
     `w @ H @ kron(a, b) == b @ matricize(H, 2, 2) @ kron(a, w)`. `H` is as in `symmetrize`.
     """
-    degree, mode = read_degree(degree), as_count(mode, "mode")
+    degree = read_degree(degree)
+    mode = as_count(mode, "mode")
     tensor = _Tensor(H, degree)
     modes = degree + 1 + (tensor.shape[1] > 1)
     if mode > modes:

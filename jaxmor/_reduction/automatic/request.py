@@ -88,7 +88,8 @@ def _check_in_time(system: System, name: str, x0: np.ndarray | None = None) -> N
 def _read_amplitude(system: System, amplitude: Numbers | None) -> np.ndarray | None:
     if amplitude is None:
         return None
-    sizes, m = np.asarray(as_real(amplitude, "amplitude"), float), system.n_inputs
+    sizes = np.asarray(as_real(amplitude, "amplitude"), float)
+    m = system.n_inputs
     if sizes.shape not in ((), (m,)) or (sizes < 0).any() or not sizes.any():
         raise ValueError(
             f"`amplitude` must be a positive number, or one for each of the {m} input(s), of which "
@@ -107,7 +108,8 @@ def _read_inputs(
         raise ValueError(
             "Give `inputs` or `amplitude`, not both: `amplitude=a` is `inputs=(-a, a)`."
         )
-    m, listed = system.n_inputs, isinstance(inputs, Sequence) or getattr(inputs, "ndim", 0)
+    m = system.n_inputs
+    listed = isinstance(inputs, Sequence) or getattr(inputs, "ndim", 0)
     ends = [np.asarray(as_real(x, "inputs"), float) for x in inputs] if listed else []
     if len(ends) != 2 or any(x.shape not in ((), (m,)) for x in ends):
         raise ValueError(
@@ -171,11 +173,10 @@ def read_request(
     if amplitude is None and inputs is None and x0 is None:
         system = expanded(system)
     # The result approximates the system's own response, which depends on none of these.
-    given, (system, error, band, p, amplitude, x0, inputs) = (
-        system,
-        stopped((system, error, band, p, amplitude, x0, inputs)),
-    )
-    if not is_eager(system, error, band, p, amplitude, x0, inputs):
+    given = system
+    values = stopped((system, error, band, p, amplitude, x0, inputs))
+    system, error, band, p, amplitude, x0, inputs = values
+    if not is_eager(values):
         raise TypeError(
             "The automatic mode chooses shapes, so it cannot run under `jit` or `vmap`; `grad` "
             "alone works. Reduce outside, and call `project(system, result.V, result.W)` inside."

@@ -47,7 +47,8 @@ def spectral_norm(values: AnyArray) -> AnyArray:
 
 def error_over_peak(exact: AnyArray, reduced: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The error of each matrix over the peak of `exact`, and that peak."""
-    xp, peak = namespace(exact, reduced), spectral_norm(exact).max()
+    xp = namespace(exact, reduced)
+    peak = spectral_norm(exact).max()
     return ratio(spectral_norm(xp.asarray(exact) - xp.asarray(reduced)), peak), peak
 
 
@@ -70,7 +71,8 @@ def frequency_error(
     system = read_system(system)
     rom = read_rom(system, rom)
     s, p, shape = read_grid(s, p, system, rom)
-    errors, peaks = {}, {}
+    errors = {}
+    peaks = {}
     for function in functions_of(system, rom):
         values = (on_diagonal(model, function, s, p) for model in (system, rom))
         error, peaks[function.name] = error_over_peak(*values)

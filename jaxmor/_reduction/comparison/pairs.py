@@ -68,7 +68,8 @@ def read_grid(
     if s.dtype.kind != "c" and (is_traced(s) or s.any()):
         raise TypeError("`s` is real. Pass `1j * omega`, or `s + 0j` for points on the real axis.")
     samples, several = read_samples(p, *systems)
-    xp, shape = namespace(s, samples), (len(samples), s.size) if several else (s.size,)
+    xp = namespace(s, samples)
+    shape = (len(samples), s.size) if several else (s.size,)
     return xp.tile(s, len(samples)), xp.repeat(samples, s.size, axis=0), shape
 
 

@@ -58,7 +58,8 @@ def _evaluator(function: TransferFunction, derivatives: bool) -> Callable[..., S
 
         # The functions are analytic, so a real step in s gives the complex derivative.
         def slope(step: Array) -> tuple[Array, ...]:
-            ds, dp = step[: function.slots].astype(row[0].dtype), step[function.slots :]
+            ds = step[: function.slots].astype(row[0].dtype)
+            dp = step[function.slots :]
             return jax.jvp(at, row, (ds, dp), has_aux=True)
 
         steps = jnp.eye(function.slots + len(row[1]))
@@ -81,7 +82,9 @@ def _conditions(
     model: System, function: TransferFunction, rows: PointBatch, galerkin: bool, strict: bool
 ) -> Iterator[tuple[str, AnyArray]]:
     """The name of each promised condition, and the model's side of it at every point."""
-    k, (b, c), hermite = function.degree, (rows.b, rows.c), rows.mu is None and not galerkin
+    k = function.degree
+    b, c = (rows.b, rows.c)
+    hermite = rows.mu is None and not galerkin
 
     def sample(last: AnyArray, derivatives: bool) -> AnyArray:
         """The values at `(sigma, ..., sigma, last)`, with one axis for each Kronecker factor."""
@@ -139,7 +142,8 @@ def verify(
     rom = read_rom(system, reduction, "reduction")
     rows = as_rows(system, complete(system, reduction.points if points is None else points))
     galerkin = reduction.galerkin if galerkin is None else galerkin
-    names, residuals = [], []
+    names = []
+    residuals = []
     for function in functions_of(system):
         sides = [_conditions(x, function, rows, galerkin, x is system) for x in (system, rom)]
         for (name, exact), (_, reduced) in zip(*sides):

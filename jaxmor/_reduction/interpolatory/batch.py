@@ -31,7 +31,8 @@ class PointBatch(NamedTuple):
 
 
 def _directions(points: Points, name: str, size: int, seed: int) -> AnyArray:
-    given, count = getattr(points, name), len(points)
+    given = getattr(points, name)
+    count = len(points)
     if given is not None:
         if given.shape[1] != size:
             kind = "input" if name == "b" else "output"
@@ -86,7 +87,8 @@ def check_reducible(system: System, points: Points) -> None:
 
 def as_rows(system: System, points: Points, scale: AnyArray | None = None) -> PointBatch:
     """The rows of completed points. `scale` has a right and a left factor for each."""
-    xp, count = namespace(points, scale), len(points)
+    xp = namespace(points, scale)
+    count = len(points)
     sigma, mu, b, c = (xp.asarray(x) for x in (points.sigma, points.mu, points.b, points.c))
     # Real arithmetic is cheaper and gives half the vectors, but cannot cross a branch cut.
     entire = not any(k.has_memory for k in coefficients_of(system))
@@ -95,7 +97,8 @@ def as_rows(system: System, points: Points, scale: AnyArray | None = None) -> Po
     dtype = real_dtype() if real else complex_dtype()
     shared = points._mu is None or (xp is np and np.array_equal(sigma, mu))
     p = xp.zeros((count, 0), real_dtype()) if points.p is None else xp.asarray(points.p)
-    b, c = b.reshape(count, system.n_inputs, -1), c.reshape(count, system.n_outputs, -1)
+    b = b.reshape(count, system.n_inputs, -1)
+    c = c.reshape(count, system.n_outputs, -1)
     scale = xp.ones((count, 2), real_dtype()) if scale is None else scale
     return PointBatch(sigma.astype(dtype), None if shared else mu.astype(dtype), p, b, c, scale)
 

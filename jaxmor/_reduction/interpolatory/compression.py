@@ -91,8 +91,10 @@ class SketchCompressor:
 
     def __call__(self, *parts: SameArray, expected: int = 0) -> SameArray:
         """The factor of the stacked parts, whose rank is at least about `expected`."""
-        xp, rows = library(parts[0]), sum(map(len, parts))
-        most, sketch = min(rows, parts[0].shape[1]), xp.zeros((rows, 0), parts[0].dtype)
+        xp = library(parts[0])
+        rows = sum(map(len, parts))
+        most = min(rows, parts[0].shape[1])
+        sketch = xp.zeros((rows, 0), parts[0].dtype)
         width = max(2 * _BLOCK, expected) + _BLOCK // 2
         while True:
             width = min(width, most)

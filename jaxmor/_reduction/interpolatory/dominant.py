@@ -73,7 +73,8 @@ def dominant_directions(
     del columns  # As large as a basis.
     if scales is not None:
         blocks = [scales[i] * block for i, block in enumerate(blocks)]
-    beside, stacked = DifferentiableSVD(xp.hstack(blocks)), DifferentiableSVD(xp.vstack(blocks).T)
+    beside = DifferentiableSVD(xp.hstack(blocks))
+    stacked = DifferentiableSVD(xp.vstack(blocks).T)
     rank = xp.minimum(beside.rank(epsilon()), stacked.rank(epsilon()))
     if size is None:
         independent = [factor_rank(x) for x in (right, left) if x is not None]

@@ -54,7 +54,8 @@ def shares(values: AnyArray, slopes: AnyArray, sigma: AnyArray, energy: AnyArray
 
 def pencil(system: System, task: WeightedPoints, bases: CompressedBases) -> tuple[Any, ...]:
     """The scales of K's matrices, and the right and left vectors that the SVDs are taken of."""
-    traced, scales = is_traced(bases), None
+    traced = is_traced(bases)
+    scales = None
     if task.weights is not None:
         scales = block_scales(system.K.coefficients, task.rows.sigma, task.rows.p, bases.energy)
         scales = scales if traced else nearby(scales)

@@ -53,9 +53,11 @@ def shard_bases(
         raise TypeError(f"`mesh` must be a `jax.sharding.Mesh`, got {type(mesh).__name__}.")
     if len({device.process_index for device in mesh.devices.flat}) != jax.process_count():
         raise ValueError("`mesh` must hold at least one device of every process.")
-    count, compress = len(rows.sigma), SketchCompressor(system.order)
+    count = len(rows.sigma)
+    compress = SketchCompressor(system.order)
     plan = plan_vectors(system, rows, options.galerkin, mesh.size)
-    sweep, stride = _sharded_sweep(mesh, options, plan.lanes), plan.chunk * mesh.size
+    sweep = _sharded_sweep(mesh, options, plan.lanes)
+    stride = plan.chunk * mesh.size
     replicated = _place(system, NamedSharding(mesh, PartitionSpec()))
     owned: list[np.ndarray] = []
 
@@ -79,7 +81,8 @@ def shard_bases(
     progress = progress_bar(count, "solving", "point")
     with progress as bar, serial_blas():
         local = merge(chunks(), compress)
-    alone, where = jax.process_count() == 1, np.concatenate(owned)
+    alone = jax.process_count() == 1
+    where = np.concatenate(owned)
 
     def in_order(values: np.ndarray) -> np.ndarray:
         whole = np.zeros((count, *values.shape[1:]), values.dtype)

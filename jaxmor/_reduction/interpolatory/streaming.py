@@ -32,7 +32,8 @@ def _flatten(vectors: PointVectors, with_energy: bool) -> CompressedBases:
     """The vectors of a sweep as bases, without compression."""
     energy = None
     if with_energy:
-        v, w = vectors.right[0], (vectors.left or vectors.right)[0]
+        v = vectors.right[0]
+        w = (vectors.left or vectors.right)[0]
         energy = norm(v, axis=(1, 2)) * norm(w, axis=(1, 2))
     right, left = jax.tree.map(lambda x: x.reshape(-1, x.shape[-1]), vectors[:2])
     return CompressedBases(right, left, vectors.samples, energy, vectors.singular)
@@ -85,7 +86,8 @@ def stream_bases(system: System, rows: PointBatch, options: VectorOptions) -> Co
 
 
 def _stream(system: System, rows: PointBatch, options: VectorOptions) -> CompressedBases:
-    count, plan = len(rows.sigma), plan_vectors(system, rows, options.galerkin)
+    count = len(rows.sigma)
+    plan = plan_vectors(system, rows, options.galerkin)
     compress = SketchCompressor(system.order)
 
     def task(indices: np.ndarray) -> CompressedBases:

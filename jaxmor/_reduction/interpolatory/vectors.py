@@ -50,7 +50,8 @@ def term_groups(system: System) -> dict[tuple[str, int], list[Term]]:
 
 def vector_counts(system: System, rows: PointBatch, galerkin: bool) -> tuple[int, int]:
     """How many right and left vectors a point gives, before real and imaginary parts split."""
-    inputs, outputs = rows.b.shape[-1], rows.c.shape[-1]
+    inputs = rows.b.shape[-1]
+    outputs = rows.c.shape[-1]
     degrees = [term.degree for terms in term_groups(system).values() for term in terms]
     right = inputs + sum(math.comb(inputs + k - 1, k) for k in degrees)
     left = outputs * (1 + sum(math.comb(inputs + k - 2, k - 1) for k in degrees))
@@ -100,7 +101,8 @@ def _solve_groups(
 
 def solve_point(system: System, galerkin: bool, row: PointBatch) -> tuple[list, list, Array]:
     """The right and left vectors as columns, by group, and whether K is singular on each side."""
-    sigma, p = row.sigma, row.p
+    sigma = row.sigma
+    p = row.p
     factors = factor_at(system, sigma, p)
     rhs = system.B.apply(sigma, p, row.b)
     v = factors.solve(rhs)

@@ -46,7 +46,8 @@ def weigh_points(
     scale = None
     if intervals is not None:
         # These factors on each point's vectors make their Gram matrices Gramians.
-        xp, share = namespace(intervals), intervals / (np.pi if system.is_real else 2 * np.pi)
+        xp = namespace(intervals)
+        share = intervals / (np.pi if system.is_real else 2 * np.pi)
         scale = xp.sqrt(xp.where(share != 0, share, 1)) * (share != 0)
     balance = _read_balance(balance, intervals is not None)
     options = VectorOptions(bool(galerkin), grouped=balance is not None)
@@ -84,7 +85,8 @@ def point_weights(
         sides = [quadrature(s, system.is_real) for s in (points.sigma, points.mu)]
         both = namespace(sides).stack(sides, axis=1)
     else:
-        given, count = as_real(weights, "weights"), len(points)
+        given = as_real(weights, "weights")
+        count = len(points)
         if given.shape not in ((count,), (count, 2)):
             raise ValueError(
                 f"`weights` must have one entry per point ({count}), or a right and a left one, "

@@ -52,7 +52,8 @@ class Builds:
     """The models that `build` gives. The first one sets the size and the structure."""
 
     def __init__(self, build: Callable[[Point], System], say: Callable[[str], None]):
-        self._build, self.say = build, say
+        self._build = build
+        self.say = say
         self._held: dict[bytes, tuple[System, Matrices]] = {}
         self._first: tuple[str, str, Matrices] | None = None
         self._room = settings.budget or _ROOM
@@ -65,7 +66,8 @@ class Builds:
     def __call__(self, p: Point) -> tuple[System, Matrices]:
         if p.tobytes() in self._held:
             return self._held[p.tobytes()]
-        where, self.count = f"at p = {p.tolist()}", self.count + 1
+        where = f"at p = {p.tolist()}"
+        self.count = self.count + 1
         self.say(f"build {self.count}")
         try:
             system = self._build(p.copy())

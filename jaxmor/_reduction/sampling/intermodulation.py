@@ -88,7 +88,8 @@ def _tones(
     model: ProjectedModel, domain: SamplingDomain, count: int
 ) -> Complex[np.ndarray, "count 3"]:
     """Half are spread over the band, and half follow the energy of the response."""
-    random, line = np.random.default_rng(3), domain.resolve(model, domain.anchors[0], 8, 300, 3)
+    random = np.random.default_rng(3)
+    line = domain.resolve(model, domain.anchors[0], 8, 300, 3)
     states = model.linear().solve(domain.rows(line)).right[0]
     energy = np.nan_to_num(np.linalg.norm(states, axis=(1, 2)) ** 2, posinf=0) * line.weights
     chances = sum(x / (x.sum() or 1) for x in (energy, line.weights / np.abs(line.omega)))
@@ -102,18 +103,21 @@ def intermodulation(
     model: ProjectedModel, domain: SamplingDomain, amplitude: np.ndarray | None
 ) -> IntermodulationLoads:
     """Without an amplitude, each order counts as much as the linear response."""
-    full, system = model.full, model.full.system
+    full = model.full
+    system = model.full.system
     if not full.groups:
         return IntermodulationLoads([], np.zeros(2))
     count = affordable_loads(full.n, 4 * _TUPLES) // 4
-    s, p = _tones(model, domain, count), domain.samples(count, 3)
+    s = _tones(model, domain, count)
+    p = domain.samples(count, 3)
     u = np.random.default_rng(4).standard_normal((count, 3, system.n_inputs))
     # Two exponentials make a tone, and three tones share the power of one.
     u *= (1 if amplitude is None else amplitude) / np.abs(u).max(axis=2, keepdims=True) / 12**0.5
     ports = full.drive(False, s.ravel(), p.repeat(3, 0), u.reshape(3 * count, -1))
     linear = ForceLoads(s.ravel(), p.repeat(3, 0), ports).respond(model)
     del ports
-    found, sizes = [], []
+    found = []
+    sizes = []
     states: list[Any] = [linear, None]
     for points in (s.sum(axis=1, keepdims=True) - s, s.sum(axis=1, keepdims=True)):
         # Two tones can cancel, and K may be singular at zero.

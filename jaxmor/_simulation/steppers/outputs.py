@@ -51,8 +51,10 @@ def reading_times(problem: TimeProblem) -> Float[Array, "channels times"]:
 
 def assemble(problem: TimeProblem, readings: Sequence[Array] | Array) -> tuple[Array, Any]:
     """The outputs and states, from the channels at each row of `reading_times`."""
-    q, times = problem.system.n_outputs, problem.times
-    y, P = readings[0][:, :q], problem.parameters(times)
+    q = problem.system.n_outputs
+    times = problem.times
+    y = readings[0][:, :q]
+    P = problem.parameters(times)
     for i, (c, matrix) in enumerate(delayed_terms(problem), 1):
         early = c.scale * apply(matrix, problem.past(times - c.tau, c.power + 1)[:, -1])
         started = times - c.tau >= -problem.resolution(times)

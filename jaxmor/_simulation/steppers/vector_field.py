@@ -17,7 +17,8 @@ def invert_mass(problem: TimeProblem) -> tuple[Inexact[Array, "n n"], Bool[Array
     """The inverse, or zeros, and whether it exists."""
     d, n = problem.z0.shape
     (mass,) = power_blocks(problem.system.K, None, [d])
-    factors, eye = factor_dense(jnp.asarray(mass)), jnp.eye(n)
+    factors = factor_dense(jnp.asarray(mass))
+    eye = jnp.eye(n)
     inverse = factors.solve(eye)
     regular = ~factors.is_singular(eye, inverse)
     return jnp.where(regular, inverse, 0), regular
@@ -27,7 +28,8 @@ def field(
     t: Array, z: Inexact[Array, "d n"], args: tuple[TimeProblem, Array]
 ) -> Inexact[Array, "d n"]:
     problem, inverse_mass = args
-    system, t = problem.system, jnp.asarray(t)
+    system = problem.system
+    t = jnp.asarray(t)
     p = problem.parameters(t)
     velocity = z[1] if len(z) > 1 else None
     total = force(system, Motion(z[0], problem.input(t), velocity), p) + problem.imbalance(t, p, z)

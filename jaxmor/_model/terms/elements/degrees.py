@@ -58,7 +58,8 @@ def _degrees(lines: Sequence[JaxprEqn], given: dict[Any, float]) -> Callable[[An
 def _trace(function: Callable[..., Array], *arguments: Array) -> tuple[Jaxpr, list[Any]]:
     with jax.disable_jit():  # Calls within are then written out.
         traced = jax.make_jaxpr(function)(*arguments)
-    needed, lines = set(map(id, traced.jaxpr.outvars)), []
+    needed = set(map(id, traced.jaxpr.outvars))
+    lines = []
     for line in reversed(traced.jaxpr.eqns):
         if needed.intersection(map(id, line.outvars)):
             needed.update(map(id, line.invars))

@@ -37,7 +37,9 @@ def _replay(
     tol: Array,
 ) -> tuple[Array, Array]:
     """The last state of a block, and the channels at those queries that lie in it."""
-    first, last, fixed = mesh[0], mesh[-1], mesh
+    first = mesh[0]
+    last = mesh[-1]
+    fixed = mesh
     # The step boundary at which a delayed input switches on moves with the delay.
     for tau in arrivals(problem):
         mesh = jnp.where((fixed == tau) & (tau < problem.span), tau, mesh)

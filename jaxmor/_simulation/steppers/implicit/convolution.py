@@ -46,7 +46,8 @@ def weights(
     values = jax.vmap(jax.vmap(kappa))(roots / h)
     a, b, c = jnp.asarray(roots).T[..., None, None]
     fa, fb, fc = values.T[..., None, None]
-    delta, eye = DIFFERENTIATE - jnp.asarray(zeta)[:, None, None] * _BACKWARD, np.eye(3)
+    delta = DIFFERENTIATE - jnp.asarray(zeta)[:, None, None] * _BACKWARD
+    eye = np.eye(3)
     # Newton's interpolation at the eigenvalues gives the function of the matrix.
     slope = (fb - fa) / (b - a)
     bend = ((fc - fb) / (c - b) - slope) / (c - a)
@@ -61,7 +62,8 @@ def state_weights(
     problem: TimeProblem, c: Coefficient, h: Array, count: int
 ) -> tuple[Inexact[Array, "count 3 3"], Inexact[Array, "count 3 d"]]:
     """`c(d/dt) x` as weights on `x^(d)`, which are milder than those on `x`, and on `z0`."""
-    d, dtype = len(problem.z0), problem.z0.dtype
+    d = len(problem.z0)
+    dtype = problem.z0.dtype
 
     def on_level(level: int) -> Array:
         return weights(lambda s: c(s, problem.p) / s**level, h, count, dtype)

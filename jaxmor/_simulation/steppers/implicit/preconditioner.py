@@ -30,7 +30,8 @@ def _invert(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
         table, step_of_row, row_of_step = carry
         column = jax.lax.dynamic_index_in_dim(table, k, 1, keepdims=False)
         best = jnp.argmax(jnp.where(step_of_row < 0, magnitude(column), -1))
-        row, chosen = jax.lax.dynamic_index_in_dim(table, best, keepdims=False), index == best
+        row = jax.lax.dynamic_index_in_dim(table, best, keepdims=False)
+        chosen = index == best
         pivot = jax.lax.dynamic_index_in_dim(row, k, keepdims=False)
         inverse = pivot.conj() * (1 / (pivot.real**2 + pivot.imag**2))
         row = jnp.where(index == k, 1, row) * inverse
@@ -60,7 +61,8 @@ class Preconditioner(eqx.Module):
     def __call__(self, rhs: Inexact[Array, "3 n"], transpose: bool = False) -> Array:
         into, back = (FROM_MODES.T, TO_MODES.T) if transpose else (TO_MODES, FROM_MODES)
         if self.is_real:
-            into, back = into[:2], back[:, :2] * [1, 2]
+            into = into[:2]
+            back = back[:, :2] * [1, 2]
         solve = jax.vmap(lambda factors, b: self._solve(factors, b[None], transpose)[0])
         result = mix(back, solve(self.factors, mix(into, rhs)))
         return result.real if self.is_real else result
@@ -87,7 +89,9 @@ def precondition(
     values = (projectors[:, None] * couplings).sum(axis=(2, 3))
     weights = (projectors[:, None] * reach).sum(axis=(2, 3))
     levels = range(0 if point is None else len(reach))
-    matrices, solver, n = system.K.matrices, solver_of(system), system.order
+    matrices = system.K.matrices
+    solver = solver_of(system)
+    n = system.order
 
     if isinstance(solver, DenseLU):
         total = add_up([values[:, i, None, None] * m.dense() for i, m in enumerate(matrices)])
