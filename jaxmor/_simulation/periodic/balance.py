@@ -309,8 +309,7 @@ class Balance:
         omega = xp.exp(z[..., -1:, None])
         x = at.values @ rows
         v = xp.zeros_like(x) if self.even else at.slopes @ rows * omega
-        loads = load * np.ones((len(rows), 1, 1))
-        u = at.values @ self.input_rows * loads
+        u = (at.values @ self.input_rows * load)[None].repeat(len(rows), axis=0)
         samples = xp.concatenate([x, v, u], axis=2)
         return samples.reshape(-1, samples.shape[2])
 
@@ -337,7 +336,7 @@ class Balance:
 
     def drive(self, omega: Real) -> Complex[AnyArray, " n"]:
         """`B(i omega) amplitude`."""
-        weights = self.B.weights(omega * np.ones(1))
+        weights = self.B.weights(self.xp.array([omega]))
         return self.B.apply(weights, self.amplitude[None])[0]
 
     def residual(self, z: Point, load: Real = 1.0) -> Float[AnyArray, " unknowns"]:

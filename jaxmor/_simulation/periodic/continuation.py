@@ -73,7 +73,8 @@ class Path:
         return weights
 
     def length(self, z: Vector, change: Vector) -> float:
-        return float(np.linalg.norm(self.weights(z) * change))
+        weighted = self.weights(z) * change
+        return math.sqrt(weighted @ weighted)
 
     def normal(self, z: Vector, direction: Vector) -> Vector:
         """The row whose product with any change at right angles to `direction` is zero."""

@@ -43,7 +43,9 @@ class Heading(NamedTuple):
 
 
 def last_unit(size: int) -> Float[np.ndarray, " size"]:
-    return np.eye(1, size, size - 1)[0]
+    unit = np.zeros(size)
+    unit[-1] = 1
+    return unit
 
 
 class Linearization:
