@@ -59,8 +59,8 @@ def _how_to_carry(missing: list[str]) -> str:
     return (
         f"{sys.executable} lacks {', '.join(missing)}.\n"
         f"On a machine with a network, run\n\n    {shlex.join(command + missing)}\n\n"
-        "Bring the folder here, and run `scripts/gpu --wheels wheels`. The large wheels of jax and "
-        "jaxlib are not used, and may stay behind."
+        "Bring the folder here, and run `scripts/gpu --wheels wheels`. The wheels of what is "
+        "installed here may stay behind, as a rule the large ones of jaxlib, NumPy and SciPy."
     )
 
 

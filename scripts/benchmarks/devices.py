@@ -62,14 +62,17 @@ def sweep(build: Build, count: int, solver: str | None = None) -> Job:
 def rows(runs: int) -> Iterator[tuple[str, str, Timing, Timing, float, float]]:
     """With the differences of the device's answer from the CPU's, and from the first solver's."""
     for name, (build, count, solvers) in MODELS.items():
-        sides = [functools.partial(sweep, build, count, solver) for solver in solvers]
+        sides: list[Callable[[], Job]] = [
+            functools.partial(sweep, build, count, solver) for solver in solvers
+        ]
         with mock.patch.dict(os.environ, JAX_PLATFORMS="cpu"):
             on_cpu = measure(sides, runs)
         for solver, side, cpu in zip(solvers, sides, on_cpu):
             # One at a time, since they would share the device's memory.
             (device,) = measure([side], runs)
-            gaps = (difference(device.answer, other.answer) for other in (cpu, on_cpu[0]))
-            yield f"{name}, {count} point(s)", solver, cpu, device, *gaps
+            from_cpu = difference(device.answer, cpu.answer)
+            from_first = difference(device.answer, on_cpu[0].answer)
+            yield f"{name}, {count} point(s)", solver, cpu, device, from_cpu, from_first
 
 
 def rod_sweep(n: int, points: int) -> Job:
