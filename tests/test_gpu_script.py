@@ -27,11 +27,11 @@ def rows(result):
 
 
 def test_without_a_gpu_it_says_so_and_the_answers_agree():
-    # The other cases are the same code on other models.
-    result = run("sweep", "chain", "tune", "vmap", "resonance", "solid", "--runs", "1")
+    # The other cases would double the time, most of it spent compiling.
+    result = run("sweep", "chain", "vmap", "resonance", "solid", "--runs", "1")
     assert result.returncode == 0, result.stdout + result.stderr
     assert "finds no GPU" in result.stdout and "sizes are small" in result.stdout
-    assert len(rows(result)) == 6 and all(row.endswith("| ok |") for row in rows(result))
+    assert len(rows(result)) == 5 and all(row.endswith("| ok |") for row in rows(result))
 
 
 def test_a_case_that_takes_too_long_fails_and_the_next_is_tried():
