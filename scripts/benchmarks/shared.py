@@ -19,7 +19,7 @@ def trial(name: str = "enrichment") -> ModuleType:
     ours = sys.modules.pop("meshes", None)
     with mock.patch.object(sys, "path", [str(TRIALS), str(SHARED / "models"), *sys.path]):
         module = importlib.import_module(name)
-    del sys.modules["meshes"]
+    sys.modules.pop("meshes", None)
     if ours is not None:
         sys.modules["meshes"] = ours
     return module
