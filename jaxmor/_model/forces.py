@@ -113,7 +113,8 @@ class TangentTensors(eqx.Module):
     force is then `J(x) x / degree`. It runs in the library that the states are from.
     """
 
-    coefficients: tuple[Coefficient, ...]
+    coefficients: tuple[Coefficient | None, ...]
+    """`None` for a constant one, which its table holds already."""
     tables: tuple[Float[AnyArray, "entries monomials"], ...]
     degrees: tuple[int, ...] = eqx.field(static=True)
     is_symmetric: bool = eqx.field(static=True)
@@ -121,13 +122,14 @@ class TangentTensors(eqx.Module):
 
     @classmethod
     def of(cls, pairs: list[tuple[Coefficient, Monomials]], has_energy: bool) -> "TangentTensors":
-        coefficients, forms = zip(*pairs)
-        tensors = [form.differentiated() for form in forms]
+        coefficients = tuple(c if c.uses_p else None for c, _ in pairs)
+        degrees = tuple(form.degree for _, form in pairs)
+        tensors = [form.differentiated() * (1 if c.uses_p else c.gain(None)) for c, form in pairs]
         is_symmetric = has_energy or (not is_traced(tensors) and all(map(_is_symmetric, tensors)))
         n = len(tensors[0])
         stored, _ = _stored_entries(n, is_symmetric)
         tables = tuple(tensor.reshape(n * n, -1)[stored] for tensor in tensors)
-        return cls(coefficients, tables, tuple(form.degree for form in forms), is_symmetric)
+        return cls(coefficients, tables, degrees, is_symmetric)
 
     def __call__(
         self, x: Float[AnyArray, "n batch"], p: Parameters = None
@@ -138,8 +140,9 @@ class TangentTensors(eqx.Module):
         for coefficient, table, degree in zip(self.coefficients, self.tables, self.degrees):
             factors = monomials(len(x), degree - 1)[0].T
             products = functools.reduce(library(x).multiply, [x[index] for index in factors])
-            gain = coefficient.gain(None) if p is None else jax.vmap(coefficient.gain, 1)(p)
-            slopes.append(table @ (gain * products))
+            if coefficient is not None:
+                products = products * jax.vmap(coefficient.gain, 1)(p)
+            slopes.append(table @ products)
             secants.append(slopes[-1] / degree)
         _, places = _stored_entries(len(x), self.is_symmetric)
         return (add_up(secants)[places] * x).sum(axis=1), add_up(slopes)[places]

@@ -107,23 +107,33 @@ def _ranked(
     """One of each family at this order, the best first."""
     candidates = selection.candidates
     reference = estimator.reference
-    learnt = _from_snapshots(candidates, reference, {})
+    families = _from_snapshots(candidates, reference, {})
+    learnt = len(families)
     if reference.model.is_costly and learnt:
-        # The linear kernels alone know nothing of costly terms.
-        return sorted((selection.member(family, order) for family in learnt[1:]), key=by_error)
-    rivals = []
-    errors_by_probe = []
-    for family in learnt + candidates.families + _by_decade(candidates):
-        rivals.append(selection.member(family, order))
-        errors_by_probe.append(estimator.last)
-    best = int(np.argmin(list(map(by_score, rivals))))
+        # The linear kernels alone know nothing of costly terms, and each run counts.
+        entrants = range(1, learnt)
+        key = by_error
+        good_enough = candidates.request.error or 0
+    else:
+        families += candidates.families + _by_decade(candidates)
+        entrants = range(len(families))
+        key = by_score
+        good_enough = 0
+
+    rivals = {}
+    errors_by_probe = {}
+    for k in entrants:
+        rivals[k] = selection.member(families[k], order)
+        errors_by_probe[k] = estimator.last
+    best = min(rivals, key=lambda k: key(rivals[k]))
     worst = rivals[best].error
-    if best < len(learnt) and 0 < worst < np.inf:
+    ranked = list(rivals.values())
+    if best < learnt and good_enough < worst < np.inf:
         # Learning again with more weight on the worst probes evens the errors out.
         emphasis = {k: 0.1 + (error / worst) ** 0.5 for k, error in errors_by_probe[best].items()}
         relearnt = _from_snapshots(candidates, reference, emphasis)[best]
-        rivals.append(selection.member(relearnt, order))
-    return sorted(rivals, key=by_score)
+        ranked.append(selection.member(relearnt, order))
+    return sorted(ranked, key=key)
 
 
 def _select(
