@@ -101,7 +101,7 @@ def full_run(solver: str, steps: int) -> Job:
         return states[:: steps // 10] @ solid.C.T
 
     def answer(y: np.ndarray) -> float:
-        error = difference(y, simulated(60))
+        error = difference(y, simulated(80))
         print(f"{solver} errs by {error:.1e}", file=sys.stderr)
         return error
 
@@ -160,7 +160,7 @@ CASES = {
     "solid-full": Case(
         "neo-Hookean beam, n = 1053, 8 periods (difference: our error over theirs)",
         {
-            "`simulate`, 160 steps": functools.partial(full_run, "simulate", 20),
+            "`simulate`, 240 steps": functools.partial(full_run, "simulate", 30),
             "NumPy, 4800 steps": functools.partial(full_run, "march", 600),
         },
         limit=1,
