@@ -89,7 +89,7 @@ def tangent(
     return coloured_tangent(terms, at, np.arange(n), n, p, by_velocity).T
 
 
-def _is_symmetric(tensor: Float[np.ndarray, "n n monomials"]) -> bool:
+def _is_symmetric(tensor: Float[AnyArray, "n n monomials"]) -> bool:
     """But for rounding: in each coefficient's last digits, or in the sum that made a small one."""
     sizes = abs(tensor)
     rounding = 1e-12 * sizes + 4 * epsilon() * sizes.max(axis=2, keepdims=True)
