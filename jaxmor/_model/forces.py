@@ -91,9 +91,9 @@ def tangent(
 
 def _is_symmetric(tensor: Float[AnyArray, "n n monomials"]) -> bool:
     """But for rounding: in each coefficient's last digits, or in the sum that made a small one."""
-    sizes = abs(tensor)
+    sizes = np.abs(tensor)
     rounding = 1e-12 * sizes + 4 * epsilon() * sizes.max(axis=2, keepdims=True)
-    return bool((abs(tensor - tensor.swapaxes(0, 1)) <= rounding).all())
+    return bool((np.abs(tensor - tensor.swapaxes(0, 1)) <= rounding).all())
 
 
 @functools.lru_cache(maxsize=32)
