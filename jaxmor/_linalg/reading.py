@@ -45,7 +45,7 @@ _LONGEST_KEPT = 2**22
 _add_at = jax.jit(jax.ops.segment_sum, static_argnums=2)
 
 
-def _assembly(*key: Any) -> _Assembly:
+def _assembly(*key: Any, keep: bool) -> _Assembly:
     for known in list(_assemblies):
         if all(map(np.array_equal, known.key, key)):
             return known
@@ -53,7 +53,10 @@ def _assembly(*key: Any) -> _Assembly:
     table = sp.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=shape)
     table.data = np.arange(table.nnz, dtype=table.indptr.dtype)
     slots = table[rows, columns] if len(rows) else table.data
-    return _Assembly(key, *map(to_device, (*table.tocoo().coords, slots)))
+    found = _Assembly(key, *map(to_device, (*table.tocoo().coords, slots)))
+    if keep:
+        _assemblies.append(found)
+    return found
 
 
 def _values(value: object, name: str) -> AnyArray:
@@ -102,12 +105,9 @@ def _summed(
     rows: AnyArray, columns: AnyArray, values: AnyArray, shape: tuple[int, int]
 ) -> Triplets:
     """One entry per position. A finite-element assembly lists each position several times."""
-    assembly = _assembly(shape, rows, columns)
-    is_new = not any(assembly is known for known in list(_assemblies))
     # Only a gradient is worth the memory of a long list, which is more than that of the matrix.
-    if is_new and (is_traced(values) or len(rows) <= _LONGEST_KEPT):
-        _assemblies.append(assembly)
-    _, rows, columns, slots = assembly
+    keep = is_traced(values) or len(rows) <= _LONGEST_KEPT
+    _, rows, columns, slots = _assembly(shape, rows, columns, keep=keep)
     if is_traced(values):
         return rows, columns, _add_at(values, slots, len(rows))
     sums = np.zeros(len(rows), values.dtype)

@@ -44,7 +44,8 @@ def _with_idle_elements(form: Elements) -> Elements:
 
 def padded(system: System, least: int) -> System:
     """With further states that no input reaches, up to a multiple of `STRIDE` from `least` on."""
-    order = max(least, system.order + -system.order % STRIDE)
+    order = max(least, system.order)
+    order += -order % STRIDE
     unit = cast(Array, np.eye(system.order, order))
 
     def pad(form: Form) -> Form:

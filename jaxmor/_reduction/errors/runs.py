@@ -70,7 +70,7 @@ class ProbeRunner:
             return
 
         def compile_for_order() -> None:
-            system = padded(small.system, order + -order % STRIDE)
+            system = padded(small.system, order)
             self._compile(system, self._kernel(system), self._starts(small, system.order))
 
         self._compiling = Task(compile_for_order)
