@@ -30,7 +30,7 @@ def _by_pairs(space: Space, blocks: AnyArray) -> tuple[np.ndarray, np.ndarray, A
 
 
 def _on_states(rows: np.ndarray, columns: np.ndarray, values: AnyArray, n: int) -> Matrix:
-    rows, columns = np.broadcast_arrays(rows, columns)
+    rows, columns = np.broadcast_arrays(rows.astype(np.int32), columns.astype(np.int32))
     free = (rows >= 0) & (columns >= 0)
     values = namespace(values).broadcast_to(values, free.shape).ravel()[np.flatnonzero(free)]
     if is_traced(values):
@@ -48,6 +48,30 @@ def mass_matrix(
     return _on_states(states[rows], states[columns], sums[:, 0], states.max() + 1)
 
 
+def _gradient_products(
+    rule: Rule,
+    inverse: Float[AnyArray, "elements 3 3 points"],
+    volumes: Float[AnyArray, "elements points"],
+) -> Float[AnyArray, "elements pairs 9"]:
+    """`S = ∫ grad N_a ⊗ grad N_b`, for each pair of an element's nodes."""
+    count = len(volumes)
+    size = rule.values.shape[1]
+    gradients = rule.slopes.transpose(1, 2, 0) @ inverse.transpose(0, 3, 1, 2)
+    flat = gradients.reshape(count, -1, 3 * size)
+    products = (volumes[..., None] * flat).swapaxes(1, 2) @ flat
+    return products.reshape(count, size, 3, size, 3).swapaxes(2, 3).reshape(count, -1, 9)
+
+
+def _elasticity(
+    lame: Float[AnyArray, " elements"], shear: Float[AnyArray, " elements"]
+) -> Float[AnyArray, "elements 9 9"]:
+    """The map from S to `lame S + shear (S^T + tr(S) I)`, which is the block of a pair of nodes."""
+    same = np.eye(9)
+    transposed = same.reshape(9, 3, 3).swapaxes(1, 2).reshape(9, 9)
+    trace = np.outer(np.eye(3), np.eye(3))
+    return lame[:, None, None] * same + shear[:, None, None] * (transposed + trace)
+
+
 def stiffness_matrix(
     space: Space,
     states: np.ndarray,
@@ -57,12 +81,10 @@ def stiffness_matrix(
     lame: Float[AnyArray, " elements"],
     shear: Float[AnyArray, " elements"],
 ) -> Matrix:
-    """With `S = ∫ grad N_a ⊗ grad N_b`, a pair of nodes has `lame S + shear (S^T + tr(S) I)`."""
+    """That of Hooke's law."""
     count, size = space.cells.shape
-    gradients = rule.slopes.transpose(1, 2, 0) @ inverse.transpose(0, 3, 1, 2)
-    flat = gradients.reshape(count, -1, 3 * size)
-    S = ((volumes[..., None] * flat).swapaxes(1, 2) @ flat).reshape(count, size, 3, size, 3)
-    S, lame, shear = S.swapaxes(2, 3), lame.reshape(-1, 1, 1, 1, 1), shear.reshape(-1, 1, 1, 1, 1)
-    trace = S.trace(0, 3, 4)[..., None, None] * np.eye(3)
-    rows, columns, sums = _by_pairs(space, lame * S + shear * (S.swapaxes(3, 4) + trace))
+    # The blocks are the largest arrays of a solid, so one product makes them, and none is kept.
+    blocks = _gradient_products(rule, inverse, volumes) @ _elasticity(lame, shear)
+    rows, columns, sums = _by_pairs(space, blocks.reshape(count, size, size, 3, 3))
+    del blocks
     return _on_states(states[rows, :, None], states[columns, None, :], sums, states.max() + 1)
