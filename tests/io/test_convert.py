@@ -56,6 +56,20 @@ def test_pymor_keeps_a_feedthrough(pymor, structure):
     assert relative(pymor_values(to_pymor(from_pymor(model))), pymor_values(model)) < 1e-12
 
 
+def test_pymor_initial_data_is_not_dropped(pymor):
+    from pymor.algorithms.timestepping import ImplicitMidpointTimeStepper
+
+    matrices = -np.diag([1.0, 3]), np.ones((2, 1)), np.ones((1, 2))
+    run = {"T": 1, "time_stepper": ImplicitMidpointTimeStepper(400)}
+    model = pymor.LTIModel.from_matrices(*matrices, initial_data=np.array([[2.0], [-1]]), **run)
+    with pytest.raises(ValueError, match=r"`model.with_\(initial_data=None\)`.*`x0="):
+        from_pymor(model)
+    x0 = model.initial_data.as_range_array().to_numpy().ravel()
+    system = from_pymor(model.with_(initial_data=None))
+    found = jm.simulate(system, np.zeros(2), np.array([0.0, 1]), x0=x0).y[-1]
+    assert relative(found, model.output(input=[0])[:, -1]) < 1e-4
+
+
 def test_a_large_model_stays_sparse_or_is_refused(pymor):
     n = 50_000
     E, ones = sp.diags_array(np.arange(n) % 2.0), np.ones(n)

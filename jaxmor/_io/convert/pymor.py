@@ -37,11 +37,26 @@ def to_pymor(system: System | Reduction, p: Numbers | None = None) -> "Model":
     return models.LTIModel(A, B, *C, D=D, E=E)
 
 
+def _refuse_initial_data(model: "Model", mu: object) -> None:
+    """A `System` has no start of its own, so its runs would differ from the model's."""
+    start = getattr(model, "initial_data", None)
+    if start is None:
+        return
+    is_open = start.parametric and mu is None
+    if is_open or start.as_range_array(mu).norm().any():
+        raise ValueError(
+            "`model` has `initial_data`, but a `System` holds no initial state. Convert "
+            "`model.with_(initial_data=None)`, and give `simulate` and `reduce` the state as "
+            "`x0=model.initial_data.as_range_array(mu).to_numpy().ravel()`."
+        )
+
+
 def from_pymor(model: "Model", mu: Mapping[str, Numbers] | Numbers | None = None) -> System:
     """A continuous-time `LTIModel`, `SecondOrderModel` or `LinearDelayModel` as a `System`.
 
     Operators that are linear combinations with polynomial coefficients become `affine` sums. Then
-    `p` lists pyMOR's parameters in alphabetical order, as `mu.to_numpy()` does.
+    `p` lists pyMOR's parameters in alphabetical order, as `mu.to_numpy()` does. A model that does
+    not start from rest is refused.
 
     Args:
         mu: parameter values at which to fix the model, which works for any coefficients.
@@ -56,6 +71,7 @@ def from_pymor(model: "Model", mu: Mapping[str, Numbers] | Numbers | None = None
         )
     refuse_discrete(model.sampling_time)
     reader = OperatorReader(model, mu)
+    _refuse_initial_data(model, reader.mu)
     B, D = reader.read("B"), reader.read_optional("D")
     if isinstance(model, models.SecondOrderModel):
         M, E, K, C = map(reader.read, ("M", "E", "K", "Cp"))
