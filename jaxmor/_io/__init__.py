@@ -5,7 +5,15 @@ from .export import export, written_files
 from .formats import as_text
 from .loading import find_model, is_part_of_a_model, load
 from .native import provide_functions
-from .paths import as_path, replacing
+from .paths import (
+    as_path,
+    check_target,
+    foreign_file,
+    is_protected,
+    protect,
+    replacing,
+    replacing_all,
+)
 from .recognize import Found, read_ports
 from .saving import save
 from .table import csv_header

@@ -31,7 +31,7 @@ from .formats import (
     zip_folders,
 )
 from .native import MANIFEST, read_native
-from .paths import as_path
+from .paths import as_path, protect
 from .recognize import Found, Names, Ports, RowsLike, build_system, check_names, read_ports
 
 _HINTS = {
@@ -68,15 +68,16 @@ def load(
             its files, their common stem, their folder, or a zip or tar archive.
         names: the variable for each role that the usual names do not settle, as in
             `{"A": "-sys.stiff", "C": "B.T", "E": None, "N": ["N_a", None]}`. For a matrix,
-            `["A0", "A1", "A2"]` is `A0 + p[0] A1 + p[1] A2`.
+            `["A0", "A1", "A2"]` is `A0 + p[0] A1 + p[1] A2`. `"unused"` lists the matrices that
+            are no part of the model.
         functions: for a native file, the functions that `save` stored by name.
         drive, sense: the inputs and the outputs, as rows of the file (from 0) or as labels such as
             `"101:3"` (node and direction). `sense` defaults to `drive`.
         rayleigh: `(alpha, beta)`, which adds `alpha M + beta K` to the damping.
 
     Warns:
-        UserWarning: of a matrix of the model's size that was not used, and of empty rows, which
-            are dropped.
+        UserWarning: of unused vectors and rectangular matrices that fit the model, and of empty
+            rows, which are dropped.
     """
     found = _find(path, names, read_ports(drive, sense, rayleigh), functions)
     return found if isinstance(found, Reduction) else found.system
@@ -131,9 +132,11 @@ def _load(path: Path, options: _LoadOptions) -> Found | Reduction:
         if start.startswith(b"PK"):
             return _load_zip(file, path, options)
         if start.strip(b"\0") and is_tar(file):
+            protect(file)
             with tar_folders(file) as folders:
                 return _load_within(folders, file, path, options)
         if file == path and (found := _load_file(path, start, options)) is not None:
+            protect(file)
             return found
     folder, name = (path, None) if path.is_dir() else (path.parent, path.name)
     files = [
@@ -196,6 +199,9 @@ def _load_zip(file: Path, path: Path, options: _LoadOptions) -> Found | Reductio
     try:
         with zipfile.ZipFile(file) as archive:
             members = archive.namelist()
+            # A native file is jaxmor's own, and may be loaded, changed and saved again.
+            if MANIFEST not in members:
+                protect(file)
             if file != path or not any(x == MANIFEST or x.endswith(".npy") for x in members):
                 return _load_within(zip_folders(archive), file, path, options)
             if MANIFEST not in members:

@@ -26,7 +26,8 @@ def save(
     holds every system exactly, with its names and all that a reduced model remembers. It stores
     your own functions by name, for `load` to ask for.
 
-    If saving fails, an existing file stays as it was.
+    If saving fails, an existing file stays as it was. Another program's file from which a model or
+    a mesh was read is not replaced.
 
     Args:
         p: the parameters at which to export a parametric system.

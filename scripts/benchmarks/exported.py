@@ -31,9 +31,9 @@ static rom_state s;
 int start(const double *p) { return rom_init(&s, p); }
 int run(int steps, const double *u, double *y) {
     int status = 0;
-    for (int k = 0; k < steps && !status; k++, u += rom_inputs, y += rom_outputs)
+    for (int k = 0; k < steps && status <= 0; k++, u += rom_inputs, y += rom_outputs)
         status = rom_step(&s, u, u + rom_inputs, y);
-    return status;
+    return status > 0 ? status : 0;
 }
 """
 

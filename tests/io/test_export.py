@@ -350,10 +350,11 @@ def test_a_refusal_names_its_cause_and_keeps_old_files(message, tmp_path, monkey
 
 
 @pytest.mark.parametrize("failing", [".c", ".h"])
-@pytest.mark.parametrize("old", [{}, {"rom.c": "source", "rom.h": "header"}], ids=len)
-def test_both_files_are_replaced_or_neither(failing, old, tmp_path, monkeypatch):
-    for name, text in old.items():
-        (tmp_path / name).write_text(text)
+@pytest.mark.parametrize("exists", [False, True])
+def test_both_files_are_replaced_or_neither(failing, exists, tmp_path, monkeypatch):
+    if exists:
+        jm.export(tmp_path / "rom.c", DECAY, dt=0.5)
+    old = {path.name: path.read_text() for path in tmp_path.iterdir()}
 
     def replace(source, target, original=os.replace):
         if target.suffix == failing:
@@ -364,6 +365,20 @@ def test_both_files_are_replaced_or_neither(failing, old, tmp_path, monkeypatch)
     with pytest.raises(OSError, match="full"):
         jm.export(tmp_path / "rom.c", DECAY, dt=0.1)
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == old
+
+
+def test_only_an_exported_header_is_replaced(tmp_path):
+    source, header = tmp_path / "pump.c", tmp_path / "pump.h"
+    jm.export(source, DECAY, dt=0.5)
+    exported = header.read_bytes()
+    for text in (b"int pump(void);\n", exported + b"#define LIMIT 7\n"):
+        header.write_bytes(text)
+        with pytest.raises(FileExistsError, match="also replace .*pump.h, which jaxmor did not"):
+            jm.export(source, DECAY, dt=0.25)
+        assert header.read_bytes() == text and "pump_dt 0.5" in source.read_text()
+    header.write_bytes(exported.replace(b"\n", b"\r\n"))
+    jm.export(source, DECAY, dt=0.25)
+    assert "pump_dt 0.25" in header.read_text()
 
 
 def export_unit(path, system, dt, p=None):

@@ -81,6 +81,19 @@ def test_c_takes_new_parameters_and_a_state(cubic, tmp_path):
         assert y[0] == pytest.approx(k * z[0] + z[1], 1e-9)
 
 
+@pytest.mark.parametrize("cubic", [0, 1], ids=["linear", "nonlinear"])
+def test_a_step_outside_the_ranges_is_taken_and_reported(cubic, tmp_path):
+    system = jm.first_order(jm.affine((P(0), -ONE)), ONE, ONE, H=[jm.kronecker(-ONE, 3)] * cubic)
+    c, s = library(tmp_path, remember(system, box=[[0.1], [0.3]], inputs=[[-1], [2]]), p=0.2)
+    y = doubles(0)
+    # A linear model is as accurate for any size of its input.
+    cases = [(0.1 + 0.2, -1, 2, 0), (0.31, 1, 1, -1), (0.2, 1, 2.5, -cubic), (0.2, -3, 0, -cubic)]
+    for p, u0, u1, status in cases:
+        assert c.rom_init(s, doubles(p)) == 0
+        assert c.rom_step(s, doubles(u0), doubles(u1), y) == status
+        assert y[0] == pytest.approx(0.01 * (u0 + u1) / 2, 1e-2)
+
+
 def test_names_stay_text_in_c(tmp_path):
     system = jm.first_order(-ONE, ONE, np.ones((4, 1)))
     outputs = ["tip x", "tip-x", "温度", "tip_x_1"]

@@ -209,8 +209,9 @@ def test_refusals(path, variables, version, message):
 
 
 def test_plain_alpha_is_not_taken_silently(path):
-    with pytest.warns(UserWarning, match="`alpha` is taken to be unrelated"):
-        check(load(write(path, FIRST | {"alpha": 0.5})), **FIRST)
+    with pytest.raises(ValueError, match="alpha may be a fractional order, or unrelated"):
+        load(write(path, FIRST | {"alpha": 0.5}))
+    check(load(path, names={"alpha": None}), **FIRST)
     check(load(path, names={"alpha": "alpha"}), **FIRST, alpha=0.5)
 
 

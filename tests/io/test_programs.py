@@ -173,6 +173,20 @@ def test_a_missing_library_gives_its_install_command(tmp_path, monkeypatch):
         jm.load(write(tmp_path, {"a.full": np.array([100, 0, 4, 0], "<i4").tobytes()}), drive=0)
 
 
+@pytest.mark.parametrize(("key", "part"), [("ntermDl", "damping"), ("ncefull", "constraint")])
+def test_an_ansys_file_is_not_read_in_part(key, part, monkeypatch):
+    from ansys.mapdl.reader import examples, full
+
+    class WithMore(full.FullFile):
+        def __init__(self, path):
+            super().__init__(path)
+            self._header[key] = 1
+
+    monkeypatch.setattr(full, "FullFile", WithMore)
+    with pytest.raises(ValueError, match=f"{part} .* cannot be read. Write .* with .EXPORT"):
+        jm.load(examples.fullfile, drive=100)
+
+
 def test_sets_are_paired_by_name(tmp_path):
     other = {"K_55.mtx": exports.market(2 * K), "M_55.mtx": exports.market(M)}
     write(tmp_path, other | {"K_301.mtx": exports.market(K), "M_301.mtx": exports.market(M)})
@@ -182,8 +196,9 @@ def test_sets_are_paired_by_name(tmp_path):
     np.testing.assert_array_equal(jm.to_numpy(system)["D"], 4 * M.toarray())
     write(tmp_path, {"jobDMPS1.mtx": exports.coordinates(K), "G_55.mtx": exports.market(K)})
     for name, unused in (("job", "jobDMPS1.mtx"), ("K_55.mtx", "G_55.mtx")):
-        with pytest.warns(UserWarning, match=f"Not used.*: {unused} \\(9x9\\)\\."):
+        with pytest.raises(ValueError, match=f"{unused} may belong .*--names unused={unused}"):
             jm.load(tmp_path / name, drive=0)
+        assert jm.load(tmp_path / name, drive=0, names={"unused": unused}).order == 9
 
 
 def pack(path, files):
@@ -265,8 +280,11 @@ def test_nothing_is_left_out_in_silence(tmp_path):
     scipy.io.savemat(
         path := tmp_path / "a.mat", model | {"G": K, "tie": np.ones((1, 9)), "t": [1, 2]}
     )
-    with pytest.warns(UserWarning, match=r"9 states: G \(9x9\), tie \(1x9\)\."):
+    with pytest.raises(ValueError, match="G may belong to this model of 9 states"):
         jm.load(path)
+    with pytest.warns(UserWarning, match=r"9 states: tie \(1x9\)\."):
+        jm.load(path, names={"unused": ["G"]})
+    assert jm.load(path, names={"unused": ["G", "tie"]}).order == 9
     linear = {"A": -np.eye(3), "B": np.ones(3), "C": np.ones(3)}
     for name in ("N", "N1", "H", "H2", "Ad"):
         np.savez(path := tmp_path / "a.npz", **linear, **{name: sp.eye_array(3).tocsr()})

@@ -117,13 +117,48 @@ def test_blanks_between_fields_do_not_separate_thousands():
     check(write("A.txt", "1\t1\t2 000\n2 2 500\n"), {"A": np.diag([2000, 500])})
 
 
-def test_a_first_order_triangle_is_reported_unless_a_program_wrote_it():
+def test_a_first_order_triangle_is_refused_unless_a_program_wrote_it():
     write("heat.mtx", listed(np.tril(K), "{},1, {},1, {}".format))
     check("heat.mtx", {"A": -K}, names={"A": "-heat"})
-    with pytest.warns(UserWarning, match="A was taken to be symmetric.*general' and '3 3 6'"):
-        check(write("heat.mtx", listed(np.tril(K))), {"A": -K}, names={"A": "-heat"})
-    with pytest.warns(UserWarning, match="A was taken to be triangular"):
-        check(write("chain_A.mtx", listed(np.tril(K))), {"A": np.tril(K)})
+    for name, options in (("heat.mtx", {"names": {"A": "-heat"}}), ("chain_A.mtx", {})):
+        with pytest.raises(ValueError, match="may be symmetric or triangular.* and '3 3 6'"):
+            jm.load(write(name, listed(np.tril(K))), drive=0, **options)
+    header = "%%MatrixMarket matrix coordinate real general\n3 3 6\n"
+    check(write("chain_A.mtx", header + listed(np.tril(K))), {"A": np.tril(K)})
+
+
+@pytest.mark.parametrize("separator", [";", ",", "\t", " "])
+def test_a_point_before_three_digits_needs_another_number_to_go_by(separator, monkeypatch):
+    monkeypatch.setattr("jaxmor._io.formats.text._CHUNK", 4)  # Each line is parsed on its own.
+    start = "1;1;35.000\n2;2;700\n".replace(";", separator)
+    with pytest.raises(ValueError, match="point of 35.000 may be a decimal mark or separate"):
+        jm.load(write("A.csv", start), drive=0)
+    for last in ("0.125", "1250.000", "2.5"):
+        text = start + separator.join(["3", "3", last])
+        check(write("A.csv", text), {"A": np.diag([35, 700, float(last)])})
+
+
+@pytest.mark.parametrize("kind", ["abaqus", "abaqus-nodes", "calculix", "ansys", "punch"])
+def test_no_cut_within_the_last_number_goes_unnoticed(kind):
+    files = exports.files(kind, sp.coo_array(1.25e-7 * M), sp.coo_array(1.25e-7 * K))
+    for name, text in files.items():
+        write(name, text)
+    name, text = next(iter(files.items()))
+    for lost in range(1, len(text.split()[-1])):
+        with pytest.raises(ValueError, match="stops within a number"):
+            jm.load(write(name, text.rstrip()[:-lost]), drive=0)
+
+
+@pytest.mark.parametrize("name", ["job_STIF1.mtx", "job_MASS1.mtx"])
+@pytest.mark.parametrize("triangle", [np.tril, np.triu])
+def test_a_list_without_its_last_line_is_refused(name, triangle):
+    texts = {"job_STIF1.mtx": listed(triangle(K)), "job_MASS1.mtx": listed(triangle(M))}
+    texts[name] = texts[name][: texts[name].index("3 3 ")]
+    for file, text in texts.items():
+        write(file, text)
+    with pytest.raises(ValueError, match=f"`{name}` lacks .* cut short.*: 3, 3, 0"):
+        jm.load(name, drive=0)
+    assert jm.load(write(name, texts[name] + "3 3 0\n"), drive=0).order == 3
 
 
 def test_a_role_from_names_gives_ports_their_shape():
@@ -209,13 +244,22 @@ COLUMNS = {
 
 def punch(text):
     variables = read_punch(SourceFile.at(pathlib.Path(write("job.pch", text))))
-    return {v.name: v.read().toarray() for v in variables}
+    return {v.name: v.read().toarray() for v in variables if v.read}
 
 
 @pytest.mark.parametrize("case", COLUMNS)
 def test_dmig_formats(case):
     for change in (str, str.lower, lambda text: "\ufeff" + text.replace("\n", "\r\n")):
         np.testing.assert_array_equal(punch(change(COLUMNS[case] + HEADER + REST))["KAAX"], K)
+
+
+def test_the_elements_of_a_deck_are_not_dropped_beside_its_matrices():
+    (text,) = exports.files("punch", sp.coo_array(M), sp.coo_array(K)).values()
+    check(write("job.bdf", "GRID,101,,0.,0.,0.\nPLOTEL,1,101,101\n" + text), {"K": K})
+    write("job.bdf", "conm2,7,101,,2.5\nRBE2*   8\n" + text)
+    with pytest.raises(ValueError, match="has CONM2, RBE2 cards.*--names unused=CONM2,RBE2"):
+        jm.load("job.bdf", drive=0)
+    check("job.bdf", {"K": K, "M": M}, names={"unused": ["CONM2", "RBE2"]})
 
 
 def test_only_bulk_data_is_read():
@@ -225,7 +269,7 @@ def test_only_bulk_data_is_read():
     for text, where in ((f"{deck}\n{stray}", "after ENDDATA"), (stray + deck, "before BEGIN")):
         with pytest.warns(UserWarning, match=f"DMIG cards {where}"):
             np.testing.assert_array_equal(punch(text)["KAAX"], K)
-    with pytest.warns(UserWarning, match="line 2 .* marker 'A', but no line continues"):
+    with pytest.raises(ValueError, match="Line 2 .* marker 'A', but no line continues"):
         punch(f"{HEADER}{FREE},+A\n")
 
 

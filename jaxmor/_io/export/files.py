@@ -9,13 +9,16 @@ from ..._model import System, about_rest, concrete_system, read_parameters
 from ..._reduction import Reduction
 from ..._simulation import read_start, time_order
 from ..._support import Numbers, as_real, is_traced
-from ..paths import as_path, replacing
+from ..paths import as_path, foreign_file, replacing, replacing_all
 from .fmu import build_fmu
 from .labels import identifier
 from .source import Simulator, write_c
 
 MIN_STEP, MAX_STEP = 1e-30, 1e30
 """Beyond these, the powers of the step leave the range of a double."""
+
+_OPENING = b"/* A fixed-step simulator written by jaxmor"
+"""How a header starts, and so does a source, which repeats its header."""
 
 
 def export(
@@ -33,7 +36,8 @@ def export(
     `NAME_step`. `NAME.fmu` gives an FMI 2.0 co-simulation unit around the same C, and needs the
     `fmu` extra. The method is Radau IIA with three stages, which is L-stable and of order 5.
 
-    If exporting fails, existing files stay as they were.
+    If exporting fails, existing files stay as they were. A `NAME.h` is replaced only if an export
+    wrote it.
 
     Args:
         dt: the step of the C. An FMU takes any communication step, in parts no longer than this.
@@ -57,7 +61,7 @@ def export(
         _identifier(target), model, _read_step(dt), defaults, _start(model, x0, v0)
     )
     if header:
-        _replace_both(header[0], target, *(text.encode("ascii") for text in write_c(simulator)))
+        _replace_c(header[0], target, simulator)
     else:
         with replacing(target) as file:
             file.write(build_fmu(simulator))
@@ -94,20 +98,25 @@ def _read_step(dt: float) -> float:
     return float(dt)
 
 
-def _replace_both(first: Path, second: Path, first_bytes: bytes, second_bytes: bytes) -> None:
-    """Replace two files or neither: a header beside another model's source corrupts memory."""
-    old, replaced = first.read_bytes() if first.is_file() else None, False
-    try:
-        with replacing(second) as outer:
-            outer.write(second_bytes)
-            outer.flush()
-            with replacing(first) as inner:
-                inner.write(first_bytes)
-            replaced = True
-    except BaseException:
-        if replaced and old is not None:
-            with replacing(first) as inner:
-                inner.write(old)
-        elif replaced:
-            first.resolve().unlink()
-        raise
+def _words(path: Path) -> bytes:
+    """The content without its layout, which a checkout or a formatter may have changed."""
+    return b" ".join(path.read_bytes().split()) if path.is_file() else b""
+
+
+def _is_exported(header: Path, source: Path) -> bool:
+    """Whether an export wrote this header, and nobody has edited it as far as its source shows."""
+    declarations = _words(header)
+    definitions = _words(source)
+    if definitions.startswith(_OPENING) and not definitions.startswith(declarations):
+        return False
+    return declarations.startswith(_OPENING)
+
+
+def _replace_c(header: Path, source: Path, simulator: Simulator) -> None:
+    """Replace both files or neither: a header beside another model's source corrupts memory."""
+    texts = write_c(simulator)
+    if header.is_file() and not _is_exported(header, source):
+        raise foreign_file(header, source)
+    with replacing_all([header, source]) as drafts:
+        for draft, text in zip(drafts, texts):
+            draft.write_bytes(text.encode("ascii"))

@@ -7,7 +7,7 @@ import unicodedata
 import numpy as np
 from jaxtyping import Float
 
-from ..._model import Names, System, given_names, validity_of, with_slack
+from ..._model import Names, System, given_names, terms_of, validity_of, with_slack
 from .text import literal
 
 _AS_THEY_ARE = frozenset((string.ascii_letters + string.digits + " _.,:'()[]+-").encode())
@@ -49,7 +49,7 @@ def header_labels(model: str, system: System, names: Names) -> dict[str, str]:
         for i, (low, high) in enumerate([] if ends is None else ends.T.tolist())
     ]
     if limits:
-        heading = "/* The model was reduced for these ranges, which the functions do not check:\n"
+        heading = "/* The model was reduced for these ranges, which each step checks:\n"
         parts.append("".join([heading, *limits, " */\n"]))
     return values | {"labels": "".join(f"\n{part}" for part in parts)}
 
@@ -62,6 +62,16 @@ def variable_ranges(system: System, names: Names) -> Float[np.ndarray, "2 variab
         if ends is not None:
             part[:, : ends.shape[1]] = ends[:, : part.shape[1]]
     return np.hstack(parts)
+
+
+def step_limits(system: System, names: Names) -> str:
+    """For each input and then each parameter, the values beyond which a step reports it."""
+    ends = with_slack(variable_ranges(system, names))
+    inputs, _, parameters = np.split(ends.T, np.cumsum([system.n_inputs, system.n_outputs]))
+    if not terms_of(system):
+        # The error of a linear model grows only in proportion to its input.
+        inputs[:] = -np.inf, np.inf
+    return literal(np.vstack([inputs, parameters]))
 
 
 def range_checks(system: System, names: Names) -> str:

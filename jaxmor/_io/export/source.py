@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from ..._model import Names, System, given_names, terms_of
 from .expressions import Coefficients
-from .labels import header_labels
+from .labels import header_labels, step_limits
 from .linear import LinearPart
 from .radau import EXTRAPOLATION, NODES, RADAU
 from .terms import term_functions
@@ -147,6 +147,7 @@ def write_c(simulator: Simulator) -> tuple[str, str]:
         "delayed_from": delayed_from,
         "delayed": delayed,
         "feedthrough": feedthrough.matrix if feedthrough else -1,
+        "limits": step_limits(system, simulator.names),
         **_struct(linear, coefficients.count, simulator.n_parameters),
         **_start(simulator, tables),
         **header_labels(simulator.name, system, simulator.names),

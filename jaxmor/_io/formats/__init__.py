@@ -10,6 +10,7 @@ from .text import SourceFile, as_text
 from .variables import (
     DIRECTIONS,
     MAX_DIMENSION,
+    STRUCTURAL_CARDS,
     FileError,
     Labels,
     Variable,

@@ -9,6 +9,7 @@ import dataclasses
 import re
 from collections.abc import Collection, Iterator
 
+from ..paths import protect
 from .market import is_market, market_shape, market_variable
 from .programs import is_triplets, read_triplets
 from .text import SourceFile
@@ -183,6 +184,9 @@ def read_set(
         asked = member is chosen or any(x in wanted for x in spellings)
         if asked and member not in named and is_matrix(member):
             named[member] = _variable_name(member), ""
+    for member in named:
+        if member.path is not None:
+            protect(member.path)
     dofs = next((member for member, (_, alias) in named.items() if alias == "dof"), None)
     lists, variables = [], []
     for member, (own, alias) in named.items():

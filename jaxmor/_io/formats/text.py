@@ -41,6 +41,13 @@ _MARKS = dict.fromkeys("\x1a\xa0\u202f", " ") | dict.fromkeys("\ufeff\u200b", ""
 _NUMBER = rb"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan|inf|infinity)"
 # Fortran leaves out the letter of an exponent with three digits.
 _BARE_EXPONENT = re.compile(rb"(\.\d*)([-+]\d{3})\b")
+_LAST_NUMBER = re.compile(r"\d(\.\d*(?:[DEde][-+]?\d*)?|)$")
+"""Its group is what follows the whole part of the number that ends a line."""
+
+_COMPARED_LINES = 3
+_FIXED_FORMAT = 5
+"""So many lines whose last numbers are spelled alike, in so many characters from the point on, come
+from a program that prints a fixed number of digits."""
 
 
 class SourceFile(NamedTuple):
@@ -49,10 +56,12 @@ class SourceFile(NamedTuple):
     name: str
     size: int
     open: Callable[[], IO[bytes]]
+    path: Path | None = None
+    """`None` in an archive."""
 
     @staticmethod
     def at(path: Path) -> "SourceFile":
-        return SourceFile(path.name, path.stat().st_size, lambda: path.open("rb"))
+        return SourceFile(path.name, path.stat().st_size, lambda: path.open("rb"), path)
 
 
 def _unpacking(name: str) -> contextlib.AbstractContextManager[None]:
@@ -99,10 +108,40 @@ def plain_characters(text: str) -> str:
     return text
 
 
-def chunks(text: IO[str]) -> Iterator[str]:
+def _ending(line: str) -> str | None:
+    """How its last number is spelled from the point on, as `.000E+00`; `None` without one."""
+    found = _LAST_NUMBER.search(line[-_LINE_BYTES:].rstrip())
+    return found and re.sub(r"\d", "0", found[1]).replace("-", "+")
+
+
+def _layout(line: str) -> tuple[int, bool]:
+    """What tells a line of entries from a header between them."""
+    return len(line.split()), line[:1].isalpha()
+
+
+def _check_last_number(text: str, name: str) -> None:
+    """Refuse a last line without an end, if its number stops short of those above it."""
+    *above, last = text.rsplit("\n", _COMPARED_LINES + 1)
+    alike = [line for line in above[-_COMPARED_LINES:] if _layout(line) == _layout(last)]
+    spellings = set(map(_ending, alike))
+    own = _ending(last)
+    if own is None or len(spellings) != 1:
+        return
+    usual = spellings.pop() or ""
+    if len(usual) >= _FIXED_FORMAT and len(own) < len(usual) and usual.startswith(own):
+        raise damaged(
+            f"`{name}` stops within a number, at {last.strip()[-80:]!r}. If that is the whole "
+            "number, end the line"
+        )
+
+
+def chunks(text: IO[str], name: str) -> Iterator[str]:
     """Whole lines in plain characters, a few megabytes at a time."""
     while chunk := text.read(_CHUNK):
-        yield plain_characters(chunk + text.readline(COMMENT_BYTES))
+        chunk = plain_characters(chunk + text.readline(COMMENT_BYTES))
+        if not chunk.endswith("\n"):
+            _check_last_number(chunk, name)
+        yield chunk
 
 
 def check_length(name: str, characters: int, entries: int) -> None:
@@ -144,7 +183,7 @@ def read_table(
     comments.
     """
     characters = entries = 0
-    for chunk in chunks(text):
+    for chunk in chunks(text, name):
         # Fortran marks exponents with D.
         body = standardize(chunk).replace("D", "e").replace("d", "e").encode("ascii", "replace")
         try:

@@ -23,6 +23,9 @@ _LARGEST_EXACT = 2**53 - 1
 DIRECTIONS = 100
 """A direction has at most two digits."""
 
+STRUCTURAL_CARDS = "cards, which are not read"
+"""The kind of a variable that stands for a deck's elements or constraints of one name."""
+
 Labels: TypeAlias = Int[np.ndarray, " rows"]
 """Each is `DIRECTIONS * node + direction`."""
 

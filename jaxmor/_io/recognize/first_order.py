@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from ..._model import as_sum, delay, first_order, fractional
-from ..._support import as_real, warn
+from ..._support import as_real
 from ..formats import Variable
 from .lookup import as_argument, own_name, scalar_value
 from .matrices import LinearPart, MatrixOrSum, MatrixReader
@@ -44,10 +44,9 @@ def _alpha(reader: MatrixReader) -> np.ndarray | None:
             if other.size == 1:
                 used = as_argument({"alpha": other.label})
                 unused = as_argument({"alpha": None})
-                warn(
-                    f"`{other.label}` is taken to be unrelated. Pass {used} for a fractional "
-                    f"model, or {unused}.",
-                    UserWarning,
+                raise lookup.error(
+                    f"The number {other.label} may be a fractional order, or unrelated.",
+                    f"Pass {used} or {unused}.",
                 )
     return None if found is None else reader.array("alpha", found, (1, 1), dense=True)
 

@@ -10,8 +10,9 @@ from ..formats import FileError, Variable
 
 _ROLES = re.compile(
     r"[ABCDEKMNH]|C[pv]|feedthrough|delays|Ad|alpha|Ts|H([2-9]|1[0-2])|N_deg([2-9]|1[0-2])"
+    r"|unused"
 )
-_LISTS, _AFFINE = ("N", "Ad"), ("A", "B", "C", "D", "E", "K", "M", "Cp", "Cv")
+_LISTS, _AFFINE = ("N", "Ad", "unused"), ("A", "B", "C", "D", "E", "K", "M", "Cp", "Cv")
 _TRANSPOSES = {"B": "C", "C": "B", "Cp": "B", "Cv": "B"}
 _LISTED = 40
 """The most variables that an error lists, so that its advice stays on the screen."""
@@ -30,8 +31,8 @@ def check_names(names: object) -> Names:
         if not isinstance(role, str) or not _ROLES.fullmatch(role):
             raise ValueError(
                 f"`names` has the unknown role {role!r}. Its keys are roles (A, B, C, D, E, M, K, "
-                "Cv, feedthrough, N, H2, H3, N_deg2, delays, Ad, alpha, Ts), and its values are "
-                "the file's variables."
+                "Cv, feedthrough, N, H2, H3, N_deg2, delays, Ad, alpha, Ts, unused), and its "
+                "values are the file's variables."
             )
         many = role in _LISTS + _AFFINE and isinstance(value, list | tuple)
         if not all(v is None or isinstance(v, str) for v in (value if many else [value])):

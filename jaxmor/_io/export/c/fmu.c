@@ -237,6 +237,7 @@ static fmi2Status cover(fmi2Component c, double length, double rounding) {
         memcpy(from, to, sizeof to);
         inputs_after(s, done * h * ${name}_dt - late, to);
         status = ${name}_step(&s->model, from, to, s->values + OUTPUTS);
+        if (status == ${name}_outside_range) status = 0; /* The log names the variable. */
     }
     if (status && (status == ${name}_not_finite || length >= SHORT_STEP * ${name}_dt))
         return fail(c, FAILURES[status]);

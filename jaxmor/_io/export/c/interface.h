@@ -17,8 +17,9 @@ extern const char *const ${name}_input_names[];
 extern const char *const ${name}_output_names[];
 extern const char *const ${name}_parameter_names[];
 $labels
-/* What the functions return in place of 0. */
+/* What the functions return in place of 0. A positive value is a failure. */
 enum {
+    ${name}_outside_range = -1, /* the step was taken, but the model was not reduced for u or p */
     ${name}_bad_parameters = 1, /* p is missing, or a coefficient is NaN or Inf at p */
     ${name}_singular = 2,       /* the equations do not determine the state */
     ${name}_not_converged = 3,  /* Newton's method failed: export with a smaller dt */

@@ -45,11 +45,24 @@ int ${name}_set_state(${name}_state *s, const double *x, const double *v) {
     return 0;
 }
 
+/* The lowest and the highest value that the model was reduced for, of each u and then each p. */
+static const double LIMITS[M + $parameters][2] = $limits;
+
+static int within_limits(int first, int count, const double *x) {
+    for (int i = 0; i < count; i++)
+        if (x[i] < LIMITS[first + i][0] || x[i] > LIMITS[first + i][1]) return 0;
+    return 1;
+}
+
 int ${name}_step(${name}_state *s, const double *u0, const double *u1, double *y) {
+    int status, within;
     if (!s->ready) return ${name}_not_ready;
     if (!all_finite(M, u0) || !all_finite(M, u1)) return ${name}_not_finite;
+    within = within_limits(0, M, u0) && within_limits(0, M, u1) &&
+             within_limits(M, $parameters, s->p);
     if (HAS_DELAYS) recall(s);
-    return advance(s, u0, u1, y);
+    status = advance(s, u0, u1, y);
+    return status || within ? status : ${name}_outside_range;
 }
 
 void ${name}_feedthrough(const ${name}_state *s, const double *u, double *y) {

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 
-from ...._support import require, warn
+from ...._support import require
 from ..variables import FileError, Variable, damaged, reported_by
 from .entries import as_labels, assemble, matrix_variable
 
@@ -36,8 +36,7 @@ def read_full(path: Path, start: bytes) -> list[Variable] | None:
                 raise FileError(f"{error}. {_EXPORT}.") from None
     for key, part in (("ntermDl", "a damping matrix"), ("ncefull", "constraint equations")):
         if header.get(key):
-            problem = f"{path.name} holds {part}, which cannot be read"
-            warn(f"{problem}. {_EXPORT} to have all of the model.", UserWarning)
+            raise FileError(f"It holds {part}, which cannot be read. {_EXPORT}.")
     labels, variables = as_labels(np.asarray(dofs, float) + [0, 1], path.name), []
     for name, alias, matrix in zip(("stiffness", "mass"), "KM", matrices):
         if matrix is not None:

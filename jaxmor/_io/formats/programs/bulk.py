@@ -66,7 +66,7 @@ def _lines(file: SourceFile) -> Iterator[tuple[int, str]]:
     """Numbered, in capitals, and without comments and blank lines."""
     number = characters = count = 0
     with open_text(file) as text:
-        for chunk in chunks(text):
+        for chunk in chunks(text, file.name):
             for line in chunk.upper().removesuffix("\n").split("\n"):
                 number += 1
                 line = line.partition("$")[0].rstrip()
@@ -142,10 +142,11 @@ def _bulk_lines(file: SourceFile, name: str, has_begin: bool) -> Iterator[tuple[
         warn(f"{problem}. They are not bulk data, and were not read.", UserWarning)
 
 
-def read_cards(file: SourceFile, name: str, has_begin: bool) -> Iterator[Card]:
+def read_cards(file: SourceFile, name: str, has_begin: bool, others: set[str]) -> Iterator[Card]:
     """The cards of this `name`. `has_begin` says that the file has a line BEGIN BULK.
 
     A line continues the card that ends in its marker, wherever that is, or else the line above.
+    The names of the cards that are skipped are added to `others`.
     """
     card: Card | None = None
     expected = ""
@@ -167,6 +168,7 @@ def read_cards(file: SourceFile, name: str, has_begin: bool) -> Iterator[Card]:
                 raise _misplaced(number, first)
             else:
                 card = None
+                others.add(first.rstrip("* "))
         elif marker and marker != expected:
             if expected:
                 raise bad_line(
@@ -188,7 +190,9 @@ def read_cards(file: SourceFile, name: str, has_begin: bool) -> Iterator[Card]:
         yield card
     for marker in waiting.keys() & unclaimed:
         raise bad_line(waiting[marker].line, f"must come before its continuation {marker!r}")
-    for marker, card in list(waiting.items())[:1]:
-        problem = f"The card at line {card.line} of `{file.name}` ends in the marker {marker!r}"
-        warn(f"{problem}, but no line continues it. The file may have been cut short.", UserWarning)
-    yield from waiting.values()
+    for marker, card in waiting.items():
+        raise bad_line(
+            card.line,
+            f"starts a card that ends in the marker {marker!r}, but no line continues it. The file "
+            "may have been cut short; if it is whole, delete the marker",
+        )

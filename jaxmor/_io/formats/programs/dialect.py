@@ -159,29 +159,39 @@ def _thousands(mark: str) -> re.Pattern[str]:
     return re.compile(rf"(?<![\d.,])[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+(?![\d{mark}eEdD])")
 
 
-def _decimal_mark(text: str, separator: str, name: str) -> str:
-    """The mark that cannot be one between thousands, or else the only one; empty if none."""
+def _decimal_mark(text: str, separator: str) -> str:
+    """The mark that cannot be one between thousands; empty if the text does not tell."""
     marks = [mark for mark in ".," if mark in text]
-    if marks in ([], ["."]):
-        return "".join(marks)
-    certain = [mark for mark in marks if mark in _thousands(mark).sub("", text)]
-    if certain or (marks == [","] and separator == ";"):
-        return (certain or marks)[0]
-    example = _thousands(",").findall(text)[0]
-    raise FileError(
-        f"In `{name}`, the comma of {example} may be a decimal mark or separate thousands. Save "
-        "the numbers with decimal points, and without separators of thousands."
+    for mark in marks:
+        if mark in _thousands(mark).sub("", text):
+            return mark
+    # A spreadsheet separates by semicolons where the comma is its decimal mark.
+    return "," if marks == [","] and separator == ";" else ""
+
+
+def _in_doubt(number: str, name: str) -> FileError:
+    mark = "comma" if "," in number else "point"
+    return FileError(
+        f"In `{name}`, the {mark} of {number} may be a decimal mark or separate thousands. Save "
+        "the numbers without separators of thousands, and with decimal points that are followed "
+        "by more or fewer than three digits."
     )
 
 
 def read_list(file: SourceFile, dialect: Dialect) -> np.ndarray:
     """One row per entry: its indices, and then its value."""
     decimal = ""
+    doubtful = ""  # A number such as 20.000, taken for twenty until the file confirms that.
 
     def standardize(chunk: str) -> str:
-        nonlocal decimal
+        nonlocal decimal, doubtful
         text = _spaced(chunk, dialect.separator, dialect.remarks)
-        decimal = decimal or _decimal_mark(text, dialect.separator, file.name)
+        decimal = decimal or _decimal_mark(text, dialect.separator)
+        if not decimal:
+            if found := _thousands(",").search(text):
+                raise _in_doubt(found[0], file.name)
+            if found := _thousands(".").search(text):
+                doubtful = found[0]
         if (other := "." if decimal == "," else ",") in text:
             text = _thousands(other).sub(lambda number: number[0].replace(other, ""), text)
         # What remains of the other mark, and a percent sign, make their lines fail.
@@ -192,4 +202,6 @@ def read_list(file: SourceFile, dialect: Dialect) -> np.ndarray:
             text.readline()
         width = max(dialect.order) + 1
         blocks = list(read_table(text, file.name, width, dialect.first_line, standardize))
+    if doubtful and decimal != ".":
+        raise _in_doubt(doubtful, file.name)
     return np.vstack([block[:, dialect.order] for block in blocks])

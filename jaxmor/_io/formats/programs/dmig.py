@@ -16,7 +16,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..text import SourceFile, start_of
-from ..variables import FileError, Labels, Variable, check_declared, damaged, mirrored
+from ..variables import (
+    STRUCTURAL_CARDS,
+    FileError,
+    Labels,
+    Variable,
+    check_declared,
+    damaged,
+    mirrored,
+)
 from .bulk import Card, bad_line, read_cards, to_numbers
 from .entries import all_labels, as_labels, assemble, matrix_variable
 from .nastran import NUMBERED, RECTANGULAR, SQUARE, SYMMETRIC, usual_name
@@ -27,6 +35,12 @@ _SEARCHED = 2**26
 _PRINTED, _ROUNDED = 1e-6, 1e-12
 """How far two sides of a symmetric matrix may differ: by the last of an entry's seven digits, and
 by the rounding errors of the largest entry."""
+
+_STRUCTURAL = re.compile(
+    r"C(QUAD|TRI|SHEAR|HEXA|TETRA|PENTA|PYRA|BAR|BEAM|BEND|ROD|TUBE|ONROD|ELAS|DAMP|MASS|ONM|BUSH"
+    r"|VISC|GAP|WELD|FAST|SEAM)\w*|GENEL|RBE\d|RBAR1?|RROD|RSPLINE|RSSCON|RTRPLT1?|RJOINT|MPC|SPC1?"
+)
+"""The cards of elements and constraints, which a solver would add to the DMIG matrices."""
 
 
 class _Header(NamedTuple):
@@ -134,7 +148,8 @@ def read_punch(file: SourceFile) -> list[Variable] | None:
         return None
     has_begin = "BULK" in start and bool(re.search(r"(?m)^[ \t]*BEGIN[ \t]+BULK(?![^\s$])", start))
     found: dict[str, _Cards] = collections.defaultdict(_Cards)
-    for card in read_cards(file, "DMIG", has_begin):
+    others: set[str] = set()
+    for card in read_cards(file, "DMIG", has_begin, others):
         if not re.fullmatch(r"[^\s\d.+-]\S*", name := card.fields[0].strip()):
             raise bad_line(card.line, f"has {name!r} in place of a matrix's name")
         found[name].add(name, card)
@@ -158,4 +173,5 @@ def read_punch(file: SourceFile) -> list[Variable] | None:
         if headers[name].form == SYMMETRIC:
             matrix = _both_halves(name, matrix)
         variables.append(matrix_variable(name, matrix, usual_name(name), labels))
-    return variables
+    structural = sorted(filter(_STRUCTURAL.fullmatch, others))
+    return variables + [Variable(name, (), kind=STRUCTURAL_CARDS) for name in structural]

@@ -51,7 +51,7 @@ def _content(member: SourceFile) -> Iterator[str]:
     """The lines that are neither blank nor comments, a few megabytes at a time."""
     characters = lines = 0
     with open_text(member) as text:
-        for chunk in chunks(text):
+        for chunk in chunks(text, member.name):
             characters, chunk = characters + len(chunk), _without_gaps(chunk)
             check_length(member.name, characters, lines := lines + chunk.count("\n"))
             yield chunk

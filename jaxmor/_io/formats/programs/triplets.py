@@ -12,9 +12,16 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ...._support import warn
 from ..text import SourceFile, check_length, chunks, open_text
-from ..variables import MAX_DIMENSION, FileError, Labels, Variable, damaged, entry_positions
+from ..variables import (
+    MAX_DIMENSION,
+    FileError,
+    Labels,
+    Variable,
+    damaged,
+    entry_positions,
+    label_text,
+)
 from .dialect import find_dialect, read_list
 from .entries import all_labels, as_labels, assemble
 
@@ -33,6 +40,9 @@ class _Entries(NamedTuple):
     @property
     def shape(self) -> tuple[int, int]:
         return 1 + int(self.rows.max(initial=0)), 1 + int(self.columns.max(initial=0))
+
+    def has_diagonal(self, row: int) -> bool:
+        return bool(((self.rows == row) & (self.columns == row)).any())
 
 
 def is_triplets(member: SourceFile) -> bool:
@@ -59,12 +69,24 @@ def _entries(member: SourceFile) -> _Entries:
     return _Entries(rows, columns, values, False)
 
 
-def _in_role(listed: Variable, entries: _Entries, role: str, by_names: bool = True) -> Variable:
+def _cut_short(listed: Variable, row: int) -> FileError:
+    index = str(row + 1)
+    if listed.labels is not None:
+        index = label_text(listed.labels[row]).replace(":", ", ")
+    return FileError(
+        f"`{listed.file}` lacks the last entry of its diagonal, so it may have been cut short. If "
+        f"it is whole, end it with that entry as a zero: {index}, {index}, 0."
+    )
+
+
+def _in_role(
+    listed: Variable, entries: _Entries, has_corner: bool, role: str, by_names: bool = True
+) -> Variable:
     """A list declares neither its shape nor its symmetry, so both follow from its role.
 
     One triangle stands for a symmetric matrix in a structure, and in whatever a finite-element
-    program wrote. The A or E of a first-order model may be truly triangular, so there it is
-    mirrored only if `names` gave the role, and either reading is reported.
+    program wrote. The A or E of a first-order model may be truly triangular, so there one
+    triangle is refused. `has_corner` says that some list of the model has its last diagonal entry.
     """
     n, (rows, columns), role = listed.shape[0], entries.shape, role.capitalize()
     own = listed.alias.capitalize()
@@ -78,18 +100,23 @@ def _in_role(listed: Variable, entries: _Entries, role: str, by_names: bool = Tr
         symmetric = known or (in_doubt and role != own)
 
     def read() -> sp.coo_array:
-        if role == "K" and (end := max(rows, columns)) < n:
-            text = f"`{listed.file}` ends at row {end:,} of {n:,}. It may have been cut short."
-            warn(text, UserWarning)
+        # In any order by rows or by columns, the last entry of the diagonal comes last.
+        end = max(rows, columns)
+        if role == "K" and (end < n or (has_corner and not entries.has_diagonal(n - 1))):
+            raise _cut_short(listed, n - 1)
+        # The last rows may have no mass, but a row with any entry has one on the diagonal.
+        if role == "M" and not entries.has_diagonal(end - 1):
+            raise _cut_short(listed, end - 1)
         matrix = assemble(listed.file, shape, *entries[:3], symmetric)
-        below, above = entries.rows > entries.columns, entries.rows < entries.columns
-        if in_doubt and (below.any() != above.any() or matrix.nnz > len(entries.values)):
-            reading, other = ("symmetric", "general") if symmetric else ("triangular", "symmetric")
-            warn(
-                f"`{listed.file}` lists one triangle, and {role} was taken to be {reading}. If "
-                f"it is not, start the file with the lines '{_HEADER} {other}' and "
-                f"'{n} {n} {len(entries.values)}'.",
-                UserWarning,
+        is_triangle = (entries.rows > entries.columns).any() != (
+            entries.rows < entries.columns
+        ).any()
+        was_mirrored = matrix.nnz > len(entries.values)
+        if in_doubt and (is_triangle or was_mirrored):
+            raise FileError(
+                f"`{listed.file}` lists one triangle, so {role} may be symmetric or triangular. "
+                f"Start the file with the lines '{_HEADER} symmetric' (or 'general') and "
+                f"'{n} {n} {len(entries.values)}', and put blanks between its numbers."
             )
         return matrix
 
@@ -99,7 +126,7 @@ def _in_role(listed: Variable, entries: _Entries, role: str, by_names: bool = Tr
 def _read_labels(member: SourceFile) -> Labels:
     parts, characters = [np.zeros((0, 2))], 0
     with open_text(member) as text:
-        for chunk in chunks(text):
+        for chunk in chunks(text, member.name):
             words = (chunk := chunk.replace('"', " ")).split()
             for word in (x for x in words if not re.fullmatch(r"[0-9]{1,15}\.[0-9]{1,2}", x)):
                 raise damaged(f"`{member.name}` must list node.direction, got {word[:40]!r}")
@@ -130,9 +157,10 @@ def read_triplets(
     n = max(size, end) if labels is None else len(labels)
     if dofs is not None and end > n:
         raise damaged(f"`{dofs.name}` names {n:,} rows, but the matrices have {end:,}")
+    has_corner = any(x.has_diagonal(n - 1) for x in lists)
     variables = []
     for (member, name, alias), entries in zip(members, lists):
         listed = Variable(name, (n, n), file=member.name, alias=alias, labels=labels)
-        in_role = functools.partial(_in_role, listed, entries)
+        in_role = functools.partial(_in_role, listed, entries, has_corner)
         variables.append(dataclasses.replace(in_role(alias, by_names=False), in_role=in_role))
     return variables
