@@ -136,7 +136,8 @@ def _add_reduce_options(command: argparse.ArgumentParser) -> None:
     add("--galerkin", action="store_true", help="project with W = V, which keeps definiteness")
     add("--field", action="store_true", help="the error also covers the whole state")
     add("--bases", action="store_true", help="save the bases too, which give back the full states")
-    add("--plot", metavar="FILE", help="write the response, error and singular values to FILE")
+    text = "write the response, error and singular values to FILE"
+    add("--plot", metavar="FILE", type=os.path.expanduser, help=text)
 
 
 def _add_response_options(command: argparse.ArgumentParser) -> None:
@@ -154,7 +155,8 @@ def _add_response_options(command: argparse.ArgumentParser) -> None:
     add("--error", type=_fraction, default=1e-3, metavar="E", help=text)
     text = "a fixed number of harmonics (default: as many as --error needs)"
     add("--harmonics", type=_order, metavar="H", help=text)
-    add("--plot", metavar="FILE", help="draw the curve of each output in FILE")
+    text = "draw the curve of each output in FILE"
+    add("--plot", metavar="FILE", type=os.path.expanduser, help=text)
 
 
 def _add_export_options(command: argparse.ArgumentParser) -> None:

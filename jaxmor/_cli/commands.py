@@ -71,8 +71,15 @@ def _find(options: Namespace, optional_ports: bool = False) -> Found | None:
     return found._replace(system=system)
 
 
-def _system(options: Namespace) -> System:
-    return cast(Found, _find(options)).system
+def _system(options: Namespace, outputs: Sequence[str], figure: str | None = None) -> System:
+    """The model, with a check of the files to write before it is read, and before the work."""
+    for output in outputs:
+        check_targets(options.model, output, figure)
+    system = cast(Found, _find(options)).system
+    # Only now are all files of the input known, such as an archive or an included file.
+    for output in outputs:
+        check_targets(options.model, output, figure)
+    return system
 
 
 def _box(options: Namespace, system: System) -> Box | None:
@@ -131,8 +138,7 @@ def _info(options: Namespace) -> int:
 
 
 def _reduce(options: Namespace) -> int:
-    check_targets(options.model, options.output, options.plot)
-    system = _system(options)
+    system = _system(options, [options.output], options.plot)
     box = _box(options, system)
     if box is not None and Path(options.output).suffix.lower() in (".mat", ".npz"):
         raise ValueError(f"--output {options.output} cannot hold parameters; use a .jaxmor file.")
@@ -176,8 +182,8 @@ def _reduce(options: Namespace) -> int:
 
 
 def _response(options: Namespace) -> int:
-    check_targets(options.model, options.output, options.plot)
-    system, p = _system(options), options.parameter
+    system = _system(options, [options.output], options.plot)
+    p = options.parameter
     if len(p or ()) != system.n_parameters:
         raise ValueError(
             f"The model has {system.n_parameters} parameter(s), but --parameter VALUE was given "
@@ -208,9 +214,7 @@ def _response(options: Namespace) -> int:
 def _export(options: Namespace) -> int:
     try:
         files = written_files(options.output)
-        for name in (options.output, *map(str, files[1:])):
-            check_targets(options.model, name, None)
-        system = _system(options)
+        system = _system(options, [options.output, *map(str, files[1:])])
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", AccuracyWarning)
             export(options.output, system, dt=options.dt, p=options.parameter)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import plot
-from .._io import csv_header, is_part_of_a_model, replacing
+from .._io import csv_header, is_part_of_a_model, is_protected, replacing
 from .._reduction import CheckReport, Reduction, ResponseCurve
 from .._support import require
 
@@ -24,8 +24,10 @@ def _check_target(path: Path, option: str, model: Path) -> None:
         raise ValueError(f"{option} {path} is a folder; name a file.")
     if not path.parent.is_dir():
         raise ValueError(f"{option} {path}: the folder {path.parent} does not exist.")
-    if _same(path, model.expanduser()):
-        raise ValueError(f"{option} {path} is the input; it will not be overwritten.")
+    if _same(path, model.expanduser()) or is_protected(path):
+        raise ValueError(
+            f"{option} {path} is the input, or a part of it; it will not be overwritten."
+        )
     # A model can be spread over several such files, and nothing here writes that format.
     if path.is_file() and is_part_of_a_model(path):
         raise ValueError(

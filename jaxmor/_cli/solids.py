@@ -36,6 +36,8 @@ def add_mesh_options(command: argparse.ArgumentParser) -> None:
     add("--fixed", nargs="+", action="extend", metavar="PLACE", help=text)
     add("--law", choices=("linear", "kirchhoff", "neo-hooke"), help="default: kirchhoff")
     add("--degree", type=int, choices=(1, 2), help="of the displacement field (default: 2)")
+    text = "the keywords or element types of a deck to leave out, which are otherwise refused"
+    add("--ignore", nargs="+", action="extend", metavar="NAME", help=text)
 
 
 def _has_mesh_options(options: Namespace) -> bool:
@@ -43,7 +45,8 @@ def _has_mesh_options(options: Namespace) -> bool:
 
 
 def is_mesh(options: Namespace) -> bool:
-    return Path(options.model).suffix.lower() in _SUFFIXES or _has_mesh_options(options)
+    has_suffix = Path(options.model).suffix.lower() in _SUFFIXES
+    return has_suffix or _has_mesh_options(options) or bool(options.ignore)
 
 
 def _place(text: str, regions: Container[str]) -> Place:
@@ -78,7 +81,7 @@ def build_solid(options: Namespace, optional: bool) -> System | None:
     """Describe the mesh. If the solid is `optional`, that is all until an option asks for more."""
     if options.names:
         raise ValueError("--names is for files of matrices, and the model is taken as a mesh.")
-    mesh = _read_mesh(options.model)
+    mesh = _read_mesh(options.model, options.ignore or ())
     low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
     say(options, "mesh", f"{len(mesh.points)} nodes, {len(mesh.cells)} {mesh.cell.name} cells")
     say(options, "extent", ", ".join(f"{x} {a:g} to {b:g}" for x, a, b in zip("xyz", low, high)))

@@ -36,7 +36,8 @@ def _by_region(mesh: Mesh, values: Mapping[str, Scalar], name: str) -> Float[Any
             f"`{name}` has no value for {len(missing)} element(s), such as "
             f"{mesh.element(missing[0])}. The regions are {mesh.list_regions() or 'none'}."
         )
-    for key in (key for k, key in enumerate(values) if k not in choice):
+    chosen = set(choice.tolist())
+    for key in (key for k, key in enumerate(values) if k not in chosen):
         raise ValueError(f"In `{name}`, later regions cover all of {key!r}. Put it after them.")
     return namespace(numbers).stack(numbers)[choice]
 

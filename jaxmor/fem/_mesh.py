@@ -1,6 +1,7 @@
 """A checked mesh of one kind of solid cell, with its named regions."""
 
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,10 +21,6 @@ class Region(NamedTuple):
     pieces: tuple[tuple[int, Int[np.ndarray, "pieces nodes"]], ...] = ()
     """The points, edges and faces: for each block of them, its dimension and their nodes."""
     nodes: Int[np.ndarray, " nodes"] = NONE
-
-    def plus(self, other: "Region") -> "Region":
-        cells, nodes = np.union1d(self.cells, other.cells), np.union1d(self.nodes, other.nodes)
-        return Region(cells, self.pieces + other.pieces, nodes)
 
     @property
     def kind(self) -> str:
@@ -47,9 +44,11 @@ class Mesh(NamedTuple):
 
     def region(self, name: str, argument: str) -> Region:
         """Case matters only where it tells two names apart."""
+        if name in self.regions:
+            return self.regions[name]
         alike = [known for known in self.regions if known.casefold() == name.casefold()]
-        if name in alike or len(alike) == 1:
-            return self.regions[name if name in alike else alike[0]]
+        if len(alike) == 1:
+            return self.regions[alike[0]]
         known = f"It has {self.list_regions()}." if self.regions else "It names no regions."
         raise ValueError(f"`{argument}` names {name!r}, which is not a region of the mesh. {known}")
 
@@ -98,13 +97,31 @@ def _without_copies(region: Region, cells: np.ndarray) -> Region:
     return region
 
 
+def _joined(parts: Iterable[tuple[str, Region]]) -> dict[str, Region]:
+    """One region for each name."""
+    by_name = defaultdict(list)
+    for name, part in parts:
+        by_name[name].append(part)
+    regions = {}
+    for name, alike in by_name.items():
+        cells = np.unique(np.concatenate([part.cells for part in alike]))
+        nodes = np.unique(np.concatenate([part.nodes for part in alike]))
+        pieces = tuple(piece for part in alike for piece in part.pieces)
+        regions[name] = Region(cells, pieces, nodes)
+    return regions
+
+
 def make_mesh(
     points: np.ndarray,
     blocks: Sequence[tuple[str, np.ndarray]],
-    regions: Mapping[str, Region],
+    parts: Iterable[tuple[str, Region]],
     labels: Sequence[str] = (),
 ) -> Mesh:
-    """`blocks` are the 3-D cells by type. The regions count them through all blocks."""
+    """`blocks` are the 3-D cells by type. The regions count them through all blocks.
+
+    The `parts` that have the same name make up one region.
+    """
+    regions = _joined(parts)
     cell = _one_cell(list(dict.fromkeys(name for name, cells in blocks if len(cells))))
     points = np.asarray(as_real(points, "mesh.points"), float)
     if points.ndim != 2 or points.shape[1] != 3:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Int
 
-from .._support import AnyArray, Numbers, as_real, is_traced, namespace, warn
+from .._support import AnyArray, Numbers, as_real, is_traced, namespace
 from ._cells import side_rule
 from ._mesh import Region, distinct_rows, place
 from ._space import Space, incidence, tangents
@@ -69,10 +69,9 @@ def _nearest(space: Space, where: Where, name: str) -> int:
     node = int(distances.argmin())
     around = nodes[space.cells[(space.cells == node).any(axis=1)]]
     if distances[node] > np.linalg.norm(around - nodes[node], axis=-1).max():
-        warn(
+        raise ValueError(
             f"`{name}` has {describe(where)}, which is more than an element away from the nearest "
-            f"node, at {place(nodes[node])}. {_extent(space)}",
-            UserWarning,
+            f"node, at {place(nodes[node])}. {_extent(space)} Give a point on it, in its units."
         )
     return node
 
@@ -107,11 +106,11 @@ def _by_function(space: Space, function: Callable, name: str) -> Bool[np.ndarray
             space.own[chosen[: len(space.own)]], faces[_whole_sides(space, 2, chosen)]
         )
         if (outer & np.isin(faces, lone).all(axis=1)).any():
-            warn(
+            raise ValueError(
                 f"In `{name}`, {describe(function)} takes the corners of some faces, but not the "
                 "nodes that `degree=2` adds between them. On a curved surface those lie on the "
-                "chords, so allow for that distance, or name the surface in the mesh.",
-                UserWarning,
+                "chords, so allow for that distance, or name the surface in the mesh. For the "
+                "corners alone, give them as points."
             )
     return chosen
 

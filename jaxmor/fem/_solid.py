@@ -25,6 +25,7 @@ from ._laws import LAWS, Law, named_energy, user_energy
 from ._materials import Constant, read_constant
 from ._matrices import add_at, mass_matrix, stiffness_matrix
 from ._mesh import Mesh
+from ._parts import refuse_loose_parts
 from ._places import Port, Where, describe, find_support, number_states, read_ports, shares
 from ._reading import read_mesh
 from ._space import Space, handedness, inverses, make_space, tangents, volumes
@@ -107,11 +108,13 @@ def solid(
     rayleigh: Numbers | None = None,
     degree: int = 2,
     points: Numbers | None = None,
+    ignore: Sequence[str] = (),
 ) -> System:
     """A 3-D elastic solid: `M x'' + D x' + f(x) = B u`, `y = C x`, with x the free displacements.
 
     Args:
-        mesh: a Gmsh or Abaqus file, another that meshio reads, or a mesh of meshio or scikit-fem.
+        mesh: a Gmsh or Abaqus file, another mesh that meshio reads, or one of meshio or
+            scikit-fem.
         young, poisson, density: each a number, one per element, or a dict by region.
         fixed: a place, `(place, direction)`, a list of those, or `None` for a free body. A place
             is a region's name, a function of the coordinates (3, k), or a point.
@@ -123,6 +126,8 @@ def solid(
         rayleigh: `(alpha, beta)`, for the damping `D = alpha M + beta K`, with K taken at rest.
         degree: that of the displacement field, 1 or 2, whatever the mesh's is.
         points: coordinates in place of the mesh's. Places are still found in the mesh as given.
+        ignore: the keywords or element types of a deck to leave out, as in `["TIE", "T3D2"]`. All
+            that would change the structure is otherwise refused.
 
     `points`, the constants and `rayleigh` may be traced.
     """
@@ -134,8 +139,10 @@ def solid(
         raise ValueError(f"`degree` must be 1 or 2, got {degree}.")
     inputs = read_ports(drive, "drive")
     outputs = inputs if sense is None else read_ports(sense, "sense")
-    space = make_space(mesh := read_mesh(mesh), degree)
+    mesh = read_mesh(mesh, ignore)
+    space = make_space(mesh, degree)
     cell, signs, states = space.cell, handedness(space), number_states(space, fixed)
+    refuse_loose_parts(space, states < 0)
     nodes = space.nodes(_read_points(mesh, points))
     density = read_constant(mesh, density, "density")
 

@@ -1,5 +1,6 @@
 """The command line with a mesh as the model."""
 
+import pathlib
 import re
 
 import meshio
@@ -63,6 +64,33 @@ def test_the_flags_are_the_arguments_of_solid(run):
     assert status == 0 and re.search(r"reduced +\d\d? states", out)
     assert relative(jm.load("rom.mat").transfer(s), full.transfer(s)) < 1e-3
     assert run(f"export {SOLID} --drive none:z --degree 1 --law linear --dt 1e-5 -o a.c")[0] == 0
+
+
+def test_a_deck_is_refused_until_the_rest_is_ignored(run):
+    with open("bar.inp", "a") as file:
+        file.write("*RIGID BODY, NSET=root\n*EQUATION\n")
+    status, _, err = run("info bar.inp")
+    assert status == 2 and "give --ignore the names ['RIGID BODY', 'EQUATION']" in err
+    status, out, _ = run("info bar.inp --ignore rigidbody equation")
+    assert status == 0 and "4 hexahedron cells" in out
+
+
+@pytest.mark.parametrize(
+    ("included", "command"),
+    [
+        ("nodes.txt", "reduce --order 2 -o nodes.txt"),
+        ("nodes.svg", "reduce --order 2 -o a.mat --plot nodes.svg"),
+        ("nodes.csv", "response --peaks 1 -o nodes.csv"),
+        ("nodes.h", "export --dt 1 -o nodes.c"),
+    ],
+)
+def test_no_output_replaces_an_included_file(run, included, command):
+    text = pathlib.Path("bar.inp").rename(included).read_text()
+    pathlib.Path("bar.inp").write_text(f"*INCLUDE, INPUT={included}\n")
+    name, options = command.split(" ", 1)
+    status, _, err = run(f"{name} {SOLID} --drive none:z --degree 1 --law linear {options}")
+    assert status == 2 and f"{included} is the input, or a part of it" in err
+    assert pathlib.Path(included).read_text() == text
 
 
 @pytest.mark.parametrize(

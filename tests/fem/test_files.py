@@ -1,5 +1,6 @@
 """Meshes from Gmsh and Abaqus files, and results for ParaView."""
 
+import re
 from xml.etree import ElementTree
 
 import meshio
@@ -131,7 +132,7 @@ def saved(name, text, encoding="utf-8"):
 
 
 @pytest.mark.parametrize("name", FILES)
-@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r", " \n\n"])
 def test_files_keep_their_regions(name, newline):
     young = {"all": 1e9, "outer half": 3e9}
     system = build(saved(name, FILES[name].replace("\n", newline)), young=young)
@@ -155,6 +156,19 @@ def test_a_name_is_decoded_far_down_a_file():
     text = "** A comment.\n" * 10**5 + ABAQUS.replace("outer half", "Träger")
     for encoding in ("utf-8", "cp1252"):
         assert "Träger" in read_mesh(saved("bar.inp", text, encoding)).list_regions()
+
+
+def test_memory_does_not_grow_with_the_highest_node_number():
+    text = re.sub(r"\b11\b", "7000000000000", GMSH2)
+    assert relative(static(build(saved("2.msh", text))), static(build(box("hexahedron")))) < 1e-10
+
+
+@pytest.mark.parametrize("name", ["bar.bdf", "bar.NAS", "bar.fem", "bar.dato"])
+def test_the_deck_of_another_solver_is_refused(name):
+    mesh = box("hexahedron")
+    meshio.write(name, meshio.Mesh(mesh.points, mesh.cells))
+    with pytest.raises(ValueError, match="deck is not read.*Export the mesh"):
+        build(name)
 
 
 def test_a_group_without_a_name_goes_by_its_number():
@@ -181,12 +195,12 @@ def test_instances_are_shifted_and_then_turned():
     second = "*Instance, name=Two, part=Bar\n0., 3., 0.\n0., 0., 0., 0., 0., 1., 90.\n*End Instance"
     text = ABAQUS.replace("*End Instance", "*End Instance\n" + second)
     text = text.replace("*End Assembly", "*Nset, nset=Left\nTwo.1, Two.2, two.3, Two.4\n*Tie")
-    with pytest.warns(UserWarning, match=r"\*Tie, which the model leaves out"):
-        system = build(
-            saved("two.inp", text),
-            young={"all": 1e9, "Two.All": 2e9},
-            drive=[("right", 2), (lambda x: np.isclose(x[1], 2) & (x[0] < -2.9), 2)],
-        )
+    system = build(
+        saved("two.inp", text),
+        young={"all": 1e9, "Two.All": 2e9},
+        drive=[("right", 2), (lambda x: np.isclose(x[1], 2) & (x[0] < -2.9), 2)],
+        ignore=["tie"],
+    )
     one = static(build(box("hexahedron"), young=1e9)).item()
     assert relative(static(system), np.diag([one, one / 2])) < 1e-10
 
@@ -216,12 +230,16 @@ bar,
 @pytest.mark.parametrize(
     ("name", "old", "new", "message"),
     [
-        ("bar.inp", "C3D8R", "C3D6", "line 17: the element type C3D6 is not supported"),
+        ("bar.inp", "C3D8R", "C3D6", "element 10 must have 6 nodes"),
         ("bar.inp", "6, 10, 12, 8", "6, 10, 12", "element 20 must have 8 nodes"),
         ("bar.inp", "6, 10, 12, 8", "6, 10, 13, 8", "has node 13, which is not defined"),
         ("bar.inp", "6, 10, 12, 8", "10, 6, 8, 12", "element Bar-1.20 of the file, .* inverted"),
         ("bar.inp", "2, 0.0, 0.0, 0.5", "2, 0.0, 0.0, 0,5", "line 6: expected a node's number"),
-        ("bar.inp", "2, 0.0, 0.0, 0.5", "1, 0.0, 0.0, 0.5", "node 1 is defined twice"),
+        ("bar.inp", "2, 0.0, 0.0, 0.5", "2, 0,0, 0,0, 0,5", "line 6: .*decimal commas"),
+        ("bar.inp", "2, 0.0, 0.0, 0.5", '2, 0, 0, "0,5"', "line 6: .*decimal commas"),
+        ("bar.inp", "20, 5, 9, 11", "10, 5, 9, 11", "element 10 is defined twice"),
+        ("bar.inp", "1, 4, 1", "4, 1, 1", "GENERATE needs the first number, the last"),
+        ("bar.inp", "instance=Bar-1, gen", "instance=Bar-2, gen", "no instance 'Bar-2'"),
         ("bar.inp", "_Right_S4, S4", "Other, S4", "'Other' is neither a number nor"),
         ("bar.inp", "_Right_S4, S4", "_Right_S4, S7", "C3D8R has no face S7"),
         ("bar.inp", "*End Part", "*Ngen\n1, 9\n*End Part", "NGEN is not supported"),
@@ -230,7 +248,18 @@ bar,
         pytest.param("2.msh", GMSH2, "", "it is empty", id="empty"),
         ("2.msh", "$EndElements", "", "cut short"),
         ("2.msh", "$MeshFormat", "Hello", "not laid out as a .msh file"),
-        ("2.msh", "\n12\n", "\n13\n", "Cannot read 2.msh: it is damaged"),
+        ("2.msh", "\n12\n", "\n13\n", "Cannot read 2.msh: it is damaged: .Nodes lists fewer"),
+        ("2.msh", "\n12\n", "\n11\n", "Nodes lists more than its header counts"),
+        ("2.msh", "\n7\n", "\n5\n", "Elements lists more"),
+        ("2.msh", "\n7\n", "\n8\n", "Elements lists fewer"),
+        ("2.msh", "12 8\n$End", "12\n$End", "too few or too many nodes"),
+        ("2.msh", "\n2 0.0 0.0", "\n1 0.0 0.0", "node 1 is defined twice"),
+        ("2.msh", "\n2 0.0 0.0", "\n20 0.0 0.0", "has node 2, which is not defined"),
+        ("2.msh", "0.5", "0,5", "decimal commas, as in '2 0.0 0.0 0,5'"),
+        ("4.msh", "1 12 1 12", "1 900000000000 1 12", "Nodes lists fewer"),
+        ("4.msh", "3 1 0 12", "3 1 0 900000000000", "Nodes lists fewer"),
+        ("4.msh", "4 4 1 4", "3 3 1 4", "Elements lists more"),
+        ("4.msh", "4.1 0 8", "4 0 8", "format 2.2 or 4.1"),
     ],
 )
 def test_a_fault_in_a_file_is_named(name, old, new, message):

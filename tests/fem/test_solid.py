@@ -191,14 +191,43 @@ def test_loads_on_edges_points_and_volumes():
         np.testing.assert_allclose(found, exact)
 
 
-def test_doubtful_places_get_a_warning():
-    with pytest.warns(UserWarning, match=r"point \(2000, 0, 0\), which is more than an element"):
+def test_doubtful_places_are_refused():
+    with pytest.raises(ValueError, match=r"point \(2000, 0, 0\), which is more than an element"):
         build(box("hexahedron"), drive=[((2000, 0, 0), 2)])
     mesh = box("hexahedron")
     x, y, z = mesh.points.T
     mesh.points = np.c_[(1 + z) * np.sin(x / 2), y, (1 + z) * np.cos(x / 2)]
-    with pytest.warns(UserWarning, match="on the chords"):
+    with pytest.raises(ValueError, match="on the chords"):
         build(mesh, fixed=lambda x: np.isclose(np.hypot(x[0], x[2]), 1))
+
+
+def two_boxes(gap):
+    """The second continues the first along x, on nodes of its own."""
+    one = box("tetra", (3, 1, 1))
+    cells = one.cells[0].data
+    points = np.vstack([one.points, one.points + [2 + gap, 0, 0]])
+    sets = {"far": [len(cells) + np.arange(len(cells))]}
+    return meshio.Mesh(
+        points, [("tetra", np.vstack([cells, cells + len(one.points)]))], cell_sets=sets
+    )
+
+
+def test_a_part_that_nothing_holds_is_named():
+    def near(x):
+        return x[0] == 0
+
+    def far(x):
+        return x[0] >= 4
+
+    symmetry = (lambda x: x[1] == 0, 1)
+    options = {"drive": [(None, 2)], "degree": 1}
+    with pytest.raises(ValueError, match="Nothing holds .*: 18 of its 36 .*element 18 .*'far'"):
+        build(two_boxes(0.5), fixed=near, **options)
+    with pytest.raises(ValueError, match="Nothing holds a part of the mesh along x or z"):
+        build(two_boxes(0), fixed=[near, symmetry], **options)
+    assert build(two_boxes(0), fixed=None, **options).order == 3 * 32
+    assert build(two_boxes(0), fixed=[near, far], **options).order == 3 * 24
+    assert build(two_boxes(0.5), fixed=[near, symmetry], **options).order == 3 * 28 - 14
 
 
 def changed(kind, change):

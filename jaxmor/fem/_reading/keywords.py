@@ -1,11 +1,22 @@
 """The syntax of Abaqus input files: keywords with options, each followed by lines of data."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from ..._io import as_text
+from ..._io import as_text, protect
+
+_OPTION = re.compile(r"[A-Za-z ]+=|(generate|internal|unsorted)\s*(,|$)", re.IGNORECASE)
+_READ_ELSEWHERE = "NODE", "ELEMENT"
+
+_NO_CONTENT = re.compile(r"\*\*|[\s,\x1a]*$")
+"""A comment, or a line that is blank but for a spreadsheet's commas or DOS's end of a file."""
+
+
+def canonical(name: str) -> str:
+    """A keyword, an option or a type as it is compared: in capitals, without star and blanks."""
+    return "".join(name.upper().split()).removeprefix("*")
 
 
 class Line(NamedTuple):
@@ -27,8 +38,13 @@ class Line(NamedTuple):
 
     def numbers(self, start: int = 0) -> list[float]:
         """An empty field is zero, and an exponent may be Fortran's."""
+        fields = self.fields[start:]
+        if any("," in field for field in fields):
+            raise self.error(
+                f"write decimal points in place of the decimal commas in {self.text!r}"
+            )
         try:
-            return [float(x.upper().replace("D", "E") or 0) for x in self.fields[start:]]
+            return [float(x.upper().replace("D", "E") or 0) for x in fields]
         except ValueError:
             raise self.error(f"expected numbers between commas, got {self.text!r}") from None
 
@@ -41,33 +57,59 @@ class Line(NamedTuple):
 
 class Keyword(NamedTuple):
     name: str
-    """In capitals and without blanks, as are the names of the options."""
+    """Canonical, as are the names of the options."""
     options: dict[str, str]
     line: Line
     data: list[Line]
 
+    @property
+    def title(self) -> str:
+        """The name with its blanks, for messages."""
+        return " ".join(self.line.fields[0][1:].upper().split())
+
     def option(self, name: str) -> str:
         if not self.options.get(name):
-            raise self.line.error(f"*{self.name} needs {name}=")
+            raise self.line.error(f"*{self.title} needs {name}=")
         return self.options[name]
 
 
 def _keyword(line: Line) -> Keyword:
-    name, *rest = line.fields
-    pairs = [field.partition("=") for field in rest]
-    options = {"".join(key.upper().split()): value.strip() for key, _, value in pairs}
-    return Keyword("".join(name[1:].upper().split()), options, line, [])
+    name, *fields = line.fields
+    options = {}
+    for field in filter(None, fields):
+        key, _, value = field.partition("=")
+        key = canonical(key)
+        # Abaqus allows an option to be shortened, and people do that to this one.
+        if key.startswith("GEN") and "GENERATE".startswith(key):
+            key = "GENERATE"
+        options[key] = value.strip()
+    return Keyword(canonical(name), options, line, [])
 
 
-def _lines(path: Path, parents: tuple[Path, ...]) -> Iterator[Line]:
-    """The lines that count, with those of the included files."""
+def _own_lines(path: Path) -> list[Line]:
     with path.open("rb") as file:
         content = as_text(file).read()
-    lines = [
-        Line(text.strip(), path, number)
-        for number, text in enumerate(content.split("\n"), 1)
-        if text.strip() and not text.lstrip().startswith("**")
-    ][::-1]
+    protect(path)
+    lines = (Line(text.strip(), path, k) for k, text in enumerate(content.split("\n"), 1))
+    return [line for line in lines if not _NO_CONTENT.match(line.text)]
+
+
+def _included_file(keyword: Keyword, readers: tuple[Path, ...]) -> Path:
+    """`readers` are the files that lead to the keyword, the deck first."""
+    name = keyword.option("INPUT").replace("\\", "/")
+    for reader in readers:
+        file = reader.parent / name
+        if not file.is_file():
+            continue
+        if any(map(file.samefile, readers)):
+            raise keyword.line.error(f"{name} includes itself")
+        return file
+    raise keyword.line.error(f"the included file {name} is missing")
+
+
+def _lines(readers: tuple[Path, ...], ignored: Collection[str]) -> Iterator[Line]:
+    """The lines that count in the last of these files, with those of the files that it includes."""
+    lines = _own_lines(readers[-1])[::-1]
     while lines:
         line = lines.pop()
         if not line.text.startswith("*"):
@@ -79,27 +121,15 @@ def _lines(path: Path, parents: tuple[Path, ...]) -> Iterator[Line]:
         keyword = _keyword(line)
         if keyword.name != "INCLUDE":
             yield line
-        if (
-            keyword.name == "INCLUDE"
-            or keyword.name in _READ_ELSEWHERE
-            and "INPUT" in keyword.options
-        ):
-            name = keyword.option("INPUT").replace("\\", "/")
-            found = [x for folder in (*parents, path) if (x := folder.parent / name).is_file()]
-            if not found:
-                raise line.error(f"the included file {name} is missing")
-            if any(found[0].samefile(parent) for parent in (*parents, path)):
-                raise line.error(f"{name} includes itself")
-            yield from _lines(found[0], (*parents, path))
+        has_input = keyword.name in _READ_ELSEWHERE and "INPUT" in keyword.options
+        if (keyword.name == "INCLUDE" or has_input) and keyword.name not in ignored:
+            yield from _lines((*readers, _included_file(keyword, readers)), ignored)
 
 
-_OPTION = re.compile(r"[A-Za-z ]+=|(generate|internal|unsorted)\s*(,|$)", re.IGNORECASE)
-_READ_ELSEWHERE = "NODE", "ELEMENT"
-
-
-def read_keywords(path: Path) -> list[Keyword]:
+def read_keywords(path: Path, ignored: Collection[str]) -> list[Keyword]:
+    """All keywords. Only the files that the `ignored` ones name are not opened."""
     keywords: list[Keyword] = []
-    for line in _lines(path, ()):
+    for line in _lines((path,), ignored):
         if line.text.startswith("*"):
             keywords.append(_keyword(line))
         elif keywords:
