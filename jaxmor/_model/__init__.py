@@ -5,9 +5,12 @@ from .describe import ranges
 from .diagnosis import SINGULAR, likely_slips, refuse_empty_rows, with_diagnosis
 from .equations import (
     anonymous,
+    check_band,
     check_box,
     check_inputs,
+    check_jumps,
     check_parameter_count,
+    check_spectrum,
     coefficients_of,
     degree_of,
     factor_at,
@@ -29,7 +32,15 @@ from .fit import FitBasis, Fitted, centred, fitted, stretched
 from .forces import ForceKernel, Motion, Terms, coloured_tangent, force, tangent
 from .functions import UserFunction, as_pytree, inspect_function
 from .hysteresis import LOSS_FACTOR, has_loss_factor
-from .metadata import Names, Validity, with_slack
+from .metadata import (
+    UNCHECKED_JUMP,
+    Leakage,
+    Names,
+    Validity,
+    relative_jumps,
+    warn_where,
+    with_slack,
+)
 from .plain import USE_NATIVE, as_matrices, check_explicit, concrete_system, to_numpy
 from .stability import (
     MARGINAL,

@@ -144,6 +144,8 @@ def ranges(system: Equations) -> dict[str, str]:
         return _listed([f"{name} {text}" for name, text in zip(names, texts)])
 
     known, names = validity_of(system), given_names(system)
+    if is_traced(known) or any(np.ndim(ends) > 2 for ends in (known.box, known.inputs)):
+        return {}  # These are no single model's numbers.
     rows = {} if known.box is None else {"box": spans(known.box, names.parameters, "p")}
     if known.inputs is not None:
         rows["input range"] = spans(known.inputs, names.inputs, "u")
@@ -163,7 +165,7 @@ def _metadata(system: Equations) -> dict[str, str]:
     if known.error is not None:
         small = bool(terms_of(system)) and known.inputs is None and known.peaks is None
         rows["error"] = f"{known.error:.1e} of the peak" + ", for small signals" * small
-        rows["error"] += ", at constant parameters" * (known.box is not None)
+        rows["error"] += ", at constant parameters" * (known.jump is not None)
     return rows
 
 

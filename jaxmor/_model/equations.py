@@ -7,14 +7,23 @@ from collections.abc import Iterator
 from typing import TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
 from .._linalg import Factorization, Solver, SparseLU, factorize
-from .._support import AnyArray, Numbers, as_real, namespace, real_dtype
+from .._support import AnyArray, Numbers, Real, as_real, is_traced, namespace, real_dtype, stopped
 from .coefficients import Coefficient, evaluate, parameter_count
-from .metadata import Names, Validity, warn_outside
+from .metadata import (
+    Leakage,
+    Names,
+    Validity,
+    warn_beyond_band,
+    warn_of_jumps,
+    warn_of_leakage,
+    warn_outside,
+)
 from .sums import MatrixSum
 from .terms import Form, Term
 
@@ -36,14 +45,16 @@ class Equations(eqx.Module):
     _solver: Solver
     """That for the matrices of K and, after them, those of the terms' slopes."""
     _names: Names = eqx.field(static=True)
+    _ranges: Validity
+    """What a reduced model was made for. They are leaves without a derivative, so that they pass
+    through `jit`, and models with other ranges share their programs."""
 
-    # What a reduced model remembers is no part of the pytree. As a static field it would compile
-    # each model anew, and as leaves it would be optimized along with the matrices. So a system
-    # that a transformation has rebuilt, perhaps with other numbers, claims nothing.
-    __slots__ = ("_validity",)
+    # The band and the error are for printing, and no part of the pytree. So a system that a
+    # transformation has rebuilt, perhaps with other numbers, claims no error.
+    __slots__ = ("_claims",)
 
     def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_validity": validity_of(self)}
+        return vars(self) | {"_claims": _claims_of(self)}
 
     def __setstate__(self, state: dict[str, object]) -> None:
         for name, value in state.items():
@@ -111,7 +122,11 @@ def with_metadata(system: S, names: Names | None = None, validity: Validity | No
     """A copy that shares all else. It is made on the way to warm calls, and so checks nothing."""
     copy = object.__new__(type(system))
     vars(copy).update(vars(system), _names=names or system._names)
-    object.__setattr__(copy, "_validity", validity or validity_of(system))
+    claims = _claims_of(system)
+    if validity is not None:
+        claims = (validity.band, validity.error)
+        vars(copy).update(_ranges=validity._replace(band=None, error=None))
+    object.__setattr__(copy, "_claims", claims)
     return copy
 
 
@@ -137,8 +152,17 @@ def names_of(system: Equations) -> Names:
     return system._names.filled(system.n_inputs, system.n_outputs, count)
 
 
+def _claims_of(system: Equations) -> tuple[tuple[float, float] | None, float | None]:
+    return getattr(system, "_claims", (None, None))
+
+
 def validity_of(system: Equations) -> Validity:
-    return getattr(system, "_validity", Validity())
+    """Its arrays are NumPy's, unless `jit` or `vmap` traces them."""
+    ranges = stopped(system._ranges)
+    if not is_traced(ranges):
+        ranges = jax.tree.map(np.asarray, ranges)
+    band, error = _claims_of(system)
+    return ranges._replace(band=band, error=error)
 
 
 def remember(
@@ -148,6 +172,8 @@ def remember(
     inputs: Float[np.ndarray, "2 m"] | None = None,
     error: float | None = None,
     peaks: Float[np.ndarray, " q"] | None = None,
+    leakage: Leakage | None = None,
+    jump: Real | None = None,
 ) -> S:
     """The reduced model, with what it was made for. `remember(new, *validity_of(old))` copies."""
     validity = Validity(
@@ -157,14 +183,14 @@ def remember(
         None if inputs is None or not terms_of(rom) else np.array(inputs, float),
         None if error is None or not np.isfinite(error) else float(error),
         None if peaks is None or not terms_of(rom) else np.array(peaks, float),
+        None if leakage is None else Leakage(*(np.array(x, float) for x in leakage)),
+        None if jump is None else np.array(jump, float),
     )
     return with_metadata(rom, validity=validity)
 
 
-def _checked(
-    system: Equations, group: str, ends: np.ndarray | None, values: AnyArray, result: A
-) -> A:
-    zero = None if ends is None else warn_outside(values, ends, system._names, group)
+def _after(zero: Array | None, result: A) -> A:
+    """Under `jit` and `vmap`, a warning comes when a result that needs its zero is computed."""
     return result if zero is None else result + zero  # type: ignore[return-value]
 
 
@@ -173,12 +199,44 @@ def check_box(system: Equations, p: Float[AnyArray, "*rows d"], result: A) -> A:
 
     Under `jit` and `vmap`, the warning comes when the returned array is computed.
     """
-    return _checked(system, "parameters", validity_of(system).box, p, result)
+    box = validity_of(system).box
+    if box is None:
+        return result
+    return _after(warn_outside(p, box, system._names, "parameters"), result)
+
+
+def check_jumps(system: Equations, p: Float[AnyArray, "times d"], result: A) -> A:
+    """As `check_box`, for parameters that change more suddenly than the error covers."""
+    known = validity_of(system)
+    if known.box is None or known.jump is None:
+        return result
+    return _after(warn_of_jumps(stopped(p), known.box, known.jump, system._names), result)
 
 
 def check_inputs(system: Equations, u: Float[AnyArray, "*rows m"], result: A) -> A:
     """As `check_box`, for values that the inputs take, such as their lowest and their highest."""
-    return _checked(system, "inputs", validity_of(system).inputs, u, result)
+    ends = validity_of(system).inputs
+    if ends is None:
+        return result
+    return _after(warn_outside(u, ends, system._names, "inputs"), result)
+
+
+def check_band(system: Equations, s: Inexact[AnyArray, "*points"], result: A) -> A:
+    """As `check_box`, for frequencies outside a band that the user gave."""
+    leakage = validity_of(system).leakage
+    if leakage is None:
+        return result
+    return _after(warn_beyond_band(stopped(s), leakage), result)
+
+
+def check_spectrum(
+    system: Equations, u: Inexact[AnyArray, "count m"], span: Real, from_rest: bool, y: A
+) -> A:
+    """As `check_band`, for the outputs of a run whose input has these even samples."""
+    leakage = validity_of(system).leakage
+    if leakage is None:
+        return y
+    return _after(warn_of_leakage(leakage, *stopped((u, span, y)), from_rest), y)
 
 
 def resident(system: S) -> S:

@@ -19,7 +19,7 @@ from .equations import (
     terms_of,
     with_metadata,
 )
-from .metadata import Names, check_distinct, read_names
+from .metadata import Names, Validity, check_distinct, read_names
 from .sums import MatrixSum, SumLike, as_sum
 from .terms import (
     Elements,
@@ -93,6 +93,7 @@ class System(Equations):
             )
         self._solver = choose_solver(_with_slopes(self).matrices, solver)
         self._names = Names()
+        self._ranges = Validity()
 
     def with_solver(self, solver: str) -> "System":
         """The same system, solved by the named method."""

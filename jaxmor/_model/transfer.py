@@ -21,7 +21,15 @@ from .._support import (
     to_device,
 )
 from .diagnosis import SINGULAR, with_diagnosis
-from .equations import Equations, anonymous, factor_at, read_parameters, resident, solver_of
+from .equations import (
+    Equations,
+    anonymous,
+    check_band,
+    factor_at,
+    read_parameters,
+    resident,
+    solver_of,
+)
 from .terms import Term, polynomials
 
 Row = tuple[Complex[Array, " slots"], Float[Array, " d"]]
@@ -165,5 +173,7 @@ def transfer(system: Equations, kind: str, s: Any, p: Any) -> Array:
         raise ValueError("`s` is empty.")
     rows = grid.reshape(-1, len(slots))
     values = sample_checked(system, kind, rows, xp.broadcast_to(p, (len(rows), len(p))))
+    # The last frequency of a nonlinear function is the output's, a sum that may leave the band.
+    values = check_band(system, rows if kind == "L" else rows[:, :-1], values)
     shape = grid.shape[:-1] + values.shape[1:]
     return to_device(namespace(values).asarray(values).reshape(shape))

@@ -30,4 +30,5 @@ from .points import Points, log_points
 from .projection import MassMatrix, project
 from .reduce import reduce
 from .result import Reduction, check_reduction, report_of
+from .states import FreeResponses, StateChecks
 from .tuning import tune

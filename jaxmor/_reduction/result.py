@@ -8,7 +8,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._model import System, assess_stability, ranges, remember, terms_of, validity_of
+from .._model import System, assess_stability, ranges, remember, terms_of, validity_of, warn_where
 from .._support import (
     AnyArray,
     Numbers,
@@ -16,8 +16,10 @@ from .._support import (
     as_fraction,
     as_numbers,
     epsilon,
+    fail_if,
     is_traced,
     namespace,
+    stopped,
     to_device,
     warn,
 )
@@ -31,6 +33,7 @@ from .interpolatory import (
 )
 from .points import Points
 from .projection import MassMatrix, Realization, check_order, mass_matrix, project_states, realize
+from .states import StateChecks, start_errors
 from .subspaces import orthonormalize
 
 _DRIFT = 1e-4
@@ -40,6 +43,19 @@ HARMLESS = 10
 SMALL_SIGNALS = "the estimate covers small signals only; see `amplitude`"
 MOVING_BASES = "bases"
 """The name of the fact that V and W hold at one p only. A file keeps the facts."""
+_FIELD_MARGIN = 3
+"""A field that is off by so many times the error of the outputs is worth a warning."""
+_UNCHECKED_START = (
+    "This reduced model was not made to start from that state. Reduce again, and give the state "
+    "to `reduce` as `x0=`."
+)
+
+
+def _poor_field(field_error: float, error: float) -> str:
+    return (
+        f"The whole state is off by up to {field_error:.1e} of its peak, where the outputs are "
+        f"right to {error:.1e}. Reduce with `field=True`, or with a lower `error`."
+    )
 
 
 class StoredSweep(NamedTuple):
@@ -88,6 +104,13 @@ class Reduction(eqx.Module):
     _scope: str = eqx.field(static=True, default="at the sampled points and directions")
     _source: StoredSweep | None = None
     _mass: MassMatrix | None = None
+    _states: StateChecks | None = None
+
+    @property
+    def field_error(self) -> float | None:
+        """The largest error of `reconstruct`, over the largest state, for the inputs that
+        `.error_estimate` covers. It is known after the automatic mode only."""
+        return None if self._states is None else self._states.field_error  # type: ignore[return-value]
 
     @property
     def error_estimate(self) -> float | None:
@@ -157,8 +180,11 @@ class Reduction(eqx.Module):
         """The reduced state for a state of the full model, or for each row of several.
 
         It is `(W^T E V)^-1 W^T E x0`, with M for E in a second-order model, so it serves for a
-        velocity too. It is accurate as far as V spans the motion that follows, which the automatic
-        mode sees to for the states that it was given as `x0`.
+        velocity too. After a reduction at given points, nothing is checked.
+
+        Raises:
+            ValueError: after the automatic mode, if the motion from this state would miss the
+                error. Give such a state to `reduce` as `x0`.
         """
         self._refuse_moving_bases("project")
         x0 = as_numbers(x0, "x0")
@@ -168,13 +194,27 @@ class Reduction(eqx.Module):
                 f"`x0` must have {n} values, one per state of the full model, or be rows of "
                 f"those. Got shape {x0.shape}."
             )
-        return to_device(project_states(self._mass, self.V, self.W, x0))
+        reduced = project_states(self._mass, self.V, self.W, x0)
+        if self._states is None:
+            return to_device(reduced)
+        rows = (x0.reshape(-1, n), reduced.reshape(-1, reduced.shape[-1]))
+        errors, refused = start_errors(*stopped((self._states, self.V, *rows)))
+
+        def detail(i: int) -> str:
+            which = f"row {i} of `x0`" if x0.ndim == 2 else "`x0`"
+            return f"The motion from {which} could be off by {min(errors[i], 1):.0e}."
+
+        return to_device(fail_if(reduced, refused, _UNCHECKED_START, detail))
 
     def reconstruct(self, x: Numbers) -> Inexact[Array, "*states n"]:
-        """The full model's state `V @ x` for a reduced state, or for each row of several.
+        """The full model's state for a reduced state, or for each row of several.
 
-        It takes the `.x` of a simulation as it is, and serves for velocities too. The error
-        estimate covers the outputs only, unless the reduction was made with `field=True`.
+        It takes the `.x` of a simulation as it is, and serves for velocities too. It is `V @ x`,
+        unless the automatic mode has found a better linear map. `.field_error` is its error.
+
+        Warns:
+            AccuracyWarning: if that is well above the error of the outputs. Reduce with
+                `field=True` to meet `error` in the whole state.
         """
         self._refuse_moving_bases("reconstruct")
         x = as_numbers(x, "x")
@@ -184,7 +224,15 @@ class Reduction(eqx.Module):
                 f"`x` must have {r} values, one per state of the reduced model, or be rows of "
                 f"those. Got shape {x.shape}."
             )
-        return to_device(x @ namespace(x, self.V).asarray(self.V).T)
+        checks = self._states
+        lift = self.V if checks is None or checks.lift is None else checks.lift
+        states = x @ namespace(x, lift).asarray(lift).T
+        if checks is not None and checks.field_error is not None:
+            error, field_error = stopped((checks.error, checks.field_error))
+            excess = field_error - _FIELD_MARGIN * error - np.sqrt(epsilon())
+            zero = warn_where(excess, (_poor_field,), field_error, error)
+            states = states if zero is None else states + zero
+        return to_device(states)
 
     def truncate(self, order: int | None = None, *, tol: float | None = None) -> "Reduction":
         """The reduction at another `order` (lower or higher) or `tol`, without any new solve."""
@@ -198,7 +246,12 @@ class Reduction(eqx.Module):
         result = truncate_sweep(self._source, order, tol, self.factorizations)
         # The error was checked for another order.
         rom = remember(result.rom, *validity_of(self.rom)._replace(error=None))
-        return dataclasses.replace(result, rom=rom, points=self.points, band=self.band)
+        checks = None
+        if self._states is not None:
+            checks = StateChecks(error=result.error_estimate or 0.0)
+        return dataclasses.replace(
+            result, rom=rom, points=self.points, band=self.band, _states=checks
+        )
 
 
 def read_order(system: System, order: object, tol: object) -> tuple[int | None, float | None]:
@@ -302,9 +355,11 @@ def truncate_sweep(
     return cut(rank)
 
 
-def report_of(reduction: Reduction) -> tuple[tuple[tuple[str, str], ...], str, MassMatrix | None]:
-    """For a file, the private fields that outlast the full model: `_facts`, `_scope`, `_mass`."""
-    return reduction._facts, reduction._scope, reduction._mass
+def report_of(
+    reduction: Reduction,
+) -> tuple[tuple[tuple[str, str], ...], str, MassMatrix | None, StateChecks | None]:
+    """For a file, the private fields that outlast the full model."""
+    return reduction._facts, reduction._scope, reduction._mass, reduction._states
 
 
 def check_reduction(reduction: object) -> None:

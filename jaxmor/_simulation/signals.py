@@ -9,12 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from .._support import AnyArray, Numbers, Snapshot, as_numbers, quick_jit, real_dtype, stopped
+from .._support import (
+    AnyArray,
+    Numbers,
+    Snapshot,
+    as_numbers,
+    namespace,
+    quick_jit,
+    real_dtype,
+    stopped,
+)
 
 SignalLike: TypeAlias = Callable[[Array], Numbers] | Numbers | None
 """A JAX function of time, a constant, or samples at the output times."""
 _BETWEEN = 256
 """At so many times besides `ts`, a function's range is looked at: `ts` may miss every peak."""
+_FEWEST_EVEN = 1024
+"""A function's spectrum is taken from at least so many samples."""
 
 
 class TimeFunction(eqx.Module):
@@ -78,6 +89,28 @@ def values_taken(signal: Signal, ts: Float[AnyArray, " times"]) -> Inexact[Array
     """Values that show the range of the signal, those at `ts` first."""
     signal, ts = stopped((signal, ts))
     return signal.values if isinstance(signal, PiecewiseLinear) else _survey(signal, ts)
+
+
+@quick_jit()
+def _evenly(function: TimeFunction, ts: Float[Array, " times"]) -> Inexact[Array, "rows width"]:
+    count = max(_FEWEST_EVEN, _power_of_two(len(ts)))
+    return sample(function, jnp.linspace(ts[0], ts[-1], count))
+
+
+def _power_of_two(least: int) -> int:
+    return 1 << (least - 1).bit_length()
+
+
+def even_samples(signal: Signal, ts: Float[AnyArray, " times"]) -> Inexact[AnyArray, "rows width"]:
+    """From the first time to the last, for a spectrum. There are no fewer than `ts` has."""
+    signal, ts = stopped((signal, ts))
+    if not isinstance(signal, PiecewiseLinear):
+        return _evenly(signal, ts)
+    xp = namespace(signal, ts)
+    ts = xp.asarray(ts)
+    times = xp.linspace(ts[0], ts[-1], _power_of_two(max(2 * len(ts), 64)))
+    columns = [xp.interp(times, ts, column) for column in xp.asarray(signal.values).T]
+    return xp.stack(columns, axis=1)
 
 
 def trace(function: Callable[..., Any], name: str) -> TimeFunction:

@@ -15,6 +15,8 @@ from .._model import (
     anonymous,
     check_box,
     check_inputs,
+    check_jumps,
+    check_spectrum,
     coefficients_of,
     read_system,
     refuse_loss_factor,
@@ -41,7 +43,7 @@ from . import arguments
 from .job import SimulationInputs, run_alone, run_job, run_side_by_side
 from .pattern import with_jacobian_pattern
 from .plan import StepPlan, check_solver, make_plan
-from .signals import Signal, SignalLike, read_input, values_taken
+from .signals import Signal, SignalLike, even_samples, read_input, values_taken
 from .solution import RawSolution, Solution, check_run
 from .stiffness import nonstiff_plan
 
@@ -111,6 +113,7 @@ def simulate(
     if callable(p):
         schedule, taken = arguments.read_schedule(system, p, ts)
         p = check_box(given, taken, taken[0])
+        p = check_jumps(given, taken[: len(ts)], p)
     else:
         p = taken = arguments.read_runs(given, p)
     if any(c.is_opaque for c in coefficients_of(system)):
@@ -156,11 +159,21 @@ def simulate(
     if quick is not None and eager and np.any(np.asarray(run.status)):
         run, error = _execute(job, p, eager)
     y, x = check_run(run, ts)
-    if validity_of(given).inputs is not None:
-        y = check_inputs(given, values_taken(u, ts), y)
+    y = _check_input(given, u, ts, x0 is None and v0 is None and history is None, y)
     if error is not None:
         warn_if(_exceeds(error, rtol), _coarse, error, run.reached, run.steps)
     return Solution(ts, y, x, run.steps, error)
+
+
+def _check_input(system: System, u: Signal, ts: Array, from_rest: bool, y: Array) -> Array:
+    """`y`, with a warning if the input leaves the range or the band of a reduced model."""
+    known = validity_of(system)
+    if known.inputs is not None:
+        y = check_inputs(system, values_taken(u, ts), y)
+    if known.leakage is not None:
+        first, last = namespace(ts).asarray(ts)[np.array([0, -1])]
+        y = check_spectrum(system, even_samples(u, ts), last - first, from_rest, y)
+    return y
 
 
 def outputs_or_nan(

@@ -22,7 +22,7 @@ from ..._model import (
     Term,
     inspect_function,
 )
-from ..._reduction import MassMatrix, Points, Reduction
+from ..._reduction import FreeResponses, MassMatrix, Points, Reduction, StateChecks
 from ..._support import MAX_ENTRIES, as_numbers, to_device
 from ..formats import MAX_DIMENSION, FileError, damaged, open_member, read_array
 from .functions import OF_ELEMENTS, SIGNATURES, check_same, find_function
@@ -307,6 +307,23 @@ class _Reader:
         leaves = [x for x in parts.values() if x is not None]
         return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
+    def checks(self, node: Node, n_full: int) -> StateChecks:
+        def number(entry: Node) -> float:
+            return float(self.array(entry, (), "f"))
+
+        free = None
+        if not node["outputs"].is_null:
+            outputs = self.values(node["outputs"], (None, None, self.n))
+            free = FreeResponses(outputs, self.values(node["gaps"], outputs.shape))
+        return StateChecks(
+            error=number(node["error"]),
+            field_error=node["field_error"].unless_null(number),
+            lift=node["lift"].unless_null(lambda x: self.values(x, (n_full, self.n))),
+            starts=node["starts"].unless_null(lambda x: self.values(x, (None, n_full))),
+            free=free,
+            largest=node["largest"].unless_null(number),
+        )
+
     def reduction(self, node: Node, rom: System) -> Reduction:
         V = self.values(node["V"], (None, self.n))
         if len(V) < self.n:
@@ -315,6 +332,9 @@ class _Reader:
             (self.matrix(x["matrix"], len(V), len(V)), self.values(x["gain"], ()))
             for x in node["mass"].items()
         ]
+        checks = None
+        if node.value.get("checks") is not None:
+            checks = self.checks(node["checks"], len(V))
         return Reduction(
             rom,
             V,
@@ -338,6 +358,7 @@ class _Reader:
             ),
             _scope=node["scope"].text(),
             _mass=MassMatrix(*zip(*mass)) if mass else None,
+            _states=checks,
         )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from ... import _model
 from ..._linalg import Dense, Diagonals, Matrix, choose_solver
 from ..._model import Coefficient, Form, MatrixSum, System, Term
-from ..._reduction import Points, Reduction, report_of
+from ..._reduction import Points, Reduction, StateChecks, report_of
 from ..._support import check_size
 from ..formats import MAX_DIMENSION, member_info, write_array
 from . import functions
@@ -179,9 +179,21 @@ class _Writer:
         parts["mu"] = None if points.mu is points.sigma else points.mu
         return {key: self.array(x) for key, x in parts.items()} | {"directions": points.directions}
 
+    def checks(self, checks: StateChecks) -> dict[str, Any]:
+        outputs, gaps = checks.free or (None, None)
+        return {
+            "error": self.array(checks.error, finite=False),
+            "field_error": self.array(checks.field_error, finite=False),
+            "lift": self.array(checks.lift),
+            "starts": self.array(checks.starts),
+            "outputs": self.array(outputs),
+            "gaps": self.array(gaps),
+            "largest": self.array(checks.largest),
+        }
+
     def reduction(self, result: Reduction) -> dict[str, Any]:
         self.place = "the bases"
-        facts, scope, mass = report_of(result)
+        facts, scope, mass, checks = report_of(result)
         entry = {key: self.array(getattr(result, key)) for key in ("V", "W", "singular_values")}
         flags = {key: getattr(result, key) for key in ("galerkin", "stable", "converged")}
         return {
@@ -201,6 +213,7 @@ class _Writer:
             "facts": facts,
             "losses": self.array(result.loss_history, finite=False),
             "steps": self.points(result.point_history),
+            "checks": None if checks is None else self.checks(checks),
         }
 
 

@@ -1,18 +1,17 @@
-"""What a reduced model was made for, and the warning for a use outside of that."""
+"""What a reduced model was made for, and the warnings for a use outside of that."""
 
-import functools
-import os
 from typing import NamedTuple
 
-import equinox.internal as eqxi
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._support import AnyArray, is_traced, stopped, warn
+from ..._support import AnyArray, Real, namespace, ratio, stopped
+from .alarm import warn_where
+from .leakage import Leakage
 from .names import Names
 
+UNCHECKED_JUMP = 0.05
+"""The `Validity.jump` of a model that was checked at constant parameters only."""
 _EDGE_ROUNDING = 4 * float(np.finfo(np.float32).eps)
 """Relative to an end of a range, whose value may have passed through single precision."""
 _WIDTH_ROUNDING = 16 * float(np.finfo(float).eps)
@@ -30,59 +29,69 @@ class Validity(NamedTuple):
     """The checked error within those, over the peak response."""
     peaks: Float[np.ndarray, " q"] | None = None
     """The largest size of each output in the check of a nonlinear model."""
+    leakage: Leakage | None = None
+    """The error outside the band, if the user gave one."""
+    jump: Float[np.ndarray, ""] | None = None
+    """The largest sudden change of a parameter, over its size, that the error covers."""
 
 
-def with_slack(ends: Float[np.ndarray, "2 k"]) -> Float[np.ndarray, "2 k"]:
+def with_slack(ends: Float[AnyArray, "2 k"]) -> Float[AnyArray, "2 k"]:
     """The range, widened by what rounding can add to a value at its ends."""
-    slack = _EDGE_ROUNDING * np.abs(ends) + _WIDTH_ROUNDING * (ends[1] - ends[0])
-    return ends + slack * [[-1], [1]]
+    slack = _EDGE_ROUNDING * abs(ends) + _WIDTH_ROUNDING * (ends[1] - ends[0])
+    return ends + slack * np.array([[-1], [1]])
 
 
-def _report(names: Names, group: str, values: np.ndarray, ends: np.ndarray) -> None:
-    rows, (lower, upper) = values.reshape(-1, values.shape[-1]), with_slack(ends)
-    outside = (rows < lower) | (rows > upper)
-    if not outside.any():
-        return
-    first, *others = np.flatnonzero(outside.any(axis=0)).tolist()
-    (low, high), found = ends[:, first], rows[outside[:, first], first]
-    worst = found[np.maximum(low - found, found - high).argmax()]
-    warn(
-        f"The {names.label(group, first)} reaches {worst:.7g}, outside the range {low:.7g} to "
-        f"{high:.7g} that this model was reduced for"
-        + f", and {len(others)} more of the {group} leave theirs" * bool(others)
-        + f". Its error is not known there. Reduce again with {_REMEDIES[group]}."
-    )
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _report_later(names: Names, group: str, values: Array, ends: Array, limits: Array) -> Array:
-    """A zero. Unlike `warn_if`, it has no effect that would slow each call of its program."""
-
-    def report(values: Array, ends: Array) -> np.ndarray:
-        _report(names, group, np.asarray(values), np.asarray(ends).reshape(2, -1))
-        return np.zeros(values.shape[:-2], values.dtype)
-
-    zero = jnp.zeros((), values.dtype)
-    return jax.lax.cond(
-        eqxi.unvmap_any(((values < limits[0]) | (values > limits[1])).any()),
-        lambda: jax.pure_callback(report, zero, values, ends, vmap_method="expand_dims"),
-        lambda: zero,
+def _outside(
+    names: Names, group: str, index: float, value: float, low: float, high: float, count: float
+) -> str:
+    others = f", and {count - 1:g} more of the {group} leave theirs" if count > 1 else ""
+    return (
+        f"The {names.label(group, int(index))} reaches {value:.7g}, outside the range {low:.7g} "
+        f"to {high:.7g} that this model was reduced for{others}. Its error is not known there. "
+        f"Reduce again with {_REMEDIES[group]}."
     )
 
 
 def warn_outside(
-    values: Float[AnyArray, "*rows k"], ends: Float[np.ndarray, "2 k"], names: Names, group: str
+    values: Float[AnyArray, "*rows k"], ends: Float[AnyArray, "2 k"], names: Names, group: str
 ) -> Array | None:
-    """Warn if a row leaves the range.
-
-    Under `jit` and `vmap` it gives a zero, and warns when a result that needs this is computed.
-    """
+    """Warn if a row leaves the range. The result is that of `warn_where`."""
     count = min(values.shape[-1], ends.shape[1])  # A coefficient may accept any length of p.
-    values, ends = stopped(values), ends[:, :count]
-    if not is_traced(values):
-        _report(names, group, np.asarray(values)[..., :count].real, ends)
-    # A program with a callback cannot be exported, so follow equinox's switch for its own.
-    elif os.environ.get("EQX_ON_ERROR") not in ("nan", "off"):
-        rows = values[..., :count].real.reshape(-1, count)
-        return _report_later(names, group, rows, ends, with_slack(ends))
-    return None
+    values = stopped(values)
+    xp = namespace(values, ends)
+    rows = xp.asarray(values)[..., :count].real.reshape(-1, count)
+    low, high = ends[:, :count]
+    least, most = with_slack(ends[:, :count])
+    excess = xp.maximum(least - rows, rows - most)
+    leaving = (excess > 0).any(axis=0).sum()
+    details = (np.arange(count), rows, low, high, leaving)
+    return warn_where(excess, (_outside, names, group), *details)
+
+
+def relative_jumps(before: AnyArray, after: AnyArray, box: Float[AnyArray, "2 d"]) -> AnyArray:
+    """The change of each parameter over its size, or over its range if that holds zero."""
+    xp = namespace(before, after, box)
+    low, high = box
+    sizes = xp.where(low * high > 0, xp.maximum(abs(before), abs(after)), high - low)
+    return ratio(abs(after - before), sizes)
+
+
+def _jumps(names: Names, index: float, before: float, after: float) -> str:
+    return (
+        f"The {names.label('parameters', int(index))} jumps from {before:.4g} to {after:.4g}, "
+        "which starts motion that this model was not checked for. Let it change more slowly, or "
+        "reduce again with a wider `band`. A fit to `build` holds at constant parameters only."
+    )
+
+
+def warn_of_jumps(
+    values: Float[AnyArray, "times d"], box: Float[AnyArray, "2 d"], jump: Real, names: Names
+) -> Array | None:
+    """Warn if parameters, in the order of time, change by more than `jump` from row to row."""
+    count = min(values.shape[-1], box.shape[1])
+    xp = namespace(values, box, jump)
+    rows = xp.asarray(values)[:, :count]
+    before = rows[:-1]
+    after = rows[1:]
+    excess = relative_jumps(before, after, box[:, :count]) - jump
+    return warn_where(excess, (_jumps, names), np.arange(count), before, after)

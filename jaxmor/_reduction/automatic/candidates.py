@@ -7,6 +7,7 @@ import numpy as np
 from ..._linalg import take_rows
 from ..._model import Verdict, name_poles
 from ..._support import ratio, warn
+from ..beyond import JumpErrorEstimator
 from ..constraints import (
     Constraint,
     Passivity,
@@ -17,7 +18,7 @@ from ..constraints import (
     refuse_unstructured,
     static_vectors,
 )
-from ..errors import FrequencyErrorEstimator
+from ..errors import ErrorEstimator, FrequencyErrorEstimator, WorstOf
 from ..interpolatory import WeightedPoints, weigh_points
 from ..points import Points
 from ..sampling import IntermodulationLoads, SampleGrid, SamplingDomain
@@ -126,6 +127,15 @@ def _sweep(
     return task, solved
 
 
+def _kinds(request: Request, coverage: DomainCoverage) -> list[str]:
+    """The projections that compete. After a jump the left vectors matter, also to Galerkin's."""
+    if coverage.surrogate.full.is_collocated:
+        return ["right"]
+    if not request.galerkin:
+        return ["two-sided", "right", "joint"]
+    return ["right", "joint"] if coverage.jumps and not request.in_time else ["right"]
+
+
 def _constrain_box(request: Request, coverage: DomainCoverage) -> None:
     """Bring the search of the box up to date, and refuse a passivity that it cannot have."""
     search = coverage.box_search
@@ -158,12 +168,15 @@ class Candidates:
 
         grid = _quadrature(request, model, self.domain)
         self.estimator = self._estimator()
+        self.jumps = None
+        if coverage.jumps:
+            self.jumps = JumpErrorEstimator(model, self.domain)
         self.port_weights = self.estimator.port_weights()
         points = _tangential_points(self.domain, grid, self.port_weights)
 
         # Algorithm 1, on what the exact parts leave of the vectors.
-        one_sided = request.galerkin or model.full.is_collocated
-        self.kinds = ["right"] if one_sided else ["two-sided", "right", "joint"]
+        self.kinds = _kinds(request, coverage)
+        one_sided = self.kinds == ["right"]
         self.task, self.solved = _sweep(request, model, grid, points, one_sided)
         self.deflated = self.preserved.deflate(self.solved, self.task.rows)
         self.scales = block_weights(model, self.task, self.deflated)
@@ -188,6 +201,11 @@ class Candidates:
             each_port=self.request.error is not None,
             field=self.request.field,
         )
+
+    @property
+    def judge(self) -> ErrorEstimator:
+        """The error in frequency, and after a jump if the parameters can make one."""
+        return self.estimator if self.jumps is None else WorstOf(self.estimator, self.jumps)
 
     def _families(self, grid: SampleGrid) -> list[NestedBases]:
         """The balanced truncations; and for a box or a field, also the truncations by energy."""

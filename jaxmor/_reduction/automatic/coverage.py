@@ -19,6 +19,7 @@ from ..._model import (
     power_blocks,
     terms_of,
 )
+from ..beyond import JumpLoads
 from ..constraints import BoxSearch, can_split
 from ..sampling import OFFSET, UNDAMPED, SampleGrid, SamplingDomain, row_rates, scan_band
 from ..surrogate import PORT_MARGIN, FactorizationCache, FullModel, PortLoads, Surrogate, norms
@@ -123,7 +124,8 @@ class DomainCoverage(Coverage):
     `adjoint`, the surrogate holds the left vectors even for a Galerkin model. With `each_port`, the
     goal holds for every input and output, to within `PORT_MARGIN`. With `field`, it holds for the
     whole state. It always holds at each parameter, over that parameter's own peak. Without
-    `kernels`, only the linear response counts.
+    `kernels`, only the linear response counts. With `jumps`, so does what follows a jump within
+    the box.
     """
 
     def __init__(
@@ -137,10 +139,14 @@ class DomainCoverage(Coverage):
         each_port: bool = False,
         field: bool = False,
         kernels: bool = True,
+        jumps: bool = False,
     ):
         say("preparing")
         self.each_port = each_port
         self.field = field
+        self.jumps = jumps
+        self.jump_change = 0.0
+        """The last change of what follows a jump, over the peak output."""
         self.changes = np.zeros(1)
         self._finds_band = band is None
         self._seeds = itertools.count(1)
@@ -152,7 +158,7 @@ class DomainCoverage(Coverage):
 
         full = _full_model(system, kernels)
         domain = _first_domain(full, band, box)
-        self.surrogate = _first_surrogate(domain, galerkin, adjoint, say)
+        self.surrogate = _first_surrogate(domain, galerkin, adjoint or jumps, say)
         self.domain = dataclasses.replace(domain, units=self.surrogate.model.port_units())
         self.box_search = BoxSearch(self.surrogate, self.domain) if box.size else None
         if self.box_search is not None:
@@ -326,6 +332,13 @@ class DomainCoverage(Coverage):
                 break
             if surrogate.basis.size == size_before and not band_has_moved:
                 break
+
+    def refine(self, goal: float, least: float = 0) -> bool:
+        could_go_on = super().refine(goal, least)
+        if self.jumps and not self.surrogate.basis.is_complete:
+            loads = JumpLoads(self.surrogate.model, self.domain, next(self._seeds))
+            (self.jump_change,) = self.surrogate.refine(loads, goal)
+        return could_go_on
 
     @property
     def extent_of_search(self) -> str:

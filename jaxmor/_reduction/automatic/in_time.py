@@ -11,6 +11,7 @@ import numpy as np
 
 from ..._model import STRIDE, expanded, keeps_rhs
 from ..._support import norm, ratio, warn
+from ..beyond import StatePairs
 from ..errors import EnrichedModel, TransientErrorEstimator, TransientReference, element_count
 from ..hyperreduction import RowSampling
 from ..projection import Realization
@@ -33,6 +34,18 @@ _REFERENCE_LEAD = 4
 """It has at least so many states more than a model that it judges."""
 _REPEATABLE = 0.97
 """In its final bases a model's runs differ by rounding, which has moved an error by 1%."""
+_THINNING = 3
+"""Every so many samples of a probe show its states."""
+
+
+class Motion(NamedTuple):
+    """The states along the probes."""
+
+    wide: ProjectedModel
+    """The surrogate, which may have grown since the choice."""
+    coordinates: np.ndarray
+    """Those of the chosen V in it."""
+    pairs: StatePairs
 
 
 class Selected(NamedTuple):
@@ -50,6 +63,7 @@ class Selected(NamedTuple):
     """In time, each over its own peak."""
     peaks: np.ndarray | None = None
     """The largest size of each output on the probes."""
+    motion: Motion | None = None
 
 
 def _unit(rows: np.ndarray) -> np.ndarray:
@@ -220,8 +234,9 @@ class _SearchInTime:
         reference.surrogate.say("simulating the candidates")
         has_grown = self._first.model is not reference.surrogate.model
         candidates = self._anew() if has_grown else self._first
-        in_frequency = candidates.estimator if self._request.amplitude is None else None
-        estimator = TransientErrorEstimator(reference, in_frequency)
+        # The probes have constant parameters, so a jump is checked on the linear part.
+        further = candidates.judge if self._request.amplitude is None else candidates.jumps
+        estimator = TransientErrorEstimator(reference, further)
         selection = Selection(candidates, estimator, prunes=True)
 
         target = self._target()
@@ -254,6 +269,16 @@ class _SearchInTime:
         return 0.0 if stands or not has_changed else np.inf
 
 
+def _motion(selected: Selected, estimator: TransientErrorEstimator) -> Motion:
+    reference = estimator.reference
+    probes = list(estimator.last)
+    wide = np.vstack([reference.runs[k].x[::_THINNING] for k in probes]) @ reference.model.rows
+    reduced = np.vstack([estimator.states[k][::_THINNING] for k in probes])
+    runs = np.repeat(probes, len(wide) // len(probes))[:, None]
+    coordinates = reference.model.coordinates(np.asarray(selected.realization.V).T)
+    return Motion(reference.surrogate.model, coordinates, StatePairs(wide, reduced, runs))
+
+
 def _conclude(selected: Selected, estimator: TransientErrorEstimator) -> Selected:
     """With the error in time, which counts the reference's last change, and what it rests on."""
     reference = estimator.reference
@@ -279,7 +304,11 @@ def _conclude(selected: Selected, estimator: TransientErrorEstimator) -> Selecte
     )
     peaks = np.abs([reference.runs[k].y for k in reference.usable]).max(axis=(0, 1))
     return selected._replace(
-        error_in_time=error, signals=signals, output_errors=tuple(outputs), peaks=peaks
+        error_in_time=error,
+        signals=signals,
+        output_errors=tuple(outputs),
+        peaks=peaks,
+        motion=_motion(selected, estimator),
     )
 
 

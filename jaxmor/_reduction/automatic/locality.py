@@ -131,5 +131,8 @@ def for_the_whole(outcome: Outcome, system: System, states: States) -> Outcome:
     if bases is not None:
         bases = bases._replace(V=spread(bases.V, 0), W=spread(bases.W, 0))
     mass = mass_matrix(system, reduction.points.p)
-    reduction = dataclasses.replace(reduction, V=V, W=W, _source=source, _mass=mass)
+    checks = reduction._states
+    if checks is not None and checks.lift is not None:
+        checks = checks._replace(lift=jax.device_put(spread(checks.lift, 0)))
+    reduction = dataclasses.replace(reduction, V=V, W=W, _source=source, _mass=mass, _states=checks)
     return Outcome(reduction, findings, bases)

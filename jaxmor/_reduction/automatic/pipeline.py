@@ -21,6 +21,7 @@ import numpy as np
 
 from ..._model import System, expanded, keeps_rhs, likely_slips
 from ..._support import is_traced, serial_blas, stages, stopped, warn
+from ..beyond import parameters_can_jump
 from ..constraints import include_static, refuse_active
 from ..errors import FrequencyErrorEstimator, has_costly_terms
 from ..result import NO_RESPONSE
@@ -96,7 +97,7 @@ class _FrequencySearch:
         if basis.size < most or basis.is_complete:
             return self.goal
         candidates = self.candidates()
-        selection = Selection(candidates, candidates.estimator)
+        selection = Selection(candidates, candidates.judge)
         error = min(selection.member(family, order).error for family in candidates.families)
         return max(self.goal, min(error, 1) / self.margin)
 
@@ -130,6 +131,7 @@ class _FrequencySearch:
             surrogate_error = estimator.rounding()
         else:
             surrogate_error = float((changes / estimator.peaks).max())
+            surrogate_error = max(surrogate_error, self.coverage.jump_change)
         if "passivity" in self.request.keep:
             omega = estimator.grid.omega
             refuse_active(self.surrogate.model, omega, estimator.values[0], changes[0])
@@ -138,7 +140,7 @@ class _FrequencySearch:
         target = None
         if wanted is not None:
             target = truncation_budget(wanted, max(surrogate_error, wanted / self.margin))
-        selection = Selection(candidates, estimator)
+        selection = Selection(candidates, candidates.judge)
         choice = selection.select(target)
 
         allowed = (wanted or choice.error) / self.margin
@@ -217,6 +219,7 @@ def _search(request: Request, near: NearPorts | None, derivatives: bool) -> Outc
             adjoint=derivatives,
             each_port=request.error is not None,
             field=request.field,
+            jumps=parameters_can_jump(system, request.box),
             kernels=not enriched or request.inputs is None,
         )
         _check_locality(near, coverage)

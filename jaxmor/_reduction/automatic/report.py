@@ -24,6 +24,7 @@ from ..surrogate import PORT_MARGIN
 from .candidates import Candidates
 from .coverage import DomainCoverage
 from .in_time import Selected
+from .remembered import check_states, outside_band
 from .request import Request
 from .selection import USELESS, Candidate
 from .sensitivity import SensitivityBases
@@ -208,6 +209,7 @@ class _Measured(NamedTuple):
     """That of each output, and then of each input, over its own peak."""
     scopes: list[str]
     facts: dict[str, str]
+    field_error: float | None = None
 
 
 def _measure_in_frequency(selected: Selected, surrogate_error: float, beyond: bool) -> _Measured:
@@ -223,11 +225,13 @@ def _measure_in_frequency(selected: Selected, surrogate_error: float, beyond: bo
         text = f"of the peak of {function.name} ({peak:.3g}), {scope}"
         errors[text] = float(error + surrogate_error)
     facts = {}
+    field_error = None
     if request.field:
-        errors[f"of the peak of the whole state, {scope}"] = field.max() + surrogate_error
+        field_error = float(field.max() + surrogate_error)
+        errors[f"of the peak of the whole state, {scope}"] = field_error
         in_norm, in_entry = field + surrogate_error
         facts["field"] = f"off by {in_norm:.1e} in its norm, {in_entry:.1e} in its worst entry"
-    return _Measured(errors, ports, [scope], facts | _peaks_in_box(estimator))
+    return _Measured(errors, ports, [scope], facts | _peaks_in_box(estimator), field_error)
 
 
 def _measure(selected: Selected, surrogate_error: float, beyond: bool) -> _Measured:
@@ -243,6 +247,14 @@ def _measure(selected: Selected, surrogate_error: float, beyond: bool) -> _Measu
         measured.scopes.append(scope)
         measured.errors[f"of the peak output, {scope}"] = selected.error_in_time
         measured.ports[: len(outputs)] = np.maximum(measured.ports[: len(outputs)], outputs)
+    jumps = selected.candidates.jumps
+    if jumps is not None:
+        after_jump = jumps.error(selected.model) + surrogate_error
+        measured.facts["changing p"] = (
+            f"off by {after_jump:.1e} after a jump within the box, and by "
+            f"{max(measured.errors.values()):.1e} at constant parameters"
+        )
+        measured.errors["of the peak output, after a jump of the parameters"] = after_jump
     return measured
 
 
@@ -302,7 +314,13 @@ def report(
 
     band = _band(candidates)
     rom = selected.realization.system
-    rom = remember(rom, band, request.box, request.inputs, estimate, selected.peaks)
+    # What was asked for is promised, although the model may be better.
+    promised = max(estimate, request.error or 0)
+    leakage, jump = outside_band(selected, promised)
+    rom = remember(rom, band, request.box, request.inputs, estimate, selected.peaks, leakage, jump)
+    states = check_states(selected, promised, measured.field_error)
+    if measured.field_error is None:
+        facts["field"] = f"`reconstruct` is off by {states.field_error:.1e} of the largest state"
     dominant = choice.family.dominant
     reduction = assemble(
         request.system,
@@ -319,6 +337,7 @@ def report(
         _facts=tuple(facts.items()),
         _scope=" and ".join(measured.scopes),
         _mass=mass_matrix(request.system, candidates.domain.anchors[:1]),
+        _states=states,
         _source=_stored_sweep(selected, surrogate_error),
     )
     findings = CheckReport(

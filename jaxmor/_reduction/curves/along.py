@@ -20,6 +20,7 @@ from ..._support import (
     to_device,
 )
 from ..automatic import LONG, DomainCoverage, SensitivityBases, differentiable
+from ..beyond import leakage_against
 from ..errors import EnrichedModel, PeriodicReference
 from ..points import Points
 from ..result import Reduction, assemble
@@ -142,7 +143,13 @@ def _result(
     band = (float(orbits.omega.min()), float(orbits.omega.max()))
     box = np.stack([p, p])
     inputs = None if problem.drive is None else np.outer([-1, 1], np.abs(problem.drive))
-    rom = remember(small.system, band, box, inputs, estimate, reference.highest)
+    leakage = None
+    if isinstance(problem, Forced):
+        wide = reference.surrogate.model
+        own = wide.restrict(reference.model.rows, reference.model.rows)
+        covered = (min(band[0], problem.band[0]), max(band[1], problem.band[1]))
+        leakage = leakage_against(wide, own, reference.domain, covered, error, by_probes=False)
+    rom = remember(small.system, band, box, inputs, estimate, reference.highest, leakage)
 
     snapshots = np.reshape(orbits.states, (-1, reference.order))
     values = np.linalg.svdvals(real_rows(snapshots, system))

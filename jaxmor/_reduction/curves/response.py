@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from ..._model import (
     System,
+    check_band,
     check_inputs,
     given_names,
     has_loss_factor,
@@ -92,6 +93,7 @@ def forced_response(
         raise ValueError("`amplitude` is zero. For a free vibration, use `backbone`.")
     amplitude = amplitude * np.ones(system.n_inputs, complex)
     check_inputs(system, np.outer([-1, 1], np.abs(stopped(amplitude))), band)
+    check_band(system, band, band)
     return _curve(Forced(amplitude, tuple(band.tolist())), system, p, error, harmonics)
 
 

@@ -27,3 +27,21 @@ class ErrorEstimator(Protocol):
 
     def search(self, model: ProjectedModel) -> float:
         """The largest error, after adding samples wherever this model is likely to be worst."""
+
+
+class WorstOf:
+    """The error by several estimators. The typical one is that by the first."""
+
+    def __init__(self, first: ErrorEstimator, *others: ErrorEstimator):
+        self._first = first
+        self._others = others
+
+    def estimate(self, model: ProjectedModel, bound: float = np.inf) -> Estimate:
+        worst, typical = self._first.estimate(model, bound)
+        for other in self._others:
+            if not worst > bound:
+                worst = max(worst, other.estimate(model, bound).worst)
+        return Estimate(worst, typical)
+
+    def search(self, model: ProjectedModel) -> float:
+        return max(estimator.search(model) for estimator in (self._first, *self._others))

@@ -176,9 +176,8 @@ class FrequencyErrorEstimator:
         if self._field is None:
             return solved.responses
         states = solved.right[0]
-        mix = model.bases[0].mix
-        if mix is not None:
-            states = mix.T @ states
+        if model is not self.model:
+            states = model.coordinates.T @ states
         return [*solved.responses, states]
 
     def _solve(self, model: ProjectedModel, rows: PointBatch) -> list[np.ndarray]:

@@ -27,6 +27,8 @@ class TransientErrorEstimator:
         self.reference = reference
         self.last: dict[int, float] = {}
         """The errors of the last model, on each probe that it was run on."""
+        self.states: dict[int, np.ndarray] = {}
+        """Its reduced states along those."""
         self._further = further
         self._worst_first = reference.usable
         self._gaps: dict[int, Float[np.ndarray, " q"]] = {}
@@ -40,6 +42,7 @@ class TransientErrorEstimator:
         probes = self._worst_first
         self.last = {}
         for k, run in self.reference.run(small, probes, self._steps):
+            self.states[k] = run.x
             self._gaps[k] = run.gaps(self.reference.runs[k])
             self.last[k] = over(self._gaps[k], scales[k])
             # The rest of a batch must not count, since its size is the machine's.

@@ -9,6 +9,8 @@ import numpy as np
 from ..._model import (
     LOSS_FACTOR,
     MARGINAL,
+    UNCHECKED_JUMP,
+    Leakage,
     System,
     Verdict,
     given_names,
@@ -16,6 +18,7 @@ from ..._model import (
     judge,
     name_poles,
     remember,
+    validity_of,
     with_metadata,
 )
 from ..._support import (
@@ -36,9 +39,11 @@ from ..automatic import (
     read_request,
     reduce_automatically,
 )
+from ..beyond import leakage_of
 from ..points import Points, parameter_box, read_band
 from ..projection import mass_matrix
 from ..result import MOVING_BASES, Reduction, read_order
+from ..states import StateChecks
 from .affine import recognize
 from .builds import Builds, Point
 from .design import Design
@@ -118,10 +123,13 @@ def _reduce_affine(builds: Builds, request: Request, unseen: list[Point]) -> Red
     estimate = max(measured, result.error_estimate or 0)
     if wanted and result.converged and estimate > wanted:
         warn(_missed(wanted, estimate, where))
+    known = validity_of(result.rom)._replace(band=band, error=estimate)
+    if request.band is None:
+        known = known._replace(leakage=None, jump=None)
     builds_made = f"{builds.count}; they show that the model is affine in monomials of p"
     return dataclasses.replace(
         result,
-        rom=remember(result.rom, band, request.box, error=estimate),
+        rom=remember(result.rom, *known),
         factorizations=spent + builds.factorizations,
         converged=result.converged and estimate <= (wanted or 0),
         _estimate=estimate,
@@ -165,7 +173,20 @@ def _stability(rom: System, search: Search, points: list[Point]) -> tuple[bool |
     return True, f"stable at {len(verdicts)} parameters, corners included"
 
 
-def _report(search: Search, choice: Candidate, error: float | None, order: int | None) -> Reduction:
+def _leakage(rom: System, search: Search, unseen: list[Reference], error: float) -> Leakage:
+    """Against the surrogates of a few builds."""
+    references = unseen[:3]
+
+    def gaps(s: np.ndarray) -> np.ndarray:
+        pairs = [(Matrices.of(rom, x.p), x.wide) for x in references]
+        return np.array([small.response(s) - wide.response(s) for small, wide in pairs])
+
+    return leakage_of(gaps, search.band, error, min(x.peak for x in references))
+
+
+def _report(
+    search: Search, choice: Candidate, error: float | None, order: int | None, band_was_given: bool
+) -> Reduction:
     builds = search.builds
     design = search.design
     bases = choice.bases
@@ -201,8 +222,11 @@ def _report(search: Search, choice: Candidate, error: float | None, order: int |
     offset = max(reference.offset for reference in unseen)
     if offset:
         scope += f", with a damping ratio of {offset:g} added to undamped poles"
+    promised = max(estimate, error or 0)
+    leakage = _leakage(rom, search, unseen, promised) if band_was_given else None
+    named = with_metadata(rom, given_names(middle))
     return Reduction(
-        remember(with_metadata(rom, given_names(middle)), search.band, design.box, error=estimate),
+        remember(named, search.band, design.box, None, estimate, None, leakage, UNCHECKED_JUMP),
         V,
         V if bases.galerkin else W,
         singular_values=to_device(np.tile(bases.singular_values, (2, 1))),
@@ -217,6 +241,7 @@ def _report(search: Search, choice: Candidate, error: float | None, order: int |
         _facts=tuple((name, text) for name, text in facts.items() if text),
         _scope=scope,
         _mass=mass_matrix(middle, None),
+        _states=StateChecks(promised),
     )
 
 
@@ -253,6 +278,6 @@ def reduce_builds(
             request = read_request(system, order, error, None, band, p, galerkin, None)
             return _reduce_affine(builds, request, points)
         with serial_blas():
-            band = band or _find_band(builds, [*points[:1], *design.box])
-            search = Search(builds, design, points, band, error, order, galerkin)
-            return _report(search, search.run(), error, order)
+            covered = band or _find_band(builds, [*points[:1], *design.box])
+            search = Search(builds, design, points, covered, error, order, galerkin)
+            return _report(search, search.run(), error, order, band is not None)

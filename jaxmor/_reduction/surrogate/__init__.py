@@ -6,7 +6,7 @@ in NumPy, since its sizes change at every step and would each be compiled.
 
 from .factorizations import FactorizationCache
 from .full import Columns, FullModel, as_columns, in_batches
-from .loads import ForceLoads, PortLoads, affordable_loads
+from .loads import Equations, ForceLoads, PortLoads, affordable_loads
 from .projected import (
     PORT_MARGIN,
     ProjectedModel,

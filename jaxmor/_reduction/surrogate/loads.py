@@ -80,6 +80,8 @@ class PortLoads:
     """Whether a peak is that among the points with the same parameters, or else among all."""
     field: bool = False
     """Whether the whole state counts too."""
+    nonlinear: bool = True
+    """Whether the `equations` of the nonlinear terms count."""
     through_ports: ClassVar[bool] = True
 
     @property
@@ -106,6 +108,8 @@ class PortLoads:
     def equations(self, model: ProjectedModel, two_sided: bool) -> list[Equations]:
         """Those of the right and the left vectors, and then those of each nonlinear group."""
         rows = self.rows
+        if not self.nonlinear:
+            model = model.linear()
         solved = model.solve(rows, two_sided)
         found = [Equations(False, self.s, self.p, solved.right[0], rows.b, through_ports=True)]
         if solved.left:

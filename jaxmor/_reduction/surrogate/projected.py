@@ -21,6 +21,7 @@ CHUNK_ENTRIES = 300_000
 """The matrices of so many entries fit into a core's cache."""
 _FEWEST_POINTS = 4
 """Larger matrices come from memory anyway, and so many points share each reading of them."""
+_STATES_AT_ONCE = 8192
 PORT_MARGIN = 10
 """Over its own peak, a port may be off by so many times the error that was asked for."""
 _VANISHING = 1e-4
@@ -171,6 +172,12 @@ class ProjectedModel:
     def order(self) -> int:
         return self.K.shape[1]
 
+    @property
+    def coordinates(self) -> Inexact[np.ndarray, "order size"]:
+        """The columns of V as rows, in the basis of the surrogate that it was restricted from."""
+        mix = self.bases[0].mix
+        return np.eye(self.order) if mix is None else mix
+
     def port_units(self) -> tuple[np.ndarray, np.ndarray]:
         """Factors on the inputs and on the outputs that bring their units within `PORT_MARGIN`."""
         B, C = self.ports
@@ -180,8 +187,13 @@ class ProjectedModel:
     def metric(self) -> Float[np.ndarray, "r r"]:
         """The upper triangular R with `‖V y‖ = ‖R y‖`, for a surrogate. That of a leading part of
         the basis is its leading block."""
-        V = self.bases[0].rows * self.bases[0].scale
-        gram = V @ V.T
+        rows, scale, _ = self.bases[0]
+        gram = np.zeros((len(rows), len(rows)))
+        # In parts, since a scaled copy of the whole basis would double its memory.
+        for first in range(0, len(scale), _STATES_AT_ONCE):
+            part = slice(first, first + _STATES_AT_ONCE)
+            V = rows[:, part] * scale[part]
+            gram += V @ V.T
         # States in very different units make the Gram matrix singular to rounding.
         return np.linalg.cholesky(gram + 1e-13 * np.diag(gram.diagonal())).T
 
