@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+import re
 
 import jax.numpy as jnp
 import numpy as np
@@ -228,3 +229,9 @@ def rlc(side=16):
     )
     E = sp.diags_array(np.concatenate([1e-12 * grounded, rng.uniform(1e-9, 2e-9, edges), [0, 0]]))
     return E.tocsc(), A.tocsc(), np.eye(A.shape[0], 2, k=2 - A.shape[0])
+
+
+def at_constant_parameters(reduction):
+    """That part of the error estimate, rounded up as it is printed."""
+    printed = re.search(r"by (\S+) at constant parameters", repr(reduction))[1]
+    return min(1.05 * float(printed), reduction.error_estimate)

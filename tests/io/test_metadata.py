@@ -10,7 +10,6 @@ import pickle
 import re
 import zipfile
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import matplotlib.figure
@@ -65,7 +64,7 @@ def test_a_reduced_model_remembers_through_a_file_and_prints_it(reduction, tmp_p
         "  parameters  p[0] = film",
         "  band        0.1 to 100 rad/s",
         "  box         film from 1 to 2",
-        f"  error       {reduction.error_estimate:.1e} of the peak, at constant parameters",
+        f"  error       {reduction.error_estimate:.1e} of the peak",
     ]
     assert re.search("film from 1 to 2.*output '(near|far)' is off", repr(reduction), re.DOTALL)
     with outside("parameter 'film' reaches 3000, outside the range 1 to 2"):
@@ -153,17 +152,28 @@ def test_amplitude_becomes_the_input_range():
     assert "small signals" in repr(remember(cubic, error=0.1)) and "small" not in repr(rom)
 
 
-def test_transformations_see_only_the_equations():
+def test_transformations_keep_the_ranges_and_drop_the_error():
     other = remember(LAG, (1, 5), np.array([[3.0], [4.0]]), None, 0.1)
-    assert jax.tree.structure(BOXED) == jax.tree.structure(other) == jax.tree.structure(LAG)
-    assert eqx.tree_equal(BOXED, other)
-    # What comes back from a cached program must not claim the box of an earlier call.
     same = jax.jit(lambda system: system)
-    assert [validity_of(same(rom)).box for rom in (BOXED, other)] == [None, None]
-    rom, optimizer = BOXED.named("heater"), optax.sgd(0.1)
-    updates, _ = optimizer.update(jax.tree.map(jnp.ones_like, rom), optimizer.init(rom))
+    boxes = [validity_of(same(rom)).box.tolist() for rom in (BOXED, other)]
+    assert boxes == [[[1], [2]], [[3], [4]]]
+
+    def gain(rom, p):
+        return rom.transfer(0.0, p).real.sum()
+
+    rom, optimizer = BOXED.named("heater"), optax.adam(0.1)
+    updates, _ = optimizer.update(jax.grad(gain)(rom, 1.5), optimizer.init(rom))
     tuned = optax.apply_updates(rom, updates)
+    assert gain(tuned, 1.5) != gain(rom, 1.5) and validity_of(tuned).box.tolist() == [[1], [2]]
     assert "heater" in repr(tuned) and "error" not in repr(tuned)
+
+    both = jax.tree.map(lambda *leaves: jnp.stack(leaves), BOXED, other)
+    assert np.allclose(jax.vmap(gain)(both, jnp.array([2.0, 4.0])), [1 / 2, 1 / 4])
+    with outside("reaches 2, outside the range 3 to 4"):
+        jax.block_until_ready(jax.vmap(gain, (0, None))(both, 2.0))
+    for transformed in jax.jit(gain), jax.grad(gain), jax.jit(jax.value_and_grad(gain, 1)):
+        with outside("reaches 7, outside the range 3 to 4"):
+            jax.block_until_ready(transformed(other, 7.0))
 
 
 def test_other_names_and_ranges_compile_nothing():
@@ -280,7 +290,8 @@ def test_version_3_file():
     assert names_of(result.rom) == (("heater",), ("near", "far"), ("film",))
 
 
-def test_reconstruct_takes_batches_and_derivatives(reduction):
+def test_reconstruct_takes_batches_and_derivatives():
+    reduction = jm.reduce(named_rod(), jm.log_points(0.1, 100, 9, p=(1, 2)), 4)
     V = np.asarray(reduction.V)
     x = np.random.default_rng(0).standard_normal((2, 3, V.shape[1]))
     assert np.allclose(reduction.project(reduction.reconstruct(x)[1]), x[1])

@@ -35,7 +35,7 @@ def test_few_factorizations_match_the_full_oversampling(name, n, monkeypatch):
     assert reduction.converged and reduction.stable
     assert reduction.factorizations <= min(4, len(reduction.points))
     assert error <= 1.2 * with_all_points
-    assert error / 2.5 <= reduction.error_estimate <= min(1e-4, 1.5 * error)
+    assert error / 1.15 <= reduction.error_estimate <= min(1e-4, 1.5 * error)
 
 
 @pytest.fixture(scope="module")

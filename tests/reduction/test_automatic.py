@@ -12,7 +12,7 @@ import jaxmor as jm
 import meshes
 from jaxmor._reduction.surrogate import Surrogate, basis
 from jaxmor._support.settings import settings
-from reference import STRUCTURES, random_model, relative
+from reference import STRUCTURES, at_constant_parameters, random_model, relative
 
 
 def true_error(K, B, C, rom, omega, p=None):
@@ -90,7 +90,8 @@ def test_four_conductivities_over_two_decades(factorizations):
         return s * E - sum(gain * quarter for gain, quarter in zip(p, quarters))
 
     error = max(true_error(K, B, B.T, reduction.rom, omega, [p] * len(omega)) for p in box)
-    assert reduction.error_estimate / 3 < error <= reduction.error_estimate <= 1e-3
+    reported = at_constant_parameters(reduction)
+    assert reported / 3 < error <= reported <= 1e-3
 
 
 # Up to 600 states, a model with poles at zero or at infinity is its own projection. With 14 cells
@@ -155,7 +156,7 @@ def test_polynomial_terms_are_covered(system, p):
     s = 1j * np.geomspace(1e-4, 1e5, 40)
     found = [jm.frequency_error(system, reduction, s, p=[x]) for x in (*p, 1.7)]
     assert len(found[0].errors) == 2 and reduction.converged and reduction.stable
-    assert 0.5 < max(x.max for x in found) / reduction.error_estimate < 1.2
+    assert 0.5 < max(x.max for x in found) / at_constant_parameters(reduction) < 1.2
 
 
 def test_a_narrow_peak_is_found_where_the_poles_are_unknown():

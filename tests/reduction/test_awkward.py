@@ -8,6 +8,7 @@ import scipy.sparse as sp
 import awkward
 import jaxmor as jm
 import meshes
+from jaxmor._model import anonymous
 from reference import relative
 
 
@@ -66,7 +67,9 @@ def test_a_free_solid_keeps_its_rigid_motion(k, band):
     poles = jm.poles(reduction.rom)
     assert (poles == 0).sum() == 6 and np.abs(poles[poles != 0]).min() > 1e4
     rigid = scipy.linalg.eigh(K.toarray(), M.toarray(), subset_by_index=(0, 5))[1]
-    assert relative(-1e-8 * reduction.rom.transfer(1e-4j), C @ rigid @ rigid.T @ B) < 1e-7
+    assert (
+        relative(-1e-8 * anonymous(reduction.rom).transfer(1e-4j), C @ rigid @ rigid.T @ B) < 1e-7
+    )
 
 
 @pytest.mark.parametrize(("n", "gain"), [(100, 1e-3), (900, 0.1)])

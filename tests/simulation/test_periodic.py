@@ -321,10 +321,47 @@ PEAKS = np.array([2.0, 0.01, 10.0, 1.0])
 
 
 def test_the_backbone_of_duffing_is_an_elliptic_integral():
-    drag = jm.elements([[0]], None, force=lambda x, v, _: v + x * v * v, velocity=True)
+    drag = jm.elements([[0]], None, force=lambda x, v, _: v + x * x * v, velocity=True)
     curve = jm.backbone(duffing(H=[drag]), PEAKS, error=1e-7)
     assert np.allclose(curve.omega, duffing_frequency(PEAKS), rtol=1e-7, atol=0)
     assert np.allclose(curve.peak[:, 0], PEAKS, rtol=1e-9) and np.all(curve.stable)
+
+
+def test_a_backbone_keeps_the_inertia_that_depends_on_the_velocity():
+    """`x'' + x + 0.7 x x'^2 = 0` has `x'^2 = (exp(0.7 (a^2 - x^2)) - 1) / 0.7` at the peak a."""
+
+    def force(x, v, _):
+        return 0.7 * x * v * v + 0.3 * v**3
+
+    inertia = jm.elements([[0]], None, force=force, velocity=True)
+    peaks = np.array([0.3, 1.2])
+    curve = jm.backbone(jm.second_order(ONE, ONE, ONE, ONE, ONE, H=[inertia]), peaks, error=1e-7)
+    angles = (np.arange(400) + 0.5) * np.pi / 800
+    depths = np.outer(peaks, np.cos(angles))
+    periods = 2 * np.pi * (depths / np.sqrt(np.expm1(0.7 * depths**2) / 0.7)).mean(axis=1)
+    assert np.allclose(curve.omega, 2 * np.pi / periods, rtol=1e-6) and np.all(curve.stable)
+
+
+@pytest.mark.parametrize("n", [2, 140])
+def test_the_backbone_of_a_rotor_is_refused_unless_it_stands_still(n):
+    K = np.diag(np.linspace(9, 200, n))
+    spin = jm.affine((1, 0.01 * K), (jm.parameter(0), np.kron(np.eye(n // 2), [[0, 1], [-1, 0]])))
+    rotor = jm.second_order(np.eye(n), spin, K, np.ones(n), np.ones(n))
+    assert jm.backbone(rotor, 0.1, p=0.0).omega[0] == pytest.approx(3)
+    with pytest.raises(ValueError, match="gyroscopic.*`forced_response`"):
+        jm.backbone(rotor, 0.1, p=0.02)
+
+
+def test_coriolis_terms_are_refused_and_unsymmetric_rayleigh_damping_is_not():
+    def coriolis(x, v, _):
+        return x[0] * jnp.array([v[1], -v[0]])
+
+    I, K, mix = np.eye(2), np.diag([4.0, 7]), np.array([[1, 0.3], [-2, 5]])
+    turning = jm.elements([[0, 1]], None, force=coriolis, velocity=True)
+    with pytest.raises(ValueError, match="Coriolis"):
+        jm.backbone(jm.second_order(I, None, K, I[0], I[0], H=[turning]), 0.1)
+    mixed = jm.second_order(mix, mix @ (0.1 * I + 0.02 * K), mix @ K, I[0], I[0])
+    assert jm.backbone(mixed, 0.1).omega[0] == pytest.approx(2)
 
 
 def test_the_backbone_of_a_higher_mode_and_its_loss_of_stability():

@@ -21,7 +21,7 @@ from ..._support import (
 )
 from ..coefficients import tabulate
 from ..diagnosis import likely_slips, refuse_empty_rows
-from ..equations import coefficients_of, read_parameters
+from ..equations import anonymous, coefficients_of, read_parameters
 from ..hysteresis import LOSS_FACTOR, has_loss_factor, hysteresis, switches_with_frequency
 from ..sums import MatrixSum
 from ..system import System, read_system
@@ -209,7 +209,9 @@ def poles(system: System, p: Numbers | None = None) -> Complex[AnyArray, " count
         return roots
     fixed = with_delays(fixed, point)
     terms, integrates = characteristic_terms(fixed.K, point), _integrators(fixed, point) > 0
-    return with_derivatives(roots, terms, system.K, read_parameters(fixed, p), integrates)
+    return with_derivatives(
+        roots, terms, system.K, read_parameters(anonymous(fixed), p), integrates
+    )
 
 
 def is_stable(system: System, p: Numbers | None = None) -> bool:

@@ -4,7 +4,6 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,6 @@ from ..interpolatory import (
     check_reducible,
     complete,
     refuse_singular,
-    relative_error,
     weigh_points,
 )
 from ..points import Points
@@ -29,6 +27,7 @@ from ..surrogate import (
     ProjectedModel,
     Surrogate,
     SweepSolution,
+    gaps,
     norms,
     peaks_of,
 )
@@ -41,7 +40,7 @@ _POOL = 128
 
 
 class _CandidateCoverage(Coverage):
-    """A surrogate that must be right at the user's candidates, along their directions."""
+    """A surrogate that must be right at the user's candidates, for every input."""
 
     def __init__(
         self,
@@ -51,34 +50,38 @@ class _CandidateCoverage(Coverage):
         max_factorizations: int,
         say: Callable[[str], None],
     ):
-        self._rows = rows._replace(sigma=rows.sigma.astype(complex))
+        # The error along one direction can be far below that for the worst input.
+        every_input = np.linalg.qr(rows.b, mode="complete")[0]
+        self.rows = rows._replace(sigma=rows.sigma.astype(complex), b=every_input)
         self._two_sided = not galerkin
         by_frequency = np.argsort(np.abs(rows.sigma), kind="stable")
         self._start = by_frequency[[len(by_frequency) // 2]]
         stride = math.ceil(len(by_frequency) / _POOL)
         self._pool = by_frequency[::stride]
 
-        factors = FactorizationCache(FullModel(system), max_factorizations, strict=False, say=say)
-        start = take_rows(self._rows, self._start)
+        # The nonlinear terms of more inputs take only the candidates' own directions.
+        full = FullModel(system, width=None if system.n_inputs <= 2 else rows.b.shape[2])
+        factors = FactorizationCache(full, max_factorizations, strict=False, say=say)
+        start = take_rows(self.rows, self._start)
         self.surrogate = Surrogate(factors, start, galerkin, adjoint=not galerkin)
 
     @property
     def sources(self) -> np.ndarray:
         """The indices of the candidates that gave vectors."""
-        gave_vectors = np.isin(self._rows.sigma, list(self.surrogate.sources))
+        gave_vectors = np.isin(self.rows.sigma, list(self.surrogate.sources))
         return np.union1d(self._start, np.flatnonzero(gave_vectors))
 
     def settle(self, goal: float) -> None:
         """A round on the pool costs less, and leaves little to do for all the candidates."""
-        loads = PortLoads(self._rows)
+        loads = PortLoads(self.rows)
         self.surrogate.refine(loads.take(self._pool), goal)
         self.changes = self.surrogate.refine(loads, goal)
 
     def attempt(self, goal: float) -> Trial[tuple[ProjectedModel, SweepSolution]]:
-        """The surrogate with its vectors at all candidates, and the error of their responses."""
+        """The surrogate with its responses at all candidates, and the error of those."""
         surrogate = self.surrogate
-        rows = self._rows
-        solved = surrogate.model.solve(rows, self._two_sided)
+        rows = self.rows
+        solved = surrogate.model.solve(rows, self._two_sided, vectors=False)
         sizes = norms(solved.responses[0])
         peak_is_noise = (solved.noise > sizes) & (sizes >= sizes.max())
         singular = ~np.isfinite(sizes) | peak_is_noise
@@ -112,7 +115,8 @@ def reduce_adaptive(
     candidates that gave vectors.
 
     Args:
-        tol: the largest error of any transfer function at the candidates, relative to its peak.
+        tol: the largest error of any transfer function at the candidates, for the worst input
+            and relative to its peak.
         order: use this order, and do not search for one.
         galerkin, weights, balance: as in `reduce`.
 
@@ -135,21 +139,23 @@ def reduce_adaptive(
         coverage = _CandidateCoverage(system, task.rows, galerkin, max_factorizations, say)
         refine = functools.partial(coverage.refine, least=1.5 * (order or 0))
         attempt = functools.partial(coverage.attempt, goal)
-        (model, solved), surrogate_error = refine_until_negligible(refine, attempt, goal)
+        (model, checked), surrogate_error = refine_until_negligible(refine, attempt, goal)
         factorizations = coverage.surrogate.factors.count
 
+        solved = model.solve(task.rows, two_sided=not galerkin)
         scales = block_weights(model, task, solved)
         sides = sides_of(model, task, solved)
         (family,) = families(model, scales, sides, ["right" if galerkin else "two-sided"])
         if family.is_empty:
             raise ValueError(NO_RESPONSE)
+        error_of = functools.partial(_error, coverage.rows, checked)
         if order is None:
             target = max(tol - surrogate_error, surrogate_error)
-            order = _lowest_order(family, task, solved, target)
+            order = _lowest_order(family, task, error_of, target)
         sweep = family.sweep(task, solved, surrogate_error)
         result = truncate_sweep(sweep, order, None, factorizations)
+        estimate = error_of(family.member(result.rom.order)) + surrogate_error
 
-    estimate: Any = result.error_estimate
     if estimate > tol:
         if factorizations == max_factorizations and surrogate_error > goal:
             remedy = "Raise `max_factorizations`."
@@ -165,20 +171,29 @@ def reduce_adaptive(
     )
 
 
+def _error(rows: PointBatch, true: SweepSolution, rom: ProjectedModel) -> float:
+    """The largest of any transfer function, for the worst input and over its peak."""
+    responses = rom.solve(rows, vectors=False).responses
+    with np.errstate(invalid="ignore"):
+        errors = gaps(true.responses, responses).max(axis=1) / peaks_of(true.responses)
+    return float(np.nan_to_num(errors, nan=np.inf, posinf=np.inf).max())
+
+
 def _lowest_order(
-    family: NestedBases, task: WeightedPoints, solved: SweepSolution, target: float
+    family: NestedBases,
+    task: WeightedPoints,
+    error_of: Callable[[ProjectedModel], float],
+    target: float,
 ) -> int:
     """The lowest that is stable and meets the target at the candidates, or else the best seen."""
     scores: dict[int, tuple[bool, float]] = {}
 
     def suffices(order: int) -> bool:
         rom = family.member(order)
-        responses = rom.solve(task.rows, vectors=False).responses
-        error = relative_error(tuple(solved.responses), tuple(responses))
-        error = np.nan_to_num(error, nan=np.inf)
+        error = error_of(rom)
         is_unstable = len(rom.verdict(task.points.p).unstable) > 0
-        scores[order] = (is_unstable, float(error))
-        return not is_unstable and float(error) <= target
+        scores[order] = (is_unstable, error)
+        return not is_unstable and error <= target
 
     guess = family.dominant.count_above(target)
     highest = min(family.highest, int(family.dominant.rank))

@@ -43,6 +43,7 @@ from ..._support import (
     warn_if,
 )
 from .along import reduce_along
+from .gyroscopic import refuse_gyroscopic
 from .result import ResponseCurve
 
 _MOST_STATES = 100
@@ -108,9 +109,9 @@ def backbone(
 ) -> ResponseCurve:
     """The free vibration of a second-order model without its damping, at each of the given peaks.
 
-    All that depends on the velocity is dropped, gyroscopic terms too. A model of more than 100
-    states is reduced along the curve. Works under `grad`, and for a smaller model with `harmonics`
-    also under `jit` and `vmap`.
+    Forces that change sign with the velocity are dropped, and gyroscopic ones are refused. A model
+    of more than 100 states is reduced along the curve. Works under `grad`, and for a smaller model
+    with `harmonics` also under `jit` and `vmap`.
 
     Args:
         peaks: the largest `abs(y)` of the first output, for each point.
@@ -127,6 +128,7 @@ def backbone(
         raise ValueError(f"`mode` counts from 0, and must be below {system.order}, got {mode}.")
     if harmonics is None and is_traced(stopped((system, peaks, p))):
         raise TypeError("Under `jit` or `vmap`, `backbone` needs a fixed number of `harmonics`.")
+    peaks = refuse_gyroscopic(system, p, peaks)
     return _curve(Free(peaks, mode), system, p, error, harmonics)
 
 

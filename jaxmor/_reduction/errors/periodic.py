@@ -259,18 +259,16 @@ class PeriodicReference(Reference):
         analysis = synthesis.T.conj() * np.where(k == 0, 1, 2)[:, None] / steps
 
         x = (synthesis @ orbits.states).real.reshape(count * steps, -1)
+        rates = 1j * k[:, None] * orbits.omega[:, None, None]
+        v = (synthesis @ (rates * orbits.states)).real.reshape(x.shape)
         drive = self._problem.drive
-        if drive is None:
-            # A free vibration drops all that depends on the velocity.
-            v = np.zeros_like(x)
-            u = np.zeros((len(x), self.model.system.n_inputs))
-        else:
-            rates = 1j * k[:, None] * orbits.omega[:, None, None]
-            v = (synthesis @ (rates * orbits.states)).real.reshape(x.shape)
+        u = np.zeros((len(x), self.model.system.n_inputs))
+        if drive is not None:
             u = np.tile((synthesis[:, 1:2] * drive).real, (count, 1))
         p = np.tile(self._p, (len(x), 1))
-        forces = self.model.forces(x, v, u, p)
-        return analysis @ forces.reshape(count, steps, -1)
+        forces = analysis @ self.model.forces(x, v, u, p).reshape(count, steps, -1)
+        # In a free vibration the sines are the damping, which is dropped.
+        return forces.real + 0j if drive is None else forces
 
     def _loads(self) -> ForceLoads:
         k = np.arange(self.orbits.harmonics + 1)

@@ -192,6 +192,13 @@ class _Harmonic:
         return (weights[..., None, :] @ products)[..., 0, :]
 
 
+def _reversible(slopes: Float[AnyArray, "k samples 2 n n"]) -> Float[AnyArray, "k samples 2 n n"]:
+    """Along an even motion, the tangents of the part of a force that is even in the velocity."""
+    backwards = slopes[:, -np.arange(slopes.shape[1])]
+    signs = np.array([1, -1])[:, None, None]
+    return (slopes + signs * backwards) / 2
+
+
 def _is_fundamental(harmonics: int) -> Bool[np.ndarray, "h+1 1"]:
     return np.arange(harmonics + 1)[:, None] == 1
 
@@ -231,7 +238,8 @@ class Balance:
     ) -> "Balance":
         """Without an amplitude it describes a free vibration, which is even in time.
 
-        The terms are then taken at zero velocity. If anything is traced, then `p` must be.
+        Only the part of the terms that is even in the velocity then counts, which is no damping.
+        If anything is traced, then `p` must be.
         """
         xp = namespace(p)
         even = amplitude is None
@@ -308,7 +316,7 @@ class Balance:
         rows = z[..., :-1].reshape(-1, *self.shape) * self.scaling.states
         omega = xp.exp(z[..., -1:, None])
         x = at.values @ rows
-        v = xp.zeros_like(x) if self.even else at.slopes @ rows * omega
+        v = at.slopes @ rows * omega
         u = (at.values @ self.input_rows * load)[None].repeat(len(rows), axis=0)
         samples = xp.concatenate([x, v, u], axis=2)
         return samples.reshape(-1, samples.shape[2])
@@ -319,8 +327,6 @@ class Balance:
     def tangents(self, motion: Samples) -> Float[AnyArray, "samples slopes n n"]:
         """Of the scaled force: by the state, and then by its velocity if that counts."""
         slopes = self.forces.tangents(motion)
-        if self.even:
-            slopes = slopes[:, :1]
         return slopes * (self.scaling.equations[:, None] * self.scaling.states)
 
     def smooth_tangents(
@@ -330,6 +336,8 @@ class Balance:
         slopes = self.tangents(self.motion(z, self.waves, load))
         n_samples = len(self.waves.values)
         each = slopes.shape[1:]
+        if self.even and each[0] > 1:
+            slopes = _reversible(slopes.reshape(-1, n_samples, *each))
         analysis = waves(n_samples, 2 * self.harmonics, False).analysis
         series = analysis @ slopes.reshape(-1, n_samples, math.prod(each))
         return (synthesis @ series).reshape(*z.shape[:-1], -1, *each)
