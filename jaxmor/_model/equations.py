@@ -20,6 +20,7 @@ from .metadata import (
     Names,
     Validity,
     warn_beyond_band,
+    warn_if_large,
     warn_of_jumps,
     warn_of_leakage,
     warn_outside,
@@ -174,6 +175,7 @@ def remember(
     peaks: Float[np.ndarray, " q"] | None = None,
     leakage: Leakage | None = None,
     jump: Real | None = None,
+    small: Real | None = None,
 ) -> S:
     """The reduced model, with what it was made for. `remember(new, *validity_of(old))` copies."""
     validity = Validity(
@@ -185,6 +187,7 @@ def remember(
         None if peaks is None or not terms_of(rom) else np.array(peaks, float),
         None if leakage is None else Leakage(*(np.array(x, float) for x in leakage)),
         None if jump is None else np.array(jump, float),
+        None if small is None else np.array(small, float),
     )
     return with_metadata(rom, validity=validity)
 
@@ -215,10 +218,12 @@ def check_jumps(system: Equations, p: Float[AnyArray, "times d"], result: A) -> 
 
 def check_inputs(system: Equations, u: Float[AnyArray, "*rows m"], result: A) -> A:
     """As `check_box`, for values that the inputs take, such as their lowest and their highest."""
-    ends = validity_of(system).inputs
-    if ends is None:
+    known = validity_of(system)
+    if known.small is not None:
+        return _after(warn_if_large(stopped(u), known.small), result)
+    if known.inputs is None:
         return result
-    return _after(warn_outside(u, ends, system._names, "inputs"), result)
+    return _after(warn_outside(u, known.inputs, system._names, "inputs"), result)
 
 
 def check_band(system: Equations, s: Inexact[AnyArray, "*points"], result: A) -> A:

@@ -168,7 +168,7 @@ def simulate(
 def _check_input(system: System, u: Signal, ts: Array, from_rest: bool, y: Array) -> Array:
     """`y`, with a warning if the input leaves the range or the band of a reduced model."""
     known = validity_of(system)
-    if known.inputs is not None:
+    if known.inputs is not None or known.small is not None:
         y = check_inputs(system, values_taken(u, ts), y)
     if known.leakage is not None:
         first, last = namespace(ts).asarray(ts)[np.array([0, -1])]

@@ -197,3 +197,13 @@ def test_a_step_is_no_cause_for_a_warning_if_the_band_holds_the_dynamics():
     true = jm.simulate(rod(), np.ones(200), ts).y
     for u in np.ones(200), lambda t: 1.0:
         assert abs(jm.simulate(rom, u, ts).y - true).max() < 1e-3 * true.max()
+
+
+def test_a_model_for_small_signals_warns_where_its_terms_take_over(tmp_path):
+    """`x' = -2 x - x^3 + u` has the kernels `1 / 2` and `1 / 16` at rest, which meet at `8^0.5`."""
+    system = jm.first_order(-2.0, 1.0, 1.0, H=[jm.kronecker(-np.eye(1), 3)])
+    jm.save(tmp_path / "a", jm.reduce(system, order=1))
+    rom, ts = jm.load(tmp_path / "a"), np.linspace(0, 1, 5)
+    jm.simulate(rom, np.full(5, 2.7), ts, dt=0.1)
+    with outside("reaches 3, .* small signals only.* at 2.8.*`amplitude`"):
+        jm.simulate(rom, np.full(5, -3.0), ts, dt=0.1)

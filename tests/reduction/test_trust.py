@@ -257,6 +257,26 @@ def test_a_network_that_fills_the_basis_keeps_its_constant_and_no_growth(most, m
     assert np.abs(gap - np.median(np.diag(gap)) * np.eye(len(gap))).max() < 1e-2 * exact.max()
 
 
+@pytest.mark.parametrize("name", ["flow", "network"])
+def test_the_true_solve_finds_the_error_far_above_the_band_of_a_singular_pencil(name):
+    if name == "flow":
+        A, E = meshes.stokes(16)
+        B, C = np.random.default_rng(0).normal(size=(2, A.shape[0], 3))
+        C, band = C.T, (1, 1e4)
+    else:
+        (A, B, C, E), band = meshes.rlc_network(16, 0.5), (1e6, 1e15)
+    system = jm.first_order(A, B, C, E=E)
+    coverage = DomainCoverage(system, band, np.zeros((2, 0)), False, lambda _: None)
+    coverage.settle(1e-6, 200)
+    wide = coverage.surrogate
+    for s in band[1] * np.array([10, 10j, 1e2j, 1e6]):
+        rows = coverage.domain.at(np.array([s]))
+        exact = C @ splu(sp.csc_array(s * E - A)).solve(B + 0j)
+        true = np.linalg.norm(exact - wide.model.solve(rows).responses[0][0], 2)
+        (found,), _ = surrogate.true_errors(wide.model, wide.basis, wide.factors, rows, 1.0)
+        assert true / 2 < found[0] < 3 * true
+
+
 def test_a_search_that_stalls_stops_and_says_so(monkeypatch, capsys):
     """With solves that give noise, no vector helps."""
     random = np.random.default_rng(0)

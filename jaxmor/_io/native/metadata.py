@@ -84,4 +84,5 @@ def read_metadata(root: Node, system: System) -> System:
     jump = None if box is None else UNCHECKED_JUMP
     if "jump" in known.value:
         jump = known["jump"].unless_null(lambda x: x.real(0))
-    return remember(system, band, box, inputs, error, peaks, leakage, jump)
+    small = None if known.value.get("small") is None else known["small"].real(0)
+    return remember(system, band, box, inputs, error, peaks, leakage, jump, small)

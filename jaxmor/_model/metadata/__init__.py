@@ -7,6 +7,7 @@ from .validity import (
     UNCHECKED_JUMP,
     Validity,
     relative_jumps,
+    warn_if_large,
     warn_of_jumps,
     warn_outside,
     with_slack,

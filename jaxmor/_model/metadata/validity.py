@@ -33,6 +33,9 @@ class Validity(NamedTuple):
     """The error outside the band, if the user gave one."""
     jump: Float[np.ndarray, ""] | None = None
     """The largest sudden change of a parameter, over its size, that the error covers."""
+    small: Float[np.ndarray, ""] | None = None
+    """For a nonlinear model that was checked for small signals only, the size of the input at
+    which a nonlinear response is as large as the linear one."""
 
 
 def with_slack(ends: Float[AnyArray, "2 k"]) -> Float[AnyArray, "2 k"]:
@@ -66,6 +69,19 @@ def warn_outside(
     leaving = (excess > 0).any(axis=0).sum()
     details = (np.arange(count), rows, low, high, leaving)
     return warn_where(excess, (_outside, names, group), *details)
+
+
+def _large(size: float, small: float) -> str:
+    return (
+        f"The input `u` reaches {size:.3g}, but this model was checked for small signals only, and "
+        f"its nonlinear response equals the linear one at {small:.2g}. Its error is not known "
+        "there. Reduce again with `amplitude` or `inputs`."
+    )
+
+
+def warn_if_large(u: Float[AnyArray, "*rows m"], small: Real) -> Array | None:
+    size = abs(namespace(u, small).asarray(u)).max()
+    return warn_where(size - small, (_large,), size, small)
 
 
 def relative_jumps(before: AnyArray, after: AnyArray, box: Float[AnyArray, "2 d"]) -> AnyArray:

@@ -12,6 +12,7 @@ from ..beyond import (
     leakage_against,
     tolerance_in_time,
 )
+from ..interpolatory import term_groups
 from ..states import StateChecks
 from .in_time import Motion, Selected
 
@@ -35,6 +36,22 @@ def outside_band(selected: Selected, error: float) -> tuple[Leakage | None, floa
     lower, upper = request.box
     widest = float(relative_jumps(lower, upper, request.box).max())
     return leakage, widest * tolerance_in_time(error) / error_outside
+
+
+def small_signals(selected: Selected) -> float | None:
+    """The input at which a Volterra term of degree k, of size `peak * u^k`, equals the first."""
+    candidates = selected.candidates
+    if candidates.request.amplitude is not None:
+        return None
+    linear, *peaks = candidates.estimator.peaks
+    sizes = []
+    for (kind, degree), peak in zip(term_groups(candidates.request.system), peaks):
+        # The input is one more factor of a bilinear term.
+        power = degree + 1 if kind == "N" else degree
+        # A response that vanishes has an infinite peak.
+        if np.isfinite([linear, peak]).all():
+            sizes.append(float((linear / peak) ** (1 / (power - 1))))
+    return min(sizes, default=None)
 
 
 def _checked_motion(selected: Selected) -> Motion:

@@ -24,7 +24,7 @@ from ..surrogate import PORT_MARGIN
 from .candidates import Candidates
 from .coverage import DomainCoverage
 from .in_time import Selected
-from .remembered import check_states, outside_band
+from .remembered import check_states, outside_band, small_signals
 from .request import Request
 from .selection import USELESS, Candidate
 from .sensitivity import SensitivityBases
@@ -317,7 +317,8 @@ def report(
     # What was asked for is promised, although the model may be better.
     promised = max(estimate, request.error or 0)
     leakage, jump = outside_band(selected, promised)
-    rom = remember(rom, band, request.box, request.inputs, estimate, selected.peaks, leakage, jump)
+    checked = (band, request.box, request.inputs, estimate, selected.peaks)
+    rom = remember(rom, *checked, leakage, jump, small_signals(selected))
     states = check_states(selected, promised, measured.field_error)
     if measured.field_error is None:
         facts["field"] = f"`reconstruct` is off by {states.field_error:.1e} of the largest state"

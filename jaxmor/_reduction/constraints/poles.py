@@ -159,7 +159,7 @@ def _confirm_growth(surrogate: Surrogate, domain: SamplingDomain, part: LaurentP
     rows = domain.at(np.array([part.radius]))
     B = surrogate.full.drive(False, rows.sigma, rows.p, rows.b[0])
     C = surrogate.full.drive(True, rows.sigma, rows.p, rows.c[0])
-    # This far out, the iterative solve of `Surrogate.verify` can miss that error.
+    # This far out no factors are near, so an iteration would end in this factorization too.
     factors = surrogate.factors.factor(part.radius, rows.p[0])
     true = C.T @ factors.solve(B, False, core_count())
     projected = surrogate.model.solve(rows, vectors=False).responses[0]

@@ -93,7 +93,8 @@ def forced_response(
     if not np.any(stopped(amplitude)):
         raise ValueError("`amplitude` is zero. For a free vibration, use `backbone`.")
     amplitude = amplitude * np.ones(system.n_inputs, complex)
-    check_inputs(system, np.outer([-1, 1], np.abs(stopped(amplitude))), band)
+    if validity_of(system).small is None:  # Such a model warns of any curve.
+        check_inputs(system, np.outer([-1, 1], np.abs(stopped(amplitude))), band)
     check_band(system, band, band)
     return _curve(Forced(amplitude, tuple(band.tolist())), system, p, error, harmonics)
 
@@ -149,7 +150,7 @@ def _warn_beyond_check(system: System, curve: ResponseCurve) -> None:
     """A resonance builds up for longer than any probe ran, so the input's range does not tell."""
     known = validity_of(system)
     if known.peaks is None:
-        if known.error is not None and terms_of(system):
+        if (known.error is not None or known.small is not None) and terms_of(system):
             warn(
                 "This reduced model was checked for small signals only, so the error of its curve "
                 "is not known. Pass the full model, or reduce it with `amplitude`."

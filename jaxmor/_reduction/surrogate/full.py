@@ -163,6 +163,11 @@ class FullModel:
         return has_loss_factor(self.system)
 
     @property
+    def has_algebraic_rows(self) -> bool:
+        """Whether some equation holds no derivative."""
+        return not self.sums[self.powers > 0, 0].any(axis=0).all()
+
+    @property
     def oscillates(self) -> bool:
         return bool(self.powers.max() > 1)
 

@@ -192,12 +192,13 @@ class Surrogate:
         if self.basis.is_complete:
             return 0.0
         self.say("checking by true solves")
-        errors, changes = true_errors(self.model, self.basis, self.factors, samples, goal, outputs)
+        errors, changes = true_errors(self.model, self.basis, self.factors, samples, outputs)
         peaks = peaks.reshape(len(errors), -1)
         error = float(np.where(np.isfinite(errors), errors / peaks, np.inf).max())
         if field is not None:
             sizes = [np.linalg.norm(changes[0], kind, axis=0) for kind in (2, np.inf)]
-            error = max(error, float((sizes / field).max()))
+            by_point = np.reshape(sizes, (2, errors.shape[1], -1)).max(axis=2)
+            error = max(error, float((by_point / field).max()))
         if error > goal:
             self._earlier_size = self.basis.size
             self.basis.extend(False, np.hstack(changes))

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float, Int
 
+from ..._linalg import take_rows
 from ..._support import ratio
 from ..interpolatory import PointBatch
 from .basis import SearchBasis
@@ -17,6 +18,10 @@ _DIGITS = 1e-2
 """How far a true solve shrinks the projected model's residual."""
 _STEPS = 60
 """It may take so many steps for that."""
+_ROUNDING = 1e-12
+"""Or it ends at this share of the solution. A higher floor could hide an error: beside a constant
+or growing part of the response, the peak that counts is far below the solution."""
+_MOST_DIRECTIONS = 16
 
 
 def _needs(
@@ -50,11 +55,10 @@ def _remainder(
     p: Samples,
     rhs: Columns,
     x: Columns,
-    floor: float,
 ) -> tuple[Columns, bool]:
     """What `x` lacks of the true solution, and whether that was found."""
     residuals = rhs - model.full.apply(False, model.full.kappa(s, p), x)
-    floors = floor * np.linalg.norm(x / model.bases[0].scale[:, None], axis=0)
+    floors = _ROUNDING * np.linalg.norm(x / model.bases[0].scale[:, None], axis=0)
     change, done = solve_iteratively(
         model, factors, False, s, p, residuals, _DIGITS, floors, _STEPS
     )
@@ -67,27 +71,41 @@ def _remainder(
     return change, bool(done.all())
 
 
+def _telling_directions(
+    model: ProjectedModel, basis: SearchBasis, rows: PointBatch, weights: np.ndarray | float
+) -> PointBatch:
+    """Each point along the input with the largest residual, or once for each of several.
+
+    With a singular E, the differential rows make nearly all of the residual far above the band,
+    and the algebraic ones make the error. So the residual cannot tell the worst input there.
+    """
+    _, _, mixes = np.linalg.svd(_needs(model, basis, rows, weights), full_matrices=False)
+    wanted = _MOST_DIRECTIONS if basis.full.has_algebraic_rows else 1
+    directions = rows.b @ mixes[:, :wanted].conj().mT
+    count, n_inputs, each = directions.shape
+    repeated = take_rows(rows, np.repeat(np.arange(count), each))
+    return repeated._replace(b=directions.mT.reshape(-1, n_inputs, 1))
+
+
 def true_errors(
     model: ProjectedModel,
     basis: SearchBasis,
     factors: FactorizationCache,
     rows: PointBatch,
-    goal: float,
     weights: np.ndarray | float,
 ) -> tuple[Float[np.ndarray, "groups count"], list[Columns]]:
     """By group, the error of the response at each point, and what the vectors lack.
 
-    Each point takes the input direction with the largest residual. A solve that fails gives an
-    infinite error. An output's linear error also counts alone, times its weight.
+    A solve that fails gives an infinite error. An output's linear error also counts alone, times
+    its weight.
     """
     full = basis.full
+    count = len(rows.sigma)
+    rows = _telling_directions(model, basis, rows, weights)
     s = rows.sigma
     p = rows.p
-    _, _, directions = np.linalg.svd(_needs(model, basis, rows, weights), full_matrices=False)
-    rows = rows._replace(b=rows.b @ directions[:, :1].conj().mT)
     sources = [full.drive(False, s, p, rows.b[..., 0])]
     output_gains = full.gains(True, s, p).T
-    floor = max(1e-12, 1e-4 * goal)
 
     errors = []
     changes = []
@@ -96,7 +114,7 @@ def true_errors(
         x = model.bases[0].lift(as_columns(reduced))
         # The point of each column.
         at = np.repeat(np.arange(len(s)), reduced.shape[2])
-        change, converged = _remainder(model, factors, s[at], p[at], sources[group], x, floor)
+        change, converged = _remainder(model, factors, s[at], p[at], sources[group], x)
         changes.append(change)
 
         seen = sum((C.T @ change) * gains[at] for C, gains in zip(full.ports[1], output_gains))
@@ -104,7 +122,7 @@ def true_errors(
         if is_linear:
             worst_output = np.abs(np.transpose(seen) * weights).max(axis=1)
             by_column = np.maximum(by_column, worst_output)
-        by_point = by_column.reshape(len(s), -1).max(axis=1)
+        by_point = by_column.reshape(count, -1).max(axis=1)
         errors.append(np.where(converged, by_point, np.inf))
 
         if is_linear and full.groups:
