@@ -144,7 +144,8 @@ def ranges(system: Equations) -> dict[str, str]:
         return _listed([f"{name} {text}" for name, text in zip(names, texts)])
 
     known, names = validity_of(system), given_names(system)
-    if is_traced(known) or any(np.ndim(ends) > 2 for ends in (known.box, known.inputs)):
+    spanned = [ends for ends in (known.box, known.inputs) if ends is not None]
+    if is_traced(known) or any(ends.ndim > 2 for ends in spanned):
         return {}  # These are no single model's numbers.
     rows = {} if known.box is None else {"box": spans(known.box, names.parameters, "p")}
     if known.inputs is not None:

@@ -65,7 +65,7 @@ def reduce(
         band: `(low, high)`, the angular frequencies that matter; by default all at which the
             model does something.
         p: the parameter box `(lower, upper)`, as in `log_points`. The error holds at each
-            parameter, over that parameter's own peak.
+            parameter, over that parameter's own peak, and after a jump from one to another.
         field: let the error cover the whole state too, in its norm and in its largest entry.
         keep: `"gain"`, `"passivity"` or a list of both: what must hold exactly.
         amplitude: the peak size of the inputs, a number or one for each. With it, `error` and

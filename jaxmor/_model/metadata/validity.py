@@ -40,7 +40,7 @@ class Validity(NamedTuple):
 
 def with_slack(ends: Float[AnyArray, "2 k"]) -> Float[AnyArray, "2 k"]:
     """The range, widened by what rounding can add to a value at its ends."""
-    slack = _EDGE_ROUNDING * abs(ends) + _WIDTH_ROUNDING * (ends[1] - ends[0])
+    slack = _EDGE_ROUNDING * namespace(ends).abs(ends) + _WIDTH_ROUNDING * (ends[1] - ends[0])
     return ends + slack * np.array([[-1], [1]])
 
 
@@ -89,7 +89,7 @@ def relative_jumps(before: AnyArray, after: AnyArray, box: Float[AnyArray, "2 d"
     xp = namespace(before, after, box)
     low, high = box
     sizes = xp.where(low * high > 0, xp.maximum(abs(before), abs(after)), high - low)
-    return ratio(abs(after - before), sizes)
+    return ratio(xp.abs(after - before), sizes)
 
 
 def _jumps(names: Names, index: float, before: float, after: float) -> str:

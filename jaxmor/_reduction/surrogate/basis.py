@@ -17,7 +17,7 @@ MOST = 1200
 _RESERVE = 200
 """Further vectors for the parts that are kept exactly, which take a few for each port."""
 _MOST_BYTES = 6e9
-"""The largest basis of a long model. It is fixed, so that no result depends on the machine."""
+"""The largest basis of a long model. It is fixed, so that no choice depends on the machine."""
 _SKETCH = 192
 """The rows of a sketched residual: several times the rank that one round looks for."""
 _NEARLY_ALL = 0.6

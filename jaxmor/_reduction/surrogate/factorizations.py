@@ -16,7 +16,7 @@ from .full import Columns, Frequencies, FullModel, Samples
 _NEAR = 1.0
 """The distance within which a second real factorization would add nothing."""
 _ROOM = 5 * 2**29
-"""The bytes of factors that are held. It is fixed, so that no result depends on the machine."""
+"""The bytes of factors that are held. It is fixed, so that no choice depends on the machine."""
 _MOST_HELD = 10
 """Further factors hardly improve the preconditioner."""
 

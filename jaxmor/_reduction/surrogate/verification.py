@@ -21,6 +21,7 @@ _STEPS = 60
 _ROUNDING = 1e-12
 """Or it ends at this share of the solution. A higher floor could hide an error: beside a constant
 or growing part of the response, the peak that counts is far below the solution."""
+_SAME_POINT = 1e-12
 _MOST_DIRECTIONS = 16
 
 
@@ -63,11 +64,11 @@ def _remainder(
         model, factors, False, s, p, residuals, _DIGITS, floors, _STEPS
     )
     for i in np.flatnonzero(~done)[:, None]:
-        # With factors at the point itself, one step is a direct solve.
-        factors.add(complex(s[i][0]), p[i][0], exact=True)
-        change[:, i], done[i] = solve_iteratively(
-            model, factors, False, s[i], p[i], residuals[:, i], _DIGITS, floors[i], _STEPS
-        )
+        point = (complex(s[i][0]), p[i][0])
+        factors.add(*point, exact=True)
+        if factors.distance(*point) < _SAME_POINT:
+            change[:, i] = factors.solve(False, s[i], p[i], residuals[:, i])
+            done[i] = np.isfinite(change[:, i]).all()
     return change, bool(done.all())
 
 
