@@ -103,7 +103,7 @@ def simulate(
             transformation it is a runtime error.
 
     Warns:
-        AccuracyWarning: if `p` or `u` leaves the range or the band that a reduced model was made for.
+        AccuracyWarning: if `p` or `u` leaves the range or band that a reduced model was made for.
     """
     system = read_system(system)
     given = system
