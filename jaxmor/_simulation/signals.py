@@ -108,7 +108,7 @@ def even_samples(signal: Signal, ts: Float[AnyArray, " times"]) -> Inexact[AnyAr
         return _evenly(signal, ts)
     xp = namespace(signal, ts)
     ts = xp.asarray(ts)
-    times = xp.linspace(ts[0], ts[-1], _power_of_two(max(2 * len(ts), 64)))
+    times = xp.linspace(ts[0], ts[-1], _power_of_two(max(len(ts), 64)))
     columns = [xp.interp(times, ts, column) for column in xp.asarray(signal.values).T]
     return xp.stack(columns, axis=1)
 

@@ -4,6 +4,7 @@ With the error E of the transfer function and the spectrum U of the input, the e
 most `(1 / pi) ∫ |E| |U| d omega` over the positive frequencies. Here it is taken outside the band.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -61,6 +62,7 @@ def _leaks(low: float, high: float, error: float, share_above: float) -> str:
     )
 
 
+@functools.lru_cache(maxsize=8)
 def _window(count: int, from_rest: bool) -> Float[np.ndarray, " count"]:
     """A run that goes on from a given state is faded in too."""
     position = np.linspace(0, 1, count)
@@ -114,7 +116,7 @@ def warn_of_leakage(
     omega = nyquist * np.linspace(0, 1, count + 1)
 
     # A run cannot tell frequencies below `1 / span` apart.
-    errors = _errors_at(leakage, xp.hypot(omega, 1 / span))
+    errors = _errors_at(leakage, xp.sqrt(omega**2 + span**-2))
     bound = (errors * amplitudes).sum() + _beyond_samples(leakage, u, nyquist, from_rest)
     energies = amplitudes**2
     above = (omega > leakage.band[1]) @ energies
