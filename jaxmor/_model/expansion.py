@@ -24,7 +24,6 @@ from .._support import (
     epsilon,
     is_eager,
     to_device,
-    warn,
 )
 from .coefficients import Coefficient, parameter
 from .equations import forms_of, replaced
@@ -46,6 +45,11 @@ from .terms import (
 )
 
 Summands = list[tuple[Coefficient, HostMatrix]]
+
+_TRACED = (
+    "`from_rhs` finds a sparsity pattern, so call it outside `jit` and `grad`. What you "
+    "differentiate by can be an entry of `p`."
+)
 
 _value = jax.jit(lambda f, part: part(f, part.x0))
 _apply = jax.jit(lambda form, x: form.apply([x] * form.degree))
@@ -202,13 +206,14 @@ class _RightHandSide(NamedTuple):
             if _finite(_apply(self._taylor(part, degree), probe)).any():
                 degrees.append(degree)
         if not self._is_own_expansion(part):
-            if self.is_real:
-                remainder = Remainder(self.function, part, self.name, tuple(degrees))
-                return [Term((coefficient,), (remainder,))]
-            warn(
-                "`f` is complex, and is only ever called on real states. So the system is its "
-                f"expansion of degree {self.degree}, and not `f` itself."
-            )
+            if not self.is_real:
+                raise ValueError(
+                    "`f` is complex, and is only ever called on real states, so it must be a "
+                    f"polynomial of at most `degree`, which is {self.degree}. Write it for the "
+                    "real and the imaginary parts of the state, or give its Taylor polynomial."
+                )
+            remainder = Remainder(self.function, part, self.name, tuple(degrees))
+            return [Term((coefficient,), (remainder,))]
         terms: list[Term | MatrixSum] = []
         for degree in degrees:
             if degree == 1:
@@ -245,7 +250,7 @@ def from_rhs(
             be an equilibrium for every one. If it is left out, `f` receives `None`.
     """
     if not is_eager(x0, u0, p):
-        raise TypeError("`from_rhs` finds a sparsity pattern, so call it outside `jit` and `grad`.")
+        raise TypeError(_TRACED)
     degree = read_degree(degree)
     at = _Equilibrium(
         np.asarray(as_vector(x0, "x0", real=True)),
@@ -253,6 +258,8 @@ def from_rhs(
         None if p is None else np.asarray(as_vector(p, "p", real=True)),
     )
     rhs = _RightHandSide(freeze(f, at, len(at.x), "`f(x, u, p)`"), name_of(f), degree)
+    if not is_eager(rhs.function):
+        raise TypeError(_TRACED)
     parts = _parts_by_parameter(at)
     A: Summands = []
     B: Summands = []

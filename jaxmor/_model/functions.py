@@ -47,6 +47,27 @@ class _Frozen(eqx.Module):
         return self.snapshot(arguments[0] if self.uses_s else None, p)
 
 
+class _Live(eqx.Module):
+    """A coefficient that takes any length of `p`, and so has no snapshot. It must not change."""
+
+    function: Callable[..., PyTree]
+    name: str = eqx.field(static=True)
+    trial: tuple[Any, ...] = eqx.field(static=True)
+    """The arguments that gave `value`, with `p` as a tuple."""
+    value: complex = eqx.field(static=True)
+
+    def __call__(self, *arguments: Any) -> Any:
+        *before, p = self.trial
+        with jax.ensure_compile_time_eval(), jax.disable_jit(), np.errstate(all="ignore"):
+            now = self.function(*before, np.array(p, real_dtype()))
+        if not np.allclose(now, self.value, epsilon() ** 0.5, 0, equal_nan=True):
+            raise ValueError(
+                f"The coefficient `{self.name}` has changed since its system was built, and cannot "
+                "be recorded as it takes any length of `p`. Build the system again, or index `p`."
+            )
+        return self.function(*arguments)
+
+
 def name_of(function: Callable[..., PyTree]) -> str:
     return getattr(function, "__name__", type(function).__name__)
 
@@ -126,5 +147,8 @@ def inspect_function(function: Callable[..., PyTree], name: str, takes_s: bool) 
         ) from error
     # A snapshot has one length of p, so a function that takes any length stays live.
     kept = as_pytree(function, snapshot.key()) if open_ended else _Frozen(snapshot, uses_s, needs)
+    if open_ended and not is_traced(value) and not jax.tree.leaves(kept):
+        trial = (*[point] * takes_s, tuple(p))
+        kept = _Live(kept, name_of(function), trial, complex(np.asarray(value).item()))
     least = max(needs, int(open_ended and not is_traced(value)))
     return UserFunction(kept, name_of(function), takes_s, uses_s, is_real, least, open_ended)

@@ -8,15 +8,16 @@ from the values of K, since there are many ways to write it.
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
-from jaxtyping import Bool, Float, Inexact
+from jaxtyping import Bool, Float, Inexact, Int
 
 from .._linalg import Matrix
 from .._support import AnyArray, add_up, complex_dtype, epsilon, is_traced, namespace
 from .coefficients import Coefficient, tabulate
 from .equations import Equations
-from .sums import PowerOfS, sum_by_factor
+from .sums import MatrixSum, PowerOfS, sum_by_factor
 
 LOSS_FACTOR = (
     "A loss factor makes this a frequency-domain model. It holds for positive frequencies only, "
@@ -29,8 +30,6 @@ class Hysteresis(NamedTuple):
     """That of each equation's loss factor, and 0 where it has none."""
     is_damped: Bool[AnyArray, ""]
     """Whether there is other damping too, which can outweigh the loss factor."""
-    grows: Bool[AnyArray, ""] = np.zeros((), bool)
-    """Whether it fails to in some equation on its own: an estimate that needs no poles."""
 
     @property
     def has_one_sign(self) -> Bool[AnyArray, ""]:
@@ -70,23 +69,65 @@ def _of_oscillators(mass: AnyArray, damping: AnyArray, stiffness: AnyArray) -> H
     # Damping in proportion to K has its phase. A rotor's gyroscopic term has far more.
     spins = abs(d.imag * k.real) > 2 * abs(k.imag * d.real) + noise * abs(d * k)
     lossy = (abs(k.imag) > noise * abs(k)) & mass.any() & ~spins.any()
-    grows = xp.any(k.imag**2 > d.real**2 * k.real)
-    return Hysteresis(lossy * xp.sign(k.imag) * xp.sign(k.real), xp.any(damping), grows)
+    return Hysteresis(lossy * xp.sign(k.imag) * xp.sign(k.real), xp.any(damping))
 
 
-def _of_first_order(E: sp.csr_array, K: sp.csr_array) -> Hysteresis:
+class _Entries(NamedTuple):
+    """Those of a square matrix, each position once. Traced ones are padded with zeros."""
+
+    rows: Int[AnyArray, " entries"]
+    columns: Int[AnyArray, " entries"]
+    values: Inexact[AnyArray, " entries"]
+
+    def summed(self, weights: AnyArray, by: AnyArray, n: int) -> Float[AnyArray, " n"]:
+        if is_traced(self, weights):
+            return jax.ops.segment_sum(1.0 * weights, by, n)
+        return np.bincount(by, weights, n)
+
+    def rows_with(self, columns: Bool[AnyArray, " n"]) -> Bool[AnyArray, " n"]:
+        """Those that have an entry in any of these columns."""
+        chosen = namespace(self, columns).asarray(columns)[self.columns]
+        return self.summed(abs(self.values) * chosen, self.rows, len(columns)) > 0
+
+    def columns_with(self, rows: Bool[AnyArray, " n"]) -> Bool[AnyArray, " n"]:
+        return _Entries(self.columns, self.rows, self.values).rows_with(rows)
+
+
+def _entries_of_power(K: MatrixSum, p: Float[AnyArray, " d"], power: int) -> _Entries:
+    """Of the sum of the terms of K that have this power of s."""
+    terms = [(c.gain(p), m) for c, m in zip(K.coefficients, K.matrices) if c.power == power]
+    if not terms or not is_traced(terms, p):
+        total = sp.coo_array(sum_by_factor(K, p, [power]).get(PowerOfS(power), K.shape))
+        return _Entries(total.row, total.col, total.data)
+    parts = [matrix.with_data(gain * matrix.data).entries() for gain, matrix in terms]
+    rows, columns, values = (jnp.concatenate(part) for part in zip(*parts))
+    order = jnp.lexsort((columns, rows))
+    rows = rows[order]
+    columns = columns[order]
+    # All entries of a position are added into the first.
+    is_first = (jnp.diff(rows, prepend=-1) != 0) | (jnp.diff(columns, prepend=-1) != 0)
+    first = jax.lax.cummax(jnp.where(is_first, jnp.arange(len(rows)), 0))
+    return _Entries(rows, columns, jax.ops.segment_sum(values[order], first, len(rows)))
+
+
+def _of_first_order(E: _Entries, K: _Entries, n: int) -> Hysteresis:
     """For `s E + K`, if its complex entries multiply positions, which real rows `x' = v` define."""
-    positions = abs(K.imag).sum(axis=0) > 0
-    kinematic = (abs(K) @ positions == 0) & (abs(E) @ positions > 0)
-    if E.imag.count_nonzero() or not (kinematic @ abs(E))[positions].all():
-        return _NONE
-    velocities, forces = kinematic @ abs(K) > 0, abs(K.imag).sum(axis=1) > 0
-    damping = forces @ (abs(K) @ velocities + abs(E) @ positions)
-    return Hysteresis(np.sign(K.real.multiply(K.imag).sum(axis=1)), damping > 0)
+    xp = namespace(E, K)
+    everything = np.ones(n, bool)
+    imaginary = K._replace(values=K.values.imag)
+    positions = imaginary.columns_with(everything)
+    forces = imaginary.rows_with(everything)
+    kinematic = ~K.rows_with(positions) & E.rows_with(positions)
+    has_that_form = ~xp.any(E.values.imag) & (E.columns_with(kinematic) | ~positions).all()
+
+    velocities = K.columns_with(kinematic)
+    is_damped = (forces & (K.rows_with(velocities) | E.rows_with(positions))).any()
+    signs = xp.sign(K.summed(K.values.real * K.values.imag, K.rows, n))
+    return Hysteresis(has_that_form * signs, has_that_form & is_damped)
 
 
 def hysteresis(system: Equations, p: Float[AnyArray, " d"]) -> Hysteresis:
-    """The imaginary part of the stiffness. In first-order form it is found only if not traced."""
+    """The imaginary part of the stiffness."""
     K = system.K
     if K.is_real:
         return _NONE
@@ -95,12 +136,9 @@ def hysteresis(system: Equations, p: Float[AnyArray, " d"]) -> Hysteresis:
         return _of_oscillators(
             *(add_up(x[i] * diagonal for x, diagonal in terms) for i in range(3))
         )
-    if not all(c.is_monomial for c in K.coefficients) or is_traced(
-        K, [c.gain(p) for c in K.coefficients]
-    ):
+    if not all(c.is_monomial for c in K.coefficients):
         return _NONE
-    parts = sum_by_factor(K, p)
-    return _of_first_order(*(sp.csr_array(parts.get(PowerOfS(k), K.shape)) for k in (1, 0)))
+    return _of_first_order(_entries_of_power(K, p, 1), _entries_of_power(K, p, 0), system.order)
 
 
 def _generic_parameters(system: Equations) -> Float[np.ndarray, " d"]:

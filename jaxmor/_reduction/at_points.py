@@ -7,10 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from .._model import System, resident
-from .._support import AnyArray, fail_if, is_eager, serial_blas, warn_if
+from .._support import AnyArray, fail_if, is_eager, serial_blas, warn_if, with_rule
 from .interpolatory import WeightedPoints, refuse_singular, streamed_directions, traced_directions
 from .result import NO_RESPONSE, Reduction, StoredSweep, rank_message, reduce_onto, truncate_sweep
 
@@ -51,21 +51,18 @@ def reduce_traced(
     return result, Diagnostics(singular, wide_enough, dominant.splits_a_tie(order))
 
 
-@jax.custom_jvp
-def _warn_of_tie(V: Array, tied: Array) -> Array:
-    """The identity. Its derivative warns if `tied`."""
-    return V
-
-
-@_warn_of_tie.defjvp
-def _warn_of_tie_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> Any:
+def _without_derivative_if_tied(tree: PyTree, tied: Array, order: int) -> PyTree:
     message = (
-        f"The order {primals[0].shape[1]} cuts between equal singular values, as like parts or a "
-        "symmetry give, so the reduced model has no derivative. The one given holds the choice "
-        "between them fixed. Raise or lower `order` by one."
+        f"The order {order} cuts between equal singular values, as like parts or a symmetry give, "
+        "so the reduced model has no derivative. Raise or lower `order` by one."
     )
-    warn_if(primals[1], lambda: message)
-    return primals[0], tangents[0]
+
+    def rule(arguments: PyTree, tangents: PyTree) -> tuple[PyTree, PyTree]:
+        values, tied = arguments
+        one = fail_if(jnp.ones((), bool), tied, message)
+        return values, jax.tree.map(lambda change: one * change, tangents[0])
+
+    return with_rule(lambda values, _: values, rule, tree, tied)
 
 
 def report(task: WeightedPoints, result: Reduction, diagnostics: Diagnostics) -> Reduction:
@@ -78,7 +75,7 @@ def report(task: WeightedPoints, result: Reduction, diagnostics: Diagnostics) ->
     broken = (result.rank == 0) | ~jnp.isfinite(result.V.sum() + result.W.sum())
     if diagnostics.tied is not None:
         order = rom.order
-        V = _warn_of_tie(V, diagnostics.tied)
+        rom, V = _without_derivative_if_tied((rom, V), diagnostics.tied, order)
         short = (result.rank < order) & ~broken
         warn_if(short, functools.partial(rank_message, order), result.rank)
     checked = fail_if((rom, V, *rest), broken, f"{NO_RESPONSE} Or they are not finite.")

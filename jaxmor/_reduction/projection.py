@@ -32,9 +32,9 @@ from .._support import (
     ratio,
     stopped,
     to_device,
+    variation,
 )
 from .hyperreduction import RowSampling, hyperreduce
-from .subspaces import variation
 
 Basis = Inexact[AnyArray, "n r"]
 Part = TypeVar("Part")

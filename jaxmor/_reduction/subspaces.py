@@ -7,26 +7,22 @@ Everything here takes NumPy or JAX arrays. Under `jit` a rank cannot be a shape,
 from collections.abc import Callable
 from typing import Any
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Bool, Float, Inexact
 
-from .._support import AnyArray, epsilon, is_traced, library, one_at_a_time, pad_rows
-
-
-@jax.custom_jvp
-def variation(x: Array) -> Array:
-    """Zero, with the first derivative of `x`."""
-    return jnp.zeros_like(x)
-
-
-@variation.defjvp
-def _variation_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    message = "`reduce`, `interpolate` and `frequency_error` have first derivatives only."
-    return 0 * eqxi.nondifferentiable(primals[0], msg=message), tangents[0]
+from .._support import (
+    AnyArray,
+    epsilon,
+    first_order_only,
+    is_traced,
+    library,
+    one_at_a_time,
+    pad_rows,
+    variation,
+)
 
 
 def are_tied(larger: Float[AnyArray, "..."], smaller: Float[AnyArray, "..."]) -> Bool[Array, "..."]:
@@ -57,7 +53,10 @@ class DifferentiableSVD:
     def __init__(self, matrix: Any):
         self._xp = library(matrix)
         self._u, self._s, self._vh = _frozen(_svd, matrix)
-        self._change = variation(matrix) @ self._vh.conj().T if is_traced(matrix) else None
+        self._change = None
+        if is_traced(matrix):
+            what = "Each of `reduce`, `interpolate` and `frequency_error`"
+            self._change = variation(first_order_only(matrix, what)) @ self._vh.conj().T
 
     @property
     def values(self) -> Any:

@@ -2,22 +2,37 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, PyTree
 
 from .._model import System
 from .._support import AnyArray, epsilon, on_cpu, quick_jit
+from .newton import peak
 from .plan import StepPlan
 from .problem import TimeProblem, pose_problem, probe_response
 from .signals import Signal
 from .solution import RawSolution, Status
-from .steppers import Tolerance, run_adaptive, run_diffrax, run_exact, run_explicit, run_fixed
+from .steppers import (
+    Orders,
+    Steps,
+    Tolerance,
+    missed_jumps,
+    per_order,
+    rounding_shares,
+    run_adaptive,
+    run_diffrax,
+    run_exact,
+    run_explicit,
+    run_fixed,
+    with_probes,
+)
 
 
 @jax.tree_util.register_dataclass
@@ -38,6 +53,26 @@ class SimulationInputs:
     """Parameters that change with time."""
 
 
+def _step_errors(
+    plan: StepPlan, orders: Orders, problem: TimeProblem, h: Array, y: Array
+) -> Float[Array, "2"]:
+    """The change in `y` when the step is doubled, and that in its derivatives if any are taken."""
+
+    def fine(problem: TimeProblem) -> Array:
+        return run_fixed(problem, h, plan.steps, plan.slots).y
+
+    def coarse(problem: TimeProblem) -> Array:
+        run = run_fixed(problem, 2 * h, -(-plan.steps // 2), plan.slots)
+        return run.y + jnp.where(run.status == 0, 0, jnp.inf)
+
+    rows = with_probes(fine, orders)(problem) if any(orders) else y[None]
+    changes = peak(rows - with_probes(coarse, orders)(problem), axis=(1, 2))
+    peaks = jnp.abs(rows).max(axis=(1, 2))
+    is_noise = changes <= plan.steps * rounding_shares(problem, orders) * peaks[0]
+    errors = changes / jnp.where(changes == 0, 1, peaks)
+    return jnp.stack([errors[0], jnp.where(is_noise, 0, errors)[1:].max(initial=0)])
+
+
 def _with_estimate(
     problem: TimeProblem, dt: Any, plan: StepPlan
 ) -> tuple[RawSolution, Array | None]:
@@ -47,11 +82,7 @@ def _with_estimate(
     run = run._replace(status=jnp.where(short, Status.TOO_MANY_STEPS.value, run.status))
     if not plan.estimate:
         return run, None
-    problem, h, y = jax.lax.stop_gradient((problem, h, run.y))
-    coarse = run_fixed(problem, 2 * h, -(-plan.steps // 2), plan.slots)
-    change = jnp.abs(y - coarse.y).max()
-    error = jnp.where(change == 0, 0, change / jnp.abs(y).max())
-    return run, jnp.where(coarse.status == 0, error, jnp.inf)
+    return run, per_order(functools.partial(_step_errors, plan), (), problem, h, run.y)
 
 
 def _step(job: SimulationInputs, problem: TimeProblem) -> tuple[RawSolution, Array | None]:
@@ -74,11 +105,26 @@ def _step(job: SimulationInputs, problem: TimeProblem) -> tuple[RawSolution, Arr
     return run._replace(status=jnp.where(bad_input, Status.BAD_INPUT.value, status)), error
 
 
+def _derivative_status(job: SimulationInputs, problem: TimeProblem) -> Array:
+    """Zero, unless a derivative is being taken that would miss a jump."""
+    steps = cast(Steps, job.plan.stepper)
+    if steps == "chosen" and job.accuracy[0] is None:
+        steps = "adaptive"
+
+    def run(problem: TimeProblem, job: SimulationInputs) -> RawSolution:
+        return _step(job, problem)[0]
+
+    return per_order(functools.partial(missed_jumps, steps, run), (), problem, job)
+
+
 def _run(job: SimulationInputs, p: Array) -> tuple[RawSolution, Array | None]:
     problem = pose_problem(
         job.system, p, job.schedule, job.u, job.ts, job.start, job.states, job.plan.fused
     )
     run, error = _step(job, problem)
+    if job.plan.stepper != "exact" and not job.plan.fused:
+        missed = _derivative_status(job, problem)
+        run = run._replace(status=jnp.where(run.status == 0, missed, run.status))
     finite = jnp.isfinite(run.y).all() & (run.x is None or jnp.isfinite(run.x).all())
     status = jnp.where((run.status == 0) & ~finite, Status.OVERFLOW.value, run.status)
     # Where errors are switched off, as for export, a failure must still not look like a result.

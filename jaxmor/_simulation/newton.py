@@ -14,7 +14,7 @@ from .._linalg import magnitude
 from .._support import Scalar, epsilon
 
 
-def peak(values: Array, axis: int | None = None) -> Float[Array, "*rest"]:
+def peak(values: Array, axis: int | tuple[int, ...] | None = None) -> Float[Array, "*rest"]:
     # A maximum is not sure to carry a NaN through.
     return jnp.where(jnp.isnan(values), jnp.inf, magnitude(values)).max(axis)
 

@@ -85,7 +85,9 @@ def make_plan(
     rtol: AnyArray | None,
     states: bool,
     solver: object,
+    finer: int = 1,
 ) -> StepPlan:
+    """`finer` multiplies the default number of fixed steps."""
     limit = None if max_steps is None else as_count(max_steps, "max_steps")
     span = None if is_traced(ts) else float(np.ptp(ts))
     if dt is None and not _needs_fixed_step(system):
@@ -94,7 +96,7 @@ def make_plan(
     if dt is None:
         # Both this grid and the one twice as coarse contain evenly spaced `ts`.
         pairs = 2 * (len(ts) - 1)
-        steps = pairs * -(-_DEFAULT_STEPS // pairs)
+        steps = finer * pairs * -(-_DEFAULT_STEPS // pairs)
     elif span is not None and not is_traced(dt):
         steps = max(1, math.ceil(span / float(dt) * (1 - epsilon() ** 0.7)))
     elif limit is None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -33,6 +33,7 @@ from .._support import (
     epsilon,
     fail_if,
     is_eager,
+    is_traced,
     namespace,
     on_cpu,
     real_dtype,
@@ -50,10 +51,18 @@ from .stiffness import nonstiff_plan
 if TYPE_CHECKING:
     import diffrax
 
+T = TypeVar("T")
+
 _RTOL = 1e-8
 """Below the errors of reduced models, which a simulation must be able to measure."""
 _FIXED_RTOL = 1e-4
-"""Looser, since it only warns, and doubling a step overstates that step's own error."""
+"""Looser, since doubling a step overstates that step's own error."""
+_REFINEMENTS = (4, 16)
+"""Default fixed steps that prove too coarse are cut into so many. More could take very long."""
+_COARSE = (
+    "The time step is too coarse for the output, or for its derivative if one is taken. Pass a "
+    "smaller `dt`, or a larger `rtol`."
+)
 
 
 def simulate(
@@ -78,7 +87,7 @@ def simulate(
     stiff explicitly. The rest run on Radau IIA of order 5, which copes with stiffness and with a
     singular E. Its steps are adaptive for ordinary differential equations. They are fixed if `dt`
     is given, and for state delays and fractional or general coefficients. Works under `jit`, `vmap`
-    and `grad`.
+    and `grad`, with first and second derivatives in every mode.
 
     Args:
         u: a JAX function of `t` that returns one value per input, or samples at `ts` of shape
@@ -90,17 +99,17 @@ def simulate(
         x0, v0: the state and its velocity at `ts[0]`; zero, or those of `history`, by default.
         history: the state before `ts[0]`, for delays: a vector, or a JAX function of `t`.
         dt: a fixed step size. Where a fixed step is needed, the default is at least 1000 steps and
-            at least two per interval of `ts`.
+            at least two per interval of `ts`, and up to 16 times as many if `rtol` asks for it.
         rtol: the error allowed in an adaptive step, relative to each state's peak so far; 1e-8 by
-            default. With a fixed step, the `.error` above which to warn; 1e-4 by default.
+            default. With a fixed step, the largest `.error` to accept; 1e-4 by default.
         atol: if given, an adaptive step may err by `atol + rtol * |x|` instead.
         max_steps: the limit on the number of steps, rejected ones included.
         solver: a diffrax solver to use instead, for a dense model with an invertible E or M.
         states: whether to return the states as `.x`.
 
     Raises:
-        ValueError: if the integration fails, or the model has a loss factor. Under a
-            transformation it is a runtime error.
+        ValueError: if the integration fails, the model has a loss factor, or a derivative would
+            miss a switch. Under a transformation it is a runtime error.
 
     Warns:
         AccuracyWarning: if `p` or `u` leaves the range or band that a reduced model was made for.
@@ -158,11 +167,18 @@ def simulate(
     ts = to_device(ts)  # While the program runs.
     if quick is not None and eager and np.any(np.asarray(run.status)):
         run, error = _execute(job, p, eager)
+    for finer in _REFINEMENTS if dt is None and error is not None else ():
+        exceeds_limit = max_steps is not None and finer * plan.steps > max_steps
+        if is_traced(error) or exceeds_limit or not _is_coarse(error, rtol):
+            break
+        finer_plan = make_plan(system, ts, None, max_steps, None, bool(states), None, finer)
+        run, error = _execute(dataclasses.replace(job, plan=finer_plan), p, eager)
     y, x = check_run(run, ts)
     y = _check_input(given, u, ts, x0 is None and v0 is None and history is None, y)
-    if error is not None:
-        warn_if(_exceeds(error, rtol), _coarse, error, run.reached, run.steps)
-    return Solution(ts, y, x, run.steps, error)
+    if error is None:
+        return Solution(ts, y, x, run.steps, None)
+    y, x = _check_step((y, x), run, error, rtol, is_chosen=dt is not None)
+    return Solution(ts, y, x, run.steps, error[..., 0])
 
 
 def _check_input(system: System, u: Signal, ts: Array, from_rest: bool, y: Array) -> Array:
@@ -242,13 +258,24 @@ def _default_rtol(plan: StepPlan) -> np.ndarray:
     return np.asarray(max(rtol, 100 * epsilon()), real_dtype())
 
 
-def _exceeds(error: Any, rtol: Any) -> Any:
-    return namespace(error, rtol).asarray(error).max() > rtol
+def _is_coarse(errors: Any, rtol: Any) -> Any:
+    """`errors` are those of the output and of its derivatives, which may keep half its digits."""
+    xp = namespace(errors, rtol)
+    return (xp.asarray(errors) > xp.stack([rtol, rtol**0.5])).any()
 
 
-def _coarse(error: Any, span: Any, steps: Any) -> str:
-    span, steps, error = (np.asarray(x).max() for x in (span, steps, error))
-    return (
-        f"The time step {span / steps:.3g} may be too coarse: doubling it changes the "
-        f"output by {error:.1e} of its peak. Pass a smaller `dt`, or a larger `rtol`."
-    )
+def _check_step(results: T, run: RawSolution, errors: Array, rtol: Any, is_chosen: bool) -> T:
+    """Refuse the results of a coarse fixed step, or warn of them if the caller chose it."""
+
+    def change(errors: Any, span: Any, steps: Any) -> str:
+        span, steps, error = (np.asarray(x).max() for x in (span, steps, errors))
+        return f"Doubling the step {span / steps:.3g} makes a change of {error:.1e} of the peak."
+
+    is_coarse = _is_coarse(errors, rtol)
+    facts = errors, run.reached, run.steps
+    if is_chosen:
+        warn_if(is_coarse, lambda *facts: f"{change(*facts)} {_COARSE}", *facts)
+        return results
+    # As a factor, the check cannot be pruned from a gradient.
+    one = fail_if(namespace(is_coarse).ones(()), is_coarse, _COARSE, lambda _: change(*facts))
+    return jax.tree.map(lambda a: one * a, results) if is_traced(one) else results

@@ -35,6 +35,9 @@ class Status(enum.IntEnum):
     OVERFLOW = enum.auto()
     SINGULAR_MASS = enum.auto()
     SOLVER_FAILED = enum.auto()
+    UNRESOLVED = enum.auto()
+    SIGNAL_JUMPS = enum.auto()
+    TERM_JUMPS = enum.auto()
 
 
 MESSAGES = {
@@ -62,6 +65,21 @@ MESSAGES = {
     ),
     Status.SOLVER_FAILED: (
         "The simulation failed in `solver`. The solution blows up, or is too stiff for it."
+    ),
+    Status.UNRESOLVED: (
+        "The simulation runs, but no steps were found that resolve its derivative. That is not "
+        "finite, or has modes too fast for `max_steps`. Raise `max_steps` or `rtol`, or give `dt`."
+    ),
+    Status.SIGNAL_JUMPS: (
+        "This derivative of `simulate` would miss a switch: `u`, `p` or `history` jumps at a time "
+        "that moves with what you differentiate by, or has a corner there in a second derivative. "
+        "Smooth the switch, as in `jax.nn.sigmoid((t - t1) / width)`, or take differences. For the "
+        "derivative by an input delay, give `dt`; for that by `ts`, leave `dt` out."
+    ),
+    Status.TERM_JUMPS: (
+        "This derivative of `simulate` would miss a switch: the motion crosses a jump of a "
+        "nonlinear term, or a corner in a second derivative. Smooth the term, as by `jnp.tanh` or "
+        "`jax.nn.softplus`, or take differences."
     ),
 }
 

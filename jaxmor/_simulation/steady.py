@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._linalg import Dense, Matrix, factorize
 from .._model import (
@@ -27,7 +27,7 @@ from .._model import (
     terms_of,
     uses_velocity,
 )
-from .._support import Numbers, as_real, epsilon, fail_if, norm
+from .._support import Numbers, as_real, epsilon, fail_if, norm, push_forward, with_rule
 from .newton import iterate, peak
 from .pattern import with_jacobian_pattern
 from .problem import at_parameters
@@ -66,12 +66,12 @@ def _imbalance(system: System, x: Array, u: Array) -> Array:
 
 
 def _correction(system: System, x: Array, u: Array) -> Array:
-    """Newton's step, `(K(0) - f_x)^-1 imbalance`.
+    """Newton's step."""
+    return _solve_tangent(system, x, u, _imbalance(system, x, u))
 
-    Only the imbalance carries a derivative, as in the implicit rule.
-    """
-    imbalance = _imbalance(system, x, u)
-    system, x, u = jax.lax.stop_gradient((system, x, u))
+
+def _solve_tangent(system: System, x: Array, u: Array, rhs: Array) -> Array:
+    """`(K(0) - f_x)^-1 rhs`."""
     weights = evaluate(system.K.coefficients, 0.0, None)
     slope = _tangent(system, x, u)
 
@@ -81,7 +81,7 @@ def _correction(system: System, x: Array, u: Array) -> Array:
     own = matrices[host].dense() if isinstance(slope, Dense) else matrices[host].data
     matrices[host] = slope.with_data(weights[host] * own - slope.data)
     factors = factorize(solver_of(system), tuple(matrices), weights.at[host].set(1))
-    return factors.solve(imbalance[:, None])[:, 0]
+    return factors.solve(rhs[:, None])[:, 0]
 
 
 class _Progress(NamedTuple):
@@ -152,10 +152,25 @@ class _Slopes(NamedTuple):
     """What the stored slope by the state misses of the true one, along one direction."""
 
 
+def _balanced(system: System, x: Array, u: Array) -> Array:
+    """The steady state `x`, with its derivative by the implicit rule, to any order."""
+
+    def rule(arguments: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+        system, _, u = arguments
+        of_system, _, of_u = tangents
+        x = _balanced(*arguments)
+
+        def correction(changed: System, load: Array) -> Array:
+            return _solve_tangent(system, x, u, _imbalance(changed, x, load))
+
+        return x, -push_forward(correction, (system, u), (of_system, of_u))[1]
+
+    return with_rule(lambda system, x, u: x - _correction(system, x, u), rule, system, x, u)
+
+
 @jax.jit
 def _slopes(system: System, x: Array, u: Array) -> _Slopes:
-    # This step hardly moves the state, but gives it its derivative.
-    x = x - _correction(system, x, u)
+    x = _balanced(system, x, u)
     tangents = [_tangent(system, x, u)]
     if uses_velocity(system):
         tangents.append(_tangent(system, x, u, by_velocity=True))

@@ -34,7 +34,16 @@ from .checks import (
     warn_if,
 )
 from .compile import kernel_hint, one_kernel, quick_jit
-from .derivatives import along, derivatives
+from .derivatives import (
+    along,
+    derivatives,
+    first_order_only,
+    no_tangent,
+    push_forward,
+    variation,
+    with_rule,
+    without_zeros,
+)
 from .devices import on_cpu
 from .optional import require
 from .progress import progress_bar, stages

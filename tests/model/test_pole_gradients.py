@@ -52,24 +52,24 @@ def family(fixed, slope, hidden):
 
 
 @pytest.mark.parametrize("hidden", [False, True])
-def test_a_repeated_pole_warns_only_where_its_copies_can_be_told_apart(hidden):
+def test_a_repeated_pole_is_refused_only_where_its_copies_can_be_told_apart(hidden):
     split = family(-2 * np.eye(2), np.array([[1.0, 4], [4, 1]]), hidden)
     assert jax.grad(lambda p: split(p)[0])(0.0) == pytest.approx(3)
     assert jax.grad(lambda p: split(p)[1:].sum())(0.0) == pytest.approx(2)
     for jacobian in (jax.jacfwd, jax.jacrev):
-        with pytest.warns(jm.AccuracyWarning, match="is repeated"):
-            assert np.allclose(jacobian(split)(0.0), [3, 1, 1])
+        with pytest.raises(ValueError, match="is repeated"):
+            jacobian(split)(0.0)
     together = family(-2 * np.eye(2), 5 * np.eye(2), hidden)
     assert np.allclose(jax.jacfwd(together)(0.0), [3, 5, 5])
 
 
 @pytest.mark.parametrize("hidden", [False, True])
-def test_a_defective_pole_warns_and_leaves_the_others_alone(hidden):
+def test_a_defective_pole_is_refused_and_leaves_the_others_alone(hidden):
     poles = family(np.eye(2, k=1) - 2 * np.eye(2), np.ones((2, 2)), hidden)
     assert jax.grad(lambda p: poles(p)[0])(0.0) == pytest.approx(3)
     for jacobian in (jax.jacfwd, jax.jacrev):
-        with pytest.warns(jm.AccuracyWarning, match="is defective"):
-            assert np.allclose(jacobian(poles)(0.0), [3, 0, 0])
+        with pytest.raises(ValueError, match="is defective"):
+            jacobian(poles)(0.0)
 
 
 @pytest.mark.parametrize(
@@ -82,14 +82,14 @@ def test_a_defective_pole_warns_and_leaves_the_others_alone(hidden):
     ],
 )
 def test_multiple_poles_are_noticed_in_every_structure(build, kind):
-    with pytest.warns(jm.AccuracyWarning, match=kind):
-        assert np.isfinite(jax.grad(lambda t: jm.poles(build(t))[0].real)(1.0))
+    with pytest.raises(ValueError, match=kind):
+        jax.grad(lambda t: jm.poles(build(t))[0].real)(1.0)
 
 
-def test_an_integrator_in_the_input_does_not_move_with_K():
+def test_an_integrator_in_the_input_has_no_derivative():
     B = jm.structured((lambda s, p: s**-0.5, 1.0))
-    with pytest.warns(jm.AccuracyWarning, match="integrator"):
-        assert jax.grad(lambda a: jm.poles(jm.first_order(a, B, 1))[0].real)(-3.0) == 0
+    with pytest.raises(ValueError, match="integrator"):
+        jax.grad(lambda a: jm.poles(jm.first_order(a, B, 1))[0].real)(-3.0)
 
 
 def test_what_cannot_be_done_is_refused():

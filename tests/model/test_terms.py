@@ -176,6 +176,9 @@ def test_a_changed_constant_reaches_new_systems_and_not_old_ones(kind):
     assert value(build()) == 2
     state["array"] += 2
     assert value(build()) == 6
-    if kind != "any length":
-        jax.clear_caches()
+    jax.clear_caches()
+    if kind == "any length":
+        with pytest.raises(ValueError, match="has changed since its system was built"):
+            value(first)
+    else:
         assert value(first) == 1

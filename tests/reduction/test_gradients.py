@@ -119,7 +119,7 @@ def test_a_second_derivative_is_refused_and_not_wrong():
             jm.reduce(system, jm.Points(1j * omega * np.arange(1, 4)), 2).rom.transfer(0).real.sum()
         )
 
-    with pytest.raises(RuntimeError, match="first derivatives only"):
+    with pytest.raises(TypeError, match="first derivatives only"):
         jax.eval_shape(jax.hessian(response), 1.0)
 
 

@@ -159,7 +159,7 @@ def test_what_has_no_derivative_says_so():
         jax.vmap(lambda k: reduced(k, False).rom)(jnp.ones(2))
 
 
-def test_an_order_between_equal_singular_values_warns_only_of_its_derivative():
+def test_an_order_between_equal_singular_values_has_a_value_but_no_derivative():
     T = np.eye(9, k=1) - 2 * np.eye(9) + np.eye(9, k=-1)
     B, points = np.kron(np.eye(2), np.ones((9, 1))), jm.log_points(0.1, 9, 8, directions="all")
 
@@ -169,11 +169,11 @@ def test_an_order_between_equal_singular_values_warns_only_of_its_derivative():
         return rom.transfer(0.1j)[0, 0].real
 
     value = jax.jit(gain, static_argnums=1)(0.0, 5)
-    with pytest.warns(jm.AccuracyWarning, match="order 5 cuts between equal singular values"):
-        again, slope = jax.value_and_grad(gain)(0.0, 5)
+    with pytest.raises(ValueError, match="order 5 cuts between equal singular values"):
+        jax.grad(gain)(0.0, 5)
     v = np.linalg.solve(0.1j * np.eye(9) - T, np.ones(9))
-    assert again == pytest.approx(float(value))
-    assert slope == pytest.approx((np.arange(9) @ v**2).real, rel=1e-2)
+    assert value == pytest.approx(v.sum().real, rel=1e-2)
+    assert jax.grad(gain)(0.0, 6) == pytest.approx((np.arange(9) @ v**2).real, rel=1e-2)
 
 
 def test_project_is_the_petrov_galerkin_projection_under_every_transformation():

@@ -68,10 +68,26 @@ def test_a_traced_one_is_refused_unless_it_is_zero():
         program(0.05).block_until_ready()
 
 
-def test_a_traced_one_beside_weak_damping_warns():
-    with pytest.warns(jm.AccuracyWarning, match="loss factor"):
+def test_a_traced_one_beside_damping_is_refused():
+    with pytest.raises(Exception, match="has a loss factor"):
         jax.jit(lambda c: run(structure(LOSSY, c * I)))(0.01).block_until_ready()
-        jax.effects_barrier()
+
+
+@pytest.mark.parametrize("is_sparse", [False, True])
+def test_a_traced_one_in_first_order_form_is_refused_unless_it_is_zero(is_sparse):
+    stored = sp.csr_array if is_sparse else np.asarray
+    viscous = stored(np.block([[O, I], [-K, -0.01 * I]]))
+    springs = stored(np.block([[O, O], [-K, O]]))
+
+    @jax.jit
+    def program(eta):
+        A = jm.affine((1, viscous), (1j * eta, springs))
+        return run(jm.first_order(A, np.eye(6)[-1], np.eye(6)[0]))
+
+    expected = np.array(step_response(np.block([[O, I], [-K, -0.01 * I]])))
+    assert relative(program(0.0), expected) < 1e-8
+    with pytest.raises(Exception, match="has a loss factor"):
+        program(0.05).block_until_ready()
 
 
 def step_response(A):
@@ -97,6 +113,7 @@ def test_complex_structures_run(D, stiffness):
 def test_schroedinger_runs_even_with_gain():
     A = -1j * scipy.linalg.toeplitz([2.0, -1, 0, 0, 0, 0]) + 0.1 * np.eye(6)
     assert relative(run(pencil(A)), np.array(step_response(A))) < 1e-8
+    assert relative(jax.jit(lambda A: run(pencil(A)))(A), np.array(step_response(A))) < 1e-8
 
 
 @pytest.mark.parametrize(("D", "stiffness"), [(9 * I, LOSSY), (0.01 * I, LOSSY.conj())])

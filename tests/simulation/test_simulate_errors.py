@@ -42,14 +42,18 @@ def test_too_many_steps_are_reported():
         simulate(DECAY, ONES, TS, max_steps=5)
 
 
-def test_a_coarse_default_step_warns_and_overflow_fails():
+def test_a_coarse_default_step_is_refined_or_refused_and_overflow_fails():
     def run(a, omega):
         system = jm.time_delay(a, 1.0, 1.0, delays={1.0: 0.5})
         return simulate(system, lambda t: jnp.sin(jnp.sqrt(np.array([omega**2]).real) * t), TS)
 
     assert run(-1.0, 1.0).error < 1e-10
-    with pytest.warns(jm.AccuracyWarning, match="too coarse"):
-        assert run(-1.0, 2000.0).error > 0.1
+    refined = run(-1.0, 2000.0)
+    assert refined.steps > 1000 and refined.error < 1e-4
+    with pytest.raises(ValueError, match="too coarse"):
+        run(-1.0, 1e5)
+    with pytest.raises(Exception, match="too coarse"):
+        jax.jit(lambda a: run(a, 2000.0).y)(-1.0).block_until_ready()
     with pytest.raises(ValueError, match="reached NaN or Inf"):
         run(500.0, 1.0)
     with pytest.raises(ValueError, match="`u` gave NaN"):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Inexact, PyTree
 
-from ..._support import add_up, epsilon
+from ..._support import add_up, epsilon, with_rule
 from ..storage import Matrix, combine
 
 _LOST_SHARE = 0.02
@@ -114,15 +114,17 @@ def factorize(solver: Solver, matrices: tuple[Matrix, ...], values: Array) -> Fa
     return Factorization(solver, matrices, values, state)
 
 
-# A custom rule keeps `custom_linear_solve`, which is slow to trace, out of plain evaluations.
-@eqx.filter_custom_jvp
 def _solve(factors: Factorization, rhs: Array, *, transpose: bool) -> Array:
-    return factors.solver.compute(factors.state, rhs, transpose)
+    def compute(factors: Factorization, rhs: Array) -> Array:
+        return factors.solver.compute(factors.state, rhs, transpose)
+
+    # A rule keeps `custom_linear_solve`, which is slow to trace, out of plain evaluations.
+    return with_rule(compute, functools.partial(_solve_jvp, transpose=transpose), factors, rhs)
 
 
-@_solve.def_jvp
 def _solve_jvp(primals: PyTree, tangents: PyTree, *, transpose: bool) -> tuple[Array, Array]:
-    (factors, rhs), (d_factors, d_rhs) = primals, tangents
+    factors, rhs = primals
+    d_factors, d_rhs = tangents
     x = _solve(factors, rhs, transpose=transpose)
     change = jnp.zeros_like(x) if d_rhs is None else d_rhs
     if d_factors.values is not None:

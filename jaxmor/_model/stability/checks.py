@@ -196,10 +196,10 @@ def poles(system: System, p: Numbers | None = None) -> Complex[AnyArray, " count
     models and refuses large ones.
 
     Outside `jit` and `vmap`, the poles have first derivatives with respect to `p` and to all that K
-    was built from. A repeated pole is given the derivative of its mean, and a defective one zero.
+    was built from.
 
-    Warns:
-        AccuracyWarning: if a derivative involves a defective pole, or tells apart the copies of a
+    Raises:
+        ValueError: if a derivative involves a defective pole, or tells apart the copies of a
             repeated one.
     """
     system = read_system(system)
@@ -289,7 +289,7 @@ def refuse_loss_factor(value: T, system: System, p: Float[AnyArray, "*runs d"]) 
 
     With viscous damping beside it, the same equations describe a rotor whose damping spins with
     it. That has the negative sign, and is stable at low speed. Where sign and stability disagree,
-    or where the model is traced and looks unstable, this warns.
+    this warns. Where the poles are not known, the sign decides.
     """
     message = (
         "`system` has a loss factor, a complex stiffness that holds at positive frequencies only "
@@ -307,7 +307,7 @@ def refuse_loss_factor(value: T, system: System, p: Float[AnyArray, "*runs d"]) 
         positive = loss.has_one_sign & (loss.signs.sum() > 0)
         refused, doubtful = loss.has_one_sign & ~loss.is_damped, positive & loss.is_damped
         if not is_eager(system, row):
-            doubtful &= loss.grows
+            refused |= doubtful
         elif loss.signs.any():
             verdict = judge(system, row[None]) if system.order <= SMALL else Verdict(None)
             sides = set(np.sign(verdict.unstable.imag))

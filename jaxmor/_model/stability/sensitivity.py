@@ -20,7 +20,15 @@ from jax.interpreters import ad, batching
 from jaxtyping import Array, Complex, Float
 from scipy.sparse.csgraph import connected_components
 
-from ..._support import AnyArray, add_up, epsilon, is_traced, serial_blas, to_device, warn
+from ..._support import (
+    AnyArray,
+    add_up,
+    epsilon,
+    first_order_only,
+    serial_blas,
+    to_device,
+    with_rule,
+)
 from ..sums import MatrixSum
 from .characteristic import QuasiMonomial, value_at
 
@@ -86,23 +94,21 @@ class _Cluster(NamedTuple):
 
 
 def _average(changes: Complex[Array, "*batch columns"], *, clusters: tuple[_Cluster, ...]) -> Array:
-    """Replace each cluster's entries by their mean, or by zero, and warn if that changes them."""
-    result, lost = np.array(changes), []
+    """Replace each cluster's entries by their mean, or by zero, and raise if that changes them."""
+    result = np.array(changes)
     for pole, start, stop, is_defective in clusters:
         given = result[..., start:stop]
         mean = 0 if is_defective else given.mean(axis=-1, keepdims=True)
         noise = 0 if is_defective else epsilon() * np.abs(result).max(axis=-1, keepdims=True)
         if (np.abs(given - mean) > epsilon() ** 0.5 * np.abs(mean) + _SEPARATION * noise).any():
-            lost.append(
+            raise ValueError(
                 f"The pole at {pole:.6g} is defective, or a branch point or an integrator, and has "
-                "no derivative: zero is used."
+                "no derivative. Leave it out of the result, and use `grad` or `jacrev`."
                 if is_defective
                 else f"The pole at {pole:.6g} is repeated, and has no derivative if its copies "
-                "split: that of their mean is used."
+                "split. Use the mean of the copies or leave them out, with `grad` or `jacrev`."
             )
         given[...] = mean
-    if lost:
-        warn(" ".join(lost[:3]) + f" So for {len(lost) - 3} more." * (len(lost) > 3))
     return to_device(result)
 
 
@@ -158,16 +164,14 @@ def with_derivatives(
             points += [s + 1j * is_defective] * m
             spaces.append(space)
 
-    @jax.custom_jvp
+    V, W = (np.hstack([space[side] for space in spaces]) + 0j for side in range(2))
+    K, p = first_order_only((K, p), "`poles`")
+
     def attach(residuals: Array) -> Array:
         return to_device(roots)
 
-    @attach.defjvp
-    def attach_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        if is_traced(primals):
-            raise TypeError("`poles` has first derivatives only.")
+    def rule(_: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
         changes = _average_p.bind(*tangents, clusters=tuple(clusters)) if clusters else tangents[0]
         return to_device(roots), -changes[columns]
 
-    V, W = (np.hstack([space[side] for space in spaces]) + 0j for side in range(2))
-    return attach(_residuals(K, p, np.array(points), V, W))
+    return with_rule(attach, rule, _residuals(K, p, np.array(points), V, W))

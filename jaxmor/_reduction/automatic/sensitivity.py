@@ -16,9 +16,10 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from ..._model import System, remember, terms_of, validity_of
-from ..._support import is_traced, warn
+from ..._support import first_order_only, is_traced, warn, with_rule
 from ..hyperreduction import RowSampling
 from ..projection import Basis, realize, with_derivative_of
 from ..result import Reduction
@@ -166,8 +167,13 @@ def sensitivity_bases(selected: Selected, surrogate_error: float) -> Sensitivity
     return SensitivityBases(V, W, selected.sampling)
 
 
+def _not_a_number(values: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return jnp.zeros_like(values[0]), jnp.nan * tangents[0]
+
+
 def differentiable(reduction: Reduction, system: System, bases: SensitivityBases) -> Reduction:
     """The same reduction, with its derivative to the traced `system`."""
+    system = first_order_only(system, "A reduced model")
     rom = reduction.rom
     if not all(term.is_polynomial for term in terms_of(rom)):
         V = np.asarray(reduction.V)
@@ -177,7 +183,9 @@ def differentiable(reduction: Reduction, system: System, bases: SensitivityBases
     rom = remember(rom, *validity_of(reduction.rom))
 
     # Adding this zero makes a derivative of the singular values fail, and not vanish.
+    # Forward mode cannot tell whether it is used, and gives NaN.
     traced = next(leaf for leaf in jax.tree.leaves(system) if is_traced(leaf))
     message = "The singular values of the automatic mode have no derivative. Give `points`."
-    zero = eqxi.nondifferentiable_backward(0 * jnp.ravel(traced)[0].real, msg=message)
+    zero = with_rule(jnp.zeros_like, _not_a_number, jnp.ravel(traced)[0].real)
+    zero = eqxi.nondifferentiable_backward(zero, msg=message)
     return dataclasses.replace(reduction, rom=rom, singular_values=reduction.singular_values + zero)

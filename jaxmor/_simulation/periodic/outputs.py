@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from ..._model import System
-from ..._support import AnyArray, is_traced, pad_rows, serial_blas
+from ..._support import AnyArray, first_order_only, is_traced, pad_rows, serial_blas, variation
 from .balance import Balance, Point, Scaling
 from .fourier import peak_weights
 from .orbits import Condition, Orbits, Problem
@@ -22,27 +22,6 @@ _BATCH = 16
 """Points whose residuals are differentiated at once."""
 _PADDED = 128
 """A curve is padded to this many points times a power of two, so few lengths are compiled."""
-
-
-@jax.custom_jvp
-def _one(value: Array) -> Array:
-    return jnp.ones(())
-
-
-@_one.defjvp
-def _refuse(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    raise TypeError("A response curve has first derivatives only. Take differences of those.")
-
-
-@jax.custom_jvp
-def _variation(value: Array) -> Array:
-    """Zero, with the first derivative of `value`."""
-    return jnp.zeros_like(value)
-
-
-@_variation.defjvp
-def _pass_on(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return jnp.zeros_like(primals[0]), _one(primals[0]) * tangents[0]
 
 
 def _sensitivity(
@@ -70,8 +49,8 @@ def _variations(
     count, _, rows, q = condition.output_weights.shape
     balance = Balance.of(system, p, amplitude, rows - 1, scaling, cornered)
     both = jax.checkpoint(lambda z: (balance.residual(z), balance.outputs(z)))
-    R, Y = map(_variation, jax.lax.map(both, points, batch_size=min(_BATCH, len(points))))
-    g = (condition.output_weights * Y[condition.which]).real.sum((1, 2, 3)) - _variation(level)
+    R, Y = map(variation, jax.lax.map(both, points, batch_size=min(_BATCH, len(points))))
+    g = (condition.output_weights * Y[condition.which]).real.sum((1, 2, 3)) - variation(level)
     g -= (condition.residual_weights * R[condition.which]).sum((1, 2))
     change = (sensitivity @ jnp.column_stack([R[:count], g])[..., None])[..., 0]
     real, imaginary = change[:, :-1].reshape(count, 2, rows, q).swapaxes(0, 1)
@@ -85,7 +64,7 @@ def read_outputs(
 
     `orbits` must be from `find_orbits` on their values.
     """
-    model, level = (system, p, problem.drive), problem.level
+    model, level = first_order_only(((system, p, problem.drive), problem.level), "A response curve")
     problem, system, p = plain((problem, system, p))
     with serial_blas(), np.errstate(all="ignore"):
         balance = problem.balance_of(orbits, system, p)

@@ -11,5 +11,7 @@ from .implicit import (
     run_adaptive,
     run_fixed,
 )
+from .probes import Orders, per_order, rounding_shares, with_probes
 from .step_control import FEWEST_STEPS, Tolerance
+from .switches import Steps, missed_jumps
 from .vibration import Runs, run_vibrations, vibrates

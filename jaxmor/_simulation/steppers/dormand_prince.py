@@ -83,5 +83,5 @@ def run_explicit(problem: TimeProblem, tolerance: Tolerance, max_steps: int) -> 
             memory=(jnp.abs(problem.z0), jnp.array(0)),
         )
         return outputs.read_sorted(
-            problem, lambda queries: integrate(problem, method, queries, max_steps)[0]
+            problem, lambda queries: integrate(problem, method, queries, max_steps).run
         )

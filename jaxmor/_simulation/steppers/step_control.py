@@ -7,7 +7,7 @@ within limits. See Hairer, Nørsett and Wanner, "Solving Ordinary Differential E
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox.internal as eqxi
 import jax
@@ -78,6 +78,14 @@ class AdaptiveRun(NamedTuple):
     reached: Float[Array, ""]
 
 
+class Integration(NamedTuple):
+    run: AdaptiveRun
+    trail: Any
+    """The ends of all steps, and the state before every `stride` of them; or `None`."""
+    memory: PyTree
+    """That of the last accepted step."""
+
+
 class _StepControl(NamedTuple):
     t: Array
     wanted: Array
@@ -99,7 +107,6 @@ class _Carry(NamedTuple):
     memory: PyTree
     saved: _Saved
     trail: tuple[Array, PyTree] | None
-    """The ends of all steps, and the state after every `stride` of them."""
 
 
 def arrivals(problem: TimeProblem) -> list[Array]:
@@ -194,11 +201,8 @@ def _read_queries(
 
 def integrate(
     problem: TimeProblem, method: AdaptiveMethod, queries: Array, max_steps: int, stride: int = 0
-) -> tuple[AdaptiveRun, tuple[Array, PyTree] | None]:
-    """Step to the end, and read the channels at the sorted `queries`.
-
-    With a `stride`, also return the ends of all steps and the state after every `stride` of them.
-    """
+) -> Integration:
+    """Step to the end, and read the channels at the sorted `queries`. A `stride` leaves a trail."""
     span = problem.span
     times = problem.times
     stops = _stops(problem)
@@ -221,7 +225,7 @@ def integrate(
             ends, states = carry.trail
             block, place = jnp.divmod(control.accepted, stride)
             ends = _store(ends, is_accepted, control.accepted, end)
-            states = _store(states, is_accepted & (place == stride - 1), block, tried.state)
+            states = _store(states, is_accepted & (place == 0), block, carry.state)
             trail = (ends, states)
 
         following = _after(control, end, tried, method.error_order, problem)
@@ -243,10 +247,11 @@ def integrate(
     saved = _Saved(zero, _table(n_queries, outputs.blank(problem)))
     trail = None
     if stride:
-        trail = (_table(max_steps, span), _table(max_steps // stride, method.state))
+        trail = (_table(max_steps, span), _table(-(-max_steps // stride), method.state))
     last = problem.loop(run, _Carry(control, method.state, method.memory, saved, trail))
 
     control = last.control
     unfinished = (control.status == 0) & ~(control.t >= span)
     status = jnp.where(unfinished, Status.TOO_MANY_STEPS.value, control.status)
-    return AdaptiveRun(last.saved.channels[:-1], control.accepted, status, control.t), last.trail
+    result = AdaptiveRun(last.saved.channels[:-1], control.accepted, status, control.t)
+    return Integration(result, last.trail, last.memory)

@@ -1,6 +1,6 @@
 """The Radau IIA method, which serves every structure, stiff or not."""
 
-from .adjoint import run_adaptive
 from .fixed import run_fixed
 from .jacobians import host_of, jacobian_like
 from .radau import INTEGRATE, NODES
+from .replay import run_adaptive

@@ -1,16 +1,19 @@
 """Radau IIA as an adaptive method."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact, PyTree
+from jaxtyping import Array, Float, Inexact, Int, PyTree
 
 from ...problem import TimeProblem, scheduled, terms
 from ..step_control import FEWEST_STEPS, AdaptiveMethod, Tolerance, TrialStep, least_step
 from . import radau
+from .preconditioner import Preconditioner
 from .stages import newton, predict
-from .step import error_size, local_error, refined_channels, stage_equations
+from .step import defects, error_size, local_error, refined_channels, stage_equations
 
 _MOST_FORCED = 6
 """A jump takes a few steps to cross that fail the error test. A blow-up takes many more."""
@@ -28,7 +31,35 @@ class RadauState(NamedTuple):
         return predict(self.W, self.piece, h / self.h)
 
 
-def initial_state(problem: TimeProblem) -> RadauState:
+class SolvedStep(NamedTuple):
+    t: Float[Array, ""]
+    h: Float[Array, ""]
+    W: Inexact[Array, "3 n"]
+    inverse: Preconditioner
+
+
+class Watcher(NamedTuple):
+    """Something that advances with the solution, and that the steps must suit too."""
+
+    advance: Callable[[SolvedStep, PyTree], tuple[PyTree, PyTree, Array]]
+    """Gives its state after a regular step, that after a forced one, and its error's ratio."""
+    start: PyTree
+
+
+class _Memory(NamedTuple):
+    peaks: Float[Array, "levels n"]
+    """Those of the states so far."""
+    forced: Int[Array, ""]
+    """How many steps in a row have been forced."""
+    watched: PyTree
+
+
+def levels_read(problem: TimeProblem) -> int:
+    """How many of `x, x', ...` the outputs take, and the error control covers."""
+    return 1 + max(c.power for c in problem.system.C.coefficients)
+
+
+def _initial_state(problem: TimeProblem) -> RadauState:
     zeros = jnp.zeros((4, problem.system.order), problem.z0.dtype)
     return RadauState(problem.z0, zeros[1:], zeros, problem.span)
 
@@ -49,13 +80,13 @@ def _attempt(
     problem: TimeProblem,
     tolerance: Tolerance,
     scales: tuple[Array, Array],
+    watcher: Watcher | None,
     t: Array,
     end: Array,
     state: RadauState,
-    seen: PyTree[Array],
+    seen: _Memory,
 ) -> TrialStep:
-    """`seen` holds the states' peaks so far, and how many steps in a row have been forced."""
-    earlier_peaks, forced = seen
+    earlier_peaks, forced, watched = seen
     h = end - t
     stages = stage_equations(problem, state.z, t, h)
     guess = state.guess(h)
@@ -67,10 +98,16 @@ def _attempt(
     ends = jnp.abs(piece[:levels, -1])
     peaks = jnp.maximum(earlier_peaks, ends)
     allowed = tolerance.allowed(peaks, jnp.maximum(ends, jnp.abs(piece[:levels, 0])))
-    errors = local_error(problem, piece, inverse, t, h)
+    errors = local_error(defects(problem, piece, t, h), inverse, h)
     error = error_size(errors[:levels])
     sound = converged & jnp.isfinite(error.sum() + ends.sum())
     ratio = jnp.where(error == 0, 0, error / allowed).max()
+    if_forced = watched
+    if watcher is not None:
+        step = SolvedStep(t, h, W, inverse)
+        watched, if_forced, its_ratio = watcher.advance(step, watched)
+        ratio = jnp.maximum(ratio, its_ratio)
+        sound &= jnp.isfinite(its_ratio)
 
     # Where an algebraic variable jumps, no step is short enough to pass the test. The sign is an
     # error that no finite slope explains. At the least step, rounding in a dense E would swamp A.
@@ -80,16 +117,18 @@ def _attempt(
     force = (ratio > 1) & (jump | (h < least)) & (forced < _MOST_FORCED)
     forced = jnp.where(h < 32 * jnp.maximum(instant, least), forced + force, 0)
     peaks = jnp.where(force, earlier_peaks, peaks)
+    watched = jax.tree.map(lambda a, b: jnp.where(force, a, b), if_forced, watched)
     ratio = jnp.where(sound, jnp.where(force, 0.5, ratio), 50.0)
     state = RadauState(piece[:-1, -1], W, piece[0], h)
     channels = refined_channels(problem, piece, errors)
-    return TrialStep(
-        state, (peaks, forced), ratio, lambda at: radau.evaluate(channels, (at - t) / h)
-    )
+    memory = _Memory(peaks, forced, watched)
+    return TrialStep(state, memory, ratio, lambda at: radau.evaluate(channels, (at - t) / h))
 
 
-def radau_method(problem: TimeProblem, tolerance: Tolerance) -> AdaptiveMethod:
-    levels = 1 + max(c.power for c in problem.system.C.coefficients)
-    peaks = jnp.pad(jnp.abs(problem.z0), ((0, 1), (0, 0)))[:levels]
-    attempt = functools.partial(_attempt, problem, tolerance, _time_scales(problem))
-    return AdaptiveMethod(attempt, 4, initial_state(problem), (peaks, jnp.array(0)))
+def radau_method(
+    problem: TimeProblem, tolerance: Tolerance, watcher: Watcher | None = None
+) -> AdaptiveMethod:
+    peaks = jnp.pad(jnp.abs(problem.z0), ((0, 1), (0, 0)))[: levels_read(problem)]
+    memory = _Memory(peaks, jnp.array(0), None if watcher is None else watcher.start)
+    attempt = functools.partial(_attempt, problem, tolerance, _time_scales(problem), watcher)
+    return AdaptiveMethod(attempt, 4, _initial_state(problem), memory)

@@ -13,7 +13,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
 from ...._model import Coefficient, Motion, System, force, terms_of, uses_velocity
-from ...._support import Scalar, along, epsilon
+from ...._support import Scalar, along, epsilon, push_forward, with_rule
 from ...newton import iterate, peak
 from ...problem import ParameterRows, apply, freeze, scheduled, terms, varies
 from .preconditioner import Preconditioner, precondition
@@ -176,7 +176,18 @@ def solve(
         W = jax.lax.complex(checkpoint_name(W.real, "stages"), checkpoint_name(W.imag, "stages"))
     else:
         W = checkpoint_name(W, "stages")
-    inverse = inverse or fixed.preconditioner(W)
+    return implicit(stages, W, inverse), converged
+
+
+def implicit(stages: StageEquations, W: Array, inverse: Preconditioner | None) -> Array:
+    """The solution `W`, with the derivative `dW = -R_W^-1 dR` of the residual R, to any order."""
+    return with_rule(lambda stages, W, inverse: W, _implicit_rule, stages, W, inverse)
+
+
+def _implicit_rule(arguments: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    stages, found, inverse = arguments
+    W = implicit(stages, found, inverse)
+    inverse = inverse or jax.lax.stop_gradient(stages).preconditioner(found)
 
     def linear_solve(operator: Callable[[Array], Array], b: Array, transpose: bool) -> Array:
         if stages.is_direct:
@@ -191,12 +202,10 @@ def solve(
         )
         return jnp.where(result.converged, result.x, jnp.nan)
 
-    def tangent_solve(operator: Callable[[Array], Array], b: Array) -> Array:
-        forward, backward = (functools.partial(linear_solve, transpose=t) for t in (False, True))
-        return jax.lax.custom_linear_solve(operator, b, forward, backward)
-
-    W = jax.lax.custom_root(lambda W: stages.residual(W), W, lambda _, W: W, tangent_solve)
-    return W, converged
+    _, change = push_forward(lambda stages: stages.residual(W), (stages,), tangents[:1])
+    _, jacobian = jax.linearize(stages.residual, W)
+    forward, backward = (functools.partial(linear_solve, transpose=t) for t in (False, True))
+    return W, jax.lax.custom_linear_solve(jacobian, -change, forward, backward)
 
 
 def predict(W: Array, piece: Inexact[Array, "4 n"], growth: Array | float) -> Inexact[Array, "3 n"]:
