@@ -37,7 +37,7 @@ def sparse_complex_second_order(k):
     system = jm.second_order(
         E,
         jm.affine((k[0], T)),
-        jm.affine((k[1] + 0.2j, T)),
+        jm.affine((k[1] - 0.2j, T)),
         k[2] * np.ones(6),
         np.arange(6.0),
         Cv=np.ones(6),
