@@ -51,7 +51,7 @@ def reduce_traced(
     return result, Diagnostics(singular, wide_enough, dominant.splits_a_tie(order))
 
 
-def _without_derivative_if_tied(tree: PyTree, tied: Array, order: int) -> PyTree:
+def _without_derivative_if_tied(tree: PyTree, tied: AnyArray, order: int) -> PyTree:
     message = (
         f"The order {order} cuts between equal singular values, as like parts or a symmetry give, "
         "so the reduced model has no derivative. Raise or lower `order` by one."

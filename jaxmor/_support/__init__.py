@@ -38,6 +38,7 @@ from .derivatives import (
     along,
     derivatives,
     first_order_only,
+    flatten,
     no_tangent,
     push_forward,
     variation,

@@ -31,11 +31,16 @@ def derivatives(function: Callable[[Array], Array], t: Array, count: int) -> Arr
     return jnp.stack([f(t) for f in functions])
 
 
+def flatten(tree: PyTree) -> tuple[list[Any], Any]:
+    """`jax.tree.flatten`, whose structure has no type that a checker can read."""
+    return jax.tree.flatten(tree)
+
+
 def push_forward(
     function: Callable[..., PyTree], arguments: PyTree, tangents: PyTree
 ) -> tuple[PyTree, PyTree]:
     """`jax.jvp`, with `None` as the tangent of each array that does not change."""
-    leaves, structure = jax.tree.flatten(arguments)
+    leaves, structure = flatten(arguments)
     changes = {i: x for i, x in enumerate(structure.flatten_up_to(tangents)) if x is not None}
 
     def of_moving(moving: dict[int, Array]) -> PyTree:
@@ -95,12 +100,12 @@ def with_rule(function: Callable[..., T], rule: Rule, *arguments: PyTree) -> T:
     """
     if not is_traced(arguments):
         return function(*arguments)
-    leaves, structure = jax.tree.flatten(arguments)
+    leaves, structure = flatten(arguments)
     result_structure: Any = None
 
     def flat_function(*leaves: Array) -> list[Array]:
         nonlocal result_structure
-        results, result_structure = jax.tree.flatten(function(*structure.unflatten(leaves)))
+        results, result_structure = flatten(function(*structure.unflatten(leaves)))
         return results
 
     def flat_rule(leaves: list[Array], tangents: list[Array | None]) -> tuple[list, list]:
@@ -117,7 +122,7 @@ def first_order_only(tree: T, what: str) -> T:
     It guards every result whose derivative is taken with something held fixed, such as a basis or
     an eigenvector. `what` names that result.
     """
-    leaves, structure = jax.tree.flatten(tree)
+    leaves, structure = flatten(tree)
     traced = {i: leaf for i, leaf in enumerate(leaves) if is_traced(leaf)}
 
     def refuse(*_: PyTree) -> Any:
@@ -136,4 +141,4 @@ def first_order_only(tree: T, what: str) -> T:
 
 def variation(x: Array) -> Array:
     """Zero, with the derivative of `x`."""
-    return with_rule(jnp.zeros_like, lambda values, tangents: (variation(*values), *tangents), x)
+    return with_rule(jnp.zeros_like, lambda values, tangents: (variation(*values), tangents[0]), x)

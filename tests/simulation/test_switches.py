@@ -10,6 +10,7 @@ import jaxmor as jm
 
 TS = np.linspace(0, 2, 6)
 LAG = jm.first_order(jm.affine((-jm.parameter(0), 1.0)), 1.0, 1.0)
+THERMOSTAT = jm.first_order(jm.affine((lambda p: jnp.where(p[0] > 1, -5, -1.0), 1.0)), 1.0, 1.0)
 
 
 def last(u, p=1.0, system=LAG, ts=TS, **options):
@@ -24,6 +25,7 @@ def with_law(g, height):
 MISSED = {
     "input": (jax.grad, lambda a: last(lambda t: jnp.where(t < a, 1.0, 3.0))),
     "parameter": (jax.jacfwd, lambda a: last(jnp.cos, lambda t: 2 + jnp.floor(t / a), dt=0.1)),
+    "coefficient": (jax.grad, lambda a: last(jnp.cos, lambda t: a * t, THERMOSTAT, dt=0.1)),
     "corner": (jax.hessian, lambda a: last(lambda t: jnp.minimum(t, a), dt=0.1)),
     "relay": (jax.grad, lambda a: with_law(lambda x: -0.1 * (x > 0.3), a)),
 }

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ..._linalg import Dense, Matrix
 from ..._model import Coefficient, coefficients_of
-from ..._support import epsilon, no_tangent, push_forward, ratio, real_dtype, with_rule
+from ..._support import epsilon, flatten, no_tangent, push_forward, ratio, real_dtype, with_rule
 from ..problem import TimeProblem, terms
 
 T = TypeVar("T")
@@ -34,13 +34,13 @@ def moving_arrays(tangent: TimeProblem, problem: TimeProblem) -> Moving:
     idle = _places(problem, lambda x: (x.system.C, x.system.D))
     if not any(c.is_opaque for c in coefficients_of(problem.system)):
         idle += _places(problem, lambda x: x.p)  # The other coefficients hold it in their scales.
-    changes = jax.tree.structure(problem).flatten_up_to(tangent)
+    changes = flatten(problem)[1].flatten_up_to(tangent)
     return tuple(i for i, change in enumerate(changes) if change is not None and i not in idle)
 
 
 def _places(problem: TimeProblem, part: Callable[[TimeProblem], PyTree]) -> list[int]:
     """Those of the arrays in a part of the problem, among all its leaves."""
-    structure = jax.tree.structure(problem)
+    _, structure = flatten(problem)
     return jax.tree.leaves(part(structure.unflatten(range(structure.num_leaves))))
 
 
@@ -64,7 +64,7 @@ def _mass_probe(data: Array, is_dense: bool, phase: int) -> Array:
 
 def _directions(problem: TimeProblem, moving: Moving) -> tuple[TimeProblem, Array]:
     """The probes, stacked into one tangent; and the unit of the array that each one changes."""
-    leaves, structure = jax.tree.flatten(jax.lax.stop_gradient(problem))
+    leaves, structure = flatten(jax.lax.stop_gradient(problem))
     d = len(problem.z0)
     in_signals = _places(problem, lambda x: (x.u, x.schedule, x.history))
     in_rates = _places(problem, lambda x: _of_rates(x, 1))

@@ -19,9 +19,9 @@ import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from ..._model import Motion, force, terms_of
-from ..._support import epsilon
-from ..problem import TimeProblem
+from ..._model import Motion, coefficients_of, force, terms_of
+from ..._support import epsilon, flatten
+from ..problem import TimeProblem, varies
 from ..signals import PiecewiseLinear, irregular, sample
 from ..solution import RawSolution, Status
 from .probes import Orders, generic_like, with_probes
@@ -71,7 +71,7 @@ def _jumps(curve: Curve, grid: Float[Array, " points"]) -> tuple[Array, Array]:
     units = jnp.where(units > 0, units, 1)
 
     def halve(state: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
-        bracket, _ = state
+        bracket = state[0]
         points = bracket[0] + np.linspace(0, 1, 5)[:, None] * (bracket[2] - bracket[0])
         points = points.at[4].set(bracket[2])
         values = curve(points)
@@ -87,6 +87,14 @@ def _jumps(curve: Curve, grid: Float[Array, " points"]) -> tuple[Array, Array]:
     return bracket, jnp.where(heights > epsilon() ** 0.4 * units, heights, 0)
 
 
+def _gains(problem: TimeProblem, t: Array) -> list[Array]:
+    """The coefficients that change with time. They may jump where `p` does not."""
+    if problem.schedule is None:
+        return []
+    p = problem.schedule(t)
+    return [jnp.reshape(c.gain(p), 1) for c in coefficients_of(problem.system) if varies(c)]
+
+
 def _signals(base: TimeProblem, steps: Steps, problem: TimeProblem, share: Array) -> Array:
     """All signals where the stepper reads them, at a share of the span.
 
@@ -95,9 +103,7 @@ def _signals(base: TimeProblem, steps: Steps, problem: TimeProblem, share: Array
     clock = base if steps == "adaptive" else problem
     start = clock.ts[0]
     t = start + share * clock.span
-    values = [problem.u(t)]
-    if problem.schedule is not None:
-        values.append(problem.schedule(t))
+    values = [problem.u(t), *_gains(problem, t)]
     if problem.history is not None:
         delays = [c.tau for c in base.system.K.coefficients if c.is_delay]
         values += [problem.history(start - jnp.abs(share) * tau) for tau in delays]
@@ -112,7 +118,7 @@ def _signals(base: TimeProblem, steps: Steps, problem: TimeProblem, share: Array
 
 
 def _nudged(problem: TimeProblem, moving: set[int], sign: int) -> TimeProblem:
-    leaves, structure = jax.tree.flatten(problem)
+    leaves, structure = flatten(problem)
     for i in moving:
         size = jnp.abs(leaves[i]) + jnp.maximum(problem.span, 1)
         leaves[i] = leaves[i] + sign * epsilon() ** 0.45 * size * generic_like(leaves[i], i)
@@ -132,7 +138,8 @@ def _signal_jump_moves(orders: Orders, problem: TimeProblem, steps: Steps) -> Bo
 
         return sample(at, shares)
 
-    functions = [f for f in (problem.u, problem.schedule, problem.history) if f is not None]
+    gains = functools.partial(_gains, problem)
+    functions: list[Any] = [f for f in (problem.u, gains, problem.history) if f is not None]
     if len(orders) == 1:
         functions = [f for f in functions if not isinstance(f, PiecewiseLinear)]
     program = _lower_derivatives(lambda t: [f(t) for f in functions], orders, problem.span)
@@ -168,8 +175,9 @@ def _term_jumps(
     if not terms_of(problem.system) or not _can_jump(_lower_derivatives(forces, orders, example)):
         return jnp.array(False)
     times = problem.span * np.sort(np.append(irregular(_STATES - 2), [0, 1]))
-    x = run(dataclasses.replace(problem, ts=problem.ts[0] + times, states=True)).x
-    motions = jnp.stack([x, jnp.gradient(x, times, axis=0)], axis=1)
+    x: Any = run(dataclasses.replace(problem, ts=problem.ts[0] + times, states=True)).x
+    v: Any = jnp.gradient(x, times, axis=0)
+    motions = jnp.stack([x, v], axis=1)
 
     def at(place: Array) -> Array:
         before = jnp.minimum(place.astype(int), _STATES - 2)
