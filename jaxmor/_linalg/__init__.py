@@ -1,6 +1,7 @@
 """Matrices: their storage, their solvers, and sweeps of many solves. It knows no system."""
 
 from .elimination import eliminate
+from .entries import Entries
 from .jacobian import LONGEST_ROW, Coloured, blank_jacobian, sparse_jacobian
 from .plan import Plan, plan_sweep
 from .reading import MatrixLike, as_matrix, assembled, sparse_entries

@@ -25,6 +25,11 @@ from .._support import (
 from .functions import UserFunction, inspect_function
 
 
+def is_system(operand: object) -> bool:
+    """A system's own operators take a coefficient or a sum as a gain."""
+    return hasattr(operand, "n_inputs")
+
+
 class Coefficient(eqx.Module):
     """The product `scale * prod(p[i]) * s**power * s**-alpha * exp(-tau s) * prod(functions)`.
 
@@ -105,6 +110,8 @@ class Coefficient(eqx.Module):
         return value
 
     def __mul__(self, other: Any) -> "Coefficient":
+        if is_system(other):
+            return NotImplemented
         if not isinstance(other, Coefficient):
             other = constant(other, "coefficient")
 
@@ -136,6 +143,8 @@ class Coefficient(eqx.Module):
         return Coefficient(alpha=_scalar(as_real(-exponent, "exponent"), "exponent"))
 
     def __add__(self, other: Any) -> Any:
+        if is_system(other):
+            return NotImplemented
         raise TypeError("Coefficients only multiply. Write a function, as in `lambda p: 1 + p[0]`.")
 
     __radd__ = __sub__ = __rsub__ = __rtruediv__ = __add__

@@ -81,11 +81,13 @@ class _Notation(NamedTuple):
         is_whole = isinstance(form, Whole)
         if is_whole:
             form = form.remainder
+        driver = "" if getattr(form, "driver", None) is None else "(c x) "
+        form = form.core
         name = self.name(form.name.lstrip("_"))
         if not is_whole:
             name = rf"\widetilde{{{name}}}" if self.latex else f"~{name}"
         if isinstance(form, Remainder):
-            return c, f"{name}(x)"
+            return c, f"{driver}{name}(x)"
         if isinstance(form, Elements):
             if form.has_energy:
                 name = (r"\nabla " if self.latex else "grad ") + name

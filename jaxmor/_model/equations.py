@@ -102,6 +102,11 @@ def uses_velocity(system: Equations) -> bool:
     return any(form.uses_velocity for form in forms_of(system))
 
 
+def time_order(system: Equations) -> int:
+    """The number `d` of derivatives, `x` included, that make up the state."""
+    return max([1, *(c.power for c in system.K.coefficients if c.tau is None)])
+
+
 def degree_of(system: Equations) -> int:
     return max((term.degree for term in terms_of(system)), default=1)
 

@@ -282,7 +282,7 @@ def from_rhs(
 
 def keeps_rhs(system: System) -> bool:
     """Whether a term calls the `f` of `from_rhs`."""
-    return any(isinstance(form, Remainder) for form in forms_of(system))
+    return any(isinstance(form.core, Remainder) for form in forms_of(system))
 
 
 def expanded(system: System) -> System:
@@ -293,7 +293,7 @@ def expanded(system: System) -> System:
     def expand(terms: tuple[Term, ...]) -> tuple[Term, ...]:
         pairs: list[tuple[Coefficient, Form]] = []
         for coefficient, form in summands(terms):
-            if isinstance(form, Remainder):
+            if isinstance(form.core, Remainder):
                 pairs += summands(form.taylor(coefficient))
             else:
                 pairs.append((coefficient, form))

@@ -1,7 +1,8 @@
 """A user's own coefficient function, and what can be learnt about it by calling it."""
 
-from collections.abc import Callable, Hashable
-from typing import Any
+import dataclasses
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
 
-from .._support import AnyArray, Snapshot, complex_dtype, epsilon, is_traced, real_dtype
+from .._support import AnyArray, Snapshot, complex_dtype, epsilon, is_traced, namespace, real_dtype
 
 _MOST_PARAMETERS = 1024
 """Each length of p costs a call, so the search for the one that a function needs ends here."""
@@ -82,10 +83,21 @@ class UserFunction(eqx.Module):
     """The shortest `p` that the function accepts."""
     open_ended: bool = eqx.field(static=True)
     """Whether it reads all of a longer `p`, as `jnp.sum(p)` does."""
+    places: tuple[int, ...] | None = eqx.field(static=True, default=None)
+    """The entries of `p` that the function is given, if not all."""
+
+    def reading(self, places: Sequence[int]) -> "UserFunction":
+        """For a longer `p`, in which the present parameters have these places."""
+        own = self.places or range(len(places) if self.open_ended else self.needs)
+        if not (moved := tuple(places[i] for i in own)):
+            return self
+        return dataclasses.replace(self, places=moved, needs=max(moved) + 1, open_ended=False)
 
     def __call__(
         self, s: Inexact[ArrayLike, ""] | None, p: Float[AnyArray, " d"] | None
     ) -> Inexact[Array, ""]:
+        if self.places is not None:
+            p = namespace(p).stack([cast(Array, p)[i] for i in self.places])
         if not self.takes_s:
             return jnp.reshape(self.function(p), ())
         # A real s would turn a square root of a negative number into NaN.

@@ -12,7 +12,14 @@ from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from .._linalg import Dense, Matrix, MatrixLike, as_matrix, combine
 from .._support import AnyArray, HostMatrix, Numbers, add_up, as_numbers, is_traced, to_dense
-from .coefficients import Coefficient, CoefficientLike, as_coefficient, evaluate, parameter_count
+from .coefficients import (
+    Coefficient,
+    CoefficientLike,
+    as_coefficient,
+    evaluate,
+    is_system,
+    parameter_count,
+)
 
 
 class MatrixSum(eqx.Module):
@@ -41,6 +48,8 @@ class MatrixSum(eqx.Module):
         return add_up([c(s, p) * m.dense() for c, m in zip(self.coefficients, self.matrices)])
 
     def __mul__(self, other: Any) -> Any:
+        if is_system(other):
+            return NotImplemented
         raise TypeError("To scale or add sums, nest them: `affine((0.5, first), (1, second))`.")
 
     __rmul__ = __add__ = __radd__ = __sub__ = __rsub__ = __matmul__ = __mul__

@@ -10,6 +10,7 @@ from jaxtyping import Array, Complex
 from .._linalg import choose_solver
 from .._support import Numbers
 from .coefficients import parameter_count
+from .connect import Gain, parallel, series
 from .describe import as_latex, as_text
 from .equations import (
     Equations,
@@ -53,6 +54,9 @@ def _jittable(method: F) -> F:
 
 class System(Equations):
     """The system `K(d/dt, p) x = B u + sum(H)(x) + sum_j u_j sum(N[j])(x)`, `y = C x + D u`.
+
+    `a * b` connects two in series, with b first, and `a + b` and `a - b` in parallel. One of the
+    two may be a number or a matrix.
 
     Args:
         K: an (n, n) `structured` sum.
@@ -146,6 +150,32 @@ class System(Equations):
         """
         return transfer(about_rest(self), "N", s, p)
 
+    # Makes `array * system` use our product.
+    __array_ufunc__ = None
+
+    def __mul__(self, other: "System | Gain") -> "System":
+        """In series: the outputs of `other` feed this system."""
+        return series(self, other)
+
+    def __rmul__(self, other: Gain) -> "System":
+        return series(other, self)
+
+    def __add__(self, other: "System | Gain") -> "System":
+        """In parallel: both get the same inputs, and their outputs add up."""
+        return parallel(self, other, 1)
+
+    def __radd__(self, other: Gain) -> "System":
+        return parallel(other, self, 1)
+
+    def __sub__(self, other: "System | Gain") -> "System":
+        return parallel(self, other, -1)
+
+    def __rsub__(self, other: Gain) -> "System":
+        return parallel(other, self, -1)
+
+    def __neg__(self) -> "System":
+        return series(-1, self)
+
     def __repr__(self) -> str:
         return as_text(self)
 
@@ -174,7 +204,7 @@ def about_rest(system: System) -> System:
 
 
 def _is_linear(form: Form) -> bool:
-    return isinstance(form, Elements) and form.function.degree in (0, 1)
+    return isinstance(form.core, Elements) and form.core.function.degree in (0, 1)
 
 
 def read_system(system: object, name: str = "system") -> System:

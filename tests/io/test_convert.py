@@ -159,7 +159,7 @@ def test_a_badly_scaled_E_is_not_singular():
     [
         (jm.first_order(-I, ONES, ONES.T, N=[I]), "nonlinear terms in N"),
         (jm.first_order(-I, ONES, ONES.T, H=[jm.hadamard(I, I)]), "nonlinear terms in H"),
-        (jm.first_order(-I, ONES, ONES.T, E=np.diag([1, 1, 0])), "singular E"),
+        (jm.first_order(-I, ONES, ONES.T, E=np.ones((3, 3))), "singular E"),
         (jm.second_order(np.ones((3, 3)), I, I, ONES, ONES.T), "singular M"),
         (jm.time_delay(-I, ONES, ONES.T, delays={1: I}), "has delays"),
         (jm.fractional(-I, ONES, ONES.T, alpha=0.5), "fractional power of s in K"),

@@ -22,7 +22,11 @@ _Polynomials = Sequence[Sequence[Numbers]] | np.ndarray
 def to_state_space(
     system: System | Reduction, p: Numbers | None, target: str
 ) -> tuple[np.ndarray, ...]:
-    """A, B, C and D. A second-order system gets the states `(x, x')`."""
+    """A, B, C and D. A second-order system gets the states `(x, x')`.
+
+    Each entry of x keeps its derivatives below the highest one that K holds of it, so an algebraic
+    one is eliminated. The columns that multiply those highest derivatives must be independent.
+    """
     K, delayed, B, C, D = read_linear(system, p, target)
     n, m = B.shape
     size = n * (len(K) - 1)
@@ -33,19 +37,35 @@ def to_state_space(
             f"`system` is sparse with {size:,} states, and {target} would make it dense (the limit "
             f"is {LARGEST_DENSE:,}). Reduce it first, or use `to_pymor`."
         )
-    *lower, leading = map(to_dense, K)
-    if not leading.any() or np.linalg.cond(equilibrate([leading])[0], 1) > _WORST_CONDITION:
+    stiffness = np.stack([to_dense(k) for k in K])
+    # A connection may hold states of a lower order than the others, down to algebraic ones.
+    orders = (stiffness.any(axis=1) * np.arange(len(K))[:, None]).max(axis=0)
+    leading = stiffness[orders, :, np.arange(n)].T
+    outputs = np.zeros((len(K), C[0].shape[0], n), np.result_type(*(c.dtype for c in C)))
+    outputs[: len(C)] = [to_dense(c) for c in C]
+    is_state = np.arange(len(K))[:, None] < orders
+    is_known = np.arange(len(K))[:, None] <= orders
+    is_improper = (outputs.any(axis=1) & ~is_known).any()
+    is_empty = not (is_state.any() and leading.any(axis=1).all())
+    if is_improper or is_empty or np.linalg.cond(equilibrate([leading])[0], 1) > _WORST_CONDITION:
         raise ValueError(
             f"`system` has a singular {'E' if size == n else 'M'}, which {target} cannot hold. "
             "`to_pymor` keeps it."
         )
     # Pivoting compares rows, so they must be of one scale.
     scale = 1 / np.abs(leading).max(axis=1, keepdims=True)
-    last = np.linalg.solve(scale * leading, scale * np.hstack([*(-k for k in lower), to_dense(B)]))
-    AB = np.vstack([np.eye(size - n, size + m, k=n), last])
-    outputs = np.pad(np.hstack([to_dense(c) for c in C]), ((0, 0), (0, size - n * len(C))))
-    feedthrough = np.zeros((len(outputs), m)) if D is None else to_dense(D)
-    return AB[:, :size], AB[:, size:], outputs, feedthrough
+    forces = np.hstack([-stiffness.transpose(1, 0, 2)[:, is_state], to_dense(B)])
+    highest = np.linalg.solve(scale * leading, scale * forces)
+
+    # Each derivative of each x_j, in terms of the states and the inputs.
+    count = is_state.sum()
+    derivatives = np.zeros((len(K), n, count + m), highest.dtype)
+    derivatives[is_state] = np.eye(count, count + m)
+    derivatives[orders, np.arange(n)] = highest
+    AB = derivatives[1:][is_state[:-1]]
+    CD = (outputs @ derivatives).sum(axis=0)
+    feedthrough = CD[:, count:] if D is None else CD[:, count:] + to_dense(D)
+    return AB[:, :count], AB[:, count:], CD[:, :count], feedthrough
 
 
 def from_state_space(A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray) -> System:

@@ -4,6 +4,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +12,7 @@ from jaxtyping import Array
 
 from ..._model import (
     Elements,
+    Embedded,
     Form,
     Hadamard,
     Monomials,
@@ -84,8 +86,8 @@ def _hadamard(form: Hadamard, n: int, tables: Tables, what: str) -> str:
     return kernel(Monomials(to_device(matrix), 1), n, tables, what)
 
 
-@kernel.register
-def _taylor(form: Taylor, n: int, tables: Tables, what: str) -> str:
+@kernel.register(Taylor)
+def _as_tensor(form: Form, n: int, tables: Tables, what: str) -> str:
     tables.check_size(n * math.comb(n + form.degree - 1, form.degree), what)
     identity = to_device(np.eye(n, dtype=real_dtype()))
     return kernel(form.project(identity, identity), n, tables, what)
@@ -110,8 +112,8 @@ def _pointwise(form: Pointwise, n: int, tables: Tables, what: str) -> str:
     return _by_rows("pointwise.c", form, n, tables, what, value=value, slopes=block(slopes))
 
 
-@kernel.register
-def _remainder(form: Remainder, n: int, tables: Tables, what: str) -> str:
+@kernel.register(Remainder)
+def _traced(form: Form, n: int, tables: Tables, what: str) -> str:
     states = [f"x[{i}]" for i in range(n)]
     direction = [f"direction[{i}]" for i in range(n)]
 
@@ -123,12 +125,19 @@ def _remainder(form: Remainder, n: int, tables: Tables, what: str) -> str:
 
     def block(f: Callable[[Array], Array], arguments: list[str], target: str) -> str:
         code = Statements(tables)
-        entries = code.entries(f, arguments, f"`{form.name}` in {what}")
+        entries = code.entries(f, arguments, f"`{cast(Remainder, form.core).name}` in {what}")
         sums = [f"{target}[{i}] += weight * {entry};" for i, entry in enumerate(entries)]
         return "\n    ".join([*code.lines(), *sums])
 
     value = block(force, states, "f")
     return template("remainder.c", value=value, slope=block(slope, states + direction, "column"))
+
+
+@kernel.register
+def _embedded(form: Embedded, n: int, tables: Tables, what: str) -> str:
+    if isinstance(form.core, Elements):
+        return kernel(form.core, n, tables, what)
+    return (_as_tensor if form.is_polynomial else _traced)(form, n, tables, what)
 
 
 def term_functions(system: System, tables: Tables, coefficients: Coefficients) -> list[str]:

@@ -23,7 +23,8 @@ def write_metadata(system: System) -> dict[str, Any]:
     entries = {key: _plain(value) for key, value in known._asdict().items()}
     for key in ("box", "inputs"):
         if entries[key] is not None:
-            entries[key] = np.transpose(entries[key]).tolist()
+            rows = np.transpose(entries[key])
+            entries[key] = [ends.tolist() if np.isfinite(ends).all() else None for ends in rows]
     return {
         "names": names._asdict() if any(names) else None,
         "validity": entries if any(x is not None for x in known) else None,
@@ -55,7 +56,11 @@ def _read_leakage(node: Node, n_inputs: int) -> Leakage:
 
 
 def _ranges(node: Node, count: int | None = None) -> np.ndarray | None:
-    return None if node.is_null else np.array([x.interval() for x in node.items(count)]).T
+    if node.is_null:
+        return None
+    return np.array(
+        [x.unless_null(Node.interval) or (-np.inf, np.inf) for x in node.items(count)]
+    ).T
 
 
 def read_metadata(root: Node, system: System) -> System:

@@ -1,5 +1,6 @@
 """Reading the native format. Every release must read every version that docs/format.md lists."""
 
+import copy
 import dataclasses
 import json
 import math
@@ -93,8 +94,8 @@ class _Reader:
                 f"only: {needed}. In Python, pass functions={{{example}}}."
             )
         for name, signature, entry in zip(names, signatures, entries):
-            # A reduced model may hold the right-hand side of the full one.
-            width = {"x": self.n, "p": 1, "s,p": 1, "z": 1}.get(signature)
+            # A term may hold a function of other states: those of a part, or of the full model.
+            width = {"p": 1, "s,p": 1, "z": 1}.get(signature)
             expected = self.array(entry["values"], (None, width), "fc")
             count, given = len(expected), entry["samples"]
             if not 1 <= count <= _MAX_SAMPLES:
@@ -139,14 +140,24 @@ class _Reader:
         basis = _model.FitBasis(box.astype(float), rates.astype(float), degrees.astype(int))
         return _model.fitted(basis, weights).functions[0]
 
+    def factor(self, node: Node) -> _model.UserFunction:
+        def bare(node: Node) -> _model.UserFunction:
+            is_fit = isinstance(node.value, dict)
+            return self.fit(node) if is_fit else self.function(node, "p", "s,p")[1]
+
+        if not isinstance(node.value, dict) or "parameters" not in node.value:
+            return bare(node)
+        function = bare(node["function"])
+        places = [i.integer(0, MAX_DIMENSION) for i in node["parameters"].items()]
+        if len(places) < function.needs:
+            raise node["parameters"].invalid(f"a list of at least {function.needs}")
+        return function.reading(places)
+
     def coefficient(self, node: Node) -> Coefficient:
         scale, alpha, tau = node["scale"], node["alpha"], node["tau"]
         pair = isinstance(scale.value, list)
         number = complex(*(part.real() for part in scale.items(2))) if pair else scale.real()
-        factors = [
-            self.fit(f) if isinstance(f.value, dict) else self.function(f, "p", "s,p")[1]
-            for f in node["functions"].items()
-        ]
+        factors = map(self.factor, node["functions"].items())
         return Coefficient(
             as_numbers(number, scale.where),
             tuple(sorted(i.integer(0, MAX_DIMENSION) for i in node["parameters"].items())),
@@ -269,20 +280,36 @@ class _Reader:
         dp = None if p is None else self.values(node["dp"], p.shape, "f")
         return _model.Slice(x, u, du, p, dp, to_device(as_numbers(node["gain"].real(), "gain")))
 
+    def any_form(self, node: Node, lowest: int) -> Form:
+        if node["kind"].value == "pointwise":
+            return self.pointwise(node)
+        if node["kind"].value == "elements":
+            return self.elements(node)
+        if node["kind"].value == "remainder":
+            return self.remainder(node)
+        return self.form(node, node["degree"].integer(lowest, MAX_DEGREE))
+
+    def embedded(self, node: Node, lowest: int) -> Form:
+        part = node["part"]
+        start = part["start"].integer(0, self.n - 1)
+        driver = part["driver"].unless_null(lambda x: self.values(x, (self.n,)))
+        inner = copy.copy(self)
+        inner.n = part["states"].integer(1, self.n - start)
+        form = inner.any_form(node, lowest if driver is None else 1)
+        if driver is not None and not (form.is_polynomial or isinstance(form, _model.Remainder)):
+            raise part["driver"].invalid("null for this kind of term")
+        return _model.Embedded(form, start, inner.n, self.n, driver)
+
     def terms(self, node: Node, lowest: int) -> list[Term]:
         terms = []
         for entry in node.items():
             coefficient = self.coefficient(entry["coefficient"])
             if coefficient.uses_s:
                 raise entry["coefficient"].invalid("independent of s")
-            if entry["kind"].value == "pointwise":
-                form = self.pointwise(entry)
-            elif entry["kind"].value == "elements":
-                form = self.elements(entry)
-            elif entry["kind"].value == "remainder":
-                form = self.remainder(entry)
+            if self.version >= 4 and "part" in entry.value:
+                form = self.embedded(entry, lowest)
             else:
-                form = self.form(entry, entry["degree"].integer(lowest, MAX_DEGREE))
+                form = self.any_form(entry, lowest)
             if self.version >= 4 and not form.is_polynomial and entry["slope"].items():
                 form = self.whole(entry["slope"], form)
             terms.append(Term((coefficient,), (form,)))

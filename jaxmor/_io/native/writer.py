@@ -1,5 +1,6 @@
 """Writing the native format, which docs/format.md specifies."""
 
+import dataclasses
 import json
 import zipfile
 from typing import IO, Any
@@ -68,6 +69,9 @@ class _Writer:
         return len(self.functions) - 1
 
     def factor(self, f: _model.UserFunction) -> int | dict[str, Any]:
+        if f.places is not None:
+            bare = dataclasses.replace(f, places=None, needs=len(f.places))
+            return {"function": self.factor(bare), "parameters": list(f.places)}
         if isinstance(f.function, _model.Fitted):
             basis = f.function.basis
             arrays = {key: self.array(getattr(basis, key)) for key in ("box", "rates", "degrees")}
@@ -122,7 +126,10 @@ class _Writer:
             **{key: self.array(value) for key, value in arrays.items()},
         }
 
-    def form(self, form: Form) -> dict[str, Any]:
+    def form(self, form: Form, n: int) -> dict[str, Any]:
+        if isinstance(form, _model.Embedded):
+            part = {"start": form.start, "states": form.size, "driver": self.array(form.driver)}
+            return self.form(form.form, form.size) | {"degree": form.form.degree, "part": part}
         if isinstance(form, _model.Elements):
             return self.elements(form)
         if isinstance(form, _model.Hadamard | _model.Pointwise):
@@ -144,7 +151,7 @@ class _Writer:
         if not isinstance(form, _model.Taylor):
             raise TypeError(f"`system` has a {type(form).__name__} term, which cannot be saved.")
         if form.about is None:
-            samples = functions.samples_about(x=np.zeros(self.n))
+            samples = functions.samples_about(x=np.zeros(n))
             index = self.function(form.function, form.name, "x", samples)
             return {"kind": "function", "function": index}
         return self.slice(form, form.about) | {"kind": "expansion"}
@@ -166,7 +173,7 @@ class _Writer:
                 if isinstance(form, _model.Whole):
                     slope = form.slope
                     form = form.remainder
-                entry |= self.form(form)
+                entry |= self.form(form, self.n)
                 if not form.is_polynomial:
                     entry["slope"] = self.total(slope, f"the slope of {self.place}")
                 entries.append(entry)

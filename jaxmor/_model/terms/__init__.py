@@ -6,7 +6,7 @@ from .elements import Elements, elements, polynomial_degree, read_function
 from .function import Slice, Taylor, freeze, polynomial
 from .hadamard import Hadamard, hadamard
 from .kronecker import kronecker
-from .local import submatrix
+from .local import LocalForm, submatrix
 from .monomials import (
     MAX_DEGREE,
     STRIDE,

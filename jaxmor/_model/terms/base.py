@@ -43,6 +43,11 @@ class Form(eqx.Module):
         def is_real(self) -> bool: ...
 
     @property
+    def core(self) -> "Form":
+        """The form as it was made, without what places it among the states of a larger system."""
+        return self
+
+    @property
     def rows(self) -> int:
         """At how many places a local function is evaluated; zero if there are none to sample."""
         return 0

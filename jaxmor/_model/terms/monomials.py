@@ -102,9 +102,14 @@ def from_products(tensor: Inexact[AnyArray, "n *slots"]) -> "Monomials":
     n = len(tensor)
     degree = tensor.ndim - 1
     which = monomial_index(np.indices(tensor.shape[1:]).reshape(degree, -1), n)
-    columns = tensor.reshape(n, -1).T
-    count = math.comb(n + degree - 1, degree)
-    if is_traced(tensor):
+    return _merged(tensor.reshape(n, -1), which, degree)
+
+
+def _merged(matrix: Inexact[AnyArray, "n k"], which: np.ndarray, degree: int) -> "Monomials":
+    """The polynomial in which column i multiplies the monomial `which[i]`."""
+    columns = matrix.T
+    count = math.comb(len(matrix) + degree - 1, degree)
+    if is_traced(matrix):
         return Monomials(jax.ops.segment_sum(columns, which, count).T, degree)
     merge = sp.csr_array((np.ones(len(which)), (which, np.arange(len(which)))))
     return Monomials(to_device((merge @ columns).T), degree)
@@ -147,6 +152,13 @@ class Monomials(Form):
         """The Jacobian's coefficients of the monomials of one degree less."""
         columns, powers = _raised(len(self.tensor), self.degree)
         return namespace(self).asarray(self.tensor)[:, columns] * powers
+
+    def times(self, row: Inexact[AnyArray, " n"]) -> "Monomials":
+        """The polynomial of one degree more that is this one times `row @ x`."""
+        n = len(self.tensor)
+        columns, _ = _raised(n, self.degree + 1)
+        products = row[:, None] * namespace(self, row).asarray(self.tensor)[:, None]
+        return _merged(products.reshape(n, -1), columns.ravel(), self.degree + 1)
 
     def resized(self, order: int) -> "Monomials":
         """In its first states, where the others are zero, or with further ones that it ignores."""

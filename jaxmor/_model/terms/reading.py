@@ -68,7 +68,7 @@ def _read_input_terms(entry: object, n: int, name: str) -> tuple[Term, ...]:
         if part is not None:
             terms.append(part if isinstance(part, Term) else hadamard(as_affine(part, name)))
     for _, form in summands(terms):
-        if not (form.is_polynomial or isinstance(form, Remainder)):
+        if not (form.is_polynomial or isinstance(form.core, Remainder)):
             raise ValueError(
                 f"`{name}` must be polynomial. A `pointwise` term belongs in `H`, as do `elements`."
             )

@@ -1,0 +1,4 @@
+"""Systems that feed one another, as one system: a block K with the parts' terms."""
+
+from .embedded import Embedded
+from .wiring import Gain, feedback, interconnect, parallel, series
