@@ -63,6 +63,11 @@ class Entries(NamedTuple):
         return cls.ones(np.arange(n), np.arange(n), (n, n))
 
     @classmethod
+    def selection(cls, rows: Int[np.ndarray, " k"], n: int) -> "Entries":
+        """These rows of the identity."""
+        return cls.ones(np.arange(len(rows)), rows, (len(rows), n))
+
+    @classmethod
     def total(cls, summands: Sequence["Entries"]) -> "Entries":
         if len(summands) == 1:
             return summands[0]
@@ -88,6 +93,9 @@ class Entries(NamedTuple):
     def placed(self, row: int, column: int, shape: tuple[int, int]) -> "Entries":
         """As a block, which starts at this row and column of a larger matrix."""
         return Entries(self.rows + row, self.columns + column, self.values, shape)
+
+    def transposed(self) -> "Entries":
+        return Entries(self.columns, self.rows, self.values, (self.shape[1], self.shape[0]))
 
     def scaled(self, factor: Inexact[AnyArray, ""] | float) -> "Entries":
         return self._replace(values=self.values * factor)

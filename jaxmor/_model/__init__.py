@@ -1,7 +1,7 @@
 """One system: how it is built, and what can be read off it."""
 
 from .coefficients import Coefficient, constant, delay, evaluate, parameter, tabulate
-from .connect import Embedded, feedback, interconnect
+from .connect import MOST_VARYING, Embedded, LoopGain, feedback, interconnect, loop_gain
 from .describe import ranges
 from .diagnosis import SINGULAR, likely_slips, refuse_empty_rows, with_diagnosis
 from .equations import (

@@ -140,14 +140,23 @@ class _Reader:
         basis = _model.FitBasis(box.astype(float), rates.astype(float), degrees.astype(int))
         return _model.fitted(basis, weights).functions[0]
 
-    def factor(self, node: Node) -> _model.UserFunction:
-        def bare(node: Node) -> _model.UserFunction:
-            is_fit = isinstance(node.value, dict)
-            return self.fit(node) if is_fit else self.function(node, "p", "s,p")[1]
+    def loop(self, node: Node) -> _model.UserFunction:
+        size = node["size"].integer(1, _model.MOST_VARYING)
+        row, column = (index.integer(0, size - 1) for index in node["entry"].items(2))
+        gains = self.matrix_sum(node["loop"], size, size)
+        is_dense = all(isinstance(matrix, Dense) for matrix in gains.matrices)
+        if not is_dense or any(c.uses_s for c in gains.coefficients):
+            raise node["loop"].invalid("a sum of dense matrices that is independent of s")
+        return _model.loop_gain(gains, row, column)
 
-        if not isinstance(node.value, dict) or "parameters" not in node.value:
-            return bare(node)
-        function = bare(node["function"])
+    def factor(self, node: Node) -> _model.UserFunction:
+        if not isinstance(node.value, dict):
+            return self.function(node, "p", "s,p")[1]
+        if "loop" in node.value:
+            return self.loop(node)
+        if "parameters" not in node.value:
+            return self.fit(node)
+        function = self.factor(node["function"])
         places = [i.integer(0, MAX_DIMENSION) for i in node["parameters"].items()]
         if len(places) < function.needs:
             raise node["parameters"].invalid(f"a list of at least {function.needs}")

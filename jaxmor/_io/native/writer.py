@@ -72,6 +72,11 @@ class _Writer:
         if f.places is not None:
             bare = dataclasses.replace(f, places=None, needs=len(f.places))
             return {"function": self.factor(bare), "parameters": list(f.places)}
+        if isinstance(loop := f.function, _model.LoopGain):
+            place = self.place
+            gains = self.total(loop.gains, f"a loop in {place}")
+            self.place = place
+            return {"loop": gains, "size": loop.gains.shape[0], "entry": [loop.row, loop.column]}
         if isinstance(f.function, _model.Fitted):
             basis = f.function.basis
             arrays = {key: self.array(getattr(basis, key)) for key in ("box", "rates", "degrees")}

@@ -18,7 +18,11 @@ Summand: TypeAlias = tuple[Coefficient, Entries]
 
 
 def is_constant(c: Coefficient) -> bool:
-    return not (c.uses_s or c.parameters or c.functions)
+    return c is ONE or not (c.uses_s or c.parameters or c.functions)
+
+
+def unscaled(c: Coefficient) -> Coefficient:
+    return ONE if is_constant(c) else dataclasses.replace(c, scale=ONE.scale)
 
 
 def _kind(c: Coefficient, entries: Entries) -> Hashable:
@@ -29,13 +33,19 @@ def _kind(c: Coefficient, entries: Entries) -> Hashable:
             return None
         return ("traced", id(x)) if isinstance(x, jax.core.Tracer) else float(x)
 
+    if c is ONE:
+        return entries.is_traced
     functions = tuple(sorted((id(f.function), f.places or ()) for f in c.functions))
     return c.parameters, c.power, number(c.alpha), number(c.tau), functions, entries.is_traced
 
 
+def _counted(indices: Iterable[np.ndarray], size: int) -> Int[np.ndarray, " size"]:
+    return sum((np.bincount(x, minlength=size) for x in indices), np.zeros(size, int))
+
+
 @dataclasses.dataclass(frozen=True)
 class Blocks:
-    """Each coefficient has the scale 1, and no summand is empty."""
+    """Each coefficient has the scale 1, a constant one is `ONE`, and no summand is empty."""
 
     summands: tuple[Summand, ...]
     shape: tuple[int, int]
@@ -62,8 +72,7 @@ class Blocks:
         summands = []
         for c, matrix in zip(total.coefficients, total.matrices):
             scale = c.scale if is_traced(c.scale) else np.asarray(c.scale)
-            unscaled = ONE if is_constant(c) else dataclasses.replace(c, scale=ONE.scale)
-            summands.append((unscaled, Entries.of(matrix).scaled(scale)))
+            summands.append((unscaled(c), Entries.of(matrix).scaled(scale)))
         return cls.collected(summands, total.shape)
 
     @classmethod
@@ -77,7 +86,8 @@ class Blocks:
         return cls.collected(summands, shape)
 
     def map(self, change: Callable[[Entries], Entries]) -> "Blocks":
-        return Blocks.collected(((c, change(x)) for c, x in self.summands), self.shape)
+        changed = ((c, change(entries)) for c, entries in self.summands)
+        return Blocks(tuple((c, entries) for c, entries in changed if entries.size), self.shape)
 
     def only(self, wanted: Callable[[Coefficient], bool]) -> "Blocks":
         return Blocks(tuple((c, x) for c, x in self.summands if wanted(c)), self.shape)
@@ -92,10 +102,13 @@ class Blocks:
         return Entries.total(parts or [Entries.zeros(self.shape)])
 
     def row_lengths(self) -> Int[np.ndarray, " rows"]:
-        return np.bincount(self.pattern().rows, minlength=self.shape[0])
+        return _counted((entries.rows for _, entries in self.summands), self.shape[0])
+
+    def filled_rows(self) -> Bool[np.ndarray, " rows"]:
+        return self.row_lengths() > 0
 
     def column_lengths(self) -> Int[np.ndarray, " columns"]:
-        return np.bincount(self.pattern().columns, minlength=self.shape[1])
+        return _counted((entries.columns for _, entries in self.summands), self.shape[1])
 
     def __bool__(self) -> bool:
         return bool(self.summands)

@@ -13,9 +13,10 @@ from ..sums import MatrixSum
 from ..terms import Form, Term, summands
 from .blocks import Blocks
 from .embedded import embed
+from .loops import Label
 from .parts import Part, share_parameters
 from .ranges import shared_validity
-from .signals import Label, Signal, Solved, solve_signals
+from .signals import Signal, Solved, solve_signals
 from .stack import Place, Stack, stack
 
 
@@ -61,13 +62,13 @@ def _terms(places: Sequence[Place], u: Signal) -> tuple[list[Term], list[list[Te
 
 def _linear_part(parts: Stack, solved: Solved, R: Blocks) -> tuple[Blocks, Blocks, Signal]:
     """K, B, and the outputs."""
-    first_kept = parts.K.shape[0]
-    count, n = solved.kept.states.shape
+    first_w = parts.K.shape[0]
+    count, n = solved.w.states.shape
     forces = solved.u.through(parts.B)
-    own = [(parts.K, 0, 0), (Blocks.constant(Entries.identity(count)), first_kept, first_kept)]
-    coupling = [(-forces.states, 0, 0), (-solved.kept.states, first_kept, 0)]
+    own = [(parts.K, 0, 0), (Blocks.constant(Entries.identity(count)), first_w, first_w)]
+    coupling = [(-forces.states, 0, 0), (-solved.w.states, first_w, 0)]
     K = Blocks.arranged(own + coupling, (n, n))
-    driven = [(forces.inputs, 0, 0), (solved.kept.inputs, first_kept, 0)]
+    driven = [(forces.inputs, 0, 0), (solved.w.inputs, first_w, 0)]
     B = Blocks.arranged(driven, (n, forces.inputs.shape[1]))
     passed = solved.u.through(R @ parts.D)
     sensed = Blocks.arranged([(R @ parts.C, 0, 0)], passed.states.shape)

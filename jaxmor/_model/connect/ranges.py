@@ -62,7 +62,7 @@ def _input_ranges(known: Sequence[tuple[Place, Validity]], u: Signal, names: Nam
             own = validity.small * np.full((2, place.part.shape[1]), [[-1], [1]])
         if own is None:
             continue
-        is_direct = (u.states.row_lengths() == 0) & (u.inputs.row_lengths() == 1)
+        is_direct = ~u.states.filled_rows() & (u.inputs.row_lengths() == 1)
         for _, entries in u.inputs.only(is_constant).in_rows(is_direct).summands:
             if entries.is_traced:
                 continue

@@ -11,7 +11,7 @@ from jaxtyping import Int
 from ..._linalg import SMALL, Entries
 from ..coefficients import S
 from ..equations import Equations, time_order
-from .blocks import Blocks
+from .blocks import Blocks, unscaled
 from .parts import Part, Share
 
 _LARGEST_DENSE = 400
@@ -52,7 +52,7 @@ def _on_derivatives(total: Blocks, starts: Sequence[int], n: int) -> Blocks:
     summands = []
     for c, entries in total.summands:
         level = min(c.power, len(starts) - 1)
-        lowered = dataclasses.replace(c, power=c.power - level) if level else c
+        lowered = unscaled(dataclasses.replace(c, power=c.power - level)) if level else c
         summands.append((lowered, entries.placed(0, starts[level], shape)))
     return Blocks.collected(summands, shape)
 

@@ -76,6 +76,18 @@ def _time_scales(problem: TimeProblem) -> tuple[Float[Array, ""], Float[Array, "
     return jnp.fmin(1e-7 / rate, 1e-5 * spacing), spacing
 
 
+def _used_derivatives(problem: TimeProblem, levels: int) -> Array:
+    """Which entries of `x, x', ...` the equations or the outputs need.
+
+    The derivative of an algebraic state is no such entry, and no step can make it accurate.
+    """
+    used = [jnp.full(problem.system.order, level == 0) for level in range(levels)]
+    for c, matrix in terms(problem.system.K) + terms(problem.system.C):
+        for level in range(1, min(levels, c.power + 1)):
+            used[level] |= matrix.absolute_sums(0) > 0
+    return jnp.stack(used)
+
+
 def _attempt(
     problem: TimeProblem,
     tolerance: Tolerance,
@@ -95,11 +107,13 @@ def _attempt(
     piece = radau.pieces(state.z, W, h)
 
     levels = len(earlier_peaks)
-    ends = jnp.abs(piece[:levels, -1])
+    is_used = _used_derivatives(problem, levels)
+    ends = jnp.where(is_used, jnp.abs(piece[:levels, -1]), 0)
     peaks = jnp.maximum(earlier_peaks, ends)
     allowed = tolerance.allowed(peaks, jnp.maximum(ends, jnp.abs(piece[:levels, 0])))
     errors = local_error(defects(problem, piece, t, h), inverse, h)
     error = error_size(errors[:levels])
+    error = jnp.where(is_used, error, 0)
     sound = converged & jnp.isfinite(error.sum() + ends.sum())
     ratio = jnp.where(error == 0, 0, error / allowed).max()
     if_forced = watched
