@@ -98,9 +98,10 @@ def unsolvable(L: Blocks) -> tuple[Blocks, Blocks]:
     rest = L.only(lambda c: not c.uses_s) + between
     loops = _loops(rest)
     within, between = _split(rest, loops)
-    is_large = np.bincount(loops, _varying(within))[loops] > MOST_VARYING
-    is_large |= within.filled_rows().sum() > _MOST_LOOPED
-    return within.in_rows(~is_large) + between, within.in_rows(is_large) + dynamic
+    varies = _varying(within)
+    is_cut = varies & (np.bincount(loops, varies)[loops] > MOST_VARYING)
+    is_cut |= within.filled_rows().sum() > _MOST_LOOPED
+    return within.in_rows(~is_cut) + between, within.in_rows(is_cut) + dynamic
 
 
 def _inverse(gains: Inexact[AnyArray, "k k"], label: Label) -> Inexact[AnyArray, "k k"]:
