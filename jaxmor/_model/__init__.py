@@ -24,6 +24,7 @@ from .equations import (
     resident,
     solver_of,
     terms_of,
+    time_order,
     uses_velocity,
     validity_of,
     with_metadata,

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, PyTree
 
 from .._linalg import Coloured, Dense, Matrix
-from .._model import Coefficient, MatrixSum, System, factor_at
+from .._model import Coefficient, MatrixSum, System, factor_at, time_order
 from .._support import (
     AnyArray,
     complex_dtype,
@@ -29,11 +29,6 @@ from .signals import Signal, irregular, sample
 T = TypeVar("T")
 ParameterRows = Float[Array, "*t d"] | None
 """The parameters at some times, or `None` if they do not change."""
-
-
-def time_order(system: System) -> int:
-    """The number `d` of derivatives, `x` included, that make up the state."""
-    return max([1, *(c.power for c in system.K.coefficients if c.tau is None)])
 
 
 def terms(total: MatrixSum | None) -> list[tuple[Coefficient, Matrix]]:

@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
-from ..._linalg import SMALL, Entries
+from ..._linalg import Entries
 from ..coefficients import S
 from ..equations import Equations, time_order
 from .blocks import Blocks, unscaled
 from .parts import Part, Share
 
+_FEW_STATES = 16
+"""A sparse part with more is a full model, whose reduction needs its structure as it is."""
 _LARGEST_DENSE = 400
 """Up to this many states, small parts make a dense system, which has the quickest steppers."""
 
@@ -40,7 +42,7 @@ class Stack(NamedTuple):
 
 
 def _is_dense(systems: Sequence[Equations]) -> bool:
-    if any(system.order > SMALL and system.solver != "dense" for system in systems):
+    if any(system.order > _FEW_STATES and system.solver != "dense" for system in systems):
         return False
     orders = np.array([system.order for system in systems])
     return bool(orders.sum() <= _LARGEST_DENSE or orders @ orders >= 0.1 * orders.sum() ** 2)
