@@ -41,12 +41,13 @@ class Entries(NamedTuple):
 
     @classmethod
     def of_array(cls, array: Inexact[AnyArray, "rows columns"]) -> "Entries":
+        height, width = array.shape
         if _is_tracer(array):
             rows, columns = np.indices(array.shape).reshape(2, -1)
-            return cls(rows, columns, array.ravel(), array.shape)
+            return cls(rows, columns, array.ravel(), (height, width))
         array = np.asarray(array)
         rows, columns = array.nonzero()
-        return cls(rows, columns, array[rows, columns], array.shape)
+        return cls(rows, columns, array[rows, columns], (height, width))
 
     @classmethod
     def ones(

@@ -422,6 +422,7 @@ WIDE = jm.first_order(A, I, I).named(["a", "b"], ["c", "d"])
         (lambda: WIDE + WIDE.named(["b", "a"]), "different orders"),
         (lambda: jm.feedback(np.ones((1, 2)) * WIDE), "`plant` has 2 inputs"),
         (lambda: jm.feedback(PI, 2, sign=1), "loop through input 0 of `plant`, input 0 of `cont"),
+        (lambda: jm.to_control(jm.feedback(PI, jm.parameter(0)), -2), "At this `p`, an algebraic"),
         (lambda: jm.feedback(PI, sign=2), "`sign` must be -1 or 1"),
         (lambda: jm.feedback(1, 2), "`plant` must be a jaxmor System"),
         (lambda: jm.feedback(PI, random_part(0, 1, 1, 1)), "`controller`.*`from_control`"),

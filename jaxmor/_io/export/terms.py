@@ -90,7 +90,7 @@ def _hadamard(form: Hadamard, n: int, tables: Tables, what: str) -> str:
 def _as_tensor(form: Form, n: int, tables: Tables, what: str) -> str:
     tables.check_size(n * math.comb(n + form.degree - 1, form.degree), what)
     identity = to_device(np.eye(n, dtype=real_dtype()))
-    return kernel(form.project(identity, identity), n, tables, what)
+    return kernel(cast(Form, form.project(identity, identity)), n, tables, what)
 
 
 @kernel.register

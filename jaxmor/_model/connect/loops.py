@@ -28,6 +28,10 @@ MOST_VARYING = 4
 _MOST_LOOPED = 1000
 """The most signals in loops for which a dense inverse is formed."""
 _MOST_NAMED = 8
+_NO_SOLUTION = (
+    "has no unique solution: the feedthroughs around it have the gain 1. Check the sign, change a "
+    "feedthrough, or put a lag into the loop."
+)
 
 
 class LoopGain(eqx.Module):
@@ -43,8 +47,12 @@ class LoopGain(eqx.Module):
         gains = add_up(c.gain(p) * xp.asarray(matrix.data) for c, matrix in summands)
         matrix = np.eye(len(gains), dtype=gains.dtype) - gains
         rows = list(range(len(gains)))
+        determinant = _determinant(matrix, rows, rows)
+        # A traced result is not finite then, which the solvers report.
+        if not is_traced(determinant) and determinant == 0:
+            raise ValueError(f"At this `p`, an algebraic loop {_NO_SOLUTION}")
         minor = _determinant(matrix, _without(rows, self.column), _without(rows, self.row))
-        return (-1) ** (self.row + self.column) * minor / _determinant(matrix, rows, rows)
+        return (-1) ** (self.row + self.column) * minor / determinant
 
 
 def _without(indices: Sequence[int], left_out: int) -> list[int]:
@@ -117,12 +125,7 @@ def _inverse(gains: Inexact[AnyArray, "k k"], label: Label) -> Inexact[AnyArray,
     singular = ~(100 * epsilon() * magnified < 1)
     members = np.arange(len(gains)) if is_traced(singular) else np.flatnonzero(singular)
     names = ", ".join(map(label, members[:_MOST_NAMED]))
-    return fail_if(
-        inverse,
-        singular,
-        f"The algebraic loop through {names} has no unique solution: the feedthroughs around it "
-        "have the gain 1. Check the sign, change a feedthrough, or put a lag into the loop.",
-    )
+    return fail_if(inverse, singular, f"The algebraic loop through {names} {_NO_SOLUTION}")
 
 
 def _constant_inverse(within: Blocks, loops: Loops, label: Label) -> Blocks:

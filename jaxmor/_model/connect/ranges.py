@@ -6,14 +6,15 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
-from ..._support import AnyArray, is_traced, namespace, warn
+from ..._support import is_traced, namespace, warn
 from ..equations import validity_of
 from ..metadata import Leakage, Names, Validity
 from .blocks import is_constant
 from .signals import Signal
 from .stack import Place
 
-Ends = Float[AnyArray, "2 *k"]
+Ends = Float[np.ndarray, "2 *k"]
+"""Lower and upper ends. As all of a `Validity`, they may be traced."""
 _UNBOUNDED = np.array([[-np.inf], [np.inf]])
 
 

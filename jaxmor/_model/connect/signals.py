@@ -2,8 +2,8 @@
 
 The wires give `u = F y + G r`, and the parts `y = C x + D u`. So `u = F C x + G r + L u`, with
 `L = F D`, and that is solved for u. What cannot be put in where the parts use it is cut out of its
-row, and becomes a state w with an algebraic equation. As little as possible is cut, so that w is
-zero at rest even if r starts with a jump.
+row, and becomes a state w with an algebraic equation. As little as possible is cut, so that a
+jump of r rarely makes w jump.
 """
 
 from typing import NamedTuple

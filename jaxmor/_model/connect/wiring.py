@@ -221,7 +221,7 @@ def _check_names(taken: Sequence[str], given: Sequence[str], opened: Names) -> N
 def _by_name(targets: Sequence[str], sources: Sequence[str]) -> Entries:
     places = {name: j for j, name in enumerate(sources)}
     rows = np.flatnonzero([name in places for name in targets])
-    columns = np.array([places[targets[i]] for i in rows], int)
+    columns = np.array([places[name] for name in targets if name in places], int)
     return Entries.ones(rows, columns, (len(targets), len(sources)))
 
 
