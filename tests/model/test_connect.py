@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import skfem
 from jax.experimental.sparse import BCOO
 from scipy.integrate import solve_ivp
 
@@ -138,6 +139,24 @@ def test_a_large_loop_stays_sparse_and_reduces():
     assert sum(matrix.data.size for matrix in loop.K.matrices) < 10 * n
     rom = jm.reduce(loop, error=1e-6, band=(0.01, 100)).rom
     assert relative(response(rom), closed(plant.transfer(POINTS), response(PI))) < 1e-5
+
+
+def test_a_solid_is_a_part_like_any_other():
+    mesh = skfem.MeshHex.init_tensor(np.linspace(0, 1, 4), [0, 0.1], [0, 0.1])
+    ports = [(lambda x: x[0] > 0.99, 2)]
+    solid = jm.fem.solid(
+        mesh,
+        young=1e5,
+        poisson=0.3,
+        density=1.0,
+        fixed=lambda x: x[0] < 0.01,
+        drive=ports,
+        sense=ports,
+        law="linear",
+    )
+    loop = jm.feedback(solid, PI)
+    assert type(loop) is jm.System and loop.order == solid.order + 1
+    assert relative(response(loop), closed(response(solid), response(PI))) < 1e-9
 
 
 def test_many_small_parts_make_a_sparse_system_with_a_short_sum():

@@ -82,6 +82,12 @@ def _port_matrix(entries: Entries) -> Matrix:
     return entries.as_sparse("column")
 
 
+def _system_class(parts: Sequence[Part]) -> Any:
+    """`System`, which imports this module for its operators. A part may be of a subclass."""
+    system = next(part.system for part in parts if part.system is not None)
+    return next(kind for kind in type(system).__mro__ if Equations in kind.__bases__)
+
+
 def connect(parts: Sequence[Part], wires: Wires, names: Names, label: Label) -> Any:
     """The connected `System`, with these names for its inputs and outputs."""
     shares, parameters = share_parameters(parts)
@@ -91,8 +97,7 @@ def connect(parts: Sequence[Part], wires: Wires, names: Names, label: Label) -> 
     K, B, outputs = _linear_part(stacked, solved, R)
     H, N = _terms(stacked.places, solved.u)
 
-    # The class is taken from a part, since its operators make it import this module.
-    kind: Any = next(type(part.system) for part in parts if part.system is not None)
+    kind = _system_class(parts)
 
     def build(B: MatrixSum) -> Equations:
         C = outputs.states.stored(_port_matrix)
