@@ -64,11 +64,12 @@ from ._reduction import (
     tune,
     verify,
 )
-from ._simulation import Solution, linearize, simulate
+from ._simulation import DiscreteSystem, Solution, discretize, linearize, simulate, vector_field
 from ._support import AccuracyWarning, StabilityWarning, configure
 
 __all__ = [
     "AccuracyWarning",
+    "DiscreteSystem",
     "FrequencyError",
     "Points",
     "Reduction",
@@ -82,6 +83,7 @@ __all__ = [
     "backbone",
     "configure",
     "delay",
+    "discretize",
     "elements",
     "examples",
     "export",
@@ -125,5 +127,6 @@ __all__ = [
     "to_pymor",
     "to_scipy",
     "tune",
+    "vector_field",
     "verify",
 ]

@@ -89,6 +89,32 @@ def sampled(k):
     return in_time(system, k[2] * np.sin(5 * TS))
 
 
+def sampled_by(plant, k, p=None):
+    def sample(z, u):
+        return plant.step(z, u, p), plant.output(z, u, p)[0]
+
+    z = plant.initial(k[2:] / 25)
+    y = jax.lax.scan(sample, z, k[1] * np.sin(5 * TS))[1]
+    return WEIGHTS @ y + y @ y
+
+
+def discrete_delayed(k):
+    square = jm.hadamard(1, 1, coefficient=k[1])
+    system = jm.time_delay(
+        -1.0, 1.0, 1.0, delays={0.437: jm.affine((jm.parameter(0), 1))}, H=[square]
+    )
+    return sampled_by(jm.discretize(system, 0.2), k, k[0] - 0.9)
+
+
+def discrete_linear(k):
+    system = jm.second_order(1.0, 0.3, jm.affine((jm.parameter(0), 60)), 1.0, 20.0)
+    return sampled_by(jm.discretize(system, 0.2 + k[2] / 10), k, 1 + k[0])
+
+
+def rate(k):
+    return (jm.vector_field(spring(k))(k[1:] / 25 + 0.01, k[0]) ** 2).sum()
+
+
 class Case(NamedTuple):
     function: Callable
     orders: tuple[int, ...] = (1, 2)
@@ -108,6 +134,11 @@ CASES = {
     "delay": Case(delayed, (2,)),
     "fractional": Case(fractional, (2,)),
     "exponential": Case(sampled, (2,)),
+    "discretize": Case(lambda k: sampled_by(jm.discretize(spring(k), 0.2, rtol=1e-8), k)),
+    "discretize, delay": Case(discrete_delayed, (2,)),
+    "discretize, linear": Case(discrete_linear, (2,)),
+    "vector_field": Case(rate, (2,)),
+    "hold": Case(lambda k: in_time(spring(k), 9 * k[1] * np.sin(5 * TS), hold=True), (1,)),
     "sparse": Case(lambda k: in_time(cubic_rod(k), lambda t: k[2] * jnp.sin(60 * t)), (1,)),
     "transfer": Case(lambda k: in_frequency(rod(k), 300)),
     "linearize": Case(lambda k: in_frequency(jm.linearize(cubic_rod(k), 4 * k[2])), (2,)),

@@ -1,14 +1,13 @@
 """The one system type, for full and reduced models alike."""
 
 import functools
-import types
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 from jaxtyping import Array, Complex
 
 from .._linalg import choose_solver
-from .._support import Numbers
+from .._support import Numbers, jittable
 from .coefficients import parameter_count
 from .connect import Gain, parallel, series
 from .describe import as_latex, as_text
@@ -37,19 +36,7 @@ from .terms import (
 )
 from .transfer import transfer
 
-F = TypeVar("F", bound=Callable[..., Any])
 FormChange = Callable[[Form], Form | Sequence[Form]]
-
-
-def _jittable(method: F) -> F:
-    """Bind a method so that `jax.jit(system.method)` works: equinox's own binding is unhashable."""
-
-    def bind(self: Any) -> Any:
-        return functools.update_wrapper(
-            functools.partial(method, self), types.MethodType(method, self)
-        )
-
-    return cast(F, property(bind, doc=method.__doc__))
 
 
 class System(Equations):
@@ -124,12 +111,12 @@ class System(Equations):
         check_distinct(names_of(system))
         return system
 
-    @_jittable
+    @jittable
     def transfer(self, s: Numbers, p: Numbers | None = None) -> Complex[Array, "*points q m"]:
         """`F_L(s) = C K(s)^-1 B + D`. The axes of an array `s` lead the result."""
         return transfer(about_rest(self), "L", s, p)
 
-    @_jittable
+    @jittable
     def transfer_H(
         self, s: Numbers, p: Numbers | None = None
     ) -> Complex[Array, "*points q columns"]:
@@ -140,7 +127,7 @@ class System(Equations):
         """
         return transfer(about_rest(self), "H", s, p)
 
-    @_jittable
+    @jittable
     def transfer_N(
         self, s: Numbers, p: Numbers | None = None
     ) -> Complex[Array, "*points q columns"]:

@@ -7,13 +7,14 @@ from collections.abc import Callable
 from typing import Any, cast
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._model import System
-from .._support import AnyArray, epsilon, on_cpu, quick_jit
+from .._support import AnyArray, epsilon, no_tangent, on_cpu, push_forward, quick_jit, with_rule
 from .newton import peak
 from .plan import StepPlan
 from .problem import TimeProblem, pose_problem, probe_response
@@ -146,6 +147,27 @@ def run_alone(job: SimulationInputs, p: AnyArray) -> tuple[RawSolution, Array | 
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             return _run_fused(dataclasses.replace(job, plan=job.plan._replace(fused=True)), p)
     return run_job(job, p)
+
+
+@jax.jit
+def run_explicit_first(job: SimulationInputs, p: Array) -> RawSolution:
+    """For a member of a batch. If the explicit method fails on any, the job's own runs them all.
+
+    That one also gives the derivatives.
+    """
+
+    def planned(job: SimulationInputs, p: Array) -> RawSolution:
+        return _run(job, p)[0]
+
+    def plain(job: SimulationInputs, p: Array) -> RawSolution:
+        run = planned(dataclasses.replace(job, plan=job.plan._replace(stepper="explicit")), p)
+        return jax.lax.cond(eqxi.unvmap_any(run.status != 0), lambda: planned(job, p), lambda: run)
+
+    def rule(arguments: PyTree, tangents: PyTree) -> tuple[RawSolution, RawSolution]:
+        run, change = push_forward(planned, arguments, tangents)
+        return run, no_tangent(run)._replace(y=change.y, x=change.x)
+
+    return with_rule(plain, rule, job, p)
 
 
 def _run_row(job: SimulationInputs, row: PyTree[AnyArray], run: Callable = _run) -> RawSolution:

@@ -112,7 +112,9 @@ def make_plan(
         return StepPlan(steps + 1, "chosen")
     slots = _slots(system, span / steps if dt is None and span else dt, steps)
     remembers = states or any(c.has_memory for c in system.K.coefficients)
-    width = system.n_inputs + system.n_outputs + remembers * system.order
+    width = (
+        system.n_inputs + system.n_outputs + remembers * min(time_order(system), 2) * system.order
+    )
     size = 4 * (steps * width + slots * system.order)
     remedy = "Choose a larger `dt`, or reduce the model."
     check_size((size,), f"The record of {steps:,} steps", remedy)

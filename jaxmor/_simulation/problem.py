@@ -19,12 +19,11 @@ from .._support import (
     AnyArray,
     complex_dtype,
     derivatives,
-    epsilon,
     namespace,
     one_kernel,
     real_dtype,
 )
-from .signals import Signal, irregular, sample
+from .signals import Held, Signal, irregular, rounding_of, sample
 
 T = TypeVar("T")
 ParameterRows = Float[Array, "*t d"] | None
@@ -105,8 +104,7 @@ class TimeProblem(eqx.Module):
 
     def resolution(self, t: Any) -> Float[Array, "*t"]:
         """A time interval that survives rounding near `t`."""
-        scale = jnp.abs(self.ts[0]) + jnp.maximum(t, self.ts[1] - self.ts[0])
-        return jax.lax.stop_gradient(4 * epsilon() * scale)
+        return rounding_of(self.ts, t)
 
     def input(self, t: Array) -> Inexact[Array, "*t m"]:
         return sample(self.u, self.ts[0] + t)
@@ -117,7 +115,9 @@ class TimeProblem(eqx.Module):
     def inside(self, t: Array, h: Array, theta: np.ndarray) -> Array:
         """The times `t + theta h`, kept off the ends, where a jump belongs to the neighbour."""
         times = t[..., None] + h * theta
-        return times + self.resolution(times) * (1.0 * (theta == 0) - (theta == 1))
+        # Held samples change a little early.
+        margin = self.resolution(times) * (3 if isinstance(self.u, Held) else 1)
+        return times + margin * (1.0 * (theta == 0) - (theta == 1))
 
     def delayed_input(
         self, t: Array, tau: Array | None, started: Array | None = None

@@ -14,6 +14,7 @@ from .._support import (
     Numbers,
     Snapshot,
     as_numbers,
+    epsilon,
     namespace,
     quick_jit,
     real_dtype,
@@ -26,6 +27,12 @@ _BETWEEN = 256
 """At so many times besides `ts`, a function's range is looked at: `ts` may miss every peak."""
 _FEWEST_EVEN = 1024
 """A function's spectrum is taken from at least so many samples."""
+
+
+def rounding_of(ts: Float[Array, " times"], t: Any) -> Float[Array, "*t"]:
+    """A time interval that survives rounding near `ts[0] + t`."""
+    scale = jnp.abs(ts[0]) + jnp.maximum(t, ts[1] - ts[0])
+    return jax.lax.stop_gradient(4 * epsilon() * scale)
 
 
 class TimeFunction(eqx.Module):
@@ -48,6 +55,15 @@ class PiecewiseLinear(eqx.Module):
         i = jnp.searchsorted(self.ts[1:-1], t, method="scan_unrolled") if len(self.ts) > 2 else 0
         theta = (t - self.ts[i]) / (self.ts[i + 1] - self.ts[i])
         return (1 - theta) * self.values[i] + theta * self.values[i + 1]
+
+
+class Held(PiecewiseLinear):
+    """Samples that each last until the next one."""
+
+    def __call__(self, t: Float[Array, ""]) -> Inexact[Array, " width"]:
+        # A time that rounding has put just before a sample belongs to it.
+        slack = rounding_of(self.ts, t - self.ts[0])
+        return self.values[jnp.searchsorted(self.ts[1:], t + slack, method="scan_unrolled")]
 
 
 class Constant(eqx.Module):
@@ -109,13 +125,15 @@ def even_samples(signal: Signal, ts: Float[AnyArray, " times"]) -> Inexact[AnyAr
     xp = namespace(signal, ts)
     ts = xp.asarray(ts)
     times = xp.linspace(ts[0], ts[-1], _power_of_two(max(len(ts), 64)))
+    if isinstance(signal, Held):
+        return xp.asarray(signal.values)[xp.searchsorted(ts[1:], times, side="right")]
     columns = [xp.interp(times, ts, column) for column in xp.asarray(signal.values).T]
     return xp.stack(columns, axis=1)
 
 
 def trace(function: Callable[..., Any], name: str) -> TimeFunction:
     try:
-        return TimeFunction(Snapshot(function, np.zeros((), real_dtype())))
+        return TimeFunction(Snapshot(function, np.zeros((), real_dtype())).with_free_numbers())
     except (TypeError, ValueError) as error:
         raise TypeError(
             f"`{name}` must be a JAX function of one scalar t, written with `jax.numpy` and with "
@@ -133,8 +151,12 @@ def read_function(function: Callable[..., Any], name: str, width: int, what: str
     return traced
 
 
-def read_input(u: Any, ts: Any, m: int) -> Signal:
+def read_input(u: Any, ts: Any, m: int, hold: bool = False) -> Signal:
     if callable(u):
+        if hold:
+            raise ValueError(
+                "`hold` needs samples as `u`, not a function. Pass its values at `ts`."
+            )
         return read_function(u, "u", m, "input")
     values = as_numbers(u, "u")
     if values.shape != (len(ts), m) and not (m == 1 and values.shape == (len(ts),)):
@@ -142,4 +164,5 @@ def read_input(u: Any, ts: Any, m: int) -> Signal:
             f"`u` must be a function of t, or samples of shape {(len(ts), m)} (times, inputs), "
             f"got shape {values.shape}."
         )
-    return PiecewiseLinear(ts, cast(Array, values.reshape(len(ts), m)))
+    kind = Held if hold else PiecewiseLinear
+    return kind(ts, cast(Array, values.reshape(len(ts), m)))

@@ -2,10 +2,11 @@
 
 import dataclasses
 import math
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
@@ -25,6 +26,7 @@ from .._model import (
     terms_of,
     validity_of,
     with_delays,
+    with_metadata,
 )
 from .._support import (
     Numbers,
@@ -32,6 +34,7 @@ from .._support import (
     core_count,
     epsilon,
     fail_if,
+    is_batched,
     is_eager,
     is_traced,
     namespace,
@@ -41,10 +44,12 @@ from .._support import (
     warn_if,
 )
 from . import arguments
-from .job import SimulationInputs, run_alone, run_job, run_side_by_side
+from .discrete import has_jumping_outputs, outputs_after_jumps
+from .job import SimulationInputs, run_alone, run_explicit_first, run_job, run_side_by_side
 from .pattern import with_jacobian_pattern
 from .plan import StepPlan, check_solver, make_plan
-from .signals import Signal, SignalLike, even_samples, read_input, values_taken
+from .problem import time_order
+from .signals import Held, Signal, SignalLike, even_samples, read_input, values_taken
 from .solution import RawSolution, Solution, check_run
 from .stiffness import nonstiff_plan
 
@@ -59,6 +64,7 @@ _FIXED_RTOL = 1e-4
 """Looser, since doubling a step overstates that step's own error."""
 _REFINEMENTS = (4, 16)
 """Default fixed steps that prove too coarse are cut into so many. More could take very long."""
+_NO_JUMP = "With `hold`, the algebraic equations have no solution just after a jump of `u`."
 _COARSE = (
     "The time step is too coarse for the output, or for its derivative if one is taken. Pass a "
     "smaller `dt`, or a larger `rtol`."
@@ -80,6 +86,7 @@ def simulate(
     max_steps: int | None = None,
     solver: "diffrax.AbstractSolver | None" = None,
     states: bool = False,
+    hold: bool = False,
 ) -> Solution:
     """The response of a system to the input `u`, from `ts[0]` on.
 
@@ -105,7 +112,8 @@ def simulate(
         atol: if given, an adaptive step may err by `atol + rtol * |x|` instead.
         max_steps: the limit on the number of steps, rejected ones included.
         solver: a diffrax solver to use instead, for a dense model with an invertible E or M.
-        states: whether to return the states as `.x`.
+        states: whether to return the states as `.x`, and a second-order model's velocities as `.v`.
+        hold: whether each sample of `u` lasts until the next, as a digital controller's does.
 
     Raises:
         ValueError: if the integration fails, the model has a loss factor, or a derivative would
@@ -130,18 +138,24 @@ def simulate(
         if p.ndim == 2 and formed is not system:  # Each run has delays of its own.
             more: Any = {"x0": x0, "v0": v0, "history": history, "dt": dt, "rtol": rtol}
             more |= {"atol": atol, "max_steps": max_steps, "solver": solver, "states": states}
+            more |= {"hold": hold}
             runs = jax.vmap(lambda row: simulate(given, u, ts, row, **more))(p)
             return dataclasses.replace(runs, ts=runs.ts[0])
         system = formed
     arguments.check_proper(system)
-    u = read_input(u, ts, system.n_inputs)
+    u = read_input(u, ts, system.n_inputs, bool(hold))
     start = arguments.read_start(system, x0, v0, history)
     dt = arguments.read_positive(dt, "dt")
     atol = arguments.read_positive(atol, "atol")
     rtol = arguments.read_positive(rtol, "rtol", below=1)
+    if solver is not None and hold:
+        raise ValueError("`hold` needs steps that end on its jumps. Leave `solver` out.")
     if solver is not None:
         check_solver(system, solver, dt, schedule is not None)
-    plan = make_plan(system, ts, dt, max_steps, rtol, bool(states), solver)
+    # A step ends before the input jumps, so outputs that jump with it are read afterwards.
+    reads_again = bool(hold) and schedule is None and has_jumping_outputs(system)
+    keeps_states = bool(states) or reads_again
+    plan = make_plan(system, ts, dt, max_steps, rtol, keeps_states, solver)
     rtol = _default_rtol(plan) if rtol is None else rtol
     for c in coefficients_of(system):
         if c.tau is not None:
@@ -158,12 +172,17 @@ def simulate(
         arrays,
         rest,
         plan,
-        bool(states),
+        keeps_states,
         schedule,
     )
     eager = is_eager(job, p)
-    quick = nonstiff_plan(system, u, ts, p, plan, rtol, eager, schedule is not None)
-    run, error = _execute(job if quick is None else dataclasses.replace(job, plan=quick), p, eager)
+    batched = p.ndim == 1 and is_batched(job, p)
+    ranged = with_metadata(system, validity=validity_of(given)) if batched else system
+    quick = nonstiff_plan(ranged, u, ts, p, plan, rtol, eager or batched, schedule is not None)
+    if batched and quick is not None and quick.stepper == "explicit":
+        run, error = run_explicit_first(job, p), None
+    else:
+        run, error = _execute(dataclasses.replace(job, plan=quick or plan), p, eager)
     ts = to_device(ts)  # While the program runs.
     if quick is not None and eager and np.any(np.asarray(run.status)):
         run, error = _execute(job, p, eager)
@@ -171,14 +190,21 @@ def simulate(
         exceeds_limit = max_steps is not None and finer * plan.steps > max_steps
         if is_traced(error) or exceeds_limit or not _is_coarse(error, rtol):
             break
-        finer_plan = make_plan(system, ts, None, max_steps, None, bool(states), None, finer)
+        finer_plan = make_plan(system, ts, None, max_steps, None, keeps_states, None, finer)
         run, error = _execute(dataclasses.replace(job, plan=finer_plan), p, eager)
     y, x = check_run(run, ts)
+    if reads_again:
+        y = outputs_after_jumps(system, ts, cast(Array, x), cast(Held, u).values, p)
+        y = fail_if(y, ~jnp.isfinite(y), _NO_JUMP)
+        x = x if states else None
     y = _check_input(given, u, ts, x0 is None and v0 is None and history is None, y)
-    if error is None:
-        return Solution(ts, y, x, run.steps, None)
-    y, x = _check_step((y, x), run, error, rtol, is_chosen=dt is not None)
-    return Solution(ts, y, x, run.steps, error[..., 0])
+    if error is not None:
+        y, x = _check_step((y, x), run, error, rtol, is_chosen=dt is not None)
+        error = error[..., 0]
+    v = None
+    if x is not None and time_order(system) > 1:
+        x, v = jnp.split(x, 2, axis=-1)
+    return Solution(ts, y, x, run.steps, error, v)
 
 
 def _check_input(system: System, u: Signal, ts: Array, from_rest: bool, y: Array) -> Array:
@@ -233,7 +259,7 @@ def trajectories(
     job = SimulationInputs(system, None, None, None, accuracy, None, None, plan, True)
     rows = u, ts.astype(real_dtype()), (x0, None, None), p.astype(real_dtype())
     run = jax.device_get(run_side_by_side(job, rows))
-    return run.y, run.x, run.steps
+    return run.y, run.x[..., : system.order], run.steps
 
 
 def _execute(job: SimulationInputs, p: Any, eager: bool) -> tuple[RawSolution, Array | None]:

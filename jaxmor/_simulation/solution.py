@@ -23,6 +23,8 @@ class Solution(eqx.Module):
     """The number of accepted time steps."""
     error: Float[Array, ""] | None
     """The change in `y` when a fixed step is doubled, over the peak of `y`; `None` if not taken."""
+    v: Inexact[Array, "times n"] | None = None
+    """The velocities, if `states=True` and the system is of second or higher order."""
 
 
 class Status(enum.IntEnum):
@@ -88,7 +90,8 @@ class RawSolution(NamedTuple):
     """The unchecked result of a stepper."""
 
     y: Inexact[Array, "times q"]
-    x: Inexact[Array, "times n"] | None
+    x: Inexact[Array, "times width"] | None
+    """The states, and beside them the velocities if there are any."""
     steps: Int[Array, ""]
     status: Int[Array, ""]
     reached: Float[Array, ""]

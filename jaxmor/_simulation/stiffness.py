@@ -3,18 +3,18 @@
 import numpy as np
 from jaxtyping import Float
 
-from .._model import System, companion, power_blocks, terms_of, uses_velocity
+from .._model import System, companion, power_blocks, terms_of, uses_velocity, validity_of
 from .._support import AnyArray, epsilon, is_traced
 from .plan import StepPlan
 from .problem import mass_uses_p, time_order
-from .signals import PiecewiseLinear, Signal
+from .signals import Held, PiecewiseLinear, Signal
 from .steppers import FEWEST_STEPS, STABILITY_LIMIT, explicit_step_budget
 
 _LARGEST = 400
 """The most states in first-order form. Beyond that, products of matrices cost too much."""
 
 
-def _is_invertible(mass: np.ndarray, rtol: float) -> bool:
+def is_invertible(mass: np.ndarray, rtol: float) -> bool:
     """Whether its inverse costs less accuracy than the tolerance."""
     if is_traced(mass) or not np.isfinite(mass).all():
         return False
@@ -26,8 +26,18 @@ def _is_invertible(mass: np.ndarray, rtol: float) -> bool:
     return bool(10 * epsilon() * np.linalg.cond(mass, 1).real <= rtol)
 
 
+def typical_parameters(system: System) -> Float[np.ndarray, "rows d"]:
+    """The middle and the ends of a reduced model's box; or else one vector with no pattern."""
+    box = validity_of(system).box
+    if box is None or is_traced(box):
+        return 0.6 + 0.3 * np.cos(1.0 + np.arange(system.n_parameters))[None]
+    return np.stack([np.mean(box, axis=0), *np.asarray(box)])
+
+
 def _fastest_rate(blocks: list[np.ndarray]) -> float:
     """The largest modulus of a pole, which limits the step of an explicit method."""
+    if is_traced(blocks):
+        return np.inf
     A = companion(blocks)[0]
     n = len(blocks[0])
     A[-n:] = np.linalg.solve(blocks[-1], A[-n:])
@@ -46,10 +56,13 @@ def nonstiff_plan(
     p: Float[AnyArray, "*runs d"],
     plan: StepPlan,
     rtol: AnyArray,
-    eager: bool,
+    can_restart: bool,
     scheduled: bool,
 ) -> StepPlan | None:
-    """A faster plan than the adaptive Radau method, if there is one."""
+    """A faster plan than the adaptive Radau method, if there is one.
+
+    The explicit method may give up, and so needs a caller that `can_restart`.
+    """
     d = time_order(system)
     if (
         plan.stepper != "adaptive"
@@ -72,14 +85,22 @@ def nonstiff_plan(
         # A limit that no adaptive run could meet stays an error.
         and plan.steps >= max(len(ts), FEWEST_STEPS)
     )
-    # Only an eager call can start again when the explicit method gives up.
-    if not (exact or eager):
+    if not exact and (not can_restart or is_traced(system.K, ts)):
+        return None
+    # Its last stage is the next step's first, so it cannot end on a jump.
+    if not exact and isinstance(u, Held):
         return None
     # A batch is not one kernel, so its many cheap stages cost more.
     reach = STABILITY_LIMIT * explicit_step_budget(len(ts)) / (1 if p.ndim == 1 else 4)
-    for row in [p] if p.ndim == 1 else p[:1] if is_traced(p) else p:
+    rows = [p] if p.ndim == 1 else p[:1] if is_traced(p) else p
+    if not exact and is_traced(p):
+        # A wrong guess at the stiffness costs only time. One at the mass would cost accuracy.
+        if mass_uses_p(system):
+            return None
+        rows = typical_parameters(system)
+    for row in rows:
         (mass,) = power_blocks(system.K, row, [d])
-        if not _is_invertible(mass, float(rtol)):
+        if not is_invertible(mass, float(rtol)):
             return None
         if not exact:
             rate = _fastest_rate(power_blocks(system.K, row, range(d + 1)))

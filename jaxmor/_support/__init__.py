@@ -5,6 +5,7 @@ from .arrays import (
     by_parts,
     complex_dtype,
     epsilon,
+    is_batched,
     is_eager,
     is_traced,
     library,
@@ -33,9 +34,10 @@ from .checks import (
     warn,
     warn_if,
 )
-from .compile import kernel_hint, one_kernel, quick_jit
+from .compile import jittable, kernel_hint, one_kernel, quick_jit
 from .derivatives import (
     along,
+    by_jacobian,
     derivatives,
     first_order_only,
     flatten,

@@ -25,6 +25,11 @@ def is_traced(*trees: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def is_batched(*trees: PyTree) -> bool:
+    """Whether `vmap` is the innermost transformation of some of these values."""
+    return any(hasattr(leaf, "batch_dim") for leaf in jax.tree.leaves(trees) if is_traced(leaf))
+
+
 def is_eager(*trees: PyTree) -> bool:
     """Whether results computed from these values can be read in Python."""
     # Inside `jit`, even concrete arguments give traced results.

@@ -2,8 +2,9 @@
 
 import functools
 import re
+import types
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from .arrays import is_eager
 from .devices import platform
 from .threads import core_count
 
+F = TypeVar("F", bound=Callable[..., Any])
 Options = tuple[tuple[str, Any], ...]
 
 _SKIPPED_PASSES = (
@@ -92,6 +94,17 @@ def quick_jit(
         return call
 
     return decorate
+
+
+def jittable(method: F) -> F:
+    """Bind a method so that `jax.jit(system.method)` works: equinox's own binding is unhashable."""
+
+    def bind(self: Any) -> Any:
+        return functools.update_wrapper(
+            functools.partial(method, self), types.MethodType(method, self)
+        )
+
+    return cast(F, property(bind, doc=method.__doc__))
 
 
 def kernel_hint(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:

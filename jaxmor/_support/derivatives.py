@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, PyTree
@@ -114,6 +115,37 @@ def with_rule(function: Callable[..., T], rule: Rule, *arguments: PyTree) -> T:
 
     results = _bind(flat_function, flat_rule, leaves)
     return result_structure.unflatten(results)
+
+
+def by_jacobian(function: Callable[..., T], *arguments: PyTree) -> T:
+    """`function(*arguments)`, with every mode of derivative, though it has only the forward one.
+
+    The rule takes the whole Jacobian by the arrays that change, and multiplies by it, which JAX can
+    transpose. So it suits a loop of unknown length with few inputs. The function must not close
+    over a traced array, and must be holomorphic in complex ones.
+    """
+
+    def rule(arguments: PyTree, tangents: PyTree) -> tuple[T, T]:
+        leaves, structure = flatten(arguments)
+        changes = structure.flatten_up_to(tangents)
+        moving = [i for i, change in enumerate(changes) if change is not None]
+        ends = np.cumsum([jnp.size(leaves[i]) for i in moving])
+
+        def with_jacobian(*arguments: PyTree) -> tuple[T, T]:
+            def column(direction: Array) -> tuple[T, T]:
+                parts: list[Array | None] = [None] * len(leaves)
+                for i, part in zip(moving, jnp.split(direction, ends[:-1])):
+                    parts[i] = part.reshape(shapes[i].shape).astype(shapes[i].dtype)
+                return push_forward(function, arguments, structure.unflatten(parts))
+
+            return jax.vmap(column, out_axes=(None, -1))(jnp.eye(ends[-1]))
+
+        shapes = [jax.typeof(leaf) for leaf in leaves]
+        result, jacobian = by_jacobian(with_jacobian, *arguments)
+        change = jnp.concatenate([jnp.ravel(changes[i]) for i in moving])
+        return result, jax.tree.map(lambda columns: columns @ change, jacobian)
+
+    return with_rule(function, rule, *arguments)
 
 
 def first_order_only(tree: T, what: str) -> T:

@@ -4,6 +4,7 @@ JAX caches by a function's identity, so it would miss a change in a constant tha
 A snapshot is compared by content, and the arrays that the function closes over become leaves.
 """
 
+import copy
 import dataclasses
 from collections.abc import Callable, Hashable
 from typing import Any, cast
@@ -68,6 +69,27 @@ def _fingerprint(value: Any, rules: tuple[Hashable, ...] | None = ()) -> Any:
     return value
 
 
+def _is_number(variable: Any) -> bool:
+    """Whether it is a real scalar in the program's text, which any float can hold."""
+    if not isinstance(variable, Literal) or np.ndim(variable.val):
+        return False
+    kind = np.asarray(variable.val).dtype.kind
+    return kind == "f" or (kind == "i" and abs(int(variable.val)) < 2**24)
+
+
+def _with_numbers(jaxpr: Jaxpr, numbers: Any) -> Jaxpr:
+    """The program with these values, which may be traced, in place of its own numbers."""
+    values = iter(numbers)
+
+    def changed(variable: Any) -> Any:
+        if not _is_number(variable):
+            return variable
+        return Literal(next(values).astype(variable.aval.dtype), variable.aval)
+
+    lines = [line.replace(invars=list(map(changed, line.invars))) for line in jaxpr.eqns]
+    return jaxpr.replace(eqns=lines)
+
+
 @dataclasses.dataclass(frozen=True, repr=False)
 class _Program:
     """A traced function, compared by content: a lambda written anew compiles nothing."""
@@ -81,6 +103,8 @@ class Snapshot(eqx.Module):
 
     program: _Program = eqx.field(static=True)
     constants: list[Any]
+    numbers: Any
+    """The values of the program's own numbers, if they have been set free."""
 
     def __init__(self, function: Callable[..., PyTree], *example: PyTree):
         traced = jax.make_jaxpr(lambda *given: jnp.asarray(function(*given)))(*example)
@@ -88,6 +112,21 @@ class Snapshot(eqx.Module):
         self.program = _Program(_fingerprint(bare), bare)
         # A NumPy array could still be changed in place.
         self.constants = [np.array(c) if isinstance(c, np.ndarray) else c for c in traced.consts]
+        self.numbers = None
+
+    def with_free_numbers(self) -> "Snapshot":
+        """The same function, with the Python numbers in it as data, so that others compile nothing.
+
+        Those inside a `jit` or a loop of its own remain code.
+        """
+        jaxpr = self.program.jaxpr
+        numbers = [float(v.val) for line in jaxpr.eqns for v in line.invars if _is_number(v)]
+        if not numbers:
+            return self
+        key = _fingerprint(_with_numbers(jaxpr, np.zeros(len(numbers))))
+        freed = copy.copy(self)
+        vars(freed).update(program=_Program(key, jaxpr), numbers=np.array(numbers))
+        return freed
 
     @property
     def result(self) -> jax.core.ShapedArray:
@@ -96,10 +135,12 @@ class Snapshot(eqx.Module):
 
     def key(self) -> Hashable:
         """A hashable value that also changes with the constants."""
-        return self.program, _fingerprint(self.constants)
+        return self.program, _fingerprint([self.constants, self.numbers])
 
     def __call__(self, *arguments: ArrayLike | None) -> Array:
         jaxpr, given = self.program.jaxpr, [x for x in arguments if x is not None]
+        if self.numbers is not None:
+            jaxpr = _with_numbers(jaxpr, self.numbers)
         slots: Any = jaxpr.invars[len(jaxpr.invars) - len(given) :]
         given = [jnp.asarray(x, slot.aval.dtype) for x, slot in zip(given, slots)]
         return jax.core.eval_jaxpr(jaxpr, self.constants, *given)[0]

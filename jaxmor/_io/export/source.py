@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._model import Names, System, given_names, terms_of
+from ..._simulation import EXTRAPOLATE, INTEGRATE, NODES
 from .expressions import Coefficients
 from .labels import header_labels, step_limits
 from .linear import LinearPart
-from .radau import EXTRAPOLATION, NODES, RADAU
 from .terms import term_functions
 from .text import Tables, function, literal, template
 
@@ -94,8 +94,8 @@ def _struct(linear: LinearPart, coefficients: int, parameters: int) -> dict[str,
 
 
 def _constants(linear: LinearPart) -> str:
-    arrays = {"NODES[3]": NODES, "RADAU[3][3]": RADAU}
-    arrays |= {"EXTRAPOLATION[3][3]": EXTRAPOLATION} if terms_of(linear.system) else {}
+    arrays = {"NODES[3]": NODES, "RADAU[3][3]": INTEGRATE}
+    arrays |= {"EXTRAPOLATION[3][3]": EXTRAPOLATE} if terms_of(linear.system) else {}
     lines = [f"static const double {key} = {literal(value)};" for key, value in arrays.items()]
     taps = (f"    {{{tap.first}, {tap.matrix}, {tap.delay!r}}}," for tap in linear.taps.values())
     return "\n".join([*lines, "static const tap TAPS[] = {", *taps, "};", ""])

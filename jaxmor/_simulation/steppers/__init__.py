@@ -2,16 +2,19 @@
 
 from .diffrax_solver import run_diffrax
 from .dormand_prince import STABILITY_LIMIT, explicit_step_budget, run_explicit
-from .exponential import run_exact
+from .exponential import held_exponential, run_exact
 from .implicit import (
+    EXTRAPOLATE,
     INTEGRATE,
     NODES,
     host_of,
     jacobian_like,
     run_adaptive,
     run_fixed,
+    stability_function,
 )
 from .probes import Orders, per_order, rounding_shares, with_probes
 from .step_control import FEWEST_STEPS, Tolerance
 from .switches import Steps, missed_jumps
+from .vector_field import factor_dense
 from .vibration import Runs, run_vibrations, vibrates

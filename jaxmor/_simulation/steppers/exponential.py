@@ -8,6 +8,7 @@ Van Loan, "Computing integrals involving the matrix exponential", IEEE Trans. Au
 badly scaled model. Squaring `exp(h A) - I` keeps them, and its partial results serve uneven steps.
 """
 
+from collections.abc import Sequence
 from typing import cast
 
 import jax
@@ -16,23 +17,22 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, PyTree
 
 from ..._model import power_blocks
-from ..._support import real_dtype
+from ..._support import AnyArray, real_dtype
 from ..problem import TimeProblem
-from ..signals import PiecewiseLinear
+from ..signals import Held, PiecewiseLinear
 from ..solution import RawSolution, Status
 from . import outputs
 from .vector_field import factor_dense
 
 
 def _pencil(
-    problem: TimeProblem,
+    K: Sequence[AnyArray] | Array, B: Inexact[AnyArray, "n m"]
 ) -> tuple[Inexact[Array, "size size"], Inexact[Array, "size size"]]:
-    """`E w' = A w`, where `w` stacks the state, the input and its slope."""
-    d, n = problem.z0.shape
-    m = problem.system.n_inputs
+    """`E w' = A w`, where `w` stacks the state, the input and its slope. K is given by powers."""
+    *lower, mass = K
+    d = len(lower)
+    n, m = B.shape
     size = d * n + 2 * m
-    *lower, mass = power_blocks(problem.system.K, None, range(d + 1))
-    (B,) = power_blocks(problem.system.B, None, [0])
 
     # The first rows make each derivative of x the rate of the one before it.
     chained = (d - 1) * n
@@ -47,16 +47,20 @@ def _pencil(
     return jnp.vstack([E_chain, E_model, E_input]), jnp.vstack([A_chain, A_model, A_input])
 
 
+def _pencil_of(problem: TimeProblem) -> tuple[Array, Array]:
+    K = power_blocks(problem.system.K, None, range(len(problem.z0) + 1))
+    return _pencil(K, *power_blocks(problem.system.B, None, [0]))
+
+
 def _halvings() -> int:
     """One for each binary digit, and a few so that the first step's error stays below rounding."""
     return np.finfo(real_dtype()).nmant + 8
 
 
 def _exponentials(
-    problem: TimeProblem, h: Array
+    E: Array, A: Array, h: Array
 ) -> tuple[Array, Inexact[Array, "halvings size size"]]:
     """`exp(t A) - I` at `t = h`, and at each halving of `h` from the shortest on."""
-    E, A = _pencil(problem)
     least = h * 0.5 ** _halvings()
     # One implicit Euler step: exact to rounding at this size, and stable at any stiffness.
     first = factor_dense(E - least * A).solve(least * A)
@@ -66,6 +70,15 @@ def _exponentials(
         return 2 * F + F @ F, F
 
     return jax.lax.scan(double, first, length=_halvings())
+
+
+def held_exponential(
+    K: Inexact[Array, "d+1 n n"], B: Inexact[Array, "n m"], h: Array
+) -> Inexact[Array, "dn dn+m"]:
+    """From the state and an input that is held for the time `h`, to the change in the state."""
+    n, m = B.shape
+    change, _ = _exponentials(*_pencil(K, B), h)
+    return change[: (len(K) - 1) * n, : len(change) - m]
 
 
 def _advance(table: Array, w: Inexact[Array, " size"], fraction: Float[Array, ""]) -> Array:
@@ -86,7 +99,7 @@ def _highest_derivative(problem: TimeProblem) -> Array | None:
     d, n = problem.z0.shape
     if not any(c.power == d for c in problem.system.C.coefficients):
         return None
-    E, A = _pencil(problem)
+    E, A = _pencil_of(problem)
     rates = factor_dense(E).solve(A)
     return rates[(d - 1) * n : d * n, : d * n + problem.system.n_inputs]
 
@@ -98,7 +111,7 @@ def run_exact(problem: TimeProblem, even: bool) -> RawSolution:
     n_steps = len(problem.ts) - 1
     gaps = jnp.diff(problem.ts)
     h = problem.span / n_steps if even else gaps.max()
-    longest, shorter = _exponentials(problem, h)
+    longest, shorter = _exponentials(*_pencil_of(problem), h)
     table = jnp.concatenate([shorter, longest[None]])
     rates = _highest_derivative(problem)
 
@@ -108,11 +121,12 @@ def run_exact(problem: TimeProblem, even: bool) -> RawSolution:
 
     def step(z: Array, row: PyTree[Array]) -> tuple[Array, Array]:
         u_start, u_end, gap = row
+        rise = jnp.zeros_like(u_end) if isinstance(problem.u, Held) else u_end - u_start
         if even:
-            w = jnp.concatenate([z, u_start, (u_end - u_start) / h])
+            w = jnp.concatenate([z, u_start, rise / h])
             w = w + longest @ w
         else:
-            w = jnp.concatenate([z, u_start, (u_end - u_start) / gap])
+            w = jnp.concatenate([z, u_start, rise / gap])
             w = jax.checkpoint(_advance)(table, w, gap / h)
         z = w[: d * n]
         return z, record(z, u_end)

@@ -1,8 +1,8 @@
 """From the state to the outputs.
 
 A stepper records a few channels: the part of `C x` that needs no past, then each other term of C,
-then the state if it is wanted. Delays are applied afterwards, by reading a channel earlier. So
-are parameters that change with time.
+then the state and its velocity if they are wanted. Delays are applied afterwards, by reading a
+channel earlier. So are parameters that change with time.
 """
 
 from collections.abc import Callable, Sequence
@@ -26,6 +26,11 @@ def _varying_terms(problem: TimeProblem) -> list[tuple[Coefficient, Matrix]]:
     return [(c, matrix) for c, matrix in terms(problem.system.C) if c.is_monomial and varies(c)]
 
 
+def _levels_kept(problem: TimeProblem) -> int:
+    """How many of `x, x'` the caller gets."""
+    return min(len(problem.z0), 2) if problem.states else 0
+
+
 def record(
     problem: TimeProblem, levels: Inexact[Array, "levels *k n"]
 ) -> Inexact[Array, "*k width"]:
@@ -36,7 +41,7 @@ def record(
             now += c.scale * apply(matrix, levels[c.power])
     separate = delayed_terms(problem) + _varying_terms(problem)
     others = [c.scale * apply(matrix, levels[c.power]) for c, matrix in separate]
-    return jnp.concatenate([now, *others, *([levels[0]] if problem.states else [])], axis=-1)
+    return jnp.concatenate([now, *others, *levels[: _levels_kept(problem)]], axis=-1)
 
 
 def blank(problem: TimeProblem) -> Inexact[Array, " width"]:
@@ -65,7 +70,8 @@ def assemble(problem: TimeProblem, readings: Sequence[Array] | Array) -> tuple[A
     for c, matrix in terms(problem.system.D):
         if not c.has_memory:
             y += c.scale * scheduled(c, P, apply(matrix, problem.delayed_input(times, c.tau)))
-    return y, readings[0][:, -problem.system.order :] if problem.states else None
+    width = _levels_kept(problem) * problem.system.order
+    return y, readings[0][:, -width:] if width else None
 
 
 def read_sorted(

@@ -141,7 +141,7 @@ def _signal_jump_moves(orders: Orders, problem: TimeProblem, steps: Steps) -> Bo
     gains = functools.partial(_gains, problem)
     functions: list[Any] = [f for f in (problem.u, gains, problem.history) if f is not None]
     if len(orders) == 1:
-        functions = [f for f in functions if not isinstance(f, PiecewiseLinear)]
+        functions = [f for f in functions if type(f) is not PiecewiseLinear]
     program = _lower_derivatives(lambda t: [f(t) for f in functions], orders, problem.span)
     if not (_can_jump(program) or (steps == "chosen" and arrivals(problem))):
         return jnp.array(False)
@@ -175,7 +175,8 @@ def _term_jumps(
     if not terms_of(problem.system) or not _can_jump(_lower_derivatives(forces, orders, example)):
         return jnp.array(False)
     times = problem.span * np.sort(np.append(irregular(_STATES - 2), [0, 1]))
-    x: Any = run(dataclasses.replace(problem, ts=problem.ts[0] + times, states=True)).x
+    levels: Any = run(dataclasses.replace(problem, ts=problem.ts[0] + times, states=True)).x
+    x = levels[:, : problem.system.order]
     v: Any = jnp.gradient(x, times, axis=0)
     motions = jnp.stack([x, v], axis=1)
 

@@ -2,5 +2,5 @@
 
 from .fixed import run_fixed
 from .jacobians import host_of, jacobian_like
-from .radau import INTEGRATE, NODES
+from .radau import EXTRAPOLATE, INTEGRATE, NODES, stability_function
 from .replay import run_adaptive

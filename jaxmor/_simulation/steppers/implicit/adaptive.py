@@ -6,9 +6,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Inexact, Int, PyTree
 
-from ...problem import TimeProblem, scheduled, terms
+from ...._support import add_up
+from ...._support import ratio as ratio_of
+from ...problem import TimeProblem, apply, scheduled, terms
 from ..step_control import FEWEST_STEPS, AdaptiveMethod, Tolerance, TrialStep, least_step
 from . import radau
 from .preconditioner import Preconditioner
@@ -17,6 +20,9 @@ from .step import defects, error_size, local_error, refined_channels, stage_equa
 
 _MOST_FORCED = 6
 """A jump takes a few steps to cross that fail the error test. A blow-up takes many more."""
+_UNSEEN_SLACK = 30
+"""Velocities that the caller never sees are controlled for the sake of jumps. Elsewhere the estimate
+overstates their effect, and with this slack they seldom shorten a step."""
 
 
 class RadauState(NamedTuple):
@@ -55,8 +61,32 @@ class _Memory(NamedTuple):
 
 
 def levels_read(problem: TimeProblem) -> int:
-    """How many of `x, x', ...` the outputs take, and the error control covers."""
+    """How many of `x, x', ...` the outputs take."""
     return 1 + max(c.power for c in problem.system.C.coefficients)
+
+
+def measured_levels(problem: TimeProblem, levels: Inexact[Array, "levels *k n"]) -> Array:
+    """Those of `x, x', ...` that the outputs take, and the other rates weighted by their masses.
+
+    A jump in a force shows in the rates first. Those of massless states jump themselves, and must
+    not count.
+    """
+    d = len(problem.z0)
+    read = levels_read(problem)
+    is_used = _used_derivatives(problem, read).reshape(read, *[1] * (levels.ndim - 2), -1)
+    taken = jnp.where(is_used, levels[:read], 0)
+    if read >= d:
+        return taken
+    masses = [matrix for c, matrix in terms(problem.system.K) if c.power == d]
+    momenta = add_up(jnp.abs(apply(mass, levels[read:d])) for mass in masses)
+    largest = add_up(jnp.abs(mass.data).max(initial=0) for mass in masses)
+    return jnp.concatenate([taken, ratio_of(momenta, largest)])
+
+
+def _slack(problem: TimeProblem, count: int) -> Float[np.ndarray, "count 1"]:
+    """The factor on the tolerance of each measured level."""
+    is_seen = problem.states | (np.arange(count) < levels_read(problem))
+    return np.where(is_seen, 1, _UNSEEN_SLACK)[:, None]
 
 
 def _initial_state(problem: TimeProblem) -> RadauState:
@@ -106,14 +136,12 @@ def _attempt(
     W, converged = newton(stages, inverse, guess, tolerance.newton)
     piece = radau.pieces(state.z, W, h)
 
-    levels = len(earlier_peaks)
-    is_used = _used_derivatives(problem, levels)
-    ends = jnp.where(is_used, jnp.abs(piece[:levels, -1]), 0)
+    sizes = jnp.abs(measured_levels(problem, piece[:, ::3]))
+    ends = sizes[:, 1]
     peaks = jnp.maximum(earlier_peaks, ends)
-    allowed = tolerance.allowed(peaks, jnp.maximum(ends, jnp.abs(piece[:levels, 0])))
+    allowed = tolerance.allowed(peaks, jnp.maximum(ends, sizes[:, 0])) * _slack(problem, len(peaks))
     errors = local_error(defects(problem, piece, t, h), inverse, h)
-    error = error_size(errors[:levels])
-    error = jnp.where(is_used, error, 0)
+    error = error_size(measured_levels(problem, errors))
     sound = converged & jnp.isfinite(error.sum() + ends.sum())
     ratio = jnp.where(error == 0, 0, error / allowed).max()
     if_forced = watched
@@ -142,7 +170,7 @@ def _attempt(
 def radau_method(
     problem: TimeProblem, tolerance: Tolerance, watcher: Watcher | None = None
 ) -> AdaptiveMethod:
-    peaks = jnp.pad(jnp.abs(problem.z0), ((0, 1), (0, 0)))[: levels_read(problem)]
+    peaks = jnp.abs(measured_levels(problem, jnp.pad(problem.z0, ((0, 1), (0, 0)))))
     memory = _Memory(peaks, jnp.array(0), None if watcher is None else watcher.start)
     attempt = functools.partial(_attempt, problem, tolerance, _time_scales(problem), watcher)
     return AdaptiveMethod(attempt, 4, _initial_state(problem), memory)

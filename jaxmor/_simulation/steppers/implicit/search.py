@@ -14,13 +14,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int, PyTree
 
-from ...._support import add_up, real_dtype
-from ...problem import TimeProblem, apply, terms
+from ...._support import real_dtype
+from ...problem import TimeProblem
 from ...solution import Status
 from ..probes import Orders, generic_like, rounding_shares, with_probes
 from ..step_control import AdaptiveRun, Tolerance, integrate
 from . import radau
-from .adaptive import RadauState, SolvedStep, Watcher, levels_read, radau_method
+from .adaptive import RadauState, SolvedStep, Watcher, levels_read, measured_levels, radau_method
 from .stages import implicit
 from .step import defects, error_size, local_error, stage_equations
 
@@ -53,26 +53,11 @@ class _Probes(NamedTuple):
     """The largest of any step so far."""
 
 
-def _measured(problem: TimeProblem, levels: Inexact[Array, "levels *k n"]) -> Array:
-    """Those of `x, x', ...` that the outputs take, and the momenta of the other rates.
-
-    A corner is a jump in a derivative's force, which shows in the rates first. Those of massless
-    states jump themselves, and must not count.
-    """
-    d = len(problem.z0)
-    read = levels_read(problem)
-    if read >= d:
-        return levels[:read]
-    masses = [matrix for c, matrix in terms(problem.system.K) if c.power == d]
-    momenta = add_up(jnp.abs(apply(mass, levels[read:d])) for mass in masses)
-    return jnp.concatenate([levels[:read], momenta])
-
-
 def _jitter(problem: TimeProblem, h: Array) -> Float[Array, "levels 1"]:
     """What is measured of states that change at random, by 1 in each step."""
     x = generic_like(problem.z0[0], 0)
     levels = jnp.stack([x / h**k for k in range(len(problem.z0) + 1)])
-    return jnp.abs(_measured(problem, levels)).max(axis=1, keepdims=True)
+    return jnp.abs(measured_levels(problem, levels)).max(axis=1, keepdims=True)
 
 
 def _allowed(tolerance: Tolerance, peaks: Sizes) -> Sizes:
@@ -85,7 +70,7 @@ def _watcher(
 ) -> Watcher:
     """The probes, measured against their peaks so far, or the `expected` ones if those are more."""
     shares = rounding_shares(problem, orders)
-    measured = jax.vmap(functools.partial(_measured, problem))
+    measured = jax.vmap(functools.partial(measured_levels, problem))
 
     def advance(step: SolvedStep, probes: _Probes) -> tuple[_Probes, _Probes, Array]:
         t = step.t
