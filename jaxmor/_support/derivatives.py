@@ -143,7 +143,12 @@ def by_jacobian(function: Callable[..., T], *arguments: PyTree) -> T:
         shapes = [jax.typeof(leaf) for leaf in leaves]
         result, jacobian = by_jacobian(with_jacobian, *arguments)
         change = jnp.concatenate([jnp.ravel(changes[i]) for i in moving])
-        return result, jax.tree.map(lambda columns: columns @ change, jacobian)
+
+        def times_change(value: Array, columns: Array) -> Array:
+            # A derivative that JAX knows to be zero would not show that the value has failed.
+            return jnp.where(jnp.isnan(value), jnp.nan, 1) * (columns @ change)
+
+        return result, jax.tree.map(times_change, result, jacobian)
 
     return with_rule(function, rule, *arguments)
 

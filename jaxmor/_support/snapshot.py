@@ -120,7 +120,8 @@ class Snapshot(eqx.Module):
         Those inside a `jit` or a loop of its own remain code.
         """
         jaxpr = self.program.jaxpr
-        numbers = [float(v.val) for line in jaxpr.eqns for v in line.invars if _is_number(v)]
+        operands: list[Any] = [variable for line in jaxpr.eqns for variable in line.invars]
+        numbers = [float(variable.val) for variable in operands if _is_number(variable)]
         if not numbers:
             return self
         key = _fingerprint(_with_numbers(jaxpr, np.zeros(len(numbers))))

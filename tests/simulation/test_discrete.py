@@ -5,6 +5,7 @@ import shutil
 import subprocess
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg
@@ -173,9 +174,52 @@ def test_a_failed_step_is_nan():
     assert abs(ends[0, 0] - 1) < 1e-6 and np.isnan(ends[1:]).all()
     vanishing = jm.first_order(-1.0, 1.0, 1.0, E=jm.affine((P, 1.0)))
     assert not np.isfinite(jm.vector_field(vanishing)(1.0, 0.0, 0.0)).any()
-    # The history was laid out for a feedback that is a hundred times weaker.
-    plant = jm.discretize(jm.time_delay(-1.0, 1.0, 1.0, delays={1.0: jm.affine((P, -1.0))}), 0.5)
+
+
+def test_a_history_that_is_too_coarse_for_p_gives_nan():
+    K = jm.structured((lambda s, p: s**2, 1), (P, 1), (jm.delay(1.0), 0.1))
+    plant = jm.discretize(jm.System(K, 1.0, 1.0), 0.5)
     assert np.isfinite(outputs(plant, U, 1.0)).all()
+    assert np.isnan(outputs(plant, U, 1e4)[1:]).all()
+
+
+@pytest.mark.parametrize("law", [lambda x: jnp.where(x > 1, 1.0, 0), lambda x: jax.nn.relu(x - 1)])
+def test_a_derivative_that_would_miss_a_switch_is_nan(law):
+    """Across the corner, `x' = 1 + relu(x - 1)` ends at `exp(x0)`."""
+    plant = jm.discretize(jm.first_order(0.0, 1.0, 1.0, H=[jm.pointwise(law, np.eye(1))]), 1.0)
+
+    def end(x0):
+        return plant.step(x0, 1.0)[0]
+
+    if law(1.5) == 1:
+        assert np.isnan(jax.jacfwd(end)(0.3))
+    else:
+        assert abs(jax.jacfwd(end)(0.3) - np.exp(0.3)) < 3e-3
+        assert np.isnan(jax.jacfwd(jax.jacfwd(end))(0.3))
+
+
+@pytest.mark.parametrize("is_algebraic", [False, True])
+def test_a_corner_just_after_the_start_is_seen(is_algebraic):
+    """`x' = u - clip(x)` leaves the limit at t = 0.05, ahead of the first nodes."""
+    system = jm.first_order(
+        0.0, 1.0, 1.0, H=[jm.pointwise(lambda x: -jnp.clip(x, -1, 1), np.eye(1))]
+    )
+    if is_algebraic:
+        limit = jm.pointwise(lambda x: jnp.clip(x, -1, 1), np.eye(2)[:1], left=np.eye(2)[:, 1:])
+        A = np.array([[0.0, -1], [0, -1]])
+        system = jm.first_order(A, np.eye(2)[0], np.eye(2)[0], E=np.diag([1.0, 0]), H=[limit])
+    plant = jm.discretize(system, 1.0)
+    start = plant.initial(1.05 * np.eye(system.order)[0])
+    assert abs(plant.step(start, 0.0)[0] - np.exp(-0.95)) < 1e-5
+
+
+def test_a_loop_with_a_delay_matches_simulate():
+    controller = jm.first_order(-2.0, 1.0, 3.0, D=0.5)
+    late = jm.System(controller.K, jm.structured((jm.delay(0.13), 1)), controller.C)
+    ts = 0.2 * np.arange(len(U))
+    for loop in (jm.feedback(duffing(), controller), jm.feedback(duffing(), late)):
+        expected = jm.simulate(loop, U, ts, 4.0, hold=True, dt=0.002).y
+        assert gap(outputs(jm.discretize(loop, 0.2), U, 4.0), expected) < 1e-5
 
 
 def test_nothing_calls_the_host_and_concrete_values_are_checked():

@@ -88,10 +88,12 @@ class Dynamics(NamedTuple):
         K = blocks(system.K, p, time_order(system) + 1)
         return cls(K, blocks(system.B, p, 1)[0] @ u, Terms(system.H, system.N), u, p)
 
+    def nonlinear(self, levels: Inexact[Array, "levels n"]) -> Inexact[Array, " n"]:
+        return force(self.terms, Motion(levels[0], self.u, levels[1]), self.p)
+
     def imbalance(self, levels: Inexact[Array, "d+1 n"]) -> Inexact[Array, " n"]:
         """By how much `x, x', ..., x^(d)` miss the equations."""
-        nonlinear = force(self.terms, Motion(levels[0], self.u, levels[1]), self.p)
-        return (self.K * levels[:, None]).sum(axis=(0, 2)) - self.drive - nonlinear
+        return (self.K * levels[:, None]).sum(axis=(0, 2)) - self.drive - self.nonlinear(levels)
 
     def slopes(self, levels: Inexact[Array, "d+1 n"]) -> Inexact[Array, "d+1 n n"]:
         """The derivatives of the imbalance by each level."""

@@ -1,6 +1,6 @@
 """The past that a model's delays read, as a finite vector.
 
-Each sample is cut into the same *cells*, none longer than the shortest delay of the state. So within
+Each sample is cut into the same *cells*, none longer than the shortest delay of the state. So in
 a cell the delayed terms are known, and the equation is an ordinary one: Bellman's method of steps.
 Cells end where a delayed input jumps, and where the kinks that jumps cause come back.
 
@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, Inexact, Int
 from numpy.polynomial.legendre import leggauss
 
 from ..._model import MatrixSum, System, power_blocks
-from ..._support import is_traced, library, stopped
+from ..._support import AnyArray, is_traced, library, stopped
 from ..problem import terms, time_order
 from ..stiffness import typical_parameters
 from .dynamics import finite_poles, part, typical_poles, undelayed
@@ -51,7 +51,7 @@ def _basis(shares: Any) -> Any:
     return library(shares).moveaxis(moment_weights(shares), 0, -1) @ _COEFFICIENTS
 
 
-def cubic_at(cell: Cell, shares: Float[Array, " k"]) -> Inexact[Array, "k n"]:
+def cubic_at(cell: Cell, shares: Float[AnyArray, " k"]) -> Inexact[Array, "k n"]:
     return _basis(shares) @ cell
 
 

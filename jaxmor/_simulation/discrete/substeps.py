@@ -22,6 +22,7 @@ from ..newton import iterate, peak
 from ..steppers import EXTRAPOLATE, INTEGRATE, NODES, stability_function
 from .dynamics import Dynamics
 from .history import Cell, cubic_at, moment_weights
+from .switches import has_corners, misses_no_switch
 
 MOST_STEPS = 2**17
 """In one interval: enough for some thousand periods. A blow-up is followed this far."""
@@ -34,8 +35,12 @@ _LOOSER = 0.75
 """The modes' tolerance is `rtol` to this power, as that of the derivatives in `simulate`."""
 _LEAST_RATE = 1e-3
 """A velocity counts as at least that which moves the state by this share in the interval."""
+_UNSEEN_SLACK = 10
+"""On the bound for a switch, which is seldom reached and is far too high between switches."""
+_TO_START = np.linalg.inv(np.vander(NODES, increasing=True))[0]
+"""From values at the nodes to that of their parabola at the step's start."""
 _SHIFT = 0.731
-"""The pencil is inverted at the inverse of this share of the interval, which no model singles out."""
+"""The pencil is inverted at the rate of this share of the interval, which is no round number."""
 
 
 class Interval(NamedTuple):
@@ -137,6 +142,21 @@ def _solve(step: _Step, guess: Array, inverse: Array, is_first: Array, tol: Arra
     return jax.lax.while_loop(is_open, attempt, start)
 
 
+def _unseen_error(
+    step: _Step, start: Inexact[Array, "d+1 n"], found: _Newton
+) -> Float[Array, " d"]:
+    """A bound on the effect of a switch ahead of the first node, which shorter steps may miss too.
+
+    The force at the start then lies off the parabola through the nodes. That gap acts for no longer
+    than until the first node.
+    """
+    at_nodes = jax.vmap(step.dynamics.nonlinear, 1)(step.levels(found.W))
+    gap = step.dynamics.nonlinear(start) - _TO_START @ at_nodes
+    impulse = NODES[0] / INTEGRATE[-1, 0] * gap
+    change = (found.inverse[:, : len(gap)] @ impulse).reshape(found.W.shape)
+    return jnp.abs(step.reach[:-1, -1] @ change).max(axis=1)
+
+
 class Run(NamedTuple):
     """So many equal steps, as far as they have come."""
 
@@ -146,18 +166,27 @@ class Run(NamedTuple):
     """Their Legendre moments over the interval, if the model has delays."""
     peaks: Float[Array, " d"]
     """The largest entry of each level of the state so far."""
+    unseen: Float[Array, " d"]
+    """The largest error in each level that a switch may have caused in one step."""
     is_sound: Bool[Array, ""]
 
 
 def _blank_run(interval: Interval, z: Array) -> Run:
     end = jnp.pad(z, ((0, 1), (0, 0)))
     moments = None if interval.delayed is None else jnp.zeros((4, *end.shape), z.dtype)
-    return Run(end, moments, jnp.abs(jax.lax.stop_gradient(z)).max(axis=1), jnp.array(True))
+    peaks = jnp.abs(jax.lax.stop_gradient(z)).max(axis=1)
+    return Run(end, moments, peaks, jnp.zeros_like(peaks), jnp.array(True))
 
 
-def take_steps(interval: Interval, z: Inexact[Array, "d n"], count: Array, tol: Array) -> Run:
-    """`count` equal steps. Newton's method stops at `tol` of the state's size."""
+def take_steps(
+    interval: Interval, z: Inexact[Array, "d n"], count: Array, tol: Array, is_jump: bool = False
+) -> Run:
+    """`count` equal steps. Newton's method stops at `tol` of the state's size.
+
+    With `is_jump` the steps stand for an instant, in which no switch takes time to cross.
+    """
     d, n = z.shape
+    watches_switches = not is_jump and has_corners(interval.dynamics, z)
     reach, of_state = _integrals(d, interval.length / count)
 
     def advance(carry: PyTree) -> PyTree:
@@ -175,9 +204,15 @@ def take_steps(interval: Interval, z: Inexact[Array, "d n"], count: Array, tol: 
             moments = moments + jnp.einsum("ij,ljn->iln", weights, levels)
         end = levels[:, -1]
         peaks = jnp.maximum(run.peaks, jnp.abs(jax.lax.stop_gradient(end[:-1])).max(axis=1))
+        is_sound = found.converged
+        unseen = run.unseen
+        if watches_switches:
+            is_sound &= misses_no_switch(interval.dynamics, run.end[:2], end[:2])
+            fixed = jax.lax.stop_gradient((step, run.end))
+            unseen = jnp.maximum(unseen, _unseen_error(*fixed, found))
         # A parabola that has just crossed the input's jump is a worse guess than none.
         guess = jnp.where(k > 0, (EXTRAPOLATE[..., None] * found.W).sum(axis=1), 0)
-        return k + 1, Run(end, moments, peaks, found.converged), guess, found.inverse
+        return k + 1, Run(end, moments, peaks, unseen, is_sound), guess, found.inverse
 
     def is_running(carry: PyTree) -> Array:
         k, run, *_ = carry
@@ -186,6 +221,22 @@ def take_steps(interval: Interval, z: Inexact[Array, "d n"], count: Array, tol: 
     guess = jnp.zeros((3, n), z.dtype)
     start = jnp.array(0), _blank_run(interval, z), guess, jnp.zeros((3 * n, 3 * n), z.dtype)
     return jax.lax.while_loop(is_running, advance, start)[1]
+
+
+def settle(interval: Interval, z: Inexact[Array, "d n"]) -> Run:
+    """The start of the interval, once the algebraic states have followed the input.
+
+    Two steps take them there, which are too short for the other states to move.
+    """
+    dynamics, length, delayed = interval
+    if delayed is not None:
+        dynamics = dynamics._replace(drive=dynamics.drive - cubic_at(delayed, np.zeros(1))[0])
+    sizes = jnp.abs(jax.lax.stop_gradient(dynamics.K)).max(axis=(1, 2))
+    rate = ((sizes[:-1] / sizes[-1]) ** (1 / np.arange(len(z), 0, -1))).max()
+    rate = jnp.maximum(jnp.nan_to_num(rate, posinf=0), 1 / jax.lax.stop_gradient(length))
+    instant = Interval(dynamics, epsilon() ** 0.5 / rate)
+    # So short a step magnifies the rounding errors in a singular mass matrix.
+    return take_steps(instant, z, jnp.array(2), jnp.asarray(epsilon() ** 0.4), is_jump=True)
 
 
 def _scaled_poles(interval: Interval, levels: Array, is_regular: bool) -> Inexact[Array, " dn"]:
@@ -236,6 +287,10 @@ def _newton_tolerance(rtol: float, count: Array) -> Float[Array, ""]:
 def advance(interval: Interval, z: Inexact[Array, "d n"], accuracy: Accuracy) -> Run:
     """The run that meets `rtol`. If there is none, it is not sound."""
     rtol, first, is_regular = accuracy
+    if not is_regular and has_corners(interval.dynamics, z):
+        # An algebraic state's own jump must not be taken for a switch.
+        settled = settle(interval, z)
+        z = settled.end[:-1] * jnp.where(settled.is_sound, 1, jnp.nan)
     fixed = jax.lax.stop_gradient(interval)
     rates = fixed.length ** -np.arange(1.0 * len(z))
 
@@ -245,7 +300,8 @@ def advance(interval: Interval, z: Inexact[Array, "d n"], accuracy: Accuracy) ->
         end, earlier = jax.lax.stop_gradient((fine.end, coarse.end))
         # A velocity that has died out need not be right to its own digits.
         sizes = jnp.maximum(fine.peaks, _LEAST_RATE * rates * fine.peaks[0])
-        is_settled = (jnp.abs(end - earlier)[:-1] <= rtol * sizes[:, None]).all()
+        errors = jnp.maximum(peak((end - earlier)[:-1], axis=1), fine.unseen / _UNSEEN_SLACK)
+        is_settled = (errors <= rtol * sizes).all()
         agrees = fine.is_sound & coarse.is_sound & is_settled
 
         def follows_modes() -> Array:
@@ -260,6 +316,7 @@ def advance(interval: Interval, z: Inexact[Array, "d n"], accuracy: Accuracy) ->
         count, _, is_done = carry
         return is_finite & ~is_done & (count <= MOST_STEPS)
 
-    start = jnp.array(first), _blank_run(interval, z)._replace(is_sound=False), jnp.array(False)
+    nothing = _blank_run(interval, z)._replace(is_sound=jnp.array(False))
+    start = jnp.array(first), nothing, jnp.array(False)
     _, run, is_done = jax.lax.while_loop(is_open, refine, start)
     return run._replace(is_sound=is_done)

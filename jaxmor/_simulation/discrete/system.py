@@ -49,7 +49,7 @@ from .dynamics import (
 )
 from .field import highest_derivative, inverse_or_nan
 from .history import Cell, Layout, cubic_at, delays_of, misfit
-from .substeps import Accuracy, Interval, advance, first_count, take_steps
+from .substeps import Accuracy, Interval, advance, first_count, settle
 
 _RTOL = 1e-6
 """For the change when the steps are halved, which is some thirty times the error that is left."""
@@ -247,16 +247,8 @@ def _step(plant: DiscreteSystem, z: Array, u: Array, p: Array) -> Array:
 
 
 def _after_jump(system: System, z: Array, u: Array, p: Array, dt: Array, late: Array) -> Array:
-    """`x, x', ...` once the algebraic states have followed the input.
-
-    Two steps take them there, which are too short for the other states to move.
-    """
     dynamics = Dynamics.of(system, u, p)
-    sizes = jnp.abs(jax.lax.stop_gradient(dynamics.K)).max(axis=(1, 2))
-    rate = ((sizes[:-1] / sizes[-1]) ** (1 / np.arange(len(z), 0, -1))).max()
-    rate = jnp.maximum(jnp.nan_to_num(rate, posinf=0), 1 / jax.lax.stop_gradient(dt))
-    interval = Interval(dynamics._replace(drive=dynamics.drive - late), epsilon() ** 0.5 / rate)
-    run = take_steps(interval, z, jnp.array(2), jnp.asarray(epsilon() ** 0.4))
+    run = settle(Interval(dynamics._replace(drive=dynamics.drive - late), dt), z)
     return _nan_unless(run.is_sound, run.end)
 
 
@@ -269,7 +261,7 @@ def _present_levels(plant: DiscreteSystem, state: _State, u: Array, p: Array) ->
         return state.levels
     late = jnp.zeros(system.order)
     if plant._layout is not None:
-        late = cubic_at(_delayed_terms(plant, state, u, p, 0), np.zeros(1))[0]  # type: ignore[arg-type]
+        late = cubic_at(_delayed_terms(plant, state, u, p, 0), np.zeros(1))[0]
     if not plant._accuracy.is_regular:
         return by_jacobian(_after_jump, system, state.levels, u, p, plant.dt, late)
     dynamics = Dynamics.of(system, u, p)
@@ -353,7 +345,7 @@ def discretize(system: System, dt: Scalar, *, rtol: float | None = None) -> Disc
     first = 1
     if not _is_exact(system, is_regular, layout) and not is_traced(dt):
         longest = dt if layout is None else dt * np.diff(layout.edges).max()
-        first = first_count(longest * typical_poles(system), rtol)
+        first = first_count(float(longest) * typical_poles(system), rtol)
     return DiscreteSystem(dt, system, delayed, exact_map, layout, Accuracy(rtol, first, is_regular))
 
 

@@ -13,8 +13,8 @@ from .implicit import (
     run_fixed,
     stability_function,
 )
-from .probes import Orders, per_order, rounding_shares, with_probes
+from .probes import Orders, generic_like, per_order, rounding_shares, with_probes
 from .step_control import FEWEST_STEPS, Tolerance
-from .switches import Steps, missed_jumps
+from .switches import Steps, can_jump, missed_jumps
 from .vector_field import factor_dense
 from .vibration import Runs, run_vibrations, vibrates

@@ -40,7 +40,7 @@ Curve = Callable[[Array], Inexact[Array, "*points rows width"]]
 """Values along a path. Those in one row have the same unit."""
 
 
-def _can_jump(jaxpr: Jaxpr) -> bool:
+def can_jump(jaxpr: Jaxpr) -> bool:
     """Whether it rounds a number, or takes a decision from one."""
 
     def is_inexact(variable: Any) -> bool:
@@ -50,7 +50,7 @@ def _can_jump(jaxpr: Jaxpr) -> bool:
         decides = not all(map(is_inexact, line.outvars))
         if any(map(is_inexact, line.invars)) and (decides or line.primitive.name in _DISCONTINUOUS):
             return True
-        if any(map(_can_jump, jaxprs_in_params(line.params))):
+        if any(map(can_jump, jaxprs_in_params(line.params))):
             return True
     return False
 
@@ -143,7 +143,7 @@ def _signal_jump_moves(orders: Orders, problem: TimeProblem, steps: Steps) -> Bo
     if len(orders) == 1:
         functions = [f for f in functions if type(f) is not PiecewiseLinear]
     program = _lower_derivatives(lambda t: [f(t) for f in functions], orders, problem.span)
-    if not (_can_jump(program) or (steps == "chosen" and arrivals(problem))):
+    if not (can_jump(program) or (steps == "chosen" and arrivals(problem))):
         return jnp.array(False)
 
     # A jump on the start counts too.
@@ -172,7 +172,7 @@ def _term_jumps(
         return force(problem.system, Motion(x, u, v), problem.p)
 
     example = jnp.stack([problem.z0[0]] * 2)
-    if not terms_of(problem.system) or not _can_jump(_lower_derivatives(forces, orders, example)):
+    if not terms_of(problem.system) or not can_jump(_lower_derivatives(forces, orders, example)):
         return jnp.array(False)
     times = problem.span * np.sort(np.append(irregular(_STATES - 2), [0, 1]))
     levels: Any = run(dataclasses.replace(problem, ts=problem.ts[0] + times, states=True)).x

@@ -21,8 +21,8 @@ from .step import defects, error_size, local_error, refined_channels, stage_equa
 _MOST_FORCED = 6
 """A jump takes a few steps to cross that fail the error test. A blow-up takes many more."""
 _UNSEEN_SLACK = 30
-"""Velocities that the caller never sees are controlled for the sake of jumps. Elsewhere the estimate
-overstates their effect, and with this slack they seldom shorten a step."""
+"""Velocities that the caller never sees are controlled for the sake of jumps. Elsewhere the
+estimate overstates their effect, and with this slack they seldom shorten a step."""
 
 
 class RadauState(NamedTuple):

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, PyTree
 
-from ...._support import SameArray, add_up
+from ...._support import add_up
 
 NODES = np.array([0.4 - math.sqrt(0.06), 0.4 + math.sqrt(0.06), 1.0])
 KNOTS = np.concatenate([[0.0], NODES])
@@ -51,7 +51,7 @@ EXTRAPOLATE = lagrange(NODES, 1 + NODES)
 """From `W` to a guess for the next step of the same size, on the parabola through it."""
 
 
-def stability_function(z: SameArray) -> SameArray:
+def stability_function(z: Any) -> Any:
     """The factor of one step of `x' = s x`, at `z = h s`: the (2, 3) Padé approximant of exp."""
     return (60 + z * (24 + 3 * z)) / (60 - z * (36 - z * (9 - z)))
 
