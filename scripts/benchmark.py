@@ -11,6 +11,7 @@ import jax
 
 from benchmarks import (
     against_pymor,
+    control,
     devices,
     exported,
     growth,
@@ -27,7 +28,7 @@ from benchmarks import (
 )
 
 GROUPS = (solids, hard, nonlinear, periodic, parameters, shapes, against_pymor)
-GROUPS += (sweeps, reduction, simulation, exported, growth)
+GROUPS += (sweeps, reduction, simulation, control, exported, growth)
 CASES = {name: case for group in GROUPS for name, case in group.CASES.items()}
 HEADER = ["case", "side", "cold", "warm", "cold ratio", "warm ratio", "peak memory", "difference"]
 

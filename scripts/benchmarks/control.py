@@ -16,7 +16,7 @@ import numpy as np
 
 import jaxmor as jm
 
-from .harness import Job, difference
+from .harness import Case, Job, difference
 
 DT = 0.02
 TIMES = DT * np.arange(160)
@@ -216,3 +216,33 @@ def batch(scheme: Callable, *settings: str | float) -> Job:
         return difference(y, np.asarray(jax.vmap(by_diffrax("Dopri8", 1e-12))(SPRINGS)))
 
     return Job(lambda: np.asarray(run(SPRINGS)), error)
+
+
+def _case(title: str, sides: dict[str, Callable[[], Job]]) -> Case:
+    """A written scheme may be up to twice as accurate, since its steps come in whole numbers."""
+    title += " (difference: our error over theirs)"
+    return Case(title, sides, limit=2, compare=lambda ours, theirs: ours / theirs)
+
+
+def _against_written(title: str, task: Callable, explicit: int, implicit: int) -> Case:
+    sides = {
+        "`discretize`": functools.partial(side, task, discretized),
+        f"RK4, {explicit} steps": functools.partial(side, task, runge_kutta, explicit),
+        f"Radau, {implicit} steps": functools.partial(side, task, radau, implicit, 3),
+    }
+    return _case(title, sides)
+
+
+CASES = {
+    "control-scan": _against_written("a `scan` of 160 samples", outputs, 44, 15),
+    "control-filter": _against_written("a Kalman filter, 160 samples", kalman_filter, 50, 16),
+    "control-gradient": _against_written("the gradient of 40 samples", horizon_gradient, 48, 16),
+    "control-batch": _case(
+        "1,000 parameters under `vmap`",
+        {
+            "`simulate`": functools.partial(batch, by_simulate),
+            "diffrax, Dopri8": functools.partial(batch, by_diffrax, "Dopri8", 1e-8),
+            "diffrax, Tsit5": functools.partial(batch, by_diffrax, "Tsit5", 1e-7),
+        },
+    ),
+}
