@@ -55,6 +55,14 @@ def test_a_linear_model_is_stepped_exactly(kind):
         assert gap(found, np.array(x) @ C.T + U @ D.T) < 1e-10
 
 
+def test_a_linear_model_takes_p_concrete_or_traced():
+    plant = jm.discretize(jm.first_order(jm.affine((-P, 1.0)), 1.0, 1.0), 0.5)
+    decay = np.exp(-1.5)
+    expected = scipy.signal.lfilter([0, (1 - decay) / 3], [1, -decay], U, axis=0)
+    assert gap(outputs(plant, U, 3.0), expected) < 1e-14
+    assert abs(jax.jit(plant.step)(1.0, 0.0, 3.0) - decay) < 1e-14
+
+
 def duffing(damping=0.1):
     cubic = jm.hadamard(1, 1, 1, coefficient=-30.0)
     K = jm.affine((P, 1.0))

@@ -23,6 +23,7 @@ from ..._support import (
     Numbers,
     Scalar,
     add_up,
+    along,
     as_fraction,
     as_real,
     by_jacobian,
@@ -102,7 +103,13 @@ class DiscreteSystem(eqx.Module):
     @jittable
     def step(self, z: Numbers, u: Numbers, p: Numbers | None = None) -> Inexact[Array, " z"]:
         """z after `dt`, while the input stays at `u`. It is NaN if the step fails."""
-        return _step(*_read(self, z, u, p))
+        plant, z, u, p = _read(self, z, u, p)
+        is_exact = _is_exact(plant._system, plant._accuracy.is_regular, plant._layout)
+        if is_exact and plant._map is None and not is_traced(plant, p):
+            # A loop around this call would compute the same exponential in each round.
+            with jax.core.eval_context():
+                plant = dataclasses.replace(plant, _map=_exact_map(plant._system, plant.dt, p))
+        return _step(plant, z, u, p)
 
     @jittable
     def output(self, z: Numbers, u: Numbers, p: Numbers | None = None) -> Inexact[Array, " q"]:
@@ -358,12 +365,23 @@ def has_jumping_outputs(system: System) -> bool:
     return any(c.power == d for c in system.C.coefficients) or has_regular_mass(system) is False
 
 
+@jax.jit
+def _outputs_along(plant: DiscreteSystem, z: Array, u: Array, p: Array) -> Array:
+    def output(sample: tuple[Array, Array]) -> Array:
+        return _output(plant, *sample, p)
+
+    if terms_of(plant._system):
+        return jax.lax.map(output, (z, u))
+    # A linear map is its own derivative, which takes one factorization for all samples.
+    rest = jnp.zeros_like(z[0]), jnp.zeros_like(u[0])
+    return jax.vmap(lambda sample: along(output, sample)(rest))((z, u))
+
+
 def outputs_after_jumps(system: System, ts: Array, z: Array, u: Array, p: Array) -> Array:
     """For such a model, the outputs once the input has taken each of its samples."""
     accuracy = Accuracy(_RTOL, 1, _is_regular(system))
     spacing = (ts[-1] - ts[0]) / len(ts)
     plant = DiscreteSystem(spacing, system, {name: {} for name in "KBCD"}, None, None, accuracy)
-    along_run = jax.vmap(_output, (None, 0, 0, None))
     if p.ndim == 2:
-        return jax.vmap(along_run, (None, 0, None, 0))(plant, z, u, p)
-    return along_run(plant, z, u, p)
+        return jax.vmap(_outputs_along, (None, 0, None, 0))(plant, z, u, p)
+    return _outputs_along(plant, z, u, p)

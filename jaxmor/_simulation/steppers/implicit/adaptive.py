@@ -20,8 +20,8 @@ from .step import defects, error_size, local_error, refined_channels, stage_equa
 
 _MOST_FORCED = 6
 """A jump takes a few steps to cross that fail the error test. A blow-up takes many more."""
-_UNSEEN_SLACK = 30
-"""Velocities that the caller never sees are controlled for the sake of jumps. Elsewhere the
+_UNREAD_SLACK = 30
+"""Velocities that no output reads are controlled for the sake of jumps. Elsewhere the
 estimate overstates their effect, and with this slack they seldom shorten a step."""
 
 
@@ -85,8 +85,7 @@ def measured_levels(problem: TimeProblem, levels: Inexact[Array, "levels *k n"])
 
 def _slack(problem: TimeProblem, count: int) -> Float[np.ndarray, "count 1"]:
     """The factor on the tolerance of each measured level."""
-    is_seen = problem.states | (np.arange(count) < levels_read(problem))
-    return np.where(is_seen, 1, _UNSEEN_SLACK)[:, None]
+    return np.where(np.arange(count) < levels_read(problem), 1, _UNREAD_SLACK)[:, None]
 
 
 def _initial_state(problem: TimeProblem) -> RadauState:
