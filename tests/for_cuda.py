@@ -10,8 +10,10 @@ import optax
 
 import jaxmor as jm
 from benchmarks.devices import clamped_beam
+from jaxmor._reduction.descent import loop
 from jaxmor._reduction.errors import runs
-from jaxmor._reduction.tuning import coordinates, descent, losses
+from jaxmor._reduction.tuning import coordinates, losses
+from jaxmor._reduction.tuning.objective import Objective, Reducer
 from jaxmor._simulation import job
 from jaxmor._simulation.periodic import balance, step
 from reference import random_model
@@ -42,13 +44,13 @@ start = jm.reduce(rod, points[::10], 4)
 box, optimizer = (np.array([1.0]), np.array([10.0])), optax.adam(0.1)
 area = coordinates.PointCoordinates(start.points, (0.1, 10), box, True, True)
 loss = losses.FrequencyLoss(rod, points, "l2")
-objective = descent.Objective(rod, area, loss, descent.Reducer(4, False), 32, None)
+objective = Objective(rod, area, loss, Reducer(4, False), 32, None)
 
 
 def tuning_step(position):
-    (value, _), grad = descent.evaluator(objective)(position)
+    (value, _), grad = jax.value_and_grad(objective, has_aux=True)(position)
     state, adapted = optimizer.init(position), optax.with_extra_args_support(optimizer)
-    return descent.propose(adapted, objective, position, value, grad, state)[0]
+    return loop._update(adapted, objective, position, value, grad, state)[0]
 
 
 show("tuning step", tuning_step, area.origin())

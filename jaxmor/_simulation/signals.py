@@ -166,3 +166,8 @@ def read_input(u: Any, ts: Any, m: int, hold: bool = False) -> Signal:
         )
     kind = Held if hold else PiecewiseLinear
     return kind(ts, cast(Array, values.reshape(len(ts), m)))
+
+
+def samples_of_input(u: Any, ts: np.ndarray, m: int, times: np.ndarray) -> np.ndarray:
+    """A user's input at other times. It compiles no program for each function."""
+    return np.asarray(sample(jax.device_put(read_input(u, ts, m)), jnp.asarray(times)))

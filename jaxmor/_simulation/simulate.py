@@ -218,21 +218,6 @@ def _check_input(system: System, u: Signal, ts: Array, from_rest: bool, y: Array
     return y
 
 
-def outputs_or_nan(
-    system: System, u: SignalLike, ts: np.ndarray, p: Array, dt: Scalar | None
-) -> Array:
-    """The outputs from rest, for a caller that treats a failed run as a result."""
-    dt = arguments.read_positive(dt, "dt")
-    start = arguments.read_start(system, None, None, None)
-    plan = make_plan(system, ts, dt, None, None, False, None)._replace(estimate=False)
-    u = read_input(u, ts, system.n_inputs)
-    accuracy = (dt, _default_rtol(plan), None)
-    system = with_jacobian_pattern(system)
-    job = SimulationInputs(system, u, ts, start, accuracy, None, None, plan, False)
-    run, _ = run_job(job, p)
-    return run.y
-
-
 def check_simulable(system: System, x0: Numbers | None) -> None:
     arguments.check_proper(system)
     arguments.read_start(system, x0, None, None)

@@ -66,11 +66,12 @@ def _known_options() -> Options:
 
 
 def quick_jit(
-    *static: int, only: str = ""
+    *static: int, only: str = "", hoists: bool = True
 ) -> Callable[[Callable[..., PyTree]], Callable[..., PyTree]]:
     """`jax.jit` with these static arguments. Only an outermost program can take options.
 
-    It takes those whose names contain `only`.
+    It takes those whose names contain `only`. XLA makes one kernel of a tiny loop, and fails if
+    that holds a barrier; without `hoists` it leaves such loops alone.
     """
 
     def decorate(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
@@ -79,6 +80,8 @@ def quick_jit(
         @functools.cache
         def with_options() -> Callable[..., PyTree]:
             options = {name: value for name, value in _known_options() if only in name}
+            if not hoists and "xla_disable_hlo_passes" in options:
+                options["xla_disable_hlo_passes"] += ",small-while-loop-hoisting"
             return jax.jit(function, static_argnums=static, compiler_options=options)
 
         @functools.wraps(function)

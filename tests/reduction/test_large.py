@@ -8,8 +8,9 @@ from scipy.sparse.linalg import spsolve
 import jaxmor as jm
 import meshes
 from jaxmor._reduction.automatic import locality
+from jaxmor._reduction.descent.loop import is_stable
 from jaxmor._reduction.surrogate import full
-from jaxmor._reduction.tuning import descent, projected
+from jaxmor._reduction.tuning import projected
 from reference import relative
 
 
@@ -40,7 +41,7 @@ def test_the_quick_verdict_of_a_descent_is_that_of_the_poles(seed):
     M, D, K = (x @ x.T for x in random.standard_normal((3, 4, 4)))
     skew = np.triu(random.standard_normal((4, 4)), 1) * (seed % 3 == 0) * 9
     system = jm.second_order(M, D - (seed % 2) * np.eye(4), K + skew, np.ones(4), np.ones(4))
-    assert descent._is_stable(system.K, 4, None) == jm.is_stable(system)
+    assert is_stable(system.K, 4, None) == jm.is_stable(system)
 
 
 @pytest.mark.parametrize("left", [False, True])

@@ -11,7 +11,6 @@ import pytest
 import jaxmor as jm
 from accuracy import h2_error, h2_errors, tuned, unseen_errors
 from experiments import CHAFEE
-from jaxmor._reduction.tuning import losses
 from reference import relative
 
 RATES = np.geomspace(1, 100, 12)
@@ -111,6 +110,13 @@ def test_the_h2_measure_itself():
         ({"band": (2, 3)}, "must lie in `band`"),
         ({"weights": "quadrature"}, "need an `order`"),
         ({"start": "poles"}, "needs an `order`"),
+        ({"amplitude": 1, "loss": "l2"}, "Leave out `loss`"),
+        ({"amplitude": -1}, "`amplitude` must be a positive number"),
+        ({"bases": "yes"}, "`bases` must be True or False"),
+        ({"amplitude": 1, "bases": True, "starts": 2}, "are for the points"),
+        ({"loss": "time", "u": [], "ts": [0, 1]}, "`u` is an empty list"),
+        ({"loss": "time", "u": [jnp.sin, np.ones(3)], "ts": [0, 1]}, "samples of shape"),
+        ({"loss": "time", "u": [0.0, 0.0], "ts": [0, 1]}, "no output to compare"),
         ({"optimizer": "adam"}, "must be an optax optimizer"),
         ({"loss": lambda rom: rom.transfer(1j)}, "must return a real scalar"),
     ],
@@ -118,10 +124,3 @@ def test_the_h2_measure_itself():
 def test_bad_arguments(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         jm.tune(LAGS, jm.Points([1j]), **options)
-
-
-def test_a_failed_simulation_is_no_perfect_score(monkeypatch):
-    ts = np.linspace(0, 1, 5)
-    loss = losses.TimeLoss(LAGS, np.ones(5), ts, None, np.zeros((1, 0)))
-    monkeypatch.setattr(losses, "outputs_or_nan", lambda *_: jnp.full((5, 1), jnp.nan))
-    assert np.isnan(loss(LAGS))

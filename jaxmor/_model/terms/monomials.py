@@ -175,14 +175,21 @@ class Monomials(Form):
         return Monomials(to_device(tensor), self.degree)
 
     def project(self, V: Array, W: Array) -> Form:
-        n = len(V)
-        shape = (len(V),) * self.degree
-        if is_traced(self, V, W) or max(V.shape) ** (self.degree + 1) > _HOST_ENTRIES:
+        n, r = V.shape
+        shape = (n,) * self.degree
+        xp = namespace(self, V, W)
+        most = _HOST_ENTRIES if xp is np else _BATCH_ENTRIES
+        if r * max(n, r) ** self.degree > most:
             return self._project_by_columns(V, W)
-        tensor = np.zeros((W.shape[1], *shape), np.result_type(self.tensor.dtype, W.dtype))
-        tensor[:, *monomials(n, self.degree)[0].T] = np.asarray(W).T @ np.asarray(self.tensor)
+        rows = xp.asarray(W).T @ xp.asarray(self.tensor)
+        places = (slice(None), *monomials(n, self.degree)[0].T)
+        tensor = xp.zeros((len(rows), *shape), rows.dtype)
+        if xp is np:
+            tensor[places] = rows
+        else:
+            tensor = tensor.at[places].set(rows, unique_indices=True)
         for _ in shape:
-            tensor = np.tensordot(tensor, np.asarray(V), (1, 0))
+            tensor = xp.tensordot(tensor, xp.asarray(V), (1, 0))
         return from_products(tensor)
 
     @jax.jit

@@ -5,5 +5,5 @@ from .coverage import LONG, DomainCoverage
 from .loop import SURROGATE_MARGIN, Trial, refine_until_negligible
 from .pipeline import find_band, reduce_automatically
 from .report import CheckReport
-from .request import Request, read_box, read_request
+from .request import Request, check_in_time, read_box, read_input_range, read_request
 from .sensitivity import SensitivityBases, differentiable

@@ -203,9 +203,15 @@ class Candidates:
         )
 
     @property
+    def binding_jumps(self) -> JumpErrorEstimator | None:
+        """An `error` must hold after a jump too. A given `order` is spent on constant parameters,
+        and its error after a jump is only reported."""
+        return None if self.request.error is None else self.jumps
+
+    @property
     def judge(self) -> ErrorEstimator:
-        """The error in frequency, and after a jump if the parameters can make one."""
-        return self.estimator if self.jumps is None else WorstOf(self.estimator, self.jumps)
+        jumps = self.binding_jumps
+        return self.estimator if jumps is None else WorstOf(self.estimator, jumps)
 
     def _families(self, grid: SampleGrid) -> list[NestedBases]:
         """The balanced truncations; and for a box or a field, also the truncations by energy."""

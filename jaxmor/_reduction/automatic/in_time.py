@@ -12,9 +12,11 @@ import numpy as np
 from ..._model import STRIDE, expanded, keeps_rhs
 from ..._support import norm, ratio, warn
 from ..beyond import StatePairs
+from ..descent import descend_on_probes, width_for
 from ..errors import EnrichedModel, TransientErrorEstimator, TransientReference, element_count
 from ..hyperreduction import RowSampling
 from ..projection import Realization
+from ..sampling import make_probes
 from ..surrogate import ProjectedModel, Surrogate
 from ..truncation import (
     NestedBases,
@@ -34,6 +36,8 @@ _REFERENCE_LEAD = 4
 """It has at least so many states more than a model that it judges."""
 _REPEATABLE = 0.97
 """In its final bases a model's runs differ by rounding, which has moved an error by 1%."""
+_DESCENT_STEPS = 120
+"""Most of what a descent gains comes early. `tune` goes further."""
 _THINNING = 3
 """Every so many samples of a probe show its states."""
 
@@ -115,6 +119,12 @@ def _by_decade(candidates: Candidates) -> list[NestedBases]:
     return [candidates.reweighted(factors, vectors) for vectors in sets]
 
 
+def _by_most_probes(candidate: Candidate) -> float:
+    """The worst probe counts little: there may be one that no small model can follow."""
+    worst, typical = candidate.estimate
+    return typical * worst**0.25
+
+
 def _ranked(
     selection: Selection, estimator: TransientErrorEstimator, order: int
 ) -> list[Candidate]:
@@ -131,7 +141,7 @@ def _ranked(
     else:
         families += candidates.families + _by_decade(candidates)
         entrants = range(len(families))
-        key = by_score
+        key = by_score if candidates.request.error else _by_most_probes
         good_enough = 0
 
     rivals = {}
@@ -198,7 +208,21 @@ def _start_reference(surrogate: Surrogate, first: Candidates, order: int) -> Tra
         reserve = np.vstack([real_rows(request.x0, request.system), reserve])
     model = EnrichedModel(surrogate, first.domain, reserve, first.scales)
     responsive = first.estimator.responsive
-    return TransientReference(model, request.inputs, request.x0, request.error, order, responsive)
+    wide = surrogate.model
+    probes = make_probes(wide, first.domain, request.inputs, request.x0, model.is_structure)
+    return TransientReference(model, probes, request.error, order, responsive)
+
+
+def _can_descend(first: Candidates, reference: TransientReference) -> bool:
+    """For a given order and inputs, unless something must hold exactly or each run is costly."""
+    request = first.request
+    preserved = first.preserved
+    if request.order is None or request.inputs is None or request.x0 is not None:
+        return False
+    is_constrained = bool(request.keep or preserved.order or preserved.parts)
+    is_reduced = request.order < request.system.order
+    is_quick = request.system.is_real and not reference.model.is_costly
+    return is_reduced and is_quick and not is_constrained
 
 
 class _SearchInTime:
@@ -212,9 +236,14 @@ class _SearchInTime:
         self._order = order
         self._anew = anew
         self._reference = _start_reference(surrogate, first, order)
+        self._descends = _can_descend(first, self._reference)
+        self._descended: list[ProjectedModel] = []
+        """The result of the last descent, if there has been one."""
 
     def refine(self, goal: float) -> bool:
-        self._reference.refine(goal, (self._request.order or 0) + _REFERENCE_LEAD)
+        order = self._request.order or 0
+        least = width_for(order) if self._descends else 0
+        self._reference.refine(goal, max(least, order + _REFERENCE_LEAD))
         return True  # Only a trial's `verify` can tell whether a wider reference is to be had.
 
     def _target(self) -> float | None:
@@ -229,22 +258,42 @@ class _SearchInTime:
             return max(target, min(change, 1) / 2)
         return target
 
+    def _after_descent(
+        self, selection: Selection, choice: Candidate, rivals: list[Candidate]
+    ) -> Candidate:
+        """Moving the bases by gradient gains more than any choice among Algorithm 1's models."""
+        inputs = self._request.inputs
+        assert inputs is not None
+        if choice.order < self._order:
+            return choice
+        is_galerkin = self._request.galerkin or self._first.model.full.is_collocated
+        steps = _DESCENT_STEPS // 4 if self._descended else _DESCENT_STEPS
+        starts = [choice.model, *self._descended, *(rival.model for rival in rivals)]
+        model = descend_on_probes(self._reference.model, inputs, starts, 2 - is_galerkin, steps)
+        self._descended = [model]
+        moved = selection.admissible(selection.rated(choice.family, model, plain=True))
+        return choice if moved is None else min(choice, moved, key=_by_most_probes)
+
     def attempt(self) -> Trial[tuple[Selected, TransientErrorEstimator]]:
         reference = self._reference
         reference.surrogate.say("simulating the candidates")
         has_grown = self._first.model is not reference.surrogate.model
         candidates = self._anew() if has_grown else self._first
         # The probes have constant parameters, so a jump is checked on the linear part.
-        further = candidates.judge if self._request.amplitude is None else candidates.jumps
+        further = candidates.judge if self._request.amplitude is None else candidates.binding_jumps
         estimator = TransientErrorEstimator(reference, further)
-        selection = Selection(candidates, estimator, prunes=True)
-
         target = self._target()
+        # With an `order`, one probe that defeats a model must not cut its other runs short.
+        prunes = target is not None or reference.model.is_costly
+        selection = Selection(candidates, estimator, prunes)
+
         if target is not None and reference.model.is_costly:
             # The linear response tells nothing of the order that such terms need.
             self._order = max(self._order, STRIDE, reference.order // 3)
         rivals = _ranked(selection, estimator, self._order)
         choice = _select(selection, rivals, self._order, target)
+        if self._descends:
+            choice = self._after_descent(selection, choice, rivals)
         if target is None:
             estimator.search(choice.model)
         else:

@@ -76,7 +76,7 @@ def _read_keep(system: System, keep: object) -> frozenset[str]:
     return frozenset(map(str, names))
 
 
-def _check_in_time(system: System, name: str, x0: np.ndarray | None = None) -> None:
+def check_in_time(system: System, name: str, x0: np.ndarray | None = None) -> None:
     try:
         if has_loss_factor(system):
             raise ValueError("a loss factor has a meaning only in the frequency domain.")
@@ -95,11 +95,11 @@ def _read_amplitude(system: System, amplitude: Numbers | None) -> np.ndarray | N
             f"`amplitude` must be a positive number, or one for each of the {m} input(s), of which "
             f"some may be 0. Got {amplitude!r}."
         )
-    _check_in_time(system, "amplitude")
+    check_in_time(system, "amplitude")
     return np.outer([-1, 1], np.broadcast_to(sizes, (m,)))
 
 
-def _read_inputs(
+def read_input_range(
     system: System, inputs: Box | None, amplitude: Numbers | None
 ) -> np.ndarray | None:
     if inputs is None:
@@ -123,7 +123,7 @@ def _read_inputs(
         )
     if not found.any():
         raise ValueError("`inputs` is zero at both ends for every input, so nothing would move.")
-    _check_in_time(system, "inputs")
+    check_in_time(system, "inputs")
     return found
 
 
@@ -138,7 +138,7 @@ def _read_starts(system: System, x0: Numbers | None) -> np.ndarray | None:
         )
     if system.is_real and np.iscomplexobj(states):
         raise ValueError("`x0` must be real, as the system is.")
-    _check_in_time(system, "x0", states[0])
+    check_in_time(system, "x0", states[0])
     # Rest is covered anyway.
     return states[states.any(axis=1)] if states.any() else None
 
@@ -198,7 +198,7 @@ def read_request(
         # Only Galerkin's method keeps an energy.
         bool(galerkin) or any(form.has_energy for form in forms_of(system)),
         _read_keep(system, keep),
-        _read_inputs(system, inputs, amplitude),
+        read_input_range(system, inputs, amplitude),
         _read_starts(system, x0),
     )
     if "passivity" in request.keep and request.box.size:

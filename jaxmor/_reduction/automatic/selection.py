@@ -66,7 +66,7 @@ class Selection:
         self._bound = np.inf
         """An estimate may stop at the first error above this."""
 
-    def _rated(self, family: NestedBases, model: ProjectedModel, plain: bool) -> Candidate:
+    def rated(self, family: NestedBases, model: ProjectedModel, plain: bool) -> Candidate:
         estimate = self.estimator.estimate(model, self._bound)
         self.candidates.say(f"trying order {model.order}: error {estimate.worst:.1e}")
         if self._prunes and not self.candidates.stability.spurious(model):
@@ -82,7 +82,7 @@ class Selection:
         order = min(order, self._highest_order(family))
         leading = family.dominant.leading(order - self._exact_order)
         model = preserved.attach(leading.right, leading.left)
-        return self._rated(family, model, plain=not preserved.parts)
+        return self.rated(family, model, plain=not preserved.parts)
 
     def admissible(self, candidate: Candidate) -> Candidate | None:
         """The candidate as the constraints leave it, or `None` if one of them refuses it."""
@@ -94,7 +94,7 @@ class Selection:
             model = enforced
         if model is candidate.model:
             return candidate
-        return self._rated(candidate.family, model, plain=False)
+        return self.rated(candidate.family, model, plain=False)
 
     def best(
         self, choices: Iterable[Candidate], key: Callable[[Candidate], float] = by_error

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from ..._model import Verdict
-from ..sampling import SamplingDomain, poles_near
+from ..sampling import SamplingDomain, corners, poles_near
 from ..surrogate import ProjectedModel, Surrogate
 from .confirmation import confirm_unstable
 
@@ -225,7 +225,7 @@ class BoxSearch:
         """Those that lie well beyond what the corners show."""
         if not any(kappa.functions for kappa in self.domain.full.system.K.coefficients):
             return ()
-        at_corners = _by_parts(self.gains(self.domain.corners(0)))
+        at_corners = _by_parts(self.gains(corners(self.domain.box, seed=0)))
         at_extremes = _by_parts(self.gains(self.extremes))
         if not len(at_extremes):
             return ()

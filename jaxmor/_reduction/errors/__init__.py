@@ -4,6 +4,7 @@ from .base import ErrorEstimator, Estimate, WorstOf
 from .enrichment import EnrichedModel, element_count, has_costly_terms
 from .field import FieldNorms
 from .frequency import ACCURATE, FrequencyErrorEstimator
+from .grid_runs import grid_of, run_on_grid
 from .periodic import PeriodicReference
-from .reference import TransientReference
+from .reference import LEAST_PEAK, TransientReference
 from .transient import TransientErrorEstimator

@@ -8,10 +8,11 @@ from jaxtyping import Float, Inexact
 from ..._model import STRIDE, terms_of
 from ..._support import Task, norm, ratio
 from ..projection import Realization, mass_matrix
-from ..sampling import SAMPLES, Probe, make_probes
+from ..sampling import SAMPLES, Probe
 from ..surrogate import PORT_MARGIN, ForceLoads, ProjectedModel
 from ..truncation import compressed, energy_scales, family_of, highest_order
 from .enrichment import EnrichedModel, Rows
+from .grid_runs import GridRunner
 from .runs import ProbeRunner, Trajectory
 from .widening import Reference
 
@@ -19,7 +20,7 @@ _WIDENING = 1.45
 """The factor on the order, for a model whose terms cost little."""
 _STEPS = 20_000
 """A probe that needs more is taken to blow up."""
-_LEAST_PEAK = 0.1
+LEAST_PEAK = 0.1
 """A probe's error is over its own peak, but at least over this share of the highest."""
 
 
@@ -54,20 +55,21 @@ class TransientReference(Reference):
     Args:
         order: roughly that of the models which it is to judge.
         responsive: the outputs whose linear response is more than rounding noise.
+        substeps: if given, the probes run on a fixed grid with so many steps to a sample.
     """
 
     def __init__(
         self,
         model: EnrichedModel,
-        inputs: Float[np.ndarray, "2 m"] | None,
-        x0: Inexact[np.ndarray, "states n"] | None,
+        probes: list[Probe],
         error: float | None,
         order: int,
         responsive: np.ndarray,
+        substeps: int | None = None,
     ):
         least = order + STRIDE if model.is_costly else order
         super().__init__(model, max(min(_widest(model), highest_order(model.system)), least))
-        self.probes = make_probes(self.surrogate.model, self.domain, inputs, x0, model.is_structure)
+        self.probes = probes
         self.runs: list[Trajectory] = []
         self.rtol = float(np.clip((error or 1) / 3, 1e-10, 1e-4))
         """The steps err far less than this, and alike in both models."""
@@ -75,9 +77,14 @@ class TransientReference(Reference):
         self._responsive = responsive
         self._may_exchange = model.is_structure
         mass = mass_matrix(model.system, self.domain.anchors[:1])
-        self._runner = ProbeRunner(model.system, self.probes, mass, self.rtol, model.is_costly)
+        self._runner: ProbeRunner | GridRunner
+        if substeps is None:
+            self._runner = ProbeRunner(model.system, probes, mass, self.rtol, model.is_costly)
+        else:
+            self._runner = GridRunner(model.system, probes, substeps)
         compiling = Task(model.compile_forces)
-        self._widen(model.rows, _first_order(model, order) + (0 if x0 is None else len(x0)))
+        starts = {probe.x0.tobytes() for probe in probes if probe.x0 is not None}
+        self._widen(model.rows, _first_order(model, order) + len(starts))
         compiling.result()
 
     @property
@@ -95,7 +102,7 @@ class TransientReference(Reference):
         scales = np.empty_like(peaks)
         for k, probe in enumerate(self.probes):
             highest = peaks[[other == kinds[k] for other in kinds]].max(axis=0)
-            scales[k] = highest if probe.is_free else np.maximum(peaks[k], _LEAST_PEAK * highest)
+            scales[k] = highest if probe.is_free else np.maximum(peaks[k], LEAST_PEAK * highest)
         return np.where(scales > 0, scales, np.inf)
 
     def peaks(self) -> tuple[Float[np.ndarray, "probes 1"], Float[np.ndarray, "probes q"]]:

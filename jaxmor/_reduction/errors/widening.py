@@ -10,6 +10,8 @@ from .enrichment import EnrichedModel, Rows
 
 _SAMPLING_MARGIN = 5
 """A reference's elements are chosen so much more closely than those of a result."""
+_FIRST_GOAL = 1e-3
+_FINEST_GOAL = 1e-12
 _PROGRESS = 1.2
 """Once the order has tripled, a widening must lower the change by this factor."""
 
@@ -116,7 +118,10 @@ class Reference(abc.ABC):
         while (not self._meets(goal) or self.order < least) and self.order < self._most:
             order = min(self._next_order(), self._most)
             earlier_change = self.change
-            rows = self._lacking(goal, order - self.order)
+            # Vectors that are added for the order's sake must be true ones too, or they would
+            # change nothing, and that would pass for convergence.
+            needed = goal if self.order >= least else min(goal, _FIRST_GOAL, self.change / 30)
+            rows = self._lacking(max(needed, _FINEST_GOAL), order - self.order)
             exchanged = self.order >= least and self._exchange(rows, goal)
             if not exchanged and not self._widen(rows, order):
                 break

@@ -1,6 +1,6 @@
 """Where a model is looked at: bands, boxes, grids, tuples of tones, and probes in time."""
 
 from .band import row_rates, scan_band
-from .domain import OFFSET, UNDAMPED, SampleGrid, SamplingDomain, poles_near
+from .domain import OFFSET, UNDAMPED, SampleGrid, SamplingDomain, corners, poles_near
 from .intermodulation import IntermodulationLoads, intermodulation
-from .probes import SAMPLES, Probe, make_probes
+from .probes import SAMPLES, TRAINING, Probe, checking_probes, make_probes, training_probes

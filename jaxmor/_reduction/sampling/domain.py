@@ -63,6 +63,20 @@ class SampleGrid(NamedTuple):
         )
 
 
+def corners(box: Float[np.ndarray, "2 d"], seed: int) -> Float[np.ndarray, "count d"]:
+    """In a random order; a random few of very many."""
+    d = box.shape[1]
+    random = np.random.default_rng(seed)
+    if 2**d > _MOST_CORNERS:
+        draws = random.random((_MOST_CORNERS, d))
+        # Each has its own odds, since those with nearly all ends alike are rare but extreme.
+        odds = random.random((_MOST_CORNERS, 1))
+        is_upper = draws < odds
+    else:
+        is_upper = random.permutation(list(itertools.product((False, True), repeat=d)))
+    return np.where(is_upper, box[1], box[0])
+
+
 def poles_near(model: ProjectedModel, p: np.ndarray, shift: float) -> Complex[np.ndarray, " poles"]:
     """The poles of a K that is a polynomial in s, most exact around `abs(s) = shift`."""
     blocks = model.blocks(p)
@@ -150,6 +164,12 @@ class SamplingDomain:
         wider_cube = np.ones(self._n_parameters) * [[-0.25], [1.25]]
         return self.parameters(sample_box(wider_cube, count, seed=seed))
 
+    def typical(self, count: int, seed: int) -> Float[np.ndarray, "count d"]:
+        """Spread evenly; on a logarithmic scale only where a range spans more than a decade."""
+        lower, upper = self.box
+        unit = sample_box(np.ones(self._n_parameters) * [[0], [1]], count, seed=seed)
+        return np.where(upper > 10 * lower, self.parameters(unit), lower + (upper - lower) * unit)
+
     @property
     def _holds_zero(self) -> np.ndarray:
         lower, upper = self.box
@@ -165,27 +185,18 @@ class SamplingDomain:
         factors = np.where(decades < _TOWARDS_ZERO, 10**-decades, 0)
         return np.where(is_drawn, p * factors, p)
 
-    def corners(self, seed: int) -> Float[np.ndarray, "count d"]:
-        """In a random order; a random few of very many."""
-        d = self._n_parameters
-        random = np.random.default_rng(seed)
-        if 2**d > _MOST_CORNERS:
-            draws = random.random((_MOST_CORNERS, d))
-            # Each has its own odds, since those with nearly all ends alike are rare but extreme.
-            odds = random.random((_MOST_CORNERS, 1))
-            is_upper = draws < odds
-        else:
-            is_upper = random.permutation(list(itertools.product((False, True), repeat=d)))
-        return np.where(is_upper, self.box[1], self.box[0])
-
     def spread(self, seed: int) -> Float[np.ndarray, "count d"]:
         """The anchors, the point nearest to zero, the extremes, then corners and samples."""
         lower, upper = self.box
         nearest_to_zero = np.clip(0, lower, upper)
-        corners = self.corners(seed)
         samples = self.scattered(8 + 6 * self._n_parameters, seed)
         p = np.vstack(
-            [self.anchors, nearest_to_zero, *self.extremes, _interleave(corners, samples)]
+            [
+                self.anchors,
+                nearest_to_zero,
+                *self.extremes,
+                _interleave(corners(self.box, seed), samples),
+            ]
         )
         _, first_of_each = np.unique(p, axis=0, return_index=True)
         return p[np.sort(first_of_each)]

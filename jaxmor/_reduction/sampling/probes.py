@@ -1,5 +1,6 @@
 """The inputs and initial states that a reduced model is tried on."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,14 @@ _PERIODS_AT_RESONANCE = 16
 """A resonance takes many more to build up."""
 _DECAYS = 30
 """After this many time constants, a longer run shows nothing new."""
+TRAINING = 96
+"""The runs of a descent. With half as many, it fits them and misses others several times more."""
+_TRAINING_AT_RESONANCE = 64
+"""Those take more steps each."""
+_EXTREME = 0.15
+"""This share of the probes that a descent learns from have the usual shapes, at the full size."""
+_LEAST_SIZE = 0.4
+"""The weakest of the probes that a descent learns from has this share of the range."""
 _SHAPES = ("sine", "raised cosine", "pulse", "two tones")
 
 
@@ -34,6 +43,8 @@ class Probe(NamedTuple):
     x0: Inexact[np.ndarray, " n"] | None
     seen: bool
     """Whether the bases may learn from it. The others only check."""
+    signal: Callable[[np.ndarray], np.ndarray] | None = None
+    """A user's input, in place of the exponentials."""
 
     @property
     def ts(self) -> Float[np.ndarray, " samples"]:
@@ -41,9 +52,11 @@ class Probe(NamedTuple):
 
     @property
     def is_free(self) -> bool:
-        return not self.weights.any()
+        return self.signal is None and not self.weights.any()
 
     def inputs(self, ts: Float[np.ndarray, " times"]) -> Float[np.ndarray, "times m"]:
+        if self.signal is not None:
+            return self.signal(ts)
         return (self.weights * np.exp(self.rates * ts[:, None, None])).real.sum(axis=2)
 
 
@@ -155,16 +168,18 @@ def _forced(
     return probes
 
 
+def _scaled(probe: Probe, inputs: Float[np.ndarray, "2 m"], factor: np.ndarray | float) -> Probe:
+    """With inputs that are so many times as far from their values nearest to zero."""
+    lower, upper = inputs
+    rest = np.outer(np.clip(0, lower, upper), [0, 0, 1])
+    return probe._replace(weights=rest + factor * (probe.weights - rest))
+
+
 def _weakened(probes: list[Probe], inputs: Float[np.ndarray, "2 m"]) -> list[Probe]:
     """The four longest, with inputs that are up to 30 times nearer to rest."""
     factors = 30 ** -np.random.default_rng(2).uniform(0.2, 1, (4, inputs.shape[1], 1))
     longest_first = sorted(probes, key=lambda probe: -probe.span)
-    lower, upper = inputs
-    rest = np.outer(np.clip(0, lower, upper), [0, 0, 1])
-    return [
-        probe._replace(weights=rest + factor * (probe.weights - rest))
-        for probe, factor in zip(longest_first, factors)
-    ]
+    return [_scaled(probe, inputs, factor) for probe, factor in zip(longest_first, factors)]
 
 
 def _free(model: ProjectedModel, domain: SamplingDomain, x0: np.ndarray) -> list[Probe]:
@@ -212,3 +227,53 @@ def make_probes(
     if few:
         count -= 4
     return probes + _forced(model, domain, inputs, count, seen=True) + unseen
+
+
+def _tones(
+    model: ProjectedModel,
+    domain: SamplingDomain,
+    inputs: Float[np.ndarray, "2 m"],
+    count: int,
+    seen: bool,
+) -> list[Probe]:
+    """Pairs of sines that start from the middle of the range, of any sizes and frequencies."""
+    random = np.random.default_rng(4 + seen)
+    lower, upper = inputs
+    shape = (count, len(lower), 2)
+    omega = domain.low * (domain.high / domain.low) ** random.uniform(size=shape)
+    shares = random.dirichlet([1, 1], shape[:2])
+    sizes = random.uniform(_LEAST_SIZE, 1, (*shape[:2], 1)) * random.choice([-1, 1], shape)
+    middle = np.broadcast_to((lower + upper) / 2, shape[:2])
+    weights = np.dstack([-1j * shares * sizes * (upper - lower)[:, None] / 2, middle])
+    rates = np.dstack([1j * omega, np.zeros(shape[:2])])
+
+    periods = _PERIODS_AT_RESONANCE if len(_resonances(model, domain)) else _PERIODS
+    # Enough for the slower tone to show, as far as the samples resolve the faster one.
+    pace = np.maximum(
+        omega.min(axis=(1, 2)) / periods, omega.max(axis=(1, 2)) / _PERIODS_AT_RESONANCE
+    )
+    spans = np.minimum(2 * np.pi / pace, _longest(model, domain))
+    samples = domain.typical(count, seed=7 + seen)
+    return [Probe(*x, None, seen) for x in zip(weights, rates, spans, samples)]
+
+
+def training_probes(
+    model: ProjectedModel, domain: SamplingDomain, inputs: Float[np.ndarray, "2 m"]
+) -> tuple[list[Probe], int]:
+    """Many, for a descent; and the steps to a sample that a fixed grid needs for them.
+
+    Most are ordinary, and some extreme.
+    """
+    is_resonant = len(_resonances(model, domain)) > 0
+    count = _TRAINING_AT_RESONANCE if is_resonant else TRAINING
+    extreme = _forced(model, domain, inputs, round(_EXTREME * count), seen=True)
+    ordinary = _tones(model, domain, inputs, count - len(extreme), seen=True)
+    return extreme + ordinary, 2 if is_resonant else 1
+
+
+def checking_probes(
+    model: ProjectedModel, domain: SamplingDomain, inputs: Float[np.ndarray, "2 m"]
+) -> list[Probe]:
+    """Others of both kinds, for the result of that descent."""
+    extreme = _forced(model, domain, inputs, _SEEN, seen=False)
+    return extreme + _tones(model, domain, inputs, _UNSEEN, seen=False)

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._support import AnyArray, namespace, real_dtype
+from ..descent import Position
 from ..points import Points
 
-Position = dict[str, Any]
 _LEAST_ANGLE = 1e-3
 """A complex point keeps this far from the real axis, where it would lose a vector."""
 _MOST_LOG_LENGTH = 20.0

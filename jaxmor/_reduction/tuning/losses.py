@@ -5,15 +5,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..._model import System
-from ..._simulation import SignalLike, outputs_or_nan
-from ..._support import AnyArray, is_traced, norm, ratio, to_device
+from ..._support import AnyArray, is_traced, ratio, to_device
 from .. import interpolatory
-from ..comparison import outputs
 from ..interpolatory import PointBatch, point_errors, quadrature, sampled_responses
 from ..points import Points, log_points, sample_box
 from ..surrogate import ProjectedModel
@@ -100,41 +97,6 @@ def frequency_loss(system: System, kind: str, band: Any, box: Any, rom: System) 
         if max(abs(even - odd), 2 * spikes) <= _GRID_ERROR * total.sum():
             break
     return loss
-
-
-class TimeLoss(eqx.Module):
-    u: SignalLike
-    samples: Float[Array, "samples d"]
-    reference: Array
-    ts: tuple[float, ...] = eqx.field(static=True)
-    """Static, since the number of fixed steps follows from the times."""
-    dt: float | None = eqx.field(static=True)
-
-    def __init__(self, system: System, u: Any, ts: Any, dt: Any, samples: Any):
-        if u is None or ts is None:
-            raise ValueError("`loss='time'` needs an input `u` and times `ts`.")
-        self.reference = outputs(system, u, ts, samples, dt=dt)
-        if not np.asarray(self.reference).any():
-            raise ValueError("`u` gives an output of zero, so there is no error to measure.")
-        self.u = u if callable(u) else jnp.asarray(u)
-        self.samples = samples
-        self.ts = tuple(np.asarray(ts).tolist())
-        self.dt = None if dt is None else float(dt)
-
-    def __call__(self, rom: System) -> Float[Array, ""]:
-        ts = np.array(self.ts)
-        y = jax.vmap(lambda p: outputs_or_nan(rom, self.u, ts, p, self.dt))(self.samples)
-        weights = np.sqrt(np.gradient(ts))[:, None]
-        return norm(weights * (y - self.reference)) / norm(weights * self.reference)
-
-
-def time_samples(box: np.ndarray | None) -> np.ndarray:
-    """The parameters at which to simulate: two corners, the centre, and more for a larger box."""
-    if box is None:
-        return np.zeros((1, 0))
-    lower, upper = box
-    diagonal = lower + np.outer([0, 0.5, 1], upper - lower)
-    return np.unique(np.vstack([diagonal, sample_box(box, 2 * (len(lower) - 1))]), axis=0)
 
 
 Loss = Callable[[System], Array]

@@ -9,6 +9,7 @@ import numpy as np
 from ..._model import System
 from ..._support import ratio
 from ..automatic import DomainCoverage, Trial
+from ..descent import Bases
 from ..interpolatory import PointBatch, point_errors
 from ..points import Points
 from ..result import Reduction, StoredSweep, truncate_sweep
@@ -111,6 +112,15 @@ class TuningSurrogate:
         wide, small = self._responses(reduction, self._coverage.domain.rows(grid, True))
         sizes = sizes_of(wide, grid.weights)
         return float(combine(point_errors(wide, small), grid.weights, sizes, kind == "worst"))
+
+    def largest_error(self, bases: Bases) -> float:
+        """That of the model on these bases, over the peak, with the resonances of both resolved."""
+        domain = self._coverage.domain
+        models = self._wide, self._model.restrict(bases[0].T, bases[-1].T)
+        grid = SampleGrid.join([domain.resolved(model, *_FINE, seed=11) for model in models])
+        rows = domain.rows(grid, every_input=True)
+        wide, small = (model.solve(rows, vectors=False).responses for model in models)
+        return float((gaps(wide, small).max(axis=1) / peaks_of(wide)).max())
 
     def trial(self, reduction: Reduction) -> Trial[Reduction]:
         """True solves must show the surrogate to be far better than this reduction of it."""

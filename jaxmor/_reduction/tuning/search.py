@@ -13,28 +13,29 @@ import numpy as np
 from ..._model import System, assess_stability, resident
 from ..._support import AccuracyWarning, StabilityWarning, progress_bar, stages, to_device, warn
 from ..automatic import DomainCoverage, Trial, refine_until_negligible
+from ..descent import Iterate, RunsLoss, descend, score, tune_bases
 from ..points import Points
 from ..result import Reduction
 from . import irka, losses
 from .coordinates import PointCoordinates
-from .descent import Iterate, Objective, Reducer, descend
+from .moved import bases_of, on_bases
+from .objective import Objective, Reducer
 from .projected import TuningSurrogate
 
 _measure = eqx.filter_jit(lambda loss, rom: loss(rom))
-
-
-def _score(loss: float, stable: bool | None) -> tuple[bool, float]:
-    """Lower is better: stability first, then the loss."""
-    return (stable is False, float(loss)) if np.isfinite(loss) else (True, np.inf)
 
 
 class Schedule(NamedTuple):
     """How to descend, as given to `tune`."""
 
     optimizer: Any
+    """One from optax, or `None` for the quasi-Newton method."""
     steps: int
     start: str
     starts: int
+    bases_optimizer: Any = None
+    bases_steps: int = 0
+    """With none, the bases are those of the points."""
 
 
 class TuningTask(NamedTuple):
@@ -81,6 +82,8 @@ def tune_on_a_projection(system: System, task: TuningTask) -> Reduction:
             f"The projected model that `tune` worked on is off by {error:.1e} of the peak, which "
             "may have misled it. Narrow `band`, and check with `frequency_error`."
         )
+    if task.schedule.bases_steps:
+        return _with_tuned_bases(system, task, surrogate, result, error)
     if result._source is None:
         whole = Reducer(None, galerkin)(system, result.points)
         factorizations = whole.factorizations + surrogate.factorizations
@@ -91,6 +94,37 @@ def tune_on_a_projection(system: System, task: TuningTask) -> Reduction:
     return dataclasses.replace(
         whole, loss_history=result.loss_history, point_history=result.point_history
     )
+
+
+def _with_tuned_bases(
+    system: System, task: TuningTask, surrogate: TuningSurrogate, result: Reduction, error: float
+) -> Reduction:
+    """The descent goes on from the points of `result`, within the surrogate."""
+    small = surrogate.small
+    function = _loss_function(small.system, task, result, surrogate)
+    tuned = tune_bases(
+        small.system,
+        [bases_of(result)],
+        function,
+        rate=float(np.sqrt(np.prod(task.band))),
+        samples=task.samples,
+        steps=task.schedule.bases_steps,
+        optimizer=task.schedule.bases_optimizer,
+        unit=_unit(task, _measure(function, result.rom)),
+    )
+    return dataclasses.replace(
+        on_bases(result, small, system, tuned),
+        factorizations=surrogate.factorizations,
+        _estimate=surrogate.largest_error(tuned.bases) + error,
+        _scope="on a grid over the band that shaped nothing",
+    )
+
+
+def _unit(task: TuningTask, first_value: Any) -> Any:
+    """What a user's loss is divided by; `None` for a built-in one."""
+    if isinstance(task.loss, str | RunsLoss):
+        return None
+    return to_device(np.nan_to_num(np.abs(first_value)) or 1.0)
 
 
 def _loss_function(
@@ -118,19 +152,18 @@ def tune_directly(
             return surrogate.measure(task.loss, candidate)
         return _measure(function, candidate.rom)
 
-    def score(candidate: Reduction) -> tuple[bool, float]:
-        return _score(measure(candidate), assess_stability(candidate.rom, task.samples, True))
+    def rating(candidate: Reduction) -> tuple[bool, float]:
+        return score(measure(candidate), assess_stability(candidate.rom, task.samples, True))
 
     value = measure(first)
     if np.ndim(value) or np.asarray(value).dtype.kind != "f":
         raise ValueError(f"`loss` must return a real scalar, got {value!r}.")
-    built_in = isinstance(task.loss, str | losses.TimeLoss)
-    unit = None if built_in else to_device(np.nan_to_num(np.abs(value)) or 1.0)
+    unit = _unit(task, value)
 
     origin = first
     if task.schedule.start == "poles":
         grid = function.training if isinstance(function, losses.FrequencyLoss) else task.points
-        origin = min(irka.candidates(system, first, task.band, grid), key=score, default=first)
+        origin = min(irka.candidates(system, first, task.band, grid), key=rating, default=first)
     if origin._source is None:
         reducer = Reducer(None, task.reducer.galerkin)
         width = 0
@@ -143,10 +176,10 @@ def tune_directly(
     objective = Objective(resident(system), space, function, reducer, width, unit)
     visits = _explore(objective, task)
 
-    best = min(visits, key=lambda visit: _score(visit.loss, visit.stable))
+    best = min(visits, key=lambda visit: score(visit.loss, visit.stable))
     # Scored afresh, so that the promise holds for the very model that is returned.
     beginnings = [first] if origin is first else [first, origin]
-    result = min([*beginnings, reducer(system, space.points(best.position))], key=score)
+    result = min([*beginnings, reducer(system, space.points(best.position))], key=rating)
     path = [space.points(visit.position) for visit in visits]
     return dataclasses.replace(
         result,
@@ -158,7 +191,7 @@ def tune_directly(
 
 def _explore(objective: Objective, task: TuningTask) -> list[Iterate]:
     """All the iterates of all descents. The first starts at the origin."""
-    optimizer, steps, _, starts = task.schedule
+    optimizer, steps, _, starts = task.schedule[:4]
     space = objective.space
     random = np.random.default_rng(0)
     visits = []

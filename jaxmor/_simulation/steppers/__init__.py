@@ -13,6 +13,7 @@ from .implicit import (
     run_fixed,
     stability_function,
 )
+from .multistep import Grid, make_grid, march
 from .probes import Orders, generic_like, per_order, rounding_shares, with_probes
 from .step_control import FEWEST_STEPS, Tolerance
 from .switches import Steps, can_jump, missed_jumps
