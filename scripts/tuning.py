@@ -2,7 +2,7 @@
 
 Each method learns from the same 48 runs, except those that are given only the amplitude. The errors
 are of 40 other runs of the full model, each over its peak. Every timed method starts in a process
-of its own, so its time includes compiling.
+of its own, so its time includes compiling. It needs `pip install opinf`.
 """
 
 import argparse

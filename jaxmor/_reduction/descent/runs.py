@@ -61,7 +61,7 @@ def runs_loss(system: System, probes: Sequence[Probe], y: Outputs) -> RunsLoss:
     """Against the outputs `y` of a wide model on the grid. A run that has failed does not count."""
     peaks = _peaks(y)
     usable = np.flatnonzero(np.isfinite(y).all(axis=(0, 1)))
-    grid = grid_of(system, [probes[k] for k in usable], len(y))
+    grid = grid_of(system, [probes[k] for k in usable.tolist()], len(y))
     return RunsLoss(grid, y[..., usable], peaks[usable])
 
 

@@ -119,7 +119,9 @@ def tune(
             reach = (min(reach[0], covered[0]), max(reach[1], covered[1]))
             task = TuningTask(points, reducer, loss, reach, box, samples, None, schedule)
             given = None if input_range is not None else read_inputs(simulated, u, ts, dt)
-            at = None if training is None or box is None else np.unique(training.p, axis=0)
+            at = None
+            if training is not None and box is not None:
+                at = np.unique(np.asarray(training.p), axis=0)
             result = tune_in_time(simulated, task, TimeTarget(given, input_range, covered, at))
         else:
             reach = band_around(band, points, training)
