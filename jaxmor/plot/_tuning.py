@@ -39,7 +39,7 @@ def _coordinates(sigma: np.ndarray, p: AnyArray | None, name: str) -> list[tuple
 def tuning_path(
     reduction: Reduction, *, axes: Sequence["Axes"] | None = None
 ) -> tuple["Axes", ...]:
-    """The path of each point `sigma` through the steps of `tune` that gained, and the loss.
+    """The path of each point `sigma` during `tune`, and beside it the loss.
 
     Points on the real or the imaginary axis are drawn against the step, or against the first
     parameter if there is one. Other points are drawn in the complex plane.
@@ -51,12 +51,6 @@ def tuning_path(
     left, right = panels(axes, 2, stacked=False)
     name = plain(given_names(reduction.rom).label("parameters", 0))
     (x_name, x), (y_name, y) = _coordinates(np.asarray(history.sigma), history.p, name)
-    # The steps that were tried in vain would hide the path.
-    loss = np.asarray(reduction.loss_history)
-    finite = np.where(np.isfinite(loss), loss, np.inf)
-    is_gain = finite == np.minimum.accumulate(finite)
-    x = x[is_gain]
-    y = y[is_gain]
     size = float(np.clip(30 / np.sqrt(x.shape[1]), 2.5, 6))
     left.plot(x, y, color="C0", linewidth=size / 5, alpha=0.7)
     left.plot(x[0], y[0], "o", color="0.3", fillstyle="none", markersize=size, label="start")
@@ -68,8 +62,9 @@ def tuning_path(
         left.set_yscale(**_scale(y))
     left.set(xlabel=x_name, ylabel=y_name)
 
+    loss = np.asarray(reduction.loss_history)
     right.plot(loss, label="loss")
-    best = int(finite.argmin())
+    best = int(np.where(np.isfinite(loss), loss, np.inf).argmin())
     right.plot(best, loss[best], "o", color="C1", label=f"lowest, {loss[best]:.2e}")
     log_y(right, loss)
     right.set(xlabel="step", ylabel="loss")

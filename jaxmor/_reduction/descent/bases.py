@@ -10,7 +10,7 @@ neural networks with Kronecker-factored approximate curvature" (2015).
 import dataclasses
 import itertools
 from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -76,7 +76,6 @@ class _BasesObjective(eqx.Module):
     loss: Callable[[System], Array]
     unit: Array | None
     """What a user's loss is divided by. Built-in ones, marked by `None`, go through a logarithm."""
-    longest_step: ClassVar[float] = np.inf
 
     def bases(self, position: Position) -> tuple[Any, ...]:
         return tuple(self.frames[key].basis(position[key]) for key in sorted(position))

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import equinox as eqx
 import jax
@@ -40,9 +40,6 @@ class Findings(NamedTuple):
 
 class Objective(Protocol):
     """A pytree that gives the value to descend on."""
-
-    longest_step: ClassVar[float]
-    """Of the quasi-Newton method, in any one coordinate."""
 
     @property
     def loss(self) -> Callable[[System], Array]: ...
@@ -158,11 +155,10 @@ class _BfgsSteps:
     def accepts(self, position: Position, value: float) -> bool:
         return self._method.accepts(_flat(position), value)
 
-    def propose(self, of: Objective, position: Position, value: Any, grad: Position) -> Position:
+    def propose(self, _: Objective, position: Position, value: Any, grad: Position) -> Position:
         self._refusals = 0
         step = self._method.step(_flat(position), float(value), _flat(grad))
-        excess = np.abs(step).max(initial=0) / of.longest_step
-        return _shaped(step / max(excess, 1), position)
+        return _shaped(step, position)
 
     def refuse(self) -> None:
         self._refusals += 1

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -47,7 +47,6 @@ class Objective(eqx.Module):
     width: int = eqx.field(static=True)
     unit: Array | None
     """What a user's loss is divided by. Built-in ones, marked by `None`, go through a logarithm."""
-    longest_step: ClassVar[float] = 0.4
 
     def __call__(self, position: Position) -> tuple[Array, Findings]:
         system = self.system

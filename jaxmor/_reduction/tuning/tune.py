@@ -79,7 +79,7 @@ def tune(
             stays a projection, and a Galerkin one stays so. In time, the points only give a start.
         galerkin, weights, balance: as in `reduce`.
         optimizer: any optax optimizer. It sees the logarithm of a built-in loss, and coordinates
-            of order one. The default is BFGS in time and for the bases, and otherwise Adam.
+            of order one. The default is Adam for the points, and BFGS for the bases.
         steps: how many models each descent may try: 150 for the points, and 600 for the bases.
         start: `"poles"` first iterates on the mirrored poles of several reduced models, and then
             tunes the best set of points found. It needs a linear first-order system without `p`.
@@ -157,7 +157,8 @@ def _read_schedule(
         raise ValueError("`start` and `starts` are for the points, which `bases` in time leaves.")
     chosen = None if optimizer is None else read_optimizer(optimizer)
     for_points = chosen
-    if chosen is None and loss != "time":
+    # On the points, BFGS is no better than Adam, and ends in a poor minimum more often.
+    if chosen is None and not (bases and loss == "time"):
         for_points = read_optimizer(default_optimizer(count or _STEPS))
     bases_steps = (count or _BASES_STEPS) if bases else 0
     return Schedule(for_points, count or _STEPS, start, starts, chosen, bases_steps)

@@ -18,12 +18,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.signal
 from jaxtyping import Array, Float, Inexact
 
 from ..._linalg import eliminate
 from ..._model import ForceKernel, MatrixSum, Motion, System, tabulate
-from ..._support import AnyArray, complex_dtype, epsilon, real_dtype
+from ..._support import AnyArray, complex_dtype, epsilon, namespace, real_dtype
 from ..newton import iterate, peak
 
 _DELTA = np.array([1.5, -2.0, 0.5])
@@ -77,6 +76,17 @@ def _series(total: MatrixSum, h: np.ndarray, p: np.ndarray, steps: int) -> np.nd
     return series.real if all(c.is_real for c in coefficients) else series
 
 
+def _convolved(series: AnyArray, values: AnyArray) -> AnyArray:
+    """Along the first axis, and as far as the values go."""
+    if len(series) == 1:
+        return series * values
+    xp = namespace(series, values)
+    size = len(series) + len(values)
+    spectrum = xp.fft.fft(series, size, axis=0) * xp.fft.fft(values, size, axis=0)
+    result = xp.fft.ifft(spectrum, axis=0)[: len(values)]
+    return result if xp.iscomplexobj(series) or xp.iscomplexobj(values) else result.real
+
+
 def make_grid(
     system: System,
     u: Inexact[np.ndarray, "steps+1 m runs"],
@@ -91,7 +101,7 @@ def make_grid(
 
     def filtered(total: MatrixSum) -> Inexact[np.ndarray, "steps terms m runs"]:
         series = _series(total, h, p, steps).swapaxes(0, 1)[:, :, None]
-        return scipy.signal.fftconvolve(series, corrected[:, None], axes=0)[:steps]
+        return np.asarray(_convolved(series, corrected[:, None]))
 
     direct = np.zeros((steps, system.n_outputs, len(h)))
     if system.D is not None:
@@ -283,10 +293,4 @@ def march(system: System, grid: Grid) -> tuple[Inexact[Array, "steps q runs"], T
 
 def _outputs(system: System, grid: Grid, x: Trajectories) -> Inexact[Array, "steps q runs"]:
     readings = jnp.einsum("tqn,knr->ktqr", _stacked(system.C), x)
-    steps = len(x)
-    taps = grid.C.shape[1]
-    if taps == 1:
-        return (readings * grid.C).sum(axis=1)
-    series = jnp.fft.fft(grid.C.swapaxes(0, 1)[:, :, None], steps + taps, axis=0)
-    y = jnp.fft.ifft((series * jnp.fft.fft(readings, steps + taps, axis=0)).sum(axis=1), axis=0)
-    return (y if jnp.iscomplexobj(x) else y.real)[:steps]
+    return jnp.sum(_convolved(grid.C.swapaxes(0, 1)[:, :, None], readings), axis=1)
