@@ -1,5 +1,7 @@
 """The mass matrix and the stiffness of linear elasticity; in NumPy, unless a value is traced."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
@@ -10,6 +12,8 @@ from .._support import AnyArray, is_traced, namespace
 from ._cells import Rule
 from ._space import Space, incidence
 
+_PAIRS_AT_ONCE = 2**15
+
 
 def add_at(positions: Int[np.ndarray, " k"], values: AnyArray, size: int) -> AnyArray:
     """Sum the rows of `values` that have the same position."""
@@ -18,24 +22,49 @@ def add_at(positions: Int[np.ndarray, " k"], values: AnyArray, size: int) -> Any
     return incidence(positions[:, None], size).T @ values
 
 
-def _by_pairs(space: Space, blocks: AnyArray) -> tuple[np.ndarray, np.ndarray, AnyArray]:
-    """The distinct pairs of nodes, and the sum of the elements' blocks for each."""
+def _by_pairs(
+    space: Space, blocks_of: Callable[[slice], AnyArray], traced: bool
+) -> tuple[np.ndarray, np.ndarray, AnyArray]:
+    """The distinct pairs of nodes, and the sum of the elements' blocks for each.
+
+    `blocks_of` gives those of some elements, of shape (elements, nodes, nodes, k, k).
+    """
+    count, size = space.cells.shape
     pairs = space.cells[:, :, None] * space.size + space.cells[:, None, :]
     pairs, slots = np.unique(pairs.ravel(), return_inverse=True)
+    slots = slots.reshape(count, -1)
+
+    def symmetric(part: slice) -> AnyArray:
+        # Exact symmetry halves the cost of factoring.
+        blocks = blocks_of(part)
+        blocks = (blocks + blocks.transpose(0, 2, 1, 4, 3)) / 2
+        return blocks.reshape(-1, *blocks.shape[3:])
+
     rows, columns = np.divmod(pairs, space.size)
-    sums = add_at(slots, blocks.reshape(len(slots), -1), len(pairs)).reshape(-1, *blocks.shape[3:])
-    # Exact symmetry halves the cost of factoring.
-    mirrored = sums[np.searchsorted(pairs, columns * space.size + rows)]
-    return rows, columns, (sums + mirrored.swapaxes(1, 2)) / 2
+    if traced:
+        return rows, columns, add_at(slots.ravel(), symmetric(slice(None)), len(pairs))
+    # All the blocks together would be the largest array of a solid, several times over.
+    at_once = max(1, _PAIRS_AT_ONCE // size**2)
+    sums = np.zeros((len(pairs), *symmetric(slice(1)).shape[1:]))
+    for first in range(0, count, at_once):
+        part = slice(first, first + at_once)
+        blocks = symmetric(part)
+        touched, local = np.unique(slots[part].ravel(), return_inverse=True)
+        added = add_at(local, blocks.reshape(len(local), -1), len(touched))
+        sums[touched] += added.reshape(-1, *sums.shape[1:])
+    return rows, columns, sums
 
 
 def _on_states(rows: np.ndarray, columns: np.ndarray, values: AnyArray, n: int) -> Matrix:
     rows, columns = np.broadcast_arrays(rows.astype(np.int32), columns.astype(np.int32))
     free = (rows >= 0) & (columns >= 0)
-    values = namespace(values).broadcast_to(values, free.shape).ravel()[np.flatnonzero(free)]
+    values = namespace(values).broadcast_to(values, free.shape).ravel()
     if is_traced(values):
-        return coordinates(values, rows[free], columns[free], (n, n))
-    return as_matrix(sp.coo_array((values, (rows[free], columns[free])), shape=(n, n)), "mesh")
+        return coordinates(values[np.flatnonzero(free)], rows[free], columns[free], (n, n))
+    # Zeros go here too, since each further copy of these arrays takes fresh memory.
+    free &= values.reshape(free.shape) != 0
+    entries = (values[free.ravel()], (rows[free], columns[free]))
+    return as_matrix(sp.coo_array(entries, shape=(n, n)), "mesh")
 
 
 def mass_matrix(
@@ -43,8 +72,11 @@ def mass_matrix(
 ) -> Matrix:
     """The consistent one. The same scalar matrix acts in each direction."""
     products = rule.values[:, :, None] * rule.values[:, None, :]
-    blocks = namespace(masses).tensordot(masses, products[..., None, None], 1)
-    rows, columns, sums = _by_pairs(space, blocks)
+
+    def blocks_of(part: slice) -> AnyArray:
+        return namespace(masses).tensordot(masses[part], products[..., None, None], 1)
+
+    rows, columns, sums = _by_pairs(space, blocks_of, is_traced(masses))
     return _on_states(states[rows], states[columns], sums[:, 0], states.max() + 1)
 
 
@@ -82,9 +114,11 @@ def stiffness_matrix(
     shear: Float[AnyArray, " elements"],
 ) -> Matrix:
     """That of Hooke's law."""
-    count, size = space.cells.shape
-    # The blocks are the largest arrays of a solid, so one product makes them, and none is kept.
-    blocks = _gradient_products(rule, inverse, volumes) @ _elasticity(lame, shear)
-    rows, columns, sums = _by_pairs(space, blocks.reshape(count, size, size, 3, 3))
-    del blocks
+    size = space.cells.shape[1]
+
+    def blocks_of(part: slice) -> AnyArray:
+        products = _gradient_products(rule, inverse[part], volumes[part])
+        return (products @ _elasticity(lame[part], shear[part])).reshape(-1, size, size, 3, 3)
+
+    rows, columns, sums = _by_pairs(space, blocks_of, is_traced(inverse, volumes, lame, shear))
     return _on_states(states[rows, :, None], states[columns, None, :], sums, states.max() + 1)
