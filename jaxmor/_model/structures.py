@@ -1,5 +1,6 @@
 """The named structures. Each one only assembles `K(s, p)` for `System`."""
 
+import functools
 from collections.abc import Mapping, Sequence
 
 from .._linalg import identity
@@ -60,13 +61,14 @@ def second_order(
     C: SumLike | None,
     *,
     Cv: SumLike | None = None,
+    Ca: SumLike | None = None,
     H: StateTerms = (),
     N: InputTerms = (),
 ) -> System:
-    """`M x'' + D x' + K x = B u + ...`, `y = C x + Cv x'`.
+    """`M x'' + D x' + K x = B u + ...`, `y = C x + Cv x' + Ca x''`.
 
-    `D` may be `None` for no damping, and `C` may be `None` if `Cv` is given. `K` may be
-    `None` if `elements` supply it.
+    `D` may be `None` for no damping, and `C` may be `None` if `Cv` or `Ca` is given. `K` may
+    be `None` if `elements` supply it.
     """
     M = _square(M, "M")
     total = M.times(S * S)
@@ -76,16 +78,23 @@ def second_order(
         _check_slope(H, "K")
     else:
         total = total.plus(_square(K, "K", M))
-    if Cv is not None:
-        velocity = as_sum(Cv, "Cv", "row").times(S)
-        position = None if C is None else as_sum(C, "C", "row")
-        shape = (velocity if position is None else position).shape[0], M.shape[0]
-        if velocity.shape != shape:
-            raise ValueError(f"`Cv` must have shape {shape}, got {velocity.shape}.")
-        if position is not None and position.shape != shape:
-            raise ValueError(f"`C` must have shape {shape}, got {position.shape}.")
-        C = velocity if position is None else position.plus(velocity)
+    if Cv is not None or Ca is not None:
+        C = _rate_outputs({"C": C, "Cv": Cv, "Ca": Ca}, M.shape[0])
     return System(total, B, C, H=H, N=N)
+
+
+def _rate_outputs(by_power: dict[str, SumLike | None], order: int) -> MatrixSum:
+    """`C + s Cv + s^2 Ca`, without those that are `None`."""
+    parts: list[MatrixSum] = []
+    for power, (name, given) in enumerate(by_power.items()):
+        if given is None:
+            continue
+        part = as_sum(given, name, "row")
+        shape = (parts[0] if parts else part).shape[0], order
+        if part.shape != shape:
+            raise ValueError(f"`{name}` must have shape {shape}, got {part.shape}.")
+        parts.append(part.times(S**power))
+    return functools.reduce(MatrixSum.plus, parts)
 
 
 def time_delay(
