@@ -47,6 +47,7 @@ from ._model import (
 )
 from ._reduction import (
     FrequencyError,
+    Modes,
     Points,
     Reduction,
     ResponseCurve,
@@ -57,6 +58,7 @@ from ._reduction import (
     frequency_error,
     interpolate,
     log_points,
+    modes,
     project,
     reduce,
     reduce_adaptive,
@@ -71,6 +73,7 @@ __all__ = [
     "AccuracyWarning",
     "DiscreteSystem",
     "FrequencyError",
+    "Modes",
     "Points",
     "Reduction",
     "ResponseCurve",
@@ -107,6 +110,7 @@ __all__ = [
     "load",
     "log_points",
     "matricize",
+    "modes",
     "parameter",
     "plot",
     "pointwise",

@@ -159,6 +159,11 @@ def _add_response_options(command: argparse.ArgumentParser) -> None:
     add("--plot", metavar="FILE", type=os.path.expanduser, help=text)
 
 
+def _add_modes_options(command: argparse.ArgumentParser) -> None:
+    text = "how many of the lowest modes to find (default: 10)"
+    command.add_argument("--count", type=_order, default=10, metavar="N", help=text)
+
+
 def _add_export_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     text = "NAME.c for C source, which also writes NAME.h, or NAME.fmu"
@@ -168,6 +173,7 @@ def _add_export_options(command: argparse.ArgumentParser) -> None:
 
 _COMMANDS = {
     "info": ("Describe a model.", [_add_parameter_ranges]),
+    "modes": ("List the modes of a structure.", [_add_parameter_values, _add_modes_options]),
     "reduce": ("Reduce a model.", [_add_parameter_ranges, _add_reduce_options, _add_quiet]),
     "response": (
         "Find a resonance curve or a backbone.",

@@ -1,4 +1,4 @@
-"""The commands: `info`, `reduce`, `response` and `export`."""
+"""The commands: `info`, `modes`, `reduce`, `response` and `export`."""
 
 import warnings
 from argparse import Namespace
@@ -27,9 +27,11 @@ from .._reduction import (
     find_band,
     forced_response,
     functions_of,
+    modes,
     read_box,
     read_request,
     reduce_automatically,
+    table_of,
 )
 from .._support import AccuracyWarning, Box, StabilityWarning, configure, settings
 from .arguments import parse
@@ -181,14 +183,28 @@ def _reduce(options: Namespace) -> int:
     return _INACCURATE if reduction.converged is False or useless else 0
 
 
-def _response(options: Namespace) -> int:
-    system = _system(options, [options.output], options.plot)
+def _values(options: Namespace, system: System) -> list[float] | None:
     p = options.parameter
     if len(p or ()) != system.n_parameters:
         raise ValueError(
             f"The model has {system.n_parameters} parameter(s), but --parameter VALUE was given "
             f"{len(p or ())} time(s)."
         )
+    return p
+
+
+def _modes(options: Namespace) -> int:
+    found = _find(options, optional_ports=True)
+    if found is None:
+        raise ValueError("The modes of a mesh need its material, --fixed and --drive.")
+    result = modes(found.system, options.count, _values(options, found.system))
+    print(table_of(result, found.has_ports))
+    return 0
+
+
+def _response(options: Namespace) -> int:
+    system = _system(options, [options.output], options.plot)
+    p = _values(options, system)
     configure(progress=False if options.quiet else None)
     accuracy = {"error": options.error, "harmonics": options.harmonics}
     with warnings.catch_warnings(record=True) as caught:
@@ -228,13 +244,21 @@ def _export(options: Namespace) -> int:
     return 0
 
 
+_COMMANDS = {
+    "info": _info,
+    "modes": _modes,
+    "reduce": _reduce,
+    "response": _response,
+    "export": _export,
+}
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line, and return its exit status."""
     options, before = parse(argv), vars(settings).copy()
     try:
         with compiled_programs_kept(not options.no_cache):
-            commands = {"info": _info, "reduce": _reduce, "response": _response, "export": _export}
-            return commands[options.command](options)
+            return _COMMANDS[options.command](options)
     except OSError as error:
         complain("error", f"{error.filename}: {error.strerror}." if error.filename else str(error))
     except (ValueError, TypeError, ImportError, MemoryError) as error:

@@ -26,6 +26,7 @@ from .comparison import (
 )
 from .curves import ResponseCurve, backbone, forced_response
 from .interpolation import interpolate
+from .modal import Modes, modes, table_of
 from .points import Points, log_points
 from .projection import MassMatrix, project
 from .reduce import reduce

@@ -61,17 +61,37 @@ def automatic(
     return Job(lambda: jm.reduce(build(*given), **options), answer)
 
 
-def modal(k: int, modes: int) -> Job:
-    M, D, K, B, _ = meshes.steel_block(k)
-    # With each node's block stored whole, SuperLU finds a far better ordering.
+def shift_and_invert(K: Any) -> Callable[[], LinearOperator]:
+    """SuperLU at its best. With each node's block stored whole, it finds a far better ordering."""
     blocks = sp.csc_array(K.tobsr((3, 3)).tocsr())
 
-    def run() -> Any:
+    def factor() -> LinearOperator:
         options: Any = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
         lu = splu(blocks, "MMD_AT_PLUS_A", **options)
-        inverse = LinearOperator(K.shape, lu.solve, dtype=float)
+        return LinearOperator(K.shape, lu.solve, matmat=lu.solve, dtype=float)
+
+    return factor
+
+
+def our_modes(k: int) -> Job:
+    matrices = meshes.steel_block(k)
+    return Job(lambda: np.asarray(jm.modes(jm.second_order(*matrices), 10).omega))
+
+
+def their_modes(k: int, tuned: bool) -> Job:
+    M, _, K, _, _ = meshes.steel_block(k)
+    factor = shift_and_invert(K) if tuned else lambda: None
+    return Job(lambda: np.sqrt(np.sort(eigsh(K, 10, M, sigma=0, OPinv=factor())[0])))
+
+
+def modal(k: int, modes: int) -> Job:
+    M, D, K, B, _ = meshes.steel_block(k)
+    factor = shift_and_invert(K)
+
+    def run() -> Any:
+        inverse = factor()
         shapes = eigsh(K, modes, M, sigma=0, OPinv=inverse)[1]
-        V = scipy.linalg.qr(np.hstack([shapes, lu.solve(B)]), mode="economic")[0]
+        V = scipy.linalg.qr(np.hstack([shapes, inverse @ B]), mode="economic")[0]
         return [V.T @ (X @ V) for X in (M, D, K)], V.T @ B
 
     return Job(run, lambda _: ERROR)
@@ -199,6 +219,15 @@ CASES = {
                 one_factorization, functools.partial(meshes.steel_block, 24), 2
             ),
         },
+    ),
+    "modes": Case(
+        "10 modes of the steel block, n = 28,350",
+        {
+            "jaxmor": functools.partial(our_modes, 14),
+            "SciPy `eigsh`": functools.partial(their_modes, 14, False),
+            "`eigsh`, with a tuned SuperLU": functools.partial(their_modes, 14, True),
+        },
+        limit=1e-9,
     ),
     "tune-block": Case(
         "steel block, n = 10,890, order 12 (difference: true error after tuning over before)",

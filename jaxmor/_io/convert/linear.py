@@ -80,7 +80,7 @@ def read_linear(system: System | Reduction, p: Numbers | None, target: str) -> L
                 raise ValueError(f"`system` has {kind} in {name}, which {target} cannot hold.")
         return _by_power(parts, max(power for power, _ in parts))
 
-    B, C = polynomial(system.B, "B", 0)[0], polynomial(system.C, "C", degree - 1)
+    B, C = polynomial(system.B, "B", 0)[0], polynomial(system.C, "C", 2 if degree == 2 else 0)
     D = None if system.D is None else polynomial(system.D, "D", 0)[0]
     return LinearMatrices(_by_power(K, degree), delayed, B, C, D)
 

@@ -3,16 +3,36 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
+import numpy as np
 import scipy.sparse as sp
+import scipy.sparse.linalg as spla
 
 from ..._model import System, affine, first_order, parameter, rebuild, second_order, time_delay
 from ..._reduction import Reduction
-from ..._support import HostMatrix, Numbers, require
-from .linear import read_linear, refuse_discrete
+from ..._support import HostMatrix, Numbers, require, to_dense
+from .linear import LinearMatrices, read_linear, refuse_discrete
 
 if TYPE_CHECKING:
     from pymor.models.interface import Model
     from pymor.operators.interface import Operator
+
+
+def _without_accelerations(model: LinearMatrices) -> LinearMatrices:
+    """pyMOR has no such outputs, but `x'' = M^-1 (B u - D x' - K x)`."""
+    if len(model.C) < 3:
+        return model
+    stiffness, damping, mass = model.K
+    position, velocity, acceleration = map(to_dense, model.C)
+    try:
+        factors = spla.splu(sp.csc_array(mass.T, dtype=np.result_type(mass.dtype, acceleration)))
+    except RuntimeError:
+        raise ValueError(
+            "`system` reads accelerations and has a singular M, which pyMOR cannot hold."
+        ) from None
+    reading = factors.solve(acceleration.T).T
+    direct = reading @ model.B
+    C = [position - reading @ stiffness, velocity - reading @ damping]
+    return model._replace(C=C, D=direct if model.D is None else direct + to_dense(model.D))
 
 
 def to_pymor(system: System | Reduction, p: Numbers | None = None) -> "Model":
@@ -22,7 +42,7 @@ def to_pymor(system: System | Reduction, p: Numbers | None = None) -> "Model":
     """
     models = require("pymor.models.iosys", "pymor")
     wrap = require("pymor.operators.numpy", "pymor").NumpyMatrixOperator
-    K, delayed, B, C, D = read_linear(system, p, "pyMOR")
+    K, delayed, B, C, D = _without_accelerations(read_linear(system, p, "pyMOR"))
 
     def operator(matrix: HostMatrix) -> "Operator":
         return wrap(sp.csc_array(matrix) if sp.issparse(matrix) else matrix)

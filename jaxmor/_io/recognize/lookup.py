@@ -9,11 +9,11 @@ from typing import Any, TypeAlias
 from ..formats import FileError, Variable
 
 _ROLES = re.compile(
-    r"[ABCDEKMNH]|C[pv]|feedthrough|delays|Ad|alpha|Ts|H([2-9]|1[0-2])|N_deg([2-9]|1[0-2])"
+    r"[ABCDEKMNH]|C[pva]|feedthrough|delays|Ad|alpha|Ts|H([2-9]|1[0-2])|N_deg([2-9]|1[0-2])"
     r"|unused"
 )
-_LISTS, _AFFINE = ("N", "Ad", "unused"), ("A", "B", "C", "D", "E", "K", "M", "Cp", "Cv")
-_TRANSPOSES = {"B": "C", "C": "B", "Cp": "B", "Cv": "B"}
+_LISTS, _AFFINE = ("N", "Ad", "unused"), ("A", "B", "C", "D", "E", "K", "M", "Cp", "Cv", "Ca")
+_TRANSPOSES = {"B": "C", "C": "B", "Cp": "B", "Cv": "B", "Ca": "B"}
 _LISTED = 40
 """The most variables that an error lists, so that its advice stays on the screen."""
 
@@ -31,7 +31,7 @@ def check_names(names: object) -> Names:
         if not isinstance(role, str) or not _ROLES.fullmatch(role):
             raise ValueError(
                 f"`names` has the unknown role {role!r}. Its keys are roles (A, B, C, D, E, M, K, "
-                "Cv, feedthrough, N, H2, H3, N_deg2, delays, Ad, alpha, Ts, unused), and its "
+                "Cv, Ca, feedthrough, N, H2, H3, N_deg2, delays, Ad, alpha, Ts, unused), and its "
                 "values are the file's variables."
             )
         many = role in _LISTS + _AFFINE and isinstance(value, list | tuple)

@@ -12,7 +12,7 @@ from .ports import Ports, add_ports, describe_labels, used_rows, with_rayleigh, 
 from .second_order import read_second_order
 from .unused import check_unused
 
-_FIRST_ONLY, _SECOND_ONLY = ("A", "delays", "Ad", "alpha"), ("M", "K", "Cv", "feedthrough")
+_FIRST_ONLY, _SECOND_ONLY = ("A", "delays", "Ad", "alpha"), ("M", "K", "Cv", "Ca", "feedthrough")
 _HOW = (
     f"Say which variable is which, as in {as_argument({'A': '...', 'B': '...', 'C': '...'})}, or "
     "with M, D and K in place of A. A name may have a sign, and "

@@ -25,6 +25,7 @@ def read_second_order(reader: MatrixReader, state_matrix: Variable) -> LinearPar
     M = reader.square("M", reader.require("M", lookup.find("M", reader.is_state_matrix)))
     B = reader.inputs()
     velocity = lookup.find("Cv", reader.has_state_axis)
+    acceleration = lookup.find("Ca", reader.has_state_axis)
     position = lookup.find("C", reader.has_state_axis, "Cp")
 
     def usual(role: str, name: str, fits: Fits, *settled_by: str) -> Variable | None:
@@ -56,8 +57,10 @@ def read_second_order(reader: MatrixReader, state_matrix: Variable) -> LinearPar
     elif C is not None and "C" not in given and reader.has_state_axis(C):
         raise lookup.ambiguous("C", [position, C], "the output matrix")
     Cv = None if velocity is None else reader.outputs("Cv", velocity)
-    Cp = None if position is None and Cv is not None else reader.outputs("C", position)
-    shape = (next(c for c in (Cp, Cv) if c is not None).shape[0], B.shape[1])
+    Ca = None if acceleration is None else reader.outputs("Ca", acceleration)
+    has_rates = Cv is not None or Ca is not None
+    Cp = None if position is None and has_rates else reader.outputs("C", position)
+    shape = (next(c for c in (Cp, Cv, Ca) if c is not None).shape[0], B.shape[1])
     direct = lookup.find("feedthrough")
     may_be_direct = direct is None and "feedthrough" not in given
     if D is not None and reader.is_state_matrix(D) and not (shape == (n, n) and may_be_direct):
@@ -76,10 +79,11 @@ def read_second_order(reader: MatrixReader, state_matrix: Variable) -> LinearPar
         raise lookup.ambiguous("D", dampings, "the damping")
     damping = reader.square("D", dampings[0] if dampings else None)
     # A zero that an export wrote for a missing part should not become a term.
-    damping, Cv = (None if is_zero(matrix) else matrix for matrix in (damping, Cv))
-    if Cp is None and Cv is None:
+    damping, Cv, Ca = (None if is_zero(matrix) else matrix for matrix in (damping, Cv, Ca))
+    has_rates = Cv is not None or Ca is not None
+    if Cp is None and not has_rates:
         Cp = sp.coo_array((shape[0], n))
-    elif Cv is not None and is_zero(Cp):
+    elif has_rates and is_zero(Cp):
         Cp = None
-    linear = second_order(M, damping, reader.square("K", state_matrix), B, Cp, Cv=Cv)
+    linear = second_order(M, damping, reader.square("K", state_matrix), B, Cp, Cv=Cv, Ca=Ca)
     return linear.K, B, linear.C, reader.feedthrough("feedthrough", direct, shape)

@@ -6,7 +6,7 @@ from ..._support import warn
 from ..formats import PICKLED, STRUCTURAL_CARDS, Variable
 from .lookup import RoleLookup, as_argument, own_name, scope_of
 
-_OF_THE_MODEL = r"[ABCDEKM]|C[pv]|N(_?\d+|_deg\d+)?|H(_?\d+)?|Ad_?\d*|damping|feedthrough"
+_OF_THE_MODEL = r"[ABCDEKM]|C[pva]|N(_?\d+|_deg\d+)?|H(_?\d+)?|Ad_?\d*|damping|feedthrough"
 _RESULTS = r"hsv|w|mag|x_?0"
 _GRAMIANS = r"|[RS]\d*"
 """A SLICOT benchmark has `hsv`, and beside it the factors of its Gramians."""

@@ -27,8 +27,9 @@ def to_numpy(system: System, p: Numbers | None = None) -> dict[str, HostMatrix]:
     | second order | `M D K B C Cv feedthrough` | `M x'' + D x' + K x = B u`, |
     | | | `y = C x + Cv x' + feedthrough u` |
 
-    Every key of the structure is there, even if its matrix is zero or the identity. Each degree of
-    the polynomial terms adds one more; these matrices need not be symmetric.
+    Every key of the structure is there, even if its matrix is zero or the identity. Outputs that
+    read accelerations add `Ca`. Each degree of the polynomial terms adds one more; these
+    matrices need not be symmetric.
 
     | key | shape | term |
     |---|---|---|

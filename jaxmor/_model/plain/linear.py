@@ -33,7 +33,7 @@ def linear_part(system: System, p: AnyArray) -> dict[str, HostMatrix]:
     else:
         D = {_ONE: np.zeros(shape) if min(shape) <= SMALL else sp.csr_array(shape)}
     for name, parts in (("B", B), ("C", C), ("D", D)):
-        if set(parts) - {_ONE, _S if name == "C" and _S2 in K else _ONE}:
+        if set(parts) - ({_ONE, _S, _S2} if name == "C" and _S2 in K else {_ONE}):
             raise _no_names(f"its {name} depends on s")
 
     def pop(parts: dict[PowerOfS, HostMatrix], *factors: PowerOfS) -> list[HostMatrix]:
@@ -43,8 +43,10 @@ def linear_part(system: System, p: AnyArray) -> dict[str, HostMatrix]:
 
     described = ", ".join(map(_describe, K))
     if _S2 in K:
+        accelerations = {"Ca": C[_S2]} if _S2 in C else {}
         matrices = [*pop(K, _S2, _S, _ONE), B[_ONE], *pop(C, _ONE, _S), D[_ONE]]
         result = dict(zip(("M", "D", "K", "B", "C", "Cv", "feedthrough"), matrices))
+        result |= accelerations
     else:
         integrals = [f for f in K if f.alpha is not None and f.tau is None]
         fractional = len(integrals) == 1 and set(K) <= {_S, *integrals}

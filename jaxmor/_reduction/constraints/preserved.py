@@ -121,6 +121,13 @@ def _unless_rounding(rest: np.ndarray, whole: np.ndarray) -> np.ndarray:
     return rest * np.where(rest_sizes > 1e-9 * whole_sizes, 1, 0)
 
 
+def _shows(part: LaurentPart, system: System) -> bool:
+    """A rate cancels the pole of a rigid motion, which it still reads."""
+    has_rates = any(c.power for c in (*system.B.coefficients, *system.C.coefficients))
+    is_driven_or_read = part.right.any() or part.left.any()
+    return bool(part.responses.any() or (has_rates and part.centre == 0 and is_driven_or_read))
+
+
 def _mix(model: ProjectedModel, left: bool) -> np.ndarray:
     """V or W of a reduced model, as rows in the surrogate's coordinates."""
     return cast(np.ndarray, model.bases[left].mix)
@@ -142,7 +149,7 @@ class PreservedModes(Constraint):
         unit: float,
     ):
         self.model = model
-        self.parts = [part for part in parts if part.responses.any()]
+        self.parts = [part for part in parts if _shows(part, model.full.system)]
         self._static = static
         self._unit = unit
         self._is_real = model.full.system.is_real
