@@ -133,6 +133,8 @@ def _add_reduce_options(command: argparse.ArgumentParser) -> None:
     text = "the range of the inputs in place of --amplitude; give it once for all, or for each"
     ends = "LOWER", "UPPER"
     add_range("--inputs", nargs=2, action="append", type=_finite, metavar=ends, help=text)
+    text = "add this damping ratio to every mode of a structure, as in 0.02 for 2%%"
+    add("--damping", type=_fraction, metavar="RATIO", help=text)
     add("--galerkin", action="store_true", help="project with W = V, which keeps definiteness")
     add("--field", action="store_true", help="the error also covers the whole state")
     add("--bases", action="store_true", help="save the bases too, which give back the full states")

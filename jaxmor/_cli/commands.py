@@ -150,7 +150,13 @@ def _reduce(options: Namespace) -> int:
     inputs = options.inputs and tuple(map(np.squeeze, np.transpose(options.inputs)))
     wishes = options.order, options.error, options.tol, options.band, box, options.galerkin
     request = read_request(
-        system, *wishes, options.keep, amplitude, inputs=inputs, field=options.field
+        system,
+        *wishes,
+        options.keep,
+        amplitude,
+        inputs=inputs,
+        field=options.field,
+        damping=options.damping,
     )
     configure(memory=options.memory, progress=False if options.quiet else None)
     with warnings.catch_warnings(record=True) as caught:

@@ -6,7 +6,7 @@ from argparse import Namespace
 
 _FLAGS = (
     "order|error|tol|band|memory|keep|dt|amplitude|inputs|names|drive|sense|rayleigh"
-    "|young|poisson|density|fixed|law|degree|ignore|field|peaks|mode|harmonics|count"
+    "|young|poisson|density|fixed|law|degree|ignore|field|peaks|mode|harmonics|count|damping"
 )
 
 

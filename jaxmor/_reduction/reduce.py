@@ -12,6 +12,7 @@ from .._support import Box, Numbers, Scalar, warn
 from .at_points import reduce_at_points
 from .automatic import read_request, reduce_automatically
 from .interpolatory import check_reducible, complete, weigh_points
+from .modal import DampingLike
 from .nonaffine import reduce_builds
 from .points import Points
 from .result import Reduction, read_order
@@ -30,6 +31,7 @@ def reduce(
     inputs: Box | None = None,
     x0: Numbers | None = None,
     field: bool = False,
+    damping: DampingLike | None = None,
     tol: float | None = None,
     galerkin: bool = False,
     weights: str | Numbers | None = None,
@@ -67,6 +69,8 @@ def reduce(
         p: the parameter box `(lower, upper)`, as in `log_points`. The error holds at each
             parameter, over that parameter's own peak, and after a jump from one to another.
         field: let the error cover the whole state too, in its norm and in its largest entry.
+        damping: modal damping to add to a structure: one ratio for all its modes, or a function
+            that gives it for each omega. The error is that against the damped model.
         keep: `"gain"`, `"passivity"` or a list of both: what must hold exactly.
         amplitude: the peak size of the inputs, a number or one for each. With it, `error` and
             `.error_estimate` are the largest error in time over the peak output, for probe inputs
@@ -94,13 +98,25 @@ def reduce(
         reason = "does not apply to `reduce(build, ...)`"
         _refuse(reason, points=points, keep=keep, amplitude=amplitude, x0=x0, tol=tol)
         _refuse(reason, inputs=inputs, weights=weights, balance=balance, mesh=mesh)
-        _refuse(reason, field=field or None)
+        _refuse(reason, field=field or None, damping=damping)
         return reduce_builds(system, p, order, error, band, bool(galerkin))
     system = cast(System, system)
     if points is None:
         _refuse("needs `points`", weights=weights, balance=balance, mesh=mesh)
         request = read_request(
-            system, order, error, tol, band, p, galerkin, keep, amplitude, x0, inputs, field=field
+            system,
+            order,
+            error,
+            tol,
+            band,
+            p,
+            galerkin,
+            keep,
+            amplitude,
+            x0,
+            inputs,
+            field=field,
+            damping=damping,
         )
         _warn_of_corners(system, request.inputs is None)
         return reduce_automatically(request).reduction
@@ -110,7 +126,7 @@ def reduce(
         )
     reason = "belongs to the automatic mode, so leave out `points`"
     _refuse(reason, error=error, band=band, p=p, keep=keep, field=field or None)
-    _refuse(reason, amplitude=amplitude, inputs=inputs, x0=x0)
+    _refuse(reason, amplitude=amplitude, inputs=inputs, x0=x0, damping=damping)
     system = expanded(read_system(system))
     points = complete(system, points)
     order, tol = read_order(system, order, tol)

@@ -239,8 +239,8 @@ class Reduction(eqx.Module):
         if self._source is None or is_traced(self):
             raise ValueError(
                 "A result can change its order only if it was made outside `jit` and `grad`, is "
-                "not from `interpolate`, `load` or a fit to `build`, keeps no part exactly, and "
-                "was not checked in time. Call `reduce` again."
+                "not from `interpolate`, `load` or a fit to `build`, keeps no part exactly, has no "
+                "`damping` or `interface`, and was not checked in time. Call `reduce` again."
             )
         order, tol = read_order(self._source.system, order, tol)
         result = truncate_sweep(self._source, order, tol, self.factorizations)

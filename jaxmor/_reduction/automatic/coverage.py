@@ -7,6 +7,7 @@ import itertools
 import math
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
 from ..._model import (
@@ -21,6 +22,7 @@ from ..._model import (
 )
 from ..beyond import JumpLoads
 from ..constraints import BoxSearch, can_split
+from ..modal import ModalDamping
 from ..sampling import OFFSET, UNDAMPED, SampleGrid, SamplingDomain, row_rates, scan_band
 from ..surrogate import PORT_MARGIN, FactorizationCache, FullModel, PortLoads, Surrogate, norms
 from .loop import FINEST
@@ -47,13 +49,14 @@ def _has_benign_poles(full: FullModel) -> bool:
     return len(values) == full.n and bool((values.real < 0).all())
 
 
-def _full_model(system: System, kernels: bool) -> FullModel:
+def _full_model(system: System, kernels: bool, damping: ModalDamping | None) -> FullModel:
     """The system on the host, with the number of directions that its nonlinear terms take."""
+    width = None
     if not kernels:
-        return FullModel(system, width=0)
-    if terms_of(system) and max(system.n_inputs, system.n_outputs) > 2:
-        return FullModel(system, width=1)
-    return FullModel(system, width=None)
+        width = 0
+    elif terms_of(system) and max(system.n_inputs, system.n_outputs) > 2:
+        width = 1
+    return FullModel(system, width, damping)
 
 
 def _first_domain(
@@ -140,6 +143,7 @@ class DomainCoverage(Coverage):
         field: bool = False,
         kernels: bool = True,
         jumps: bool = False,
+        damping: ModalDamping | None = None,
     ):
         say("preparing")
         self.each_port = each_port
@@ -156,7 +160,7 @@ class DomainCoverage(Coverage):
         """That of the basis, when the band was last sought."""
         self._has_settled = False
 
-        full = _full_model(system, kernels)
+        full = _full_model(system, kernels, damping)
         domain = _first_domain(full, band, box)
         self.surrogate = _first_surrogate(domain, galerkin, adjoint or jumps, say)
         self.domain = dataclasses.replace(domain, units=self.surrogate.model.port_units())
@@ -301,8 +305,16 @@ class DomainCoverage(Coverage):
         points = SampleGrid.join(parts)
         strictness = np.ones(len(points.omega))
         strictness[: len(grid.omega)] = _strictness(grid, tops, damping)
+        rows = self.domain.rows(points)
+        full = self.surrogate.full
+        if full.damping is not None:
+            fastest = np.median(row_rates(full, self.domain.anchors[0]))
+            s, weights = full.damping.branch_cut(self.domain.high, float(fastest))
+            on_cut = self.domain.rows(self.domain.line(s.real, grid.p[0]))._replace(sigma=s)
+            rows = jax.tree.map(lambda *xs: np.concatenate(xs), rows, on_cut)
+            strictness = np.concatenate([strictness, weights])
         return PortLoads(
-            self.domain.rows(points),
+            rows,
             strictness=strictness,
             inside=len(grid.omega) + len(tops.omega),
             port_weight=self._port_weight(goal),

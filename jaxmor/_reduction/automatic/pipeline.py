@@ -221,6 +221,7 @@ def _search(request: Request, near: NearPorts | None, derivatives: bool) -> Outc
             field=request.field,
             jumps=parameters_can_jump(system, request.box),
             kernels=not enriched or request.inputs is None,
+            damping=request.damping,
         )
         _check_locality(near, coverage)
         if "gain" in request.keep:
@@ -245,7 +246,7 @@ def _search(request: Request, near: NearPorts | None, derivatives: bool) -> Outc
 
 def _search_near_ports(request: Request, derivatives: bool) -> Outcome | None:
     """The reduction of a long model from a part of it, if the response dies out within one."""
-    if request.x0 is not None:
+    if request.x0 is not None or request.damping is not None:
         return None
     for near in neighbourhoods(request.system):
         # What went wrong on a part says nothing of the whole.
@@ -274,7 +275,7 @@ def reduce_automatically(request: Request) -> Outcome:
         return outcome
     if not keeps_rhs(outcome.reduction.rom):
         system = expanded(system)
-    reduction = differentiable(outcome.reduction, system, outcome.sensitivity)
+    reduction = differentiable(outcome.reduction, system, outcome.sensitivity, request.damping)
     return outcome._replace(reduction=reduction)
 
 

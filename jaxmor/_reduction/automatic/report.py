@@ -289,6 +289,8 @@ def _stored_sweep(selected: Selected, surrogate_error: float) -> StoredSweep | N
     preserved = candidates.preserved
     if preserved.order or preserved.parts or request.keep or request.in_time:
         return None
+    if request.damping is not None:
+        return None
     return selected.choice.family.sweep(candidates.task, candidates.solved, surrogate_error)
 
 

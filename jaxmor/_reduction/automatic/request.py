@@ -19,6 +19,7 @@ from ..._model import (
 from ..._simulation import check_simulable
 from ..._support import Box, Numbers, as_fraction, as_numbers, as_real, is_eager, stopped
 from ..interpolatory import check_connected
+from ..modal import DampingLike, ModalDamping, read_damping
 from ..points import parameter_box, read_band
 from ..result import read_order
 
@@ -40,6 +41,7 @@ class Request(NamedTuple):
     """A fixed number of log-spaced points for Algorithm 1."""
     field: bool = False
     """Whether the error covers the whole state."""
+    damping: ModalDamping | None = None
 
     @property
     def amplitude(self) -> Float[np.ndarray, " m"] | None:
@@ -168,6 +170,7 @@ def read_request(
     inputs: Box | None = None,
     *,
     field: bool = False,
+    damping: DampingLike | None = None,
 ) -> Request:
     system = read_system(system)
     if amplitude is None and inputs is None and x0 is None:
@@ -203,4 +206,7 @@ def read_request(
     )
     if "passivity" in request.keep and request.box.size:
         request = request._replace(galerkin=True)  # No other projection is sure to keep it.
+    if damping is not None:
+        given, modal = read_damping(given, damping)
+        request = request._replace(system=given, galerkin=True, damping=modal)
     return _with_field(request, field)

@@ -21,6 +21,7 @@ from jaxtyping import Array
 from ..._model import System, remember, terms_of, validity_of
 from ..._support import first_order_only, is_traced, warn, with_rule
 from ..hyperreduction import RowSampling
+from ..modal import ModalDamping
 from ..projection import Basis, realize, with_derivative_of
 from ..result import Reduction
 from ..surrogate import ProjectedModel, SweepSolution, as_columns, norms
@@ -171,7 +172,12 @@ def _not_a_number(values: tuple[Array], tangents: tuple[Array]) -> tuple[Array, 
     return jnp.zeros_like(values[0]), jnp.nan * tangents[0]
 
 
-def differentiable(reduction: Reduction, system: System, bases: SensitivityBases) -> Reduction:
+def differentiable(
+    reduction: Reduction,
+    system: System,
+    bases: SensitivityBases,
+    damping: ModalDamping | None = None,
+) -> Reduction:
     """The same reduction, with its derivative to the traced `system`."""
     system = first_order_only(system, "A reduced model")
     rom = reduction.rom
@@ -179,7 +185,10 @@ def differentiable(reduction: Reduction, system: System, bases: SensitivityBases
         V = np.asarray(reduction.V)
         W = np.asarray(reduction.W)
         rom = realize(system, V, W, bases.sampling, linear=rom).system
-    rom = with_derivative_of(realize(system, bases.V, bases.W).system, rom)
+    projected = realize(system, bases.V, bases.W).system
+    if damping is not None:
+        projected = damping.with_derivative(projected, rom)
+    rom = with_derivative_of(projected, rom)
     rom = remember(rom, *validity_of(reduction.rom))
 
     # Adding this zero makes a derivative of the singular values fail, and not vanish.

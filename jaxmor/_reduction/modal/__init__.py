@@ -1,3 +1,4 @@
 """The undamped modes of a structure, and the damping that is defined by them."""
 
+from .damping import DampingLike, ModalDamping, read_damping
 from .modes import Modes, modes, table_of

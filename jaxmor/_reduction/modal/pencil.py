@@ -12,6 +12,8 @@ from ..._support import HostMatrix
 
 EPS = float(np.finfo(float).eps)
 NO_MODES = "`system` has a motion with neither stiffness nor mass, so its modes are not defined."
+GAP = 1e4
+"""Values of `omega^2` that lie so far below all others may be rigid motions."""
 _ASYMMETRY = 1e-11
 """What an assembly, a projection or the digits of a file leave of a skew part."""
 _SHIFT = 1e-3

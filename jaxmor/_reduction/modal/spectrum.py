@@ -12,14 +12,12 @@ from jaxtyping import Complex, Float
 from ..._linalg import Factors, Matrix, Pattern
 from ..._support import AnyArray, HostMatrix, add_up, check_fits, core_count, norm, ratio, settings
 from .davidson import Problem, clusters, lowest_pairs, times
-from .pencil import Roles, is_symmetric, typical_square
+from .pencil import GAP, Roles, is_symmetric, typical_square
 
 _SHIFT = 1e-12
 """Of a typical row's `omega^2`: below the modes of a slender part, and above the rounding of K."""
-_GAP = 1e4
-"""Values of `omega^2` that lie so far below all others may be rigid motions."""
 _BLUR = 1e4
-"""They are if rounding K to twelve digits, as a file may, explains them."""
+"""Rounding K to twelve digits, as a file may, moves a rigid motion so much more than to sixteen."""
 _REAL = 1e-6
 """Rounding gives the copies of a repeated frequency an imaginary part up to this share."""
 
@@ -56,7 +54,7 @@ def _real_sum(terms: Terms, which: np.ndarray, name: str) -> HostMatrix:
 def _is_rigid(squares: np.ndarray, rounding: np.ndarray) -> np.ndarray:
     """For the first of these values, which are as many as have a bound on their rounding."""
     sizes = np.abs(squares)
-    gaps = np.flatnonzero(sizes[1:] > _GAP * np.maximum(sizes[:-1], 1e-300))
+    gaps = np.flatnonzero(sizes[1:] > GAP * np.maximum(sizes[:-1], 1e-300))
     # The gap to the massless states, or to stiff connectors, says nothing.
     gaps = gaps[gaps < len(rounding)]
     own = squares[: len(rounding)].real
@@ -65,7 +63,7 @@ def _is_rigid(squares: np.ndarray, rounding: np.ndarray) -> np.ndarray:
     for last in gaps:
         group = slice(last + 1)
         # A projection has lost the entries whose rounding blurred it, but their signs are random.
-        is_noise = own[group].min() < -sizes[last] / _GAP**0.5
+        is_noise = own[group].min() < -sizes[last] / GAP**0.5
         if is_blurred[group].all() or is_noise:
             is_rigid[group] = True
     return is_rigid

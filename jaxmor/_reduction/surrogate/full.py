@@ -30,6 +30,7 @@ from ..._support import (
     to_dense,
 )
 from ..interpolatory import left_sources, right_sources, term_groups
+from ..modal import ModalDamping
 
 T = TypeVar("T")
 
@@ -119,11 +120,14 @@ class FullModel:
     """`left` means the transposed equations throughout: `K^T w = C^T c` for `K v = B b`.
 
     The nonlinear vectors of a point come from its first `width` directions, or from all. With a
-    `width` of zero there are none.
+    `width` of zero there are none. Its matrices lack the `damping`, which only projections have.
     """
 
-    def __init__(self, system: System, width: int | None = None):
+    def __init__(
+        self, system: System, width: int | None = None, damping: ModalDamping | None = None
+    ):
         refuse_empty_rows(system)
+        self.damping = damping
         self.system = system
         self.n = system.order
         self.width = width

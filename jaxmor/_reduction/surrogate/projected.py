@@ -208,13 +208,30 @@ class ProjectedModel:
         magnitudes = None
         if self.magnitudes is not None:
             magnitudes = np.abs(left) @ self.magnitudes @ np.abs(right.T)
-        return dataclasses.replace(
+        model = dataclasses.replace(
             self,
             K=left @ self.K @ right.T,
             ports=(left @ B, right @ C),
             bases=(V.restrict(right), W.restrict(left)),
             magnitudes=magnitudes,
         )
+        return model.damped() if np.array_equal(right, left) else model
+
+    def damped(self) -> "ProjectedModel":
+        """This Galerkin model, with any modal damping that is asked for on its own modes."""
+        damping = self.full.damping
+        if damping is None or not self.order:
+            return self
+        K = self.K.copy()
+        K[damping.term] = damping.matrix(self.K, self.bases[0].mix)
+        magnitudes = self.magnitudes
+        if magnitudes is not None:
+            magnitudes = magnitudes.copy()
+            diagonal = np.sqrt(K[damping.term].diagonal().real)
+            magnitudes[damping.term] = np.maximum(
+                magnitudes[damping.term], np.outer(diagonal, diagonal)
+            )
+        return dataclasses.replace(self, K=K, magnitudes=magnitudes)
 
     def verdict(self, samples: Float[AnyArray, "count d"] | None) -> Verdict:
         system = self.linear_system()

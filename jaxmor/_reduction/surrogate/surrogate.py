@@ -1,7 +1,9 @@
 """Growing a basis until the projected model answers some loads as the full one does."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterator
+from typing import TypeVar
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -18,6 +20,8 @@ from .loads import Equations, ForceLoads, Loads, PortLoads, Scores
 from .projected import ProjectedModel
 from .residuals import independent, sketched, true_residuals
 from .verification import by_residual, true_errors
+
+L = TypeVar("L", bound=Loads)
 
 _GROWTH = 7
 """A round adds a vector for every so many, so that its change tells of the error."""
@@ -105,7 +109,7 @@ class Surrogate:
         self._interpolated: list[complex] = []
         self._earlier_size = 0
         """That of the basis before the last round on the ports."""
-        self._model: ProjectedModel | None = None
+        self._models: tuple[ProjectedModel, ProjectedModel] | None = None
 
         s = complex(start.sigma[0])
         p = start.p[0]
@@ -123,11 +127,33 @@ class Surrogate:
         if not self.basis.size:
             raise ValueError(f"No input reaches the states at {describe_point(s, p)}.")
 
+    def _projections(self) -> tuple[ProjectedModel, ProjectedModel]:
+        if self._models is None or self._models[0].order != self.basis.size:
+            projected = self.basis.model()
+            self._models = projected, projected.damped()
+        return self._models
+
     @property
     def model(self) -> ProjectedModel:
-        if self._model is None or self._model.order != self.basis.size:
-            self._model = self.basis.model()
-        return self._model
+        return self._projections()[1]
+
+    @property
+    def _sparse_model(self) -> ProjectedModel:
+        """Without modal damping, as the full matrices are. Its residuals give the vectors."""
+        return self._projections()[0]
+
+    def _sparse_rows(self, rows: PointBatch) -> PointBatch:
+        """The points at which that one stands for `model`."""
+        damping = self.full.damping
+        return rows if damping is None else rows._replace(sigma=damping.undamped_points(rows.sigma))
+
+    def _sparse_loads(self, loads: L) -> L:
+        damping = self.full.damping
+        if isinstance(loads, PortLoads):
+            return dataclasses.replace(loads, rows=self._sparse_rows(loads.rows))
+        if isinstance(loads, ForceLoads) and damping is not None:
+            return dataclasses.replace(loads, s=damping.undamped_points(loads.s))
+        return loads
 
     def refine(self, loads: Loads, goal: float, more: float = np.inf) -> np.ndarray:
         """Grow the basis by up to `more` vectors, until a round changes no response by `goal`.
@@ -139,7 +165,7 @@ class Surrogate:
         before = None
         if loads.through_ports and self._earlier_size and not basis.is_complete:
             # The last round of an earlier call may show that nothing is left to do.
-            before = loads.solve(basis.model(self._earlier_size), self.two_sided)
+            before = loads.solve(basis.model(self._earlier_size).damped(), self.two_sided)
         self._cost.restart()
         history: dict[int, float] = {}
 
@@ -165,7 +191,7 @@ class Surrogate:
                 return changes.max(axis=1, initial=0)
 
             if isinstance(loads, ForceLoads) and loads.by_energy:
-                self._round_by_energy(loads)
+                self._round_by_energy(self._sparse_loads(loads))
             else:
                 self._round(loads, scores, goal)
             if basis.size == size:
@@ -192,7 +218,10 @@ class Surrogate:
         if self.basis.is_complete:
             return 0.0
         self.say("checking by true solves")
-        errors, changes = true_errors(self.model, self.basis, self.factors, samples, outputs)
+        samples = self._sparse_rows(samples)
+        errors, changes = true_errors(
+            self._sparse_model, self.basis, self.factors, samples, outputs
+        )
         peaks = peaks.reshape(len(errors), -1)
         error = float(np.where(np.isfinite(errors), errors / peaks, np.inf).max())
         if field is not None:
@@ -213,7 +242,9 @@ class Surrogate:
     ) -> Int[np.ndarray, " chosen"]:
         """Points that are worth a true solve: `count` with the largest residuals. In case those
         share a cause, also one from further down, and the first in another part of the band."""
-        ranking = by_residual(self.model, self.basis, rows, outputs, peaks)
+        ranking = by_residual(
+            self._sparse_model, self.basis, self._sparse_rows(rows), outputs, peaks
+        )
         logs = np.log(np.abs(rows.sigma[ranking]) + 1e-300)
         elsewhere = np.abs(logs - logs[0]) > _ELSEWHERE * np.ptp(logs)
         further_down = ranking[len(ranking) // 8]
@@ -262,7 +293,7 @@ class Surrogate:
         # Every response rests on the linear vectors, so those get the worst score of any.
         scores = np.vstack([worst, scores[1:]])[:, chosen]
         weights = np.where(scores > goal, (scores / scores.max()) ** 0.25, 0)
-        self._add_residuals(loads.take(chosen), weights, wanted, s, p)
+        self._add_residuals(self._sparse_loads(loads.take(chosen)), weights, wanted, s, p)
 
     def _add_residuals(
         self, loads: Loads, weights: Scores, wanted: int, s: complex, p: np.ndarray
@@ -283,7 +314,7 @@ class Surrogate:
 
     def _round_by_energy(self, loads: ForceLoads) -> None:
         """Add the leading directions of K^-1 times the residuals, with the lowest real factors."""
-        model = self.model
+        model = self._sparse_model
         full = self.full
         # The real part at a random phase stands for both parts, at half the work.
         phases = np.exp(2j * np.pi * np.random.default_rng(0).uniform(size=len(loads.s)))
@@ -315,7 +346,7 @@ class Surrogate:
             size = basis.size
             self.sources.add(loads.s[point])
             self._interpolated.append(loads.s[point])
-            self.include(loads.take(point[None]).rows)
+            self.include(self._sparse_rows(loads.take(point[None]).rows))
             if basis.size == size:
                 break
 
@@ -336,7 +367,7 @@ class Surrogate:
 
     def _step(self, loads: Loads, weights: Scores, wanted: int, inner_steps: int) -> bool:
         """Add about `wanted` vectors, and say whether there may be more to add."""
-        model = self.model
+        model = self._sparse_model
         basis = self.basis
         size = basis.size
         unsettled = [x for x in loads.equations(model, self.two_sided) if weights[x.group].any()]
