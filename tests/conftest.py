@@ -1,6 +1,7 @@
 import gc
 import os
 import pathlib
+import shutil
 import subprocess
 import sys
 
@@ -80,6 +81,12 @@ def data():
     if not DATA.is_dir():
         pytest.skip(f"the benchmark models are not in {DATA}")
     return DATA
+
+
+@pytest.fixture(scope="session")
+def ccx():
+    if shutil.which("ccx") is None:
+        pytest.skip("CalculiX is not installed")
 
 
 @pytest.fixture

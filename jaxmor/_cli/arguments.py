@@ -70,12 +70,13 @@ def _version() -> str:
 
 def _add_model_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    text = "a file of matrices, a set or an archive of such files, a saved model, or a mesh"
+    text = "a file of matrices, a set or an archive of such files, a saved model, a deck or a mesh"
     add("model", metavar="MODEL", help=text)
     text = "which variable is which matrix, as in A=-stiff E=mass, or A=A0,A1 for A0 + p A1"
     add("--names", nargs="+", action="extend", type=_name, metavar="ROLE=NAME", help=text)
     for flag, what in (("--drive", "inputs"), ("--sense", "outputs; by default those of --drive")):
-        text = f"the rows (from 0) or the labels NODE:DIRECTION of the {what}"
+        text = f"the rows (from 0), or the labels NODE:DIRECTION or SET:DIRECTION, of the {what}"
+        text += ". Append :velocity or :acceleration to read that" * (flag == "--sense")
         add(flag, nargs="+", action="extend", type=_row, metavar="ROW", help=text)
     text = "add ALPHA M + BETA K to the damping"
     add("--rayleigh", nargs=2, type=_finite, metavar=("ALPHA", "BETA"), help=text)

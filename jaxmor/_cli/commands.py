@@ -8,7 +8,7 @@ from typing import cast
 
 import numpy as np
 
-from .._io import Found, export, find_model, read_ports, save, written_files
+from .._io import Found, describe_deck, export, find_model, read_ports, save, written_files
 from .._model import (
     LOSS_FACTOR,
     MARGINAL,
@@ -48,6 +48,11 @@ def _read(options: Namespace, optional_ports: bool) -> Found | None:
     if is_mesh(options):
         system = build_solid(options, optional_ports)
         return None if system is None else Found(system, {}, True)
+    path = Path(options.model).expanduser()
+    if options.command == "info" and not options.drive and path.suffix.lower() == ".inp":
+        for label, text in describe_deck(path).items():
+            say(options, label, with_flags(text))
+        return None
     names = {role: None if name.lower() == "none" else name for role, name in options.names or ()}
     ports = read_ports(options.drive, options.sense, options.rayleigh)
     return find_model(options.model, names, ports._replace(optional=optional_ports))

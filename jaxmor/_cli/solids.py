@@ -5,7 +5,9 @@ import contextlib
 from argparse import Namespace
 from collections.abc import Container
 from pathlib import Path
+from typing import cast
 
+from .._io import RATES, has_materials
 from .._model import System
 from ..fem import _read_mesh, solid
 from .speech import say
@@ -26,13 +28,15 @@ def _constant(text: str) -> tuple[str, float]:
 
 
 def add_mesh_options(command: argparse.ArgumentParser) -> None:
-    text = "Here --drive and --sense take PLACE:DIRECTION. A place is a region's name, a point "
+    text = "With any of these, a deck is a solid too, and not the model that CalculiX assembles. "
+    text += "Here --drive and --sense take PLACE:DIRECTION. A place is a region's name, a point "
     text += "X,Y,Z, or none for the whole body. A direction is x, y, z, or 0, 1, 2."
     add = command.add_argument_group("a mesh as MODEL", text).add_argument
     for name, what in _CONSTANTS.items():
         text = f"{what}: a number, or REGION=NUMBER for each region"
         add(f"--{name}", nargs="+", action="extend", type=_constant, metavar="VALUE", help=text)
-    text = "the places that are held; PLACE:DIRECTION holds one direction (default: a free body)"
+    text = "the places that are held, or none; PLACE:DIRECTION holds one direction (default: a "
+    text += "deck's supports, else none)"
     add("--fixed", nargs="+", action="extend", metavar="PLACE", help=text)
     add("--law", choices=("linear", "kirchhoff", "neo-hooke"), help="default: kirchhoff")
     add("--degree", type=int, choices=(1, 2), help="of the displacement field (default: 2)")
@@ -45,8 +49,13 @@ def _has_mesh_options(options: Namespace) -> bool:
 
 
 def is_mesh(options: Namespace) -> bool:
-    has_suffix = Path(options.model).suffix.lower() in _SUFFIXES
-    return has_suffix or _has_mesh_options(options) or bool(options.ignore)
+    """A deck with materials is for `load`, unless an option asks for a solid."""
+    path = Path(options.model).expanduser()
+    if _has_mesh_options(options) or options.ignore:
+        return True
+    if path.suffix.lower() == ".inp":
+        return not has_materials(path)
+    return path.suffix.lower() in _SUFFIXES
 
 
 def _place(text: str, regions: Container[str]) -> Place:
@@ -58,7 +67,10 @@ def _place(text: str, regions: Container[str]) -> Place:
     return None if text.lower() == "none" else text
 
 
-def _port(text: str, flag: str, regions: Container[str]) -> Place | tuple[Place, int]:
+def _port(text: str, flag: str, regions: Container[str]) -> Place | tuple:
+    start, _, rate = text.rpartition(":")
+    if rate.lower() in RATES and flag != "fixed":
+        return *cast(tuple, _port(start, flag, regions)), rate.lower()
     place, colon, direction = text.rpartition(":")
     if flag == "fixed" and (not colon or text in regions):
         return _place(text, regions)
@@ -83,19 +95,27 @@ def build_solid(options: Namespace, optional: bool) -> System | None:
         raise ValueError("--names is for files of matrices, and the model is taken as a mesh.")
     mesh = _read_mesh(options.model, options.ignore or ())
     low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
-    say(options, "mesh", f"{len(mesh.points)} nodes, {len(mesh.cells)} {mesh.cell.name} cells")
+    cells = ", ".join(f"{len(block.cells)} {block.cell.name}" for block in mesh.blocks)
+    say(options, "mesh", f"{len(mesh.points)} nodes, {cells} cells")
     say(options, "extent", ", ".join(f"{x} {a:g} to {b:g}" for x, a, b in zip("xyz", low, high)))
     say(options, "regions", mesh.list_regions() or "none")
-    missing = ", ".join(f"--{x}" for x in (*_CONSTANTS, "drive") if not getattr(options, x))
+    needed = ["drive"] if mesh.stated.constant else [*_CONSTANTS, "drive"]
+    missing = ", ".join(f"--{x}" for x in needed if not getattr(options, x))
     if missing and optional and not _has_mesh_options(options):
         say(options, "model", f"none yet (give {missing}, and --fixed)")
         return None
     if missing:
         raise ValueError(f"A mesh needs {missing}.")
-    arguments: dict = {name: _material(getattr(options, name), name) for name in _CONSTANTS}
+    given = [name for name in _CONSTANTS if getattr(options, name)]
+    arguments: dict = {name: _material(getattr(options, name), name) for name in given}
     for flag in ("fixed", "drive", "sense"):
         words = [str(word).strip() for word in getattr(options, flag) or ()]
         arguments[flag] = [_port(word, flag, mesh.regions) for word in words] or None
+    if arguments["fixed"] is None and mesh.stated.held:
+        say(options, "fixed", "as in the deck")
+        del arguments["fixed"]
+    elif arguments["fixed"] == [None]:
+        arguments["fixed"] = None
     for flag in ("law", "degree", "rayleigh"):
         if getattr(options, flag) is not None:
             arguments[flag] = getattr(options, flag)

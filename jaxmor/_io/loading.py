@@ -12,6 +12,7 @@ from jaxtyping import ArrayLike
 
 from .._model import System
 from .._reduction import Reduction
+from .decks import is_deck, load_deck
 from .formats import (
     FileError,
     Folders,
@@ -53,8 +54,8 @@ def load(
     sense: RowsLike | None = None,
     rayleigh: tuple[float, float] | None = None,
 ) -> System | Reduction:
-    """Read a system from a native, MATLAB or .npz file, from Matrix Market files, or from what
-    Abaqus, Ansys, CalculiX or Nastran wrote.
+    """Read a system from a native, MATLAB or .npz file, from Matrix Market files, from what
+    Abaqus, Ansys, CalculiX or Nastran wrote, or from an `.inp` deck, which CalculiX assembles.
 
     Matrices are known by their usual names in any letter case: `A B C E D`, or `M K B C Cv` with
     `D` or `E` as the damping, and `N` and `H` for bilinear and polynomial terms. Nothing is
@@ -72,12 +73,13 @@ def load(
             are no part of the model.
         functions: for a native file, the functions that `save` stored by name.
         drive, sense: the inputs and the outputs, as rows of the file (from 0) or as labels such as
-            `"101:3"` (node and direction). `sense` defaults to `drive`.
+            `"101:3"` (node and direction). A deck takes sets too, as in `"TIP:3"`. An output may
+            end in `":velocity"` or `":acceleration"`. `sense` defaults to `drive`.
         rayleigh: `(alpha, beta)`, which adds `alpha M + beta K` to the damping.
 
     Warns:
         UserWarning: of unused vectors and rectangular matrices that fit the model, and of empty
-            rows, which are dropped.
+            rows, which are dropped. For a deck, of analyses that are no part of the model.
     """
     found = _find(path, names, read_ports(drive, sense, rayleigh), functions)
     return found if isinstance(found, Reduction) else found.system
@@ -163,6 +165,10 @@ def _load_file(path: Path, start: bytes, options: _LoadOptions) -> Found | None:
     for read in (read_full, read_op4):
         if (matrices := read(path, start)) is not None:
             return options.build(matrices)
+    if is_deck(path) or (path.suffix.lower() == ".inp" and not is_matrix(SourceFile.at(path))):
+        if options.names:
+            raise ValueError(f"`names` does not apply to {path}, which is a deck.")
+        return load_deck(path, options.ports)
     # Below a few cards, the lines of a punch file can look like a list of entries.
     if (matrices := read_punch(member := SourceFile.at(path))) is not None:
         return options.build(matrices)

@@ -1,13 +1,12 @@
-"""The reference cells in VTK's node order, with scikit-fem's shape functions."""
+"""The reference cells in VTK's node order, with their Lagrange and serendipity shape functions."""
 
 import functools
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 import scipy
-from jaxtyping import Bool, Float
-
-from .._support import require
+from jaxtyping import Bool, Float, Int
 
 _SIDE_DEGREE = 5
 """Exact for a quadratic shape function times the area element of a flat quadratic face."""
@@ -18,8 +17,10 @@ def _indices(text: str) -> tuple[tuple[int, ...], ...]:
 
 
 class Shape(NamedTuple):
-    """The corners of a tetrahedron or a brick, and how they are joined."""
+    """The corners of a tetrahedron, a wedge or a brick, and how they are joined."""
 
+    simplex: int
+    """It is the product of a simplex along so many axes, and of a line along each other one."""
     corners: tuple[tuple[int, ...], ...]
     edges: tuple[tuple[int, ...], ...]
     faces: tuple[tuple[int, ...], ...]
@@ -29,9 +30,17 @@ class Shape(NamedTuple):
 
 
 _TETRAHEDRON = Shape(
-    _indices("000 100 010 001"), _indices("01 12 20 03 13 23"), _indices("012 031 132 230")
+    3, _indices("000 100 010 001"), _indices("01 12 20 03 13 23"), _indices("012 031 132 230")
+)
+_WEDGE = Shape(
+    2,
+    _indices("000 100 010 001 101 011"),
+    _indices("01 12 20 34 45 53 03 14 25"),
+    _indices("012 354 0341 1452 2530"),
+    _indices("0143 1254 2035"),
 )
 _BRICK = Shape(
+    1,
     _indices("000 100 110 010 001 101 111 011"),
     _indices("01 12 23 30 45 56 67 74 04 15 26 37"),
     _indices("0123 4765 0451 1562 2673 3740"),
@@ -52,8 +61,6 @@ class Cell(NamedTuple):
     """As in meshio."""
     size: int
     shape: Shape
-    element: str
-    """The class in scikit-fem."""
     stiffness_degree: int
     """The quadratures are exact to these degrees: full integration for an undistorted cell."""
     mass_degree: int
@@ -68,23 +75,30 @@ class Cell(NamedTuple):
     def is_linear(self) -> bool:
         return self.size == len(self.shape.corners)
 
-    def sides(self, dimension: int) -> np.ndarray:
-        """The corners of each edge (1) or face (2)."""
-        return np.array(self.shape.edges if dimension == 1 else self.shape.faces)
+    @property
+    def is_serendipity(self) -> bool:
+        """Whether it is quadratic, but lacks the nodes within its quadrilaterals."""
+        return bool(self.shape.centres) and self.size == len(self.shape.corners + self.shape.edges)
 
-    def on_sides(self, dimension: int) -> Bool[np.ndarray, "sides nodes"]:
-        sides = self.sides(dimension).tolist()
-        return np.array([[set(node) <= set(side) for node in self.parents] for side in sides])
+    def sides(self, dimension: int) -> tuple[tuple[int, ...], ...]:
+        """The corners of each edge (1) or face (2)."""
+        return self.shape.edges if dimension == 1 else self.shape.faces
+
+    def on_side(self, corners: tuple[int, ...]) -> Bool[np.ndarray, " nodes"]:
+        return np.array([set(node) <= set(corners) for node in self.parents])
 
 
 CELLS = {
     cell.name: cell
     for cell in (
-        Cell("tetra", 4, _TETRAHEDRON, "ElementTetP1", 1, 2),
-        Cell("tetra10", 10, _TETRAHEDRON, "ElementTetP2", 2, 4),
-        Cell("hexahedron", 8, _BRICK, "ElementHex1", 3, 3),
-        Cell("hexahedron20", 20, _BRICK, "ElementHexS2", 5, 5),
-        Cell("hexahedron27", 27, _BRICK, "ElementHex2", 5, 5),
+        Cell("tetra", 4, _TETRAHEDRON, 1, 2),
+        Cell("tetra10", 10, _TETRAHEDRON, 2, 4),
+        Cell("wedge", 6, _WEDGE, 3, 3),
+        Cell("wedge15", 15, _WEDGE, 5, 5),
+        Cell("wedge18", 18, _WEDGE, 5, 5),
+        Cell("hexahedron", 8, _BRICK, 3, 3),
+        Cell("hexahedron20", 20, _BRICK, 5, 5),
+        Cell("hexahedron27", 27, _BRICK, 5, 5),
     )
 }
 BY_SIZE = {cell.size: cell for cell in CELLS.values()}
@@ -97,42 +111,67 @@ def of_degree(cell: Cell, degree: int) -> Cell:
     return family[0 if degree == 1 else -1]
 
 
-def _quadrature(dimension: int, simplex: bool, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss points on the unit cube or simplex. All weights are positive, as an energy needs."""
-    if simplex and degree <= 2:
+def _quadrature(dimension: int, simplex: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss points on a simplex times lines. All weights are positive, as an energy needs."""
+    if simplex == 3 and degree <= 2:
         if degree <= 1:
             return np.full((3, 1), 1 / 4), np.array([1 / 6])
         return (5 - 5**0.5) / 20 + np.eye(3, 4) / 5**0.5, np.full(4, 1 / 24)
     # Stroud's conical product: the cube is collapsed, and Gauss-Jacobi takes up the Jacobian.
-    powers = np.arange(dimension)[::-1] * simplex
+    powers = np.maximum(simplex - 1 - np.arange(dimension), 0)
     lines = [scipy.special.roots_jacobi(degree // 2 + 1, power, 0) for power in powers]
     points = np.reshape(np.meshgrid(*((x + 1) / 2 for x, _ in lines)), (dimension, -1))
     weights = np.prod(np.meshgrid(*(w for _, w in lines)), axis=0).ravel() / 2 ** sum(powers + 1)
-    if simplex:
-        points[1:] *= np.cumprod(1 - points[:-1], axis=0)
+    points[1:simplex] *= np.cumprod(1 - points[: simplex - 1], axis=0)
     return points, weights
 
 
+def _exponents(cell: Cell) -> Int[np.ndarray, "nodes 3"]:
+    """Those of the monomials that the shape functions span.
+
+    They have the cell's degree in each factor of its shape. A serendipity cell keeps those that are
+    quadratic in at most one (Arnold and Awanou, 2011).
+    """
+    degree = 1 if cell.is_linear else 2
+    simplex = cell.shape.simplex
+    found = []
+    for exponents in itertools.product(range(degree + 1), repeat=3):
+        degrees = [sum(exponents[:simplex]), *exponents[simplex:]]
+        if max(degrees) <= degree and not (cell.is_serendipity and degrees.count(2) > 1):
+            found.append(exponents)
+    return np.array(found)
+
+
+def _monomials(at: Float[np.ndarray, "3 points"], exponents: np.ndarray) -> np.ndarray:
+    """In the coordinates `2 x - 1`, which are whole numbers at the nodes."""
+    return ((2 * at.T[:, None] - 1) ** exponents).prod(axis=-1)
+
+
 def _shape_functions(cell: Cell, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    element = getattr(require("skfem.element", "fem", "A mesh", "scikit-fem"), cell.element)()
     corners = np.array(cell.shape.corners)
-    places = [corners[list(node)].mean(axis=0) for node in cell.parents]
-    order = [np.abs(element.doflocs - place).sum(axis=1).argmin() for place in places]
-    values, slopes = zip(*(element.lbasis(at, k) for k in order))
-    return np.stack(values, axis=-1), np.stack(slopes, axis=-1)
+    places = np.transpose([corners[list(node)].mean(axis=0) for node in cell.parents])
+    exponents = _exponents(cell)
+    # The coefficients are multiples of 1/8, so rounding makes them exact.
+    coefficients = np.rint(8 * np.linalg.inv(_monomials(places, exponents))) / 8
+    slopes = []
+    for axis in np.eye(3, dtype=int):
+        lowered = np.maximum(exponents - axis, 0)
+        slopes.append(2 * (exponents @ axis) * _monomials(at, lowered) @ coefficients)
+    return _monomials(at, exponents) @ coefficients, np.stack(slopes)
 
 
 @functools.cache
 def volume_rule(cell: Cell, degree: int) -> Rule:
-    points, weights = _quadrature(3, cell.shape == _TETRAHEDRON, degree)
+    points, weights = _quadrature(3, cell.shape.simplex, degree)
     return Rule(weights, *_shape_functions(cell, points))
 
 
 @functools.cache
-def side_rule(cell: Cell, dimension: int, side: int) -> Rule:
-    """The rule on one edge or face. Its slopes are along that side."""
-    corners = np.array(cell.shape.corners)[cell.sides(dimension)[side]]
+def side_rule(cell: Cell, side: tuple[int, ...]) -> Rule:
+    """The rule on the edge or face with these corners. Its slopes are along that side."""
+    corners = np.array(cell.shape.corners)[list(side)]
+    dimension = min(len(side) - 1, 2)
     axes = (corners[[1, -1]] - corners[0])[:dimension]
-    points, weights = _quadrature(dimension, len(corners) == 3, _SIDE_DEGREE)
+    points, weights = _quadrature(dimension, 2 if len(side) == 3 else 1, _SIDE_DEGREE)
     values, slopes = _shape_functions(cell, corners[0][:, None] + axes.T @ points)
     return Rule(weights, values, np.tensordot(axes, slopes, 1))

@@ -20,6 +20,8 @@ from ._cells import CELLS, Cell, volume_rule
 Law: TypeAlias = Callable[[Float[Array, "3 3"]], Float[Array, ""]]
 Gradient: TypeAlias = Float[Array, "3 3 points"]
 """Entry (j, k) is the derivative of the displacement j by the coordinate k."""
+Density: TypeAlias = Callable[..., Float[Array, " points"]]
+"""The energy per volume, from a `Gradient` and the law's constants."""
 Energy: TypeAlias = Callable[[Float[Array, " states"], tuple[Array, ...]], Float[Array, ""]]
 
 _SERIES_BELOW, _SERIES_TERMS = 0.02, 10
@@ -72,13 +74,21 @@ def _neo_hooke(gradient: Gradient, lame: Array, shear: Array) -> Array:
 LAWS = {"kirchhoff": _kirchhoff, "neo-hooke": _neo_hooke}
 
 
-def _energy(cell: Cell, density: Callable[..., Array], name: str) -> Energy:
+def displacement_gradient(
+    slopes: Float[np.ndarray, "3 points nodes"],
+    x: Float[Array, " states"],
+    inverse: Float[Array, "3 3 points"],
+) -> Gradient:
+    local = jnp.tensordot(x.reshape(-1, 3), slopes, (0, 2))
+    return add_up(local[:, i, None] * inverse[i] for i in range(3))
+
+
+def element_energy(cell: Cell, density: Density, name: str) -> Energy:
     slopes = volume_rule(cell, cell.stiffness_degree).slopes
 
     def energy(x: Array, data: tuple[Array, ...]) -> Array:
         inverse, volumes, *constants = data
-        local = jnp.tensordot(x.reshape(-1, 3), slopes, (0, 2))
-        G = add_up(local[:, i, None] * inverse[i] for i in range(3))
+        G = displacement_gradient(slopes, x, inverse)
         return (volumes * density(G, *constants)).sum()
 
     energy.__name__ = name
@@ -88,7 +98,7 @@ def _energy(cell: Cell, density: Callable[..., Array], name: str) -> Energy:
 @functools.cache
 def named_energy(cell: Cell, law: str) -> Energy:
     """One function for each law and cell, so that compiled programs serve the next solid too."""
-    return _energy(cell, LAWS[law], f"{law} {cell.name}")
+    return element_energy(cell, LAWS[law], f"{law} {cell.name}")
 
 
 def _built_in(name: str, given: object) -> Energy | None:
@@ -128,11 +138,11 @@ def _stress_at_rest(law: Law) -> Float[Array, "3 3"]:
     )
 
 
-def user_energy(cell: Cell, law: Law) -> Energy:
+def user_density(law: Law) -> Density:
     # What is left of the stress at rest is round-off, but as a force its size depends on the units.
     at_rest = _stress_at_rest(law)
 
     def density(G: Gradient) -> Array:
         return jax.vmap(lambda G: law(np.eye(3) + G) - (at_rest * G).sum(), 2)(G)
 
-    return _energy(cell, density, getattr(law, "__name__", "law"))
+    return density

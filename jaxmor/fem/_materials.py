@@ -20,7 +20,7 @@ _RANGES = {
 
 def _by_region(mesh: Mesh, values: Mapping[str, Scalar], name: str) -> Float[AnyArray, " elements"]:
     """Where regions overlap, the later one counts."""
-    choice, numbers = np.full(len(mesh.cells), -1), []
+    choice, numbers = np.full(mesh.size, -1), []
     for k, (key, value) in enumerate(values.items()):
         region = mesh.region(str(key), name)
         if not len(region.cells):
@@ -43,11 +43,16 @@ def _by_region(mesh: Mesh, values: Mapping[str, Scalar], name: str) -> Float[Any
 
 
 def read_constant(mesh: Mesh, value: Constant | None, name: str) -> Float[AnyArray, " elements"]:
+    """`None` stands for the deck's own values."""
+    if value is None and mesh.stated.constant is None:
+        raise TypeError(f"`{name}` is needed, since the mesh is no deck with materials.")
+    if value is None and mesh.stated.constant is not None:
+        value = mesh.stated.constant(name)
     values = _by_region(mesh, value, name) if isinstance(value, Mapping) else as_real(value, name)
-    if values.shape not in ((), (len(mesh.cells),)):
+    if values.shape not in ((), (mesh.size,)):
         raise ValueError(
             f"`{name}` must be a number, a dict by region, or one value for each of the "
-            f"{len(mesh.cells)} solid elements, got shape {values.shape}."
+            f"{mesh.size} solid elements, got shape {values.shape}."
         )
     low, high, wanted = _RANGES[name]
 
@@ -57,4 +62,4 @@ def read_constant(mesh: Mesh, value: Constant | None, name: str) -> Float[AnyArr
 
     bad = ~((low < values) & (values < high))
     checked = fail_if(values, bad, f"`{name}` must be {wanted}.", detail)
-    return checked * np.ones(len(mesh.cells))
+    return checked * np.ones(mesh.size)

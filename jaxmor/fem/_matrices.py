@@ -1,6 +1,6 @@
 """The mass matrix and the stiffness of linear elasticity; in NumPy, unless a value is traced."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +9,9 @@ from jaxtyping import Float, Int
 
 from .._linalg import Matrix, as_matrix, coordinates
 from .._support import AnyArray, is_traced, namespace
-from ._cells import Rule
-from ._space import Space, incidence
+from ._cells import Rule, volume_rule
+from ._mesh import incidence
+from ._space import Geometry, Space
 
 _PAIRS_AT_ONCE = 2**15
 
@@ -22,36 +23,35 @@ def add_at(positions: Int[np.ndarray, " k"], values: AnyArray, size: int) -> Any
     return incidence(positions[:, None], size).T @ values
 
 
+def _symmetric(blocks: Float[AnyArray, "elements nodes nodes k k"]) -> AnyArray:
+    """Exact symmetry halves the cost of factoring."""
+    blocks = (blocks + blocks.transpose(0, 2, 1, 4, 3)) / 2
+    return blocks.reshape(-1, blocks.shape[-1] ** 2)
+
+
 def _by_pairs(
-    space: Space, blocks_of: Callable[[slice], AnyArray], traced: bool
-) -> tuple[np.ndarray, np.ndarray, AnyArray]:
-    """The distinct pairs of nodes, and the sum of the elements' blocks for each.
+    space: Space, matrices: Callable[[int, slice], AnyArray], traced: bool
+) -> tuple[np.ndarray, np.ndarray, Float[AnyArray, "pairs entries"]]:
+    """The distinct pairs of nodes, and the sum of the elements' entries for each.
 
-    `blocks_of` gives those of some elements, of shape (elements, nodes, nodes, k, k).
+    `matrices` gives those of some elements of a block, of shape (elements, nodes, nodes, k, k).
     """
-    count, size = space.cells.shape
-    pairs = space.cells[:, :, None] * space.size + space.cells[:, None, :]
-    pairs, slots = np.unique(pairs.ravel(), return_inverse=True)
-    slots = slots.reshape(count, -1)
-
-    def symmetric(part: slice) -> AnyArray:
-        # Exact symmetry halves the cost of factoring.
-        blocks = blocks_of(part)
-        blocks = (blocks + blocks.transpose(0, 2, 1, 4, 3)) / 2
-        return blocks.reshape(-1, *blocks.shape[3:])
-
+    listed = [x.cells[:, :, None] * space.size + x.cells[:, None, :] for x in space.blocks]
+    ends = np.cumsum([x.size for x in listed])
+    pairs, slots = np.unique(np.concatenate(listed, axis=None), return_inverse=True)
     rows, columns = np.divmod(pairs, space.size)
     if traced:
-        return rows, columns, add_at(slots.ravel(), symmetric(slice(None)), len(pairs))
-    # All the blocks together would be the largest array of a solid, several times over.
-    at_once = max(1, _PAIRS_AT_ONCE // size**2)
-    sums = np.zeros((len(pairs), *symmetric(slice(1)).shape[1:]))
-    for first in range(0, count, at_once):
-        part = slice(first, first + at_once)
-        blocks = symmetric(part)
-        touched, local = np.unique(slots[part].ravel(), return_inverse=True)
-        added = add_at(local, blocks.reshape(len(local), -1), len(touched))
-        sums[touched] += added.reshape(-1, *sums.shape[1:])
+        entries = [_symmetric(matrices(k, slice(None))) for k in range(len(listed))]
+        return rows, columns, add_at(slots, jnp.concatenate(entries), len(pairs))
+    # All the entries together would be the largest array of a solid, several times over.
+    sums = np.zeros((len(pairs), _symmetric(matrices(0, slice(1))).shape[1]))
+    for k, (block, own) in enumerate(zip(space.blocks, np.split(slots, ends))):
+        own = own.reshape(len(block.cells), -1)
+        at_once = max(1, _PAIRS_AT_ONCE // own.shape[1])
+        for first in range(0, len(own), at_once):
+            part = slice(first, first + at_once)
+            touched, local = np.unique(own[part].ravel(), return_inverse=True)
+            sums[touched] += add_at(local, _symmetric(matrices(k, part)), len(touched))
     return rows, columns, sums
 
 
@@ -68,16 +68,20 @@ def _on_states(rows: np.ndarray, columns: np.ndarray, values: AnyArray, n: int) 
 
 
 def mass_matrix(
-    space: Space, states: np.ndarray, rule: Rule, masses: Float[AnyArray, "elements points"]
+    space: Space,
+    states: np.ndarray,
+    geometries: Sequence[Geometry],
+    density: Float[AnyArray, " elements"],
 ) -> Matrix:
     """The consistent one. The same scalar matrix acts in each direction."""
-    products = rule.values[:, :, None] * rule.values[:, None, :]
+    masses = [density[x.block.members, None] * x.volumes for x in geometries]
+    products = [x.rule.values[:, :, None] * x.rule.values[:, None, :] for x in geometries]
 
-    def blocks_of(part: slice) -> AnyArray:
-        return namespace(masses).tensordot(masses[part], products[..., None, None], 1)
+    def matrices(k: int, part: slice) -> AnyArray:
+        return namespace(masses).tensordot(masses[k][part], products[k][..., None, None], 1)
 
-    rows, columns, sums = _by_pairs(space, blocks_of, is_traced(masses))
-    return _on_states(states[rows], states[columns], sums[:, 0], states.max() + 1)
+    rows, columns, sums = _by_pairs(space, matrices, is_traced(masses))
+    return _on_states(states[rows], states[columns], sums, states.max() + 1)
 
 
 def _gradient_products(
@@ -105,20 +109,16 @@ def _elasticity(
 
 
 def stiffness_matrix(
-    space: Space,
-    states: np.ndarray,
-    rule: Rule,
-    inverse: Float[AnyArray, "elements 3 3 points"],
-    volumes: Float[AnyArray, "elements points"],
-    lame: Float[AnyArray, " elements"],
-    shear: Float[AnyArray, " elements"],
+    space: Space, states: np.ndarray, data: Sequence[tuple[AnyArray, ...]]
 ) -> Matrix:
-    """That of Hooke's law."""
-    size = space.cells.shape[1]
+    """That of Hooke's law. For each block, `data` has the inverse Jacobians, volumes and moduli."""
 
-    def blocks_of(part: slice) -> AnyArray:
-        products = _gradient_products(rule, inverse[part], volumes[part])
-        return (products @ _elasticity(lame[part], shear[part])).reshape(-1, size, size, 3, 3)
+    def matrices(k: int, part: slice) -> AnyArray:
+        cell = space.blocks[k].cell
+        inverse, volumes, lame, shear = (x[part] for x in data[k])
+        products = _gradient_products(volume_rule(cell, cell.stiffness_degree), inverse, volumes)
+        return (products @ _elasticity(lame, shear)).reshape(-1, cell.size, cell.size, 3, 3)
 
-    rows, columns, sums = _by_pairs(space, blocks_of, is_traced(inverse, volumes, lame, shear))
-    return _on_states(states[rows, :, None], states[columns, None, :], sums, states.max() + 1)
+    rows, columns, sums = _by_pairs(space, matrices, is_traced(data))
+    entries = sums.reshape(-1, 3, 3)
+    return _on_states(states[rows, :, None], states[columns, None, :], entries, states.max() + 1)

@@ -4,7 +4,8 @@ import numpy as np
 import scipy
 from jaxtyping import Bool, Int
 
-from ._space import Space, incidence
+from ._mesh import incidence
+from ._space import Space
 
 _TOUCHING = 1e-6
 """Nodes that are closer than this share of the mesh's extent were meant to be one."""
@@ -12,8 +13,8 @@ _TOUCHING = 1e-6
 
 def _parts(space: Space) -> tuple[int, Int[np.ndarray, " nodes"]]:
     """How many there are, and that of each node."""
-    first_nodes = incidence(space.cells[:, :1], space.size)
-    links = first_nodes.T @ incidence(space.cells, space.size)
+    tables = [block.cells for block in space.blocks]
+    links = sum(incidence(x[:, :1], space.size).T @ incidence(x, space.size) for x in tables)
     return scipy.sparse.csgraph.connected_components(links, directed=False)
 
 
@@ -25,9 +26,12 @@ def _touching(space: Space, parts: np.ndarray) -> Int[np.ndarray, " touching"]:
     return np.unique(pairs[pairs[:, 0] != pairs[:, 1]])
 
 
-def _describe(space: Space, members: Bool[np.ndarray, " elements"]) -> str:
-    """Words by which a user can find a part."""
+def _describe(space: Space, nodes: Bool[np.ndarray, " nodes"]) -> str:
+    """Words by which a user can find the part that has these nodes."""
     mesh = space.mesh
+    members = np.zeros(mesh.size, bool)
+    for block in space.blocks:
+        members[block.members] = nodes[block.cells[:, 0]]
     words = f"{members.sum()} of its {len(members)} elements, such as "
     words += mesh.element(int(members.argmax()))
     for name, region in mesh.regions.items():
@@ -61,7 +65,7 @@ def refuse_loose_parts(space: Space, held: Bool[np.ndarray, "nodes 3"]) -> None:
     others = f" So it is with {loose.sum() - 1} more part(s)." if loose.sum() > 1 else ""
     raise ValueError(
         f"Nothing holds a part of the mesh{direction}: "
-        f"{_describe(space, parts[space.cells[:, 0]] == part)}. It shares no node with the rest, "
+        f"{_describe(space, parts == part)}. It shares no node with the rest, "
         f"and `fixed` does not reach it.{others} Merge the nodes where the parts touch (in Gmsh, "
         "with Coherence or BooleanFragments), or hold it in `fixed` too. For a free body, put it "
         "in a mesh of its own."

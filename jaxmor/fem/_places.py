@@ -1,20 +1,29 @@
 """Where a solid is held, driven and sensed: from a user's words to nodes and their shares."""
 
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeAlias, TypeGuard
 
 import jax
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, Int
 
+from .._io import RATES
 from .._support import AnyArray, Numbers, as_real, is_traced, namespace
 from ._cells import side_rule
-from ._mesh import Region, distinct_rows, place
-from ._space import Space, incidence, tangents
+from ._mesh import Region, distinct_rows, each_side, element_nodes, incidence, place
+from ._space import Space, tangents
 
 Where: TypeAlias = str | Callable[[np.ndarray], ArrayLike] | Numbers | None
 Port: TypeAlias = tuple[Where, int]
+Output: TypeAlias = Port | tuple[Where, int, str]
+
+
+class FromTheDeck:
+    """The default of `fixed`, since `None` is a free body."""
+
+    def __repr__(self) -> str:
+        return "<the deck's supports>"
 
 
 class Support(NamedTuple):
@@ -22,7 +31,7 @@ class Support(NamedTuple):
 
     dimension: int
     members: Int[np.ndarray, " k"]
-    """Nodes, rows of `Space.sides`, or elements."""
+    """Nodes, rows of `Mesh.sides`, or elements."""
 
 
 def _is_pair(value: object) -> TypeGuard[Port]:
@@ -67,7 +76,8 @@ def _nearest(space: Space, where: Where, name: str) -> int:
     point, nodes = np.asarray(as_real(where, name)), space.nodes(space.mesh.points)
     distances = np.linalg.norm(nodes - point, axis=1)
     node = int(distances.argmin())
-    around = nodes[space.cells[(space.cells == node).any(axis=1)]]
+    tables = [block.cells for block in space.blocks]
+    around = nodes[np.concatenate([x[(x == node).any(axis=1)] for x in tables], axis=None)]
     if distances[node] > np.linalg.norm(around - nodes[node], axis=-1).max():
         raise ValueError(
             f"`{name}` has {describe(where)}, which is more than an element away from the nearest "
@@ -77,13 +87,15 @@ def _nearest(space: Space, where: Where, name: str) -> int:
 
 
 def _boundary(space: Space) -> Bool[np.ndarray, " faces"]:
-    _, which = distinct_rows(space.sides(2))
+    _, which = distinct_rows(space.mesh.sides(2))
     return np.bincount(which)[which] == 1
 
 
 def _whole_sides(space: Space, dimension: int, chosen: np.ndarray) -> Bool[np.ndarray, " sides"]:
-    on_side = space.cell.on_sides(dimension)
-    return (chosen[space.cells].astype(int) @ on_side.T == on_side.sum(axis=1)).ravel()
+    sides = each_side(space.blocks, dimension)
+    return np.concatenate(
+        [chosen[x.cells[:, x.cell.on_side(side)]].all(axis=1) for x, side in sides]
+    )
 
 
 def _by_function(space: Space, function: Callable, name: str) -> Bool[np.ndarray, " nodes"]:
@@ -101,7 +113,7 @@ def _by_function(space: Space, function: Callable, name: str) -> Bool[np.ndarray
             f"For k = {space.size}, it gave {chosen.dtype} of shape {chosen.shape}."
         )
     if space.size > len(space.own):
-        faces, outer = space.sides(2), _boundary(space)
+        faces, outer = space.mesh.sides(2), _boundary(space)
         lone = np.setdiff1d(
             space.own[chosen[: len(space.own)]], faces[_whole_sides(space, 2, chosen)]
         )
@@ -126,7 +138,7 @@ def _of_region(space: Space, region: Region) -> Bool[np.ndarray, " nodes"]:
             chosen |= space.spanned(pieces)
             chosen[own] |= np.isin(space.own, pieces)
     else:
-        chosen[space.cells[region.cells]] = True
+        chosen[element_nodes(space.blocks, region.cells)] = True
     return chosen
 
 
@@ -146,8 +158,19 @@ def _select(space: Space, where: Where, name: str) -> Bool[np.ndarray, " nodes"]
     return chosen
 
 
-def number_states(space: Space, fixed: object) -> Int[np.ndarray, "nodes 3"]:
-    """The state of each node and direction, or -1 where it is held."""
+def _free_in_the_deck(space: Space) -> Bool[np.ndarray, "nodes 3"]:
+    if space.mesh.stated.held is None:
+        raise TypeError(
+            "`fixed` is needed, since the mesh is no deck with supports. A free body takes None."
+        )
+    held = space.mesh.stated.held()
+    free = np.stack([~_of_region(space, Region(nodes=nodes)) for nodes in held], axis=1)
+    if free.all() and any(map(len, held)):
+        raise ValueError("The deck's *BOUNDARY holds no node of a solid element. Give `fixed`.")
+    return free
+
+
+def _free(space: Space, fixed: object) -> Bool[np.ndarray, "nodes 3"]:
     entries: list = [] if fixed is None else [fixed]
     if isinstance(fixed, list | tuple) and not _is_pair(fixed):
         is_point = len(fixed) == 3 and all(isinstance(x, numbers.Real) for x in fixed)
@@ -158,39 +181,59 @@ def number_states(space: Space, fixed: object) -> Int[np.ndarray, "nodes 3"]:
             free[_select(space, entry[0], "fixed"), _direction(entry[1], "fixed")] = False
         else:
             free[_select(space, entry, "fixed")] = False
+    return free
+
+
+def number_states(space: Space, fixed: object) -> Int[np.ndarray, "nodes 3"]:
+    """The state of each node and direction, or -1 where it is held."""
+    free = _free_in_the_deck(space) if isinstance(fixed, FromTheDeck) else _free(space, fixed)
     if not free.any():
         raise ValueError("`fixed` holds every node in every direction, so nothing can move.")
     return np.where(free, np.cumsum(free).reshape(free.shape) - 1, -1)
 
 
-def read_ports(ports: object, name: str) -> list[Port]:
-    entries = [ports] if _is_pair(ports) else ports
+def _rate(words: Sequence[object], name: str) -> int:
+    """That of what follows a port's direction."""
+    if not words:
+        return 0
+    if name == "drive":
+        raise ValueError(f"`drive` gives forces, so only `sense` can take {words[0]!r}.")
+    if not isinstance(words[0], str) or words[0] not in RATES:
+        raise ValueError(f"`{name}` can read {', '.join(map(repr, RATES))}, got {words[0]!r}.")
+    return RATES.index(words[0])
+
+
+def read_ports(ports: object, name: str) -> tuple[list[Port], list[int]]:
+    """The ports, and how often each one's displacement is differentiated."""
+    is_one = isinstance(ports, list | tuple) and _is_pair(ports[:2])
+    entries = [ports] if is_one else ports
     if (
         not isinstance(entries, list | tuple)
         or not entries
-        or not all(isinstance(entry, list | tuple) and len(entry) == 2 for entry in entries)
+        or not all(isinstance(entry, list | tuple) and len(entry) in (2, 3) for entry in entries)
     ):
         raise ValueError(
             f"`{name}` must be a list of (where, direction), as in [('tip', 2)], got {ports!r}."
         )
-    return [(where, _direction(direction, name)) for where, direction in entries]
+    found = [(where, _direction(direction, name)) for where, direction, *_ in entries]
+    return found, [_rate(entry[2:], name) for entry in entries]
 
 
 def _once(space: Space, dimension: int, taken: np.ndarray) -> Support:
     """Neighbours share their sides, and each must count once."""
     rows = np.flatnonzero(taken)
-    return Support(dimension, rows[distinct_rows(space.sides(dimension)[rows])[0]])
+    return Support(dimension, rows[distinct_rows(space.mesh.sides(dimension)[rows])[0]])
 
 
 def _of_pieces(space: Space, region: Region, where: Where, name: str) -> Support:
     dimension, count = max(d for d, _ in region.pieces), len(space.mesh.points)
     if dimension == 0:
         return Support(0, np.flatnonzero(_of_region(space, Region(pieces=region.pieces))))
-    sides = space.sides(dimension)
+    sides = space.mesh.sides(dimension)
     marks, taken = incidence(sides, count), np.zeros(len(sides), bool)
     for pieces in (pieces for d, pieces in region.pieces if d == dimension):
         shared = (marks @ incidence(pieces, count).T).tocoo()
-        whole = shared.data == sides.shape[1]
+        whole = shared.data == np.diff(marks.indptr)[shared.row]
         if len(np.unique(shared.col[whole])) < len(pieces):
             raise ValueError(
                 f"In `{name}`, {describe(where)} has cells that lie on no solid element."
@@ -202,7 +245,7 @@ def _of_pieces(space: Space, region: Region, where: Where, name: str) -> Support
 def find_support(space: Space, where: Where, name: str) -> Support:
     """A set of nodes stands for the outer faces in it, or else for its inner faces or edges."""
     if where is None:
-        return Support(3, np.arange(len(space.cells)))
+        return Support(3, np.arange(space.mesh.size))
     chosen = _select(space, where, name)
     if isinstance(where, str):
         region = space.mesh.region(where, name)
@@ -219,26 +262,40 @@ def find_support(space: Space, where: Where, name: str) -> Support:
     return Support(0, np.flatnonzero(chosen))
 
 
+def _on_sides(
+    space: Space, support: Support, nodes: Float[AnyArray, "nodes 3"]
+) -> Iterator[tuple[np.ndarray, AnyArray]]:
+    """The nodes of some of the support's sides, and the integrals of their shape functions."""
+    xp = namespace(nodes)
+    first = 0
+    for block, side in each_side(space.blocks, support.dimension):
+        rows = support.members - first
+        first += len(block.cells)
+        cells = block.cells[rows[(rows >= 0) & (rows < len(block.cells))]]
+        if not len(cells):
+            continue
+        rule = side_rule(block.cell, side)
+        along = tangents(rule, nodes[cells])
+        measure = along[:, 0] if support.dimension == 1 else xp.cross(along[:, 0], along[:, 1])
+        weights = xp.linalg.norm(measure, axis=-1) * rule.weights
+        on_side = block.cell.on_side(side)
+        yield cells[:, on_side], weights @ rule.values[:, on_side]
+
+
 def shares(
-    space: Space, support: Support, nodes: Float[AnyArray, "nodes 3"], whole: AnyArray
+    space: Space, support: Support, nodes: Float[AnyArray, "nodes 3"], whole: Sequence[AnyArray]
 ) -> tuple[Int[np.ndarray, " k"], Float[AnyArray, " k"]]:
     """Nodes, which may repeat, and the integral of each one's shape function over the support.
 
-    `whole` has those integrals over each element.
+    For each block, `whole` has those integrals over its elements.
     """
     dimension, members = support
     if dimension == 0:
         return members, np.ones(len(members))
     if dimension == 3:
-        return space.cells[members].ravel(), whole[members].ravel()
-    xp, on_side = namespace(nodes), space.cell.on_sides(dimension)
-    elements, sides = np.divmod(members, len(on_side))
-    owners, integrals = [], []
-    for side in np.unique(sides).tolist():
-        rule, cells = side_rule(space.cell, dimension, side), space.cells[elements[sides == side]]
-        along = tangents(rule, nodes[cells])
-        measure = along[:, 0] if dimension == 1 else xp.cross(along[:, 0], along[:, 1])
-        weights = xp.linalg.norm(measure, axis=-1) * rule.weights
-        owners.append(cells[:, on_side[side]].ravel())
-        integrals.append((weights @ rule.values[:, on_side[side]]).ravel())
-    return np.concatenate(owners), xp.concatenate(integrals)
+        rows = [np.flatnonzero(np.isin(block.members, members)) for block in space.blocks]
+        parts = [(x.cells[k], own[k]) for x, own, k in zip(space.blocks, whole, rows)]
+    else:
+        parts = list(_on_sides(space, support, nodes))
+    owners, integrals = zip(*parts)
+    return np.concatenate(owners, axis=None), namespace(integrals).concatenate(integrals, axis=None)

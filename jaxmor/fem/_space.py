@@ -1,5 +1,6 @@
 """The nodes of the displacement field on a mesh, and the geometry of its elements."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,8 +8,8 @@ import scipy.sparse as sp
 from jaxtyping import Bool, Float, Int
 
 from .._support import AnyArray, fail_if, namespace
-from ._cells import Cell, Rule, of_degree, volume_rule
-from ._mesh import Mesh, distinct_rows
+from ._cells import Rule, of_degree, volume_rule
+from ._mesh import Block, Mesh, distinct_rows, each_side, incidence
 
 _FLAT = 1e-12
 """A Jacobian's determinant below this share of the product of its rows' lengths is round-off."""
@@ -22,8 +23,8 @@ class Space(NamedTuple):
     """The field's nodes: those of the mesh that it uses, in their order, then the added ones."""
 
     mesh: Mesh
-    cell: Cell
-    cells: Int[np.ndarray, "elements size"]
+    blocks: tuple[Block, ...]
+    """Those of the mesh, with the field's cells and nodes."""
     own: Int[np.ndarray, " own"]
     """The mesh's numbers of the first nodes."""
     parents: sp.csr_array
@@ -47,37 +48,48 @@ class Space(NamedTuple):
         whole = shared.data == np.diff(self.parents.indptr)[shared.row]
         return np.bincount(shared.row[whole], minlength=self.size) > 0
 
-    def sides(self, dimension: int) -> Int[np.ndarray, "sides corners"]:
-        """The corners in the mesh of all edges or faces, element by element."""
-        corners = self.cell.sides(dimension)
-        return self.mesh.cells[:, corners].reshape(-1, corners.shape[1])
 
+class Geometry(NamedTuple):
+    """A block's elements at the points of a quadrature."""
 
-def incidence(rows: Int[np.ndarray, "k size"], columns: int) -> sp.csr_array:
-    owners = np.repeat(np.arange(len(rows)), rows.shape[1])
-    marks = sp.csr_array((np.ones(rows.size, bool), (owners, rows.ravel())), (len(rows), columns))
-    return marks.astype(np.int32)
+    block: Block
+    rule: Rule
+    rows: Float[AnyArray, "elements 3 points 3"]
+    """Those of the Jacobian."""
+    volumes: Float[AnyArray, "elements points"]
+    """The volume that each point stands for."""
 
 
 def make_space(mesh: Mesh, degree: int) -> Space:
-    cell = of_degree(mesh.cell, degree)
-    given = min(cell.size, mesh.cell.size)
-    own, numbers = np.unique(mesh.cells[:, :given], return_inverse=True)
-    cells, count = np.empty((len(mesh.cells), cell.size), int), len(own)
-    cells[:, :given] = numbers.reshape(-1, given)
+    kinds = [of_degree(block.cell, degree) for block in mesh.blocks]
+    given = [block.cells[:, : cell.size] for block, cell in zip(mesh.blocks, kinds)]
+    own = np.unique(np.concatenate([cells.ravel() for cells in given]))
+    tables = [np.empty((len(cells), cell.size), int) for cells, cell in zip(given, kinds)]
+    for table, cells in zip(tables, given):
+        table[:, : cells.shape[1]] = np.searchsorted(own, cells)
+    count = len(own)
     entries = []
-    for size in sorted(set(map(len, cell.parents))):
-        local = [k for k, corners in enumerate(cell.parents) if len(corners) == size]
-        parents = mesh.cells[:, [cell.parents[k] for k in local]].reshape(-1, size)
-        if local[0] >= given:
+    # The corners come first, then the middles of the edges, of the faces and of the cells.
+    for size in sorted({len(corners) for cell in kinds for corners in cell.parents}):
+        local = [[k for k, x in enumerate(cell.parents) if len(x) == size] for cell in kinds]
+        parts = []
+        for cell, cells, columns in zip(kinds, given, local):
+            corners = np.array([cell.parents[k] for k in columns], int)
+            parts.append(cells[:, corners].reshape(-1, size))
+        parents = np.concatenate(parts)
+        if size > 1 and mesh.blocks[0].cell.is_linear:
             first, which = distinct_rows(parents)
-            cells[:, local] = count + which.reshape(len(cells), -1)
+            added = np.split(count + which, np.cumsum(list(map(len, parts))))
+            for table, columns, numbers in zip(tables, local, added):
+                table[:, columns] = numbers.reshape(len(table), len(columns))
             count += len(first)
-        nodes, first = np.unique(cells[:, local], return_index=True)
+        numbers = np.concatenate([x[:, columns].ravel() for x, columns in zip(tables, local)])
+        nodes, first = np.unique(numbers, return_index=True)
         entries.append([np.repeat(nodes, size), parents[first].ravel()])
     rows, columns = np.hstack(entries)
     marks = sp.csr_array((np.ones(len(rows), np.int32), (rows, columns)), (count, len(mesh.points)))
-    return Space(mesh, cell, cells, own, marks)
+    blocks = map(Block, kinds, tables, (block.members for block in mesh.blocks))
+    return Space(mesh, tuple(blocks), own, marks)
 
 
 def tangents(
@@ -94,44 +106,62 @@ def _determinant(rows: AnyArray) -> Float[AnyArray, "elements points"]:
     return (rows[:, 0] * namespace(rows).cross(rows[:, 1], rows[:, 2])).sum(axis=-1)
 
 
-def _refuse_overlap(space: Space, signs: np.ndarray) -> None:
+def _refuse_overlap(mesh: Mesh, signs: Float[np.ndarray, " elements"]) -> None:
     """Two elements on opposite sides of a face go round it in opposite senses."""
-    faces, count = space.sides(2), len(space.cell.shape.faces)
-    rows, lowest = np.arange(len(faces)), faces.argmin(axis=1)
-    rising = faces[rows, (lowest + 1) % faces.shape[1]] < faces[rows, lowest - 1]
-    senses, (_, which) = np.where(rising, 1, -1) * np.repeat(signs, count), distinct_rows(faces)
-    folded = (np.abs(np.bincount(which, senses)) > 1)[which].reshape(-1, count).sum(axis=1)
-    if folded.any():
-        element = space.mesh.element(int(folded.argmax()))
+    senses = []
+    owners = []
+    for block, side in each_side(mesh.blocks, 2):
+        faces = block.cells[:, side]
+        rows, lowest = np.arange(len(faces)), faces.argmin(axis=1)
+        rising = faces[rows, (lowest + 1) % len(side)] < faces[rows, lowest - 1]
+        senses.append(np.where(rising, 1, -1) * signs[block.members])
+        owners.append(block.members)
+    _, which = distinct_rows(mesh.sides(2))
+    is_folded = (np.abs(np.bincount(which, np.concatenate(senses))) > 1)[which]
+    if is_folded.any():
+        element = mesh.element(int(np.bincount(np.concatenate(owners), is_folded).argmax()))
         raise ValueError(f"The mesh's {element}, is inverted: it overlaps its neighbours.")
 
 
 def handedness(space: Space) -> Float[np.ndarray, " elements"]:
     """The sign of each element's Jacobian in the mesh as it was given."""
-    coordinates = space.nodes(space.mesh.points)[space.cells]
-    rule = volume_rule(space.cell, space.cell.stiffness_degree)
-    signs = np.where(_determinant(tangents(rule, coordinates)) @ rule.weights < 0, -1.0, 1.0)
-    usual = 1.0 if signs.sum() >= 0 else -1.0
-    if space.mesh.oriented and np.mean(signs != usual) <= _MIRRORED:
-        return np.full(len(signs), usual)
-    _refuse_overlap(space, signs)
+    nodes = space.nodes(space.mesh.points)
+    signs = np.empty(space.mesh.size)
+    for cell, cells, members in space.blocks:
+        rule = volume_rule(cell, cell.stiffness_degree)
+        own = np.where(_determinant(tangents(rule, nodes[cells])) @ rule.weights < 0, -1.0, 1.0)
+        # Programs disagree about wedges, so each kind of cell may have its own handedness.
+        usual = 1.0 if own.sum() >= 0 else -1.0
+        has_one = space.mesh.oriented and np.mean(own != usual) <= _MIRRORED
+        signs[members] = usual if has_one else own
+    if np.ptp(signs) or not space.mesh.oriented:
+        _refuse_overlap(space.mesh, signs)
     return signs
 
 
-def volumes(
-    mesh: Mesh, rule: Rule, rows: Float[AnyArray, "elements 3 points 3"], signs: np.ndarray
-) -> Float[AnyArray, "elements points"]:
-    """The volume that each quadrature point stands for."""
-    determinant = signs[:, None] * _determinant(rows)
+def _geometry(
+    mesh: Mesh, block: Block, degree: int, nodes: AnyArray, signs: np.ndarray
+) -> Geometry:
+    rule = volume_rule(block.cell, degree)
+    rows = tangents(rule, nodes[block.cells])
+    determinant = signs[block.members, None] * _determinant(rows)
     scale = ((rows**2).sum(axis=-1) ** 0.5).prod(axis=1)
     determinant = fail_if(
         determinant,
         ~(determinant > _FLAT * scale).all(axis=1),
         "An element's Jacobian must be positive throughout: check the order of its nodes, and "
         "their coordinates. Gmsh repairs curved elements with Mesh.HighOrderOptimize = 2.",
-        lambda k: f"The mesh's {mesh.element(k)}, is inverted or flat.",
+        lambda k: f"The mesh's {mesh.element(block.members[k])}, is inverted or flat.",
     )
-    return determinant * rule.weights
+    return Geometry(block, rule, rows, determinant * rule.weights)
+
+
+def geometries(
+    space: Space, degrees: Sequence[int], nodes: Float[AnyArray, "nodes 3"], signs: np.ndarray
+) -> list[Geometry]:
+    """For each block, by the quadrature of its degree."""
+    pairs = zip(space.blocks, degrees)
+    return [_geometry(space.mesh, block, degree, nodes, signs) for block, degree in pairs]
 
 
 def inverses(

@@ -1,4 +1,4 @@
-"""`write`: displacements on the mesh, in the formats that ParaView opens."""
+"""`write`: displacements and stresses on the mesh, in the formats that ParaView opens."""
 
 import contextlib
 import html
@@ -6,43 +6,41 @@ import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 
 from .._io import as_path, check_target, foreign_file, replacing_all
 from .._model import System
-from .._support import Numbers, as_numbers, as_vector, is_traced, require
+from .._reduction import Modes
+from .._support import Numbers, as_vector, is_traced
 from ._cells import BY_SIZE
+from ._mesh import meshio_module
 from ._solid import Solid
+from ._stress import nodal_stress, read_solid, read_states, von_mises
+
+Fields: TypeAlias = dict[str, np.ndarray]
 
 _SIGNATURE = b"<!-- Written by jaxmor. -->\n"
 """The last line of a `.vtu` file, by which a later motion knows the frames that it may replace."""
 
 
-def _fields(solid: Solid, x: np.ndarray, name: str = "displacement") -> dict[str, np.ndarray]:
-    field = np.append(x, 0)[np.asarray(solid._states)]
+def _fields(solid: Solid, x: np.ndarray, is_small: bool, suffix: str = "") -> Fields:
+    field = np.append(x, 0)[np.asarray(solid._body.states)]
+    fields = {f"displacement{suffix}": field.real.copy()}
     if np.iscomplexobj(field):
-        return {name: field.real.copy(), f"{name}_imaginary": field.imag.copy()}
-    return {name: field}
-
-
-def _read_states(solid: Solid, x: Numbers) -> np.ndarray:
-    states = np.asarray(as_numbers(x, "x"))
-    if states.ndim not in (1, 2) or states.shape[-1] != solid.order or not states.size:
-        raise ValueError(
-            f"`x` must be the solid's {solid.order} states, or rows of them, got shape "
-            f"{states.shape}. A reduced model's states must first be turned into full ones."
-        )
-    return states
+        fields[f"displacement{suffix}_imaginary"] = field.imag.copy()
+    fields[f"von_mises{suffix}"] = von_mises(np.asarray(nodal_stress(solid._body, x, is_small)))
+    return fields
 
 
 def _cells(solid: Solid) -> list[tuple[str, np.ndarray]]:
-    return [(BY_SIZE[solid._cells.shape[1]].name, np.asarray(solid._cells))]
+    return [(BY_SIZE[cells.shape[1]].name, np.asarray(cells)) for cells in solid._body.cells]
 
 
-def _fill_vtu(draft: Path, solid: Solid, fields: dict[str, np.ndarray]) -> None:
-    meshio = require("meshio", "fem")
-    meshio.write(draft, meshio.Mesh(np.asarray(solid._nodes), _cells(solid), fields), "vtu")
+def _fill_vtu(draft: Path, solid: Solid, fields: Fields) -> None:
+    meshio = meshio_module()
+    meshio.write(draft, meshio.Mesh(np.asarray(solid._body.nodes), _cells(solid), fields), "vtu")
     with draft.open("ab") as file:
         file.write(_SIGNATURE)
 
@@ -53,21 +51,21 @@ def _is_signed(frame: Path) -> bool:
         return file.read() == _SIGNATURE
 
 
-def _write_vtu(path: Path, solid: Solid, states: np.ndarray) -> None:
-    fields = _fields(solid, states) if states.ndim == 1 else {}
+def _write_vtu(path: Path, solid: Solid, states: np.ndarray, is_small: bool) -> None:
+    fields = _fields(solid, states, is_small) if states.ndim == 1 else {}
     for k, row in enumerate(states if states.ndim == 2 else ()):
-        fields |= _fields(solid, row, f"displacement_{k}")
+        fields |= _fields(solid, row, is_small, f"_{k}")
     with replacing_all([path]) as (draft,):
         _fill_vtu(draft, solid, fields)
 
 
-def _write_xdmf(path: Path, solid: Solid, states: np.ndarray, times: list[float]) -> None:
-    series = require("meshio", "fem").xdmf.TimeSeriesWriter
+def _write_xdmf(path: Path, solid: Solid, motion: Iterator[Fields], times: list[float]) -> None:
+    series = meshio_module().xdmf.TimeSeriesWriter
     # With its HDF5 format, meshio would put the data in the working folder, not beside `path`.
     with replacing_all([path]) as (draft,), series(draft, data_format="XML") as writer:
-        writer.write_points_cells(np.asarray(solid._nodes), _cells(solid))
-        for time, row in zip(times, states):
-            writer.write_data(time, point_data=_fields(solid, row))
+        writer.write_points_cells(np.asarray(solid._body.nodes), _cells(solid))
+        for time, fields in zip(times, motion):
+            writer.write_data(time, point_data=fields)
 
 
 @contextlib.contextmanager
@@ -105,20 +103,20 @@ def _collection(frames: list[Path], times: list[float]) -> str:
     return "\n".join([*lines, "</Collection>", "</VTKFile>", ""])
 
 
-def _write_pvd(path: Path, solid: Solid, states: np.ndarray, times: list[float]) -> None:
+def _write_pvd(path: Path, solid: Solid, motion: Iterator[Fields], times: list[float]) -> None:
     check_target(path)
     folder = path.with_name(f"{path.stem}_steps")
     frames = [folder / f"{k}.vtu" for k in range(len(times))]
     with _making(folder), replacing_all([*frames, path], _stale_frames(path, frames)) as drafts:
-        for draft, row in zip(drafts, states):
-            _fill_vtu(draft, solid, _fields(solid, row))
+        for draft, fields in zip(drafts, motion):
+            _fill_vtu(draft, solid, fields)
         drafts[-1].write_text(_collection(frames, times), encoding="utf-8")
 
 
 def write(
-    path: str | os.PathLike[str], solid: System, x: Numbers, ts: Numbers | None = None
+    path: str | os.PathLike[str], solid: System, x: Numbers | Modes, ts: Numbers | None = None
 ) -> None:
-    """Write states of a solid as the field `displacement` on its mesh, for ParaView.
+    """Write states of a solid on its mesh, as the fields `displacement` and `von_mises`.
 
     If writing fails or is interrupted, existing files stay as they were. A file from which a mesh
     was read is not replaced, and neither is a frame that jaxmor did not write.
@@ -128,26 +126,25 @@ def write(
             a folder beside it, or an `.xdmf` file, which holds it all.
         solid: what `solid` returned.
         x: one state, or one in each row. Without `ts`, rows become `displacement_0` and so on.
+            The shapes of `Modes` have no size, so they get the stress of the linearized law.
         ts: the time of each row.
     """
-    if not isinstance(solid, Solid):
-        raise TypeError(
-            "`solid` must be what `jm.fem.solid` returned: a reduced or a loaded model has no mesh."
-        )
+    solid = read_solid(solid)
     if is_traced(solid, x, ts):
         raise TypeError("`write` needs concrete values, so call it outside `jit` and `grad`.")
     file = as_path(path)
-    states = _read_states(solid, x)
+    is_small = isinstance(x, Modes)
+    states = np.asarray(read_states(solid, x.shapes if isinstance(x, Modes) else x))
     suffix, wanted = file.suffix.lower(), (".vtu",) if ts is None else (".pvd", ".xdmf")
     if suffix not in wanted:
         case = "without `ts`" if ts is None else "for a motion"
         raise ValueError(f"`path` must end in {' or '.join(wanted)} {case}, got {file.name!r}.")
     if ts is None:
-        return _write_vtu(file, solid, states)
+        return _write_vtu(file, solid, states, is_small)
     times, states = as_vector(ts, "ts", real=True).tolist(), np.atleast_2d(states)
     if len(times) != len(states) or (np.diff(times) <= 0).any():
         raise ValueError(
             f"`ts` must rise, with one time for each of the {len(states)} rows of `x`."
         )
     write_motion = _write_xdmf if suffix == ".xdmf" else _write_pvd
-    write_motion(file, solid, states, times)
+    write_motion(file, solid, (_fields(solid, row, is_small) for row in states), times)

@@ -99,7 +99,7 @@ CHANGES = {
     "CPS4": elements("CPS4", "9, 10, 11, 12", "SOLID SECTION"),
     "AC3D20": elements("AC3D20", AIR),
     "F3D8": elements("F3D8", "1,2,3,4,9,10,11,12"),
-    "C3D6": elements("C3D6", "1,2,3,9,10,11"),
+    "C3D5": elements("C3D5", "1,2,3,4,11"),
     "U1": elements("U1", "1, 9"),
     "SHELL SECTION": elements("S4", "9, 10, 11, 12", "Shell Section"),
     "SPRING": elements("SPRING1", "9", "Spring"),

@@ -245,6 +245,7 @@ def fold(points, _):
 
 
 POINTS, BRICKS = box("hexahedron").points, ("hexahedron", box("hexahedron").cells[0].data)
+ON_A_FACE = "tetra", [[*BRICKS[1][0, :3], 1]]
 
 
 @pytest.mark.parametrize(
@@ -256,9 +257,13 @@ POINTS, BRICKS = box("hexahedron").points, ("hexahedron", box("hexahedron").cell
         ({"mesh": changed("hexahedron", lambda p, c: c.put(0, 99))}, "not among the mesh's 45"),
         ({"points": POINTS * [1, 1, 0]}, "element 0 .* inverted or flat"),
         ({"points": POINTS[1:]}, r"`points` must .* shape \(45, 3\)"),
-        ({"mesh": meshio.Mesh(POINTS, [("wedge", [range(6)])])}, "type 'wedge'"),
+        ({"mesh": meshio.Mesh(POINTS, [("pyramid", [range(5)])])}, "type 'pyramid'"),
         ({"mesh": meshio.Mesh(POINTS, [("quad", [range(4)])])}, "no 3-D cells"),
-        ({"mesh": meshio.Mesh(POINTS, [BRICKS, ("tetra", [range(4)])])}, "mixes 'hexahedron' and"),
+        ({"mesh": meshio.Mesh(POINTS, [BRICKS, ON_A_FACE])}, "mixes 'hexahedron' and .* element 0"),
+        ({"mesh": meshio.Mesh(POINTS, [BRICKS, ("tetra10", [range(10)])])}, "mixes 'hexahedron'"),
+        ({"density": None}, "`density` is needed"),
+        ({"sense": [("right", 2, "jerk")]}, "`sense` can read .*'acceleration', got 'jerk'"),
+        ({"drive": [("right", 2, "velocity")]}, "only `sense` can take 'velocity'"),
         ({"mesh": POINTS}, "`mesh` must be a file"),
         ({"fixed": "base"}, r"`fixed` names 'base'.* 'left' \(nodes\), 'right'"),
         ({"fixed": lambda x: x[0] < 0}, r"holds no node.* to \(2, 1, 0.5\)"),

@@ -4,9 +4,9 @@ from .archive import PICKLED, member_info, open_member, read_array, read_npz, wr
 from .containers import Folders, is_tar, tar_folders, zip_folders
 from .matlab5 import read_matlab5
 from .matlab73 import open_matlab73
-from .programs import read_full, read_op4, read_punch
+from .programs import read_dofs, read_full, read_op4, read_punch, without_grounding
 from .sets import is_matrix, read_set
-from .text import SourceFile, as_text
+from .text import SourceFile, as_text, open_text, start_of
 from .variables import (
     DIRECTIONS,
     MAX_DIMENSION,
@@ -19,5 +19,6 @@ from .variables import (
     format_shape,
     is_zero,
     label_text,
+    mirrored,
 )
 from .writing import write_mat, write_npz

@@ -2,13 +2,22 @@
 
 from typing import NamedTuple
 
-from ..._model import System, as_sum
+from ..._model import MatrixSum, System, as_sum
 from ..formats import MAX_DIMENSION, FileError, Variable
 from .first_order import read_first_order
 from .lookup import Names, RoleLookup, as_argument, is_square, own_name, scalar_value, scope_of
 from .matrices import MatrixReader
 from .polynomials import read_input_terms, read_state_terms
-from .ports import Ports, add_ports, describe_labels, used_rows, with_rayleigh, without_empty_rows
+from .ports import (
+    Port,
+    Ports,
+    add_ports,
+    describe_labels,
+    used_rows,
+    with_rates,
+    with_rayleigh,
+    without_empty_rows,
+)
 from .second_order import read_second_order
 from .unused import check_unused
 
@@ -56,8 +65,10 @@ def build_system(
     reader, labels = MatrixReader(lookup, n), state_matrix.labels
     has_ports = bool(ports.drive or "B" in lookup.given or lookup.named("B"))
     stand_ins = ports.optional and not has_ports
-    rows = add_ports(lookup, Ports([0], [0]) if stand_ins else ports, n, labels)
+    rows = add_ports(lookup, Ports([Port(0)], [Port(0)]) if stand_ins else ports, n, labels)
     K, B, C, D = (read_first_order if role == "A" else read_second_order)(reader, state_matrix)
+    if any(rates := [port.rate for port in ports.sense or ()]) and has_ports:
+        C = _with_rates(as_sum(C, "C", "row"), rates, role)
     H, N = read_state_terms(reader), read_input_terms(reader, B.shape[1])
     check_unused(lookup, n)
     K = K if ports.rayleigh is None else with_rayleigh(K, *ports.rayleigh)
@@ -74,6 +85,14 @@ def build_system(
     }
     facts |= {} if labels is None else {"labels": describe_labels(labels)}
     return Found(System(K, B, C, D=D, H=H, N=N), facts, has_ports)
+
+
+def _with_rates(C: MatrixSum, rates: list[int], role: str) -> MatrixSum:
+    if role == "A" or len(C.matrices) > 1:
+        raise ValueError(
+            "A velocity or an acceleration in `sense` needs a model with M and K, and without Cv."
+        )
+    return as_sum(with_rates(C.matrices[0].to_host(), rates), "C", "row")
 
 
 def _find_state_matrix(lookup: RoleLookup) -> tuple[str, Variable]:

@@ -1,17 +1,18 @@
 """The mesh and the regions of an Abaqus or CalculiX deck."""
 
 import functools
+import itertools
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
 import numpy as np
 
+from ..._io import Deck, Element, Group, Label, canonical, read_deck
 from .._cells import BY_SIZE
-from .._mesh import Mesh, Region, make_mesh
-from .deck import Deck, Element, Group, Label, read_deck
-from .keywords import canonical
-from .screening import CURVE, SOLID, SURFACE, kept_elements, with_section
+from .._mesh import Mesh, Region, Stated, make_mesh
+from .screening import CURVE, SOLID, SURFACE, kept_elements, sections
+from .stated import constant, held
 
 _CENTRES = [26, 24, 23, 25, 21, 22, 20]
 """Abaqus lists the centre of a 27-node brick first, and then those of the faces S1 to S6."""
@@ -41,13 +42,7 @@ class _Numbering:
 
     def _row(self, label: Label) -> list[int]:
         """The nodes of an element, in VTK's order."""
-        element = self.deck.elements[label]
-        try:
-            row = [self.nodes[node] for node in element.nodes]
-        except KeyError as error:
-            _, number = error.args[0]
-            reason = f"element {label[1]} has node {number}, which is not defined"
-            raise element.line.error(reason) from None
+        row = [self.nodes[node] for node in self.deck.nodes_of(label)]
         return row[:20] + [row[k] for k in _CENTRES] if len(row) == 27 else row
 
     @functools.cached_property
@@ -83,16 +78,9 @@ class _Numbering:
 
 
 def _regions(deck: Deck, numbering: _Numbering) -> Iterator[tuple[str, Region]]:
-    """A part's set goes by `Instance.Set`, and by its own name for all instances together."""
     spelling: dict[str, str] = {}
-    of_assembly = {key for _, scope, key in deck.groups if not scope}
-    for (kind, scope, key), group in deck.groups.items():
-        region = numbering.region(kind, group)
-        names = [deck.spelled(scope, group.name)]
-        if scope and key not in of_assembly:
-            names.insert(0, group.name)
-        for name in names:
-            yield spelling.setdefault(name.upper(), name), region
+    for kind, name, group in deck.named_groups():
+        yield spelling.setdefault(name.upper(), name), numbering.region(kind, group)
 
 
 def _refuse_overlays(deck: Deck, numbering: _Numbering) -> None:
@@ -106,7 +94,7 @@ def _refuse_overlays(deck: Deck, numbering: _Numbering) -> None:
             )
 
 
-def _refuse_bare_solids(deck: Deck, numbering: _Numbering, covered: set[Label]) -> None:
+def _refuse_bare_solids(deck: Deck, numbering: _Numbering, covered: Collection[Label]) -> None:
     """Beside solids with a section, one without may be a part of the structure or only a marker."""
     bare = [label for label in numbering.solids if label not in covered]
     if 0 < len(bare) < len(numbering.solids):
@@ -123,17 +111,20 @@ def read_abaqus(path: Path, ignore: Collection[str]) -> Mesh:
     numbering = _Numbering(deck, kept_elements(deck, ignored, path))
     if not deck.nodes:
         raise ValueError(f"Cannot read {path}: it has no *NODE lines, as an Abaqus file has.")
-    covered = with_section(deck, ignored)
+    covered = sections(deck, ignored)
     _refuse_bare_solids(deck, numbering, covered)
-    blocks = defaultdict(list)
-    for label in numbering.solids:
-        row = numbering.rows[label]
-        blocks[BY_SIZE[len(row)].name].append(row)
+    rows = (numbering.rows[label] for label in numbering.solids)
+    cells = [(BY_SIZE[size].name, np.array(list(x))) for size, x in itertools.groupby(rows, len)]
     points = np.array(list(deck.nodes.values()))
-    cells = [(name, np.array(rows)) for name, rows in blocks.items()]
     labels = [deck.spelled(*label) for label in numbering.solids]
     mesh = make_mesh(points, cells, _regions(deck, numbering), labels)
     # Without sections it is a bare mesh, in which a converter repeats a cell for each group.
-    if len(mesh.cells) < len(labels) and covered:
+    if mesh.size < len(labels) and covered:
         _refuse_overlays(deck, numbering)
-    return mesh
+    stated = Stated()
+    if numbering.solids.keys() <= covered.keys() and any(deck.named("MATERIAL")):
+        of_solids = [covered[label] for label in numbering.solids]
+        stated = stated._replace(constant=functools.partial(constant, deck, of_solids, ignored))
+    if covered or any(deck.named("BOUNDARY")):
+        stated = stated._replace(held=functools.partial(held, deck, numbering.nodes, ignored))
+    return mesh._replace(stated=stated)

@@ -40,7 +40,10 @@ _SHAPES = {
 """The dimension and the corners. The name of a cell with more nodes ends in their number."""
 
 _BRICK_EDGES = [8, 11, 13, 9, 16, 18, 19, 17, 10, 12, 14, 15]
+_WEDGE_EDGES = [6, 9, 7, 12, 14, 13, 8, 10, 11]
 _VTK_ORDER = {
+    "wedge15": [*range(6), *_WEDGE_EDGES],
+    "wedge18": [*range(6), *_WEDGE_EDGES, 15, 17, 16],
     "tetra10": [*range(8), 9, 8],
     "hexahedron20": [*range(8), *_BRICK_EDGES],
     "hexahedron27": [*range(8), *_BRICK_EDGES, 22, 23, 21, 24, 20, 25, 26],

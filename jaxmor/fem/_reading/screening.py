@@ -4,47 +4,24 @@ import re
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
-from .deck import Deck, Label
-from .keywords import Keyword, Line, canonical
+from ..._io import ANALYSES, LAYOUT, LOADS, Deck, Keyword, Label, Line, canonical, keyword_names
 
-SOLID = re.compile(r"C3D(4|10|8|20|27)(?!\d)")
+SOLID = re.compile(r"C3D(4|10|6|15|8|20|27)(?!\d)")
 SURFACE = re.compile(r"D?S\d|STRI|CP[SE]|CAX|M3D|R3D|SFM3D|DC2D")
 CURVE = re.compile(r"T[23]D|B[23]\d|DC1D")
 _POINT = re.compile(r"MASS|ROTARYI|SPRING|DASHPOT|GAP|CONN[23]D|DCOUP3D")
 """Like surfaces and curves, these elements do nothing until a keyword gives them a section."""
 
 
-def _names(text: str) -> set[str]:
-    return {canonical(name) for name in text.split(",")}
-
-
 _HARMLESS = set.union(
-    # The layout of the file, and the output that it asks for.
-    _names(
-        """HEADING, PREPRINT, PARAMETER, ASSEMBLY, END ASSEMBLY, SURFACE, OUTPUT, NODE OUTPUT,
-        ELEMENT OUTPUT, CONTACT OUTPUT, ENERGY OUTPUT, INTEGRATED OUTPUT, NODE FILE, EL FILE,
-        CONTACT FILE, ENERGY FILE, MODAL FILE, NODE PRINT, EL PRINT, CONTACT PRINT, ENERGY PRINT,
-        FACE PRINT, SECTION PRINT, MODAL PRINT, MODAL OUTPUT, PRINT, MONITOR, FILE FORMAT,
-        TIME POINTS, MATRIX OUTPUT, ELEMENT MATRIX OUTPUT, SUBSTRUCTURE MATRIX OUTPUT"""
-    ),
-    # The analyses, whose place jaxmor takes.
-    _names(
-        """STEP, END STEP, STATIC, DYNAMIC, FREQUENCY, COMPLEX FREQUENCY, BUCKLE, MODAL DYNAMIC,
-        STEADY STATE DYNAMICS, RANDOM RESPONSE, RESPONSE SPECTRUM, SELECT EIGENMODES, VISCO,
-        HEAT TRANSFER, COUPLED TEMPERATURE-DISPLACEMENT, UNCOUPLED TEMPERATURE-DISPLACEMENT,
-        MATRIX GENERATE, SUBSTRUCTURE GENERATE, RETAINED NODAL DOFS, NO ANALYSIS, CONTROLS,
-        SOLVER CONTROLS, SECTION CONTROLS, HOURGLASS STIFFNESS, BULK VISCOSITY, LOAD CASE,
-        END LOAD CASE"""
-    ),
-    # Supports and loads, for which `fixed` and `drive` stand.
-    _names(
-        """BOUNDARY, CLOAD, DLOAD, DSLOAD, BASE MOTION, AMPLITUDE, SPECTRUM, TEMPERATURE, CFLUX,
-        DFLUX, DSFLUX, FILM, SFILM, RADIATE, SRADIATE, PHYSICAL CONSTANTS"""
-    ),
-    # An isotropic material, for which `young`, `poisson` and `density` stand, and its heat.
-    _names("MATERIAL, DENSITY, ORIENTATION, EXPANSION, CONDUCTIVITY, SPECIFIC HEAT"),
+    LAYOUT,
+    ANALYSES,
+    LOADS,
+    keyword_names("SURFACE, BOUNDARY"),
+    # An isotropic material, and its heat.
+    keyword_names("MATERIAL, DENSITY, ORIENTATION, EXPANSION, CONDUCTIVITY, SPECIFIC HEAT"),
     # These only give details of a contact or a coupling, which is refused by its own keyword.
-    _names(
+    keyword_names(
         """SURFACE INTERACTION, SURFACE BEHAVIOR, FRICTION, CONTACT DAMPING, GAP CONDUCTANCE,
         CONTACT INCLUSIONS, CONTACT EXCLUSIONS, CONTACT PROPERTY ASSIGNMENT, KINEMATIC,
         DISTRIBUTING"""
@@ -52,16 +29,16 @@ _HARMLESS = set.union(
 )
 
 _HARMLESS_OPTIONS = {
-    "NODE": _names("NSET, INPUT, SYSTEM"),
-    "ELEMENT": _names("TYPE, ELSET, INPUT"),
-    "NSET": _names("NSET, ELSET, INSTANCE, GENERATE, INTERNAL, UNSORTED, FREQUENCY"),
-    "ELSET": _names("ELSET, INSTANCE, GENERATE, INTERNAL, UNSORTED"),
-    "PART": _names("NAME"),
-    "INSTANCE": _names("NAME, PART"),
-    "SOLIDSECTION": _names("ELSET, MATERIAL, ORIENTATION, CONTROLS, STACK DIRECTION"),
-    "ELASTIC": _names("TYPE=ISO, TYPE=ISOTROPIC, DEPENDENCIES, MODULI"),
-    "INITIALCONDITIONS": _names("TYPE=TEMPERATURE, TYPE=VELOCITY, TYPE=DISPLACEMENT"),
-    "RESTART": _names("WRITE, FREQUENCY, OVERLAY, NUMBER INTERVAL, TIME MARKS"),
+    "NODE": keyword_names("NSET, INPUT, SYSTEM"),
+    "ELEMENT": keyword_names("TYPE, ELSET, INPUT"),
+    "NSET": keyword_names("NSET, ELSET, INSTANCE, GENERATE, INTERNAL, UNSORTED, FREQUENCY"),
+    "ELSET": keyword_names("ELSET, INSTANCE, GENERATE, INTERNAL, UNSORTED"),
+    "PART": keyword_names("NAME"),
+    "INSTANCE": keyword_names("NAME, PART"),
+    "SOLIDSECTION": keyword_names("ELSET, MATERIAL, ORIENTATION, CONTROLS, STACK DIRECTION"),
+    "ELASTIC": keyword_names("TYPE=ISO, TYPE=ISOTROPIC, DEPENDENCIES, MODULI"),
+    "INITIALCONDITIONS": keyword_names("TYPE=TEMPERATURE, TYPE=VELOCITY, TYPE=DISPLACEMENT"),
+    "RESTART": keyword_names("WRITE, FREQUENCY, OVERLAY, NUMBER INTERVAL, TIME MARKS"),
 }
 """The keywords that are harmless with only these options. One without a value may have any."""
 
@@ -94,10 +71,10 @@ def _members(deck: Deck, scope: str, keyword: Keyword) -> list[Label]:
         return []
 
 
-def with_section(deck: Deck, ignored: Collection[str]) -> set[Label]:
-    """The elements that a *SOLID SECTION covers, which may also be trusses or plane ones."""
-    sections = () if "SOLIDSECTION" in ignored else deck.named("SOLIDSECTION")
-    return {label for scope, keyword in sections for label in _members(deck, scope, keyword)}
+def sections(deck: Deck, ignored: Collection[str]) -> dict[Label, Keyword]:
+    """The last *SOLID SECTION of each element that has one, which may also be a truss or plane."""
+    cards = () if "SOLIDSECTION" in ignored else deck.named("SOLIDSECTION")
+    return {label: keyword for scope, keyword in cards for label in _members(deck, scope, keyword)}
 
 
 def _left_out(deck: Deck, ignored: Collection[str]) -> set[Label]:
@@ -121,7 +98,7 @@ def _faults(
             continue
         if words := _objection(keyword):
             yield keyword.title, words, keyword.line
-    covered = with_section(deck, ignored)
+    covered = sections(deck, ignored)
     for label, (kind, _, line) in deck.elements.items():
         if label in left_out or SOLID.match(kind):
             continue
@@ -140,9 +117,8 @@ def kept_elements(deck: Deck, ignored: Collection[str], path: Path) -> list[Labe
     if faults:
         raise ValueError(
             f"Cannot read {path}: it has {', '.join(faults.values())}, which the model would lack. "
-            "A solid consists of C3D4, C3D10, C3D8, C3D20 or C3D27 elements, joined where they "
-            "share nodes, and takes its material from the arguments. To go on without the rest, "
-            f"give `ignore` the names {list(faults)}. To keep it, have the solver write its "
-            "matrices, and load those."
+            "A solid consists of tetrahedra, wedges and bricks of an isotropic material, joined "
+            "where they share nodes. For the linear model of the whole deck, use `load`. To go on "
+            f"without the rest, give `ignore` the names {list(faults)}."
         )
     return [label for label in deck.elements if label not in left_out]

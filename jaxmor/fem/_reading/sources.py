@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._io import protect
 from ..._support import require
-from .._mesh import Mesh, Region, make_mesh
+from .._mesh import Mesh, Region, make_mesh, meshio_module
 from .abaqus import read_abaqus
 from .gmsh import GmshError, group_name, is_gmsh, read_gmsh
 
@@ -98,7 +98,7 @@ def _through_meshio(path: Path) -> Mesh:
     try:
         # meshio prints why it has failed, and then ends the program.
         with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
-            source = require("meshio", "fem", "A mesh").read(path)
+            source = meshio_module().read(path)
     except ImportError:
         raise
     except SystemExit:

@@ -3,4 +3,5 @@
 from .ansys import read_full
 from .dmig import read_punch
 from .nastran import read_op4
-from .triplets import is_triplets, read_triplets
+from .rounding import without_grounding
+from .triplets import is_triplets, read_dofs, read_triplets

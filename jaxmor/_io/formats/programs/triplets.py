@@ -14,6 +14,7 @@ import scipy.sparse as sp
 
 from ..text import SourceFile, check_length, chunks, open_text
 from ..variables import (
+    DIRECTIONS,
     MAX_DIMENSION,
     FileError,
     Labels,
@@ -24,6 +25,7 @@ from ..variables import (
 )
 from .dialect import find_dialect, read_list
 from .entries import all_labels, as_labels, assemble
+from .rounding import without_grounding
 
 _STRUCTURAL = ("K", "M", "D", "Damping", "Structural_damping")
 """The roles, capitalized, whose matrices are symmetric unless both triangles are listed."""
@@ -79,6 +81,17 @@ def _cut_short(listed: Variable, row: int) -> FileError:
     )
 
 
+def _of_shells(K: sp.coo_array, labels: Labels | None) -> sp.coo_array:
+    """Labels repeat only for CalculiX's shells and beams, whose nodes precede the added ones."""
+    if labels is None:
+        return K
+    distinct, counts = np.unique(labels, return_counts=True)
+    if counts.max() == 1:
+        return K
+    last_node = distinct[counts > 1].max() // DIRECTIONS
+    return without_grounding(K, labels, labels // DIRECTIONS <= last_node).tocoo()
+
+
 def _in_role(
     listed: Variable, entries: _Entries, has_corner: bool, role: str, by_names: bool = True
 ) -> Variable:
@@ -118,12 +131,13 @@ def _in_role(
                 f"Start the file with the lines '{_HEADER} symmetric' (or 'general') and "
                 f"'{n} {n} {len(entries.values)}', and put blanks between its numbers."
             )
-        return matrix
+        return _of_shells(matrix, listed.labels) if role == "K" else matrix
 
     return dataclasses.replace(listed, shape=shape, read=read)
 
 
-def _read_labels(member: SourceFile) -> Labels:
+def read_dofs(member: SourceFile) -> Labels:
+    """CalculiX turns a node of a shell or a beam into several, which all keep its label."""
     parts, characters = [np.zeros((0, 2))], 0
     with open_text(member) as text:
         for chunk in chunks(text, member.name):
@@ -133,10 +147,7 @@ def _read_labels(member: SourceFile) -> Labels:
             parts.append(np.array(chunk.replace(".", " ").split(), float).reshape(-1, 2))
             characters += len(chunk)
             check_length(member.name, characters, sum(map(len, parts)))
-    labels = as_labels(np.vstack(parts), member.name)
-    if len(np.unique(labels)) < len(labels):
-        raise damaged(f"`{member.name}` lists a degree of freedom twice")
-    return labels
+    return as_labels(np.vstack(parts), member.name)
 
 
 def read_triplets(
@@ -144,7 +155,7 @@ def read_triplets(
 ) -> list[Variable]:
     """The files of one model, each with its name and alias, as matrices of one `size` or more."""
     lists = [_entries(member) for member, *_ in members]
-    labels = None if dofs is None else _read_labels(dofs)
+    labels = None if dofs is None else read_dofs(dofs)
     if any(x.labelled for x in lists):
         if not all(x.labelled for x in lists):
             raise FileError("Some of its files count rows, and others name nodes and directions.")

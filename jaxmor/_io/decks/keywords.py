@@ -5,13 +5,21 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from ..._io import as_text, protect
+from ..formats import SourceFile, open_text, start_of
+from ..paths import protect
 
 _OPTION = re.compile(r"[A-Za-z ]+=|(generate|internal|unsorted)\s*(,|$)", re.IGNORECASE)
 _READ_ELSEWHERE = "NODE", "ELEMENT"
 
 _NO_CONTENT = re.compile(r"\*\*|[\s,\x1a]*$")
 """A comment, or a line that is blank but for a spreadsheet's commas or DOS's end of a file."""
+
+
+_OF_A_DECK = re.compile(r"^\s*\*(NODE|INCLUDE|HEADING)\s*(,|$)", re.IGNORECASE | re.MULTILINE)
+
+
+def is_deck(path: Path) -> bool:
+    return bool(_OF_A_DECK.search(start_of(SourceFile.at(path))))
 
 
 def canonical(name: str) -> str:
@@ -32,6 +40,10 @@ class Line(NamedTuple):
         while fields and not fields[-1]:
             fields.pop()
         return fields
+
+    @property
+    def place(self) -> str:
+        return f"line {self.number} of {self.path.name}"
 
     def error(self, reason: str) -> ValueError:
         return ValueError(f"Cannot read {self.path}, line {self.number}: {reason}.")
@@ -87,22 +99,23 @@ def _keyword(line: Line) -> Keyword:
 
 
 def _own_lines(path: Path) -> list[Line]:
-    with path.open("rb") as file:
-        content = as_text(file).read()
+    with open_text(SourceFile.at(path), examined=-1) as text:
+        content = text.read()
     protect(path)
     lines = (Line(text.strip(), path, k) for k, text in enumerate(content.split("\n"), 1))
     return [line for line in lines if not _NO_CONTENT.match(line.text)]
 
 
-def _included_file(keyword: Keyword, readers: tuple[Path, ...]) -> Path:
-    """`readers` are the files that lead to the keyword, the deck first."""
-    name = keyword.option("INPUT").replace("\\", "/")
+def named_file(keyword: Keyword, option: str, readers: tuple[Path, ...]) -> Path:
+    """The file that an option names. `readers` lead to the keyword, the deck first."""
+    name = keyword.option(option).replace("\\", "/")
     for reader in readers:
         file = reader.parent / name
         if not file.is_file():
             continue
         if any(map(file.samefile, readers)):
             raise keyword.line.error(f"{name} includes itself")
+        protect(file)
         return file
     raise keyword.line.error(f"the included file {name} is missing")
 
@@ -123,7 +136,7 @@ def _lines(readers: tuple[Path, ...], ignored: Collection[str]) -> Iterator[Line
             yield line
         has_input = keyword.name in _READ_ELSEWHERE and "INPUT" in keyword.options
         if (keyword.name == "INCLUDE" or has_input) and keyword.name not in ignored:
-            yield from _lines((*readers, _included_file(keyword, readers)), ignored)
+            yield from _lines((*readers, named_file(keyword, "INPUT", readers)), ignored)
 
 
 def read_keywords(path: Path, ignored: Collection[str]) -> list[Keyword]:

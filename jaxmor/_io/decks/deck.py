@@ -79,15 +79,49 @@ class Deck:
             return instance, int(number)
         return None
 
-    def find(self, kind: str, scope: str, word: str, line: Line) -> list[Label]:
-        """The members that a number or a set stands for. A deleted number stands for none."""
+    def _own_members(self, kind: str, scope: str, word: str) -> list[Label] | None:
         if label := self.label(scope, word):
-            return [label] if label[1] in self.in_use(kind, label[0]) else []
+            return [label] if label[1] in self.in_use(kind, label[0]) else None
         instance, _, name = word.upper().rpartition(".")
         for key in ((kind, scope, word.upper()), (kind, instance, name)):
             if key in self.groups:
                 return self.groups[key].labels
-        raise line.error(f"{word!r} is neither a number nor an earlier *{kind}")
+        return None
+
+    def find(self, kind: str, scope: str, word: str, line: Line) -> list[Label]:
+        """The members that a number or a set stands for. A deleted number stands for none."""
+        found = self._own_members(kind, scope, word)
+        if found is None and self.label(scope, word) is None:
+            raise line.error(f"{word!r} is neither a number nor an earlier *{kind}")
+        return found or []
+
+    def members(self, kind: str, scope: str, word: str) -> list[Label] | None:
+        """Those of a number or a set of the finished deck, or `None` if it has no such thing.
+
+        Outside the instances, a part's set stands for those of all its instances, and a number for
+        the one instance that has it.
+        """
+        found = self._own_members(kind, scope, word)
+        if found is not None or scope:
+            return found
+        parts = [x for name in self.instances if (x := self._own_members(kind, name, word))]
+        if not parts or (word.isdecimal() and len(parts) > 1):
+            return None
+        return [label for part in parts for label in part]
+
+    def named_groups(self) -> Iterator[tuple[str, str, Group]]:
+        """Each with its kind and a name. A part's goes by `Instance.Set`, and by `Set` too."""
+        of_assembly = {key for _, scope, key in self.groups if not scope}
+        for (kind, scope, key), group in self.groups.items():
+            if scope and key not in of_assembly:
+                yield kind, group.name, group
+            yield kind, self.spelled(scope, group.name), group
+
+    def nodes_of(self, label: Label) -> list[Label]:
+        element = self.elements[label]
+        for _, number in (node for node in element.nodes if node not in self.nodes):
+            raise element.line.error(f"element {label[1]} has node {number}, which is not defined")
+        return element.nodes
 
 
 def _add(deck: Deck, kind: str, scope: str, keyword: Keyword, labels: list[Label]) -> None:
@@ -104,10 +138,10 @@ def _register(deck: Deck, kind: str, scope: str, keyword: Keyword, labels: list[
 
 
 def _point(line: Line) -> np.ndarray:
-    """The coordinates of a node. A normal may follow them."""
+    """The coordinates of a node. A normal or zeros may follow them."""
     numbers = line.numbers(1)
-    has_normal = len(numbers) == 6 and "." in line.text
-    if len(numbers) > 3 and not has_normal:
+    may_follow = len(numbers) == 6 or not any(numbers[3:])
+    if len(numbers) > 3 and not (may_follow and "." in line.text):
         raise line.error(
             f"expected a node's number and three coordinates, got {line.text!r}. If it has decimal "
             "commas, write decimal points"
