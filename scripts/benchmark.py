@@ -22,12 +22,13 @@ from benchmarks import (
     periodic,
     reduction,
     shapes,
+    shells,
     simulation,
     solids,
     sweeps,
 )
 
-GROUPS = (solids, hard, nonlinear, periodic, parameters, shapes, against_pymor)
+GROUPS = (solids, shells, hard, nonlinear, periodic, parameters, shapes, against_pymor)
 GROUPS += (sweeps, reduction, simulation, control, exported, growth)
 CASES = {name: case for group in GROUPS for name, case in group.CASES.items()}
 HEADER = ["case", "side", "cold", "warm", "cold ratio", "warm ratio", "peak memory", "difference"]

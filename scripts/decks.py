@@ -272,6 +272,18 @@ def stretched_shells():
     return Deck(f"{plate(counts=(4, 2))}{SHELL}{CLAMPED}", ["TIP:3", "END:3"], step)
 
 
+def stretched_beam():
+    mesh = ends(Mesh().grid("B32", "BODY", (5,), [(100, 0, 0)]))
+    step = "*STEP, NLGEOM\n*STATIC\n*CLOAD\nTIP, 1, 2000.\nTIP, 3, 0.\n*END STEP\n"
+    return Deck(f"{mesh}{BEAM}{CLAMPED}", ["TIP:3"], step)
+
+
+def bent_rigid_end():
+    deck = rigid_end()
+    step = f"*STEP, NLGEOM\n*STATIC\n*CLOAD\n{deck.ports[1].replace(':', ', ')}, 500.\n*END STEP\n"
+    return deck._replace(preload=step)
+
+
 def spinning_blade():
     step = "*STEP\n*STATIC\n*DLOAD\nBODY, CENTRIF, 4e6, 0., 0., 0., 0., 0., 1.\n*END STEP\n"
     return Deck(f"{bar()}{SOLID}{CLAMPED}", [], step)
@@ -297,7 +309,7 @@ DECKS = [
     *(bricks, wedges_and_bricks, quadratic_shells, shells_with_a_symmetry_plane, folded_shells),
     *(laminate, frame, beam_with_a_mass_and_springs, stayed_bar, tied_blocks, tied_contact),
     *(lap_joint, rigid_end, coupled_end, lever, local_frames, stretched_shells, spinning_blade),
-    *(heated_bar, plane_stress, axisymmetric),
+    *(stretched_beam, bent_rigid_end, heated_bar, plane_stress, axisymmetric),
 ]
 
 

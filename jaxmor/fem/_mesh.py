@@ -38,7 +38,12 @@ class Block(NamedTuple):
     cell: Cell
     cells: Int[np.ndarray, "members size"]
     members: Int[np.ndarray, " members"]
-    """Their places among all elements."""
+    """Their places among all elements, rising."""
+
+    def rows_of(self, elements: np.ndarray) -> Int[np.ndarray, " rows"]:
+        """Those of the elements that are here."""
+        rows = np.searchsorted(self.members[:-1], elements)
+        return rows[self.members[rows] == elements]
 
 
 class Stated(NamedTuple):
@@ -102,7 +107,7 @@ def each_side(blocks: Iterable[Block], dimension: int) -> Iterator[tuple[Block, 
 
 def element_nodes(blocks: Iterable[Block], elements: np.ndarray) -> Int[np.ndarray, " k"]:
     """Those of some elements, with repetitions."""
-    return np.concatenate([x.cells[np.isin(x.members, elements)].ravel() for x in blocks])
+    return np.concatenate([block.cells[block.rows_of(elements)].ravel() for block in blocks])
 
 
 def incidence(rows: Int[np.ndarray, "k size"], columns: int) -> sp.csr_array:

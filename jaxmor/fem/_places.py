@@ -293,7 +293,7 @@ def shares(
     if dimension == 0:
         return members, np.ones(len(members))
     if dimension == 3:
-        rows = [np.flatnonzero(np.isin(block.members, members)) for block in space.blocks]
+        rows = [block.rows_of(members) for block in space.blocks]
         parts = [(x.cells[k], own[k]) for x, own, k in zip(space.blocks, whole, rows)]
     else:
         parts = list(_on_sides(space, support, nodes))

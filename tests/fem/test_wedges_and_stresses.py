@@ -252,5 +252,4 @@ def test_stresses_are_those_of_calculix(kind):
     # CalculiX gives a quadratic wedge only nine points, and extrapolates linearly from those.
     compared = read_mesh("job.inp").points[:, 0] > (20 if kind == "C3D15" else -1)
     gap = relative(ours[compared], own_stresses(text)[compared])
-    print(kind, gap)
     assert gap < (0.05 if kind == "C3D15" else 1e-4)

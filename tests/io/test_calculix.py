@@ -3,6 +3,7 @@
 import gzip
 import os
 import pathlib
+import re
 import signal
 import sys
 import threading
@@ -10,6 +11,7 @@ import time
 
 import numpy as np
 import pytest
+import scipy.linalg
 
 import decks
 import jaxmor as jm
@@ -77,6 +79,27 @@ def test_supports_carry_over_from_steps_that_are_not_run():
     ]
     text = BAR + "".join(f"*STEP\n{step}\n*END STEP\n" for step in steps)
     assert relative(omegas(loaded(text, drive="TIP:3")), own_omegas(text)) < 1e-6
+
+
+def test_modal_damping_is_that_of_the_steady_state_step():
+    """CalculiX sums over 30 modes, so it lacks the static deflection of the others."""
+    deck = decks.bricks()
+    steady = "*STEADY STATE DYNAMICS\n100., 6000., 3\n*MODAL DAMPING\n1, 30, 0.02\n"
+    steady += "*CLOAD\nTIP, 3, 1.\n*NODE PRINT, NSET=TIP\nU\n"
+    text = deck.with_step("*FREQUENCY, STORAGE=YES\n30") + f"*STEP\n{steady}*END STEP\n"
+    printed = calculix(text).split("P A R T I C I P A T I O N   F A C T O R S   F O R", 1)[1]
+    hertz = np.array(re.findall(r"F R E Q U E N C Y +(\S+)", printed), float)
+    parts = np.array([x[0, 2] for x in decks.printed_displacements(printed)])
+    with pytest.warns(UserWarning, match=r"\*MODAL DAMPING \(line \d+ of job.inp\)"):
+        system = loaded(text, drive="TIP:3")
+    rom = jm.reduce(system, error=1e-5, band=(500, 40000), damping=0.02).rom
+    assert len(hertz) > 8
+    ours = np.ravel(rom.transfer(2j * np.pi * hertz))
+    theirs = parts[::2] + 1j * parts[1::2]
+    M, K, B, _ = (x.toarray() for x in decks.matrices(system))
+    squares, shapes = scipy.linalg.eigh(K, M)
+    truncated = ((B.T @ shapes) ** 2 / squares)[0, 30:].sum()
+    assert relative(ours, theirs) < 1e-4 and relative(ours, theirs + truncated) < 2e-5
 
 
 def test_a_free_body_has_six_rigid_modes():

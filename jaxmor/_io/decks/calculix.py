@@ -53,7 +53,7 @@ class Output(NamedTuple):
     def triangle(self, suffix: str, order: int) -> sp.coo_array:
         """With a header, it is a Matrix Market file, which SciPy reads ten times as fast."""
         source = self.folder / f"job{suffix}"
-        target = source.with_suffix(".mtx")
+        target = source.with_suffix(f"{suffix}.mtx")
         with source.open("rb") as entries, target.open("wb") as file:
             count = sum(block.count(b"\n") for block in iter(lambda: entries.read(_BLOCK), b""))
             header = f"%%MatrixMarket matrix coordinate real general\n{order} {order} {count}\n"

@@ -60,6 +60,11 @@ class FlatDeck:
             numbers = deck.in_use("NSET", scope) | deck.in_use("ELSET", scope)
             self.highest += max(numbers, default=0)
 
+    @property
+    def spare(self) -> int:
+        """A number for one more node. Those after it are for the probes."""
+        return self.highest + 1
+
     def number(self, label: Label) -> int:
         return self.offsets[label[0]] + label[1]
 

@@ -1,6 +1,7 @@
 """The job for CalculiX: a deck up to its frequency step, which now writes the matrices."""
 
 import itertools
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
@@ -20,6 +21,8 @@ _PASSING = _LEFT_OUT | ANALYSES | LOADS | keyword_names("BOUNDARY, MODAL DAMPING
 
 _MODAL = keyword_names("FREQUENCY, MODAL DYNAMIC, STEADY STATE DYNAMICS, COMPLEX FREQUENCY")
 
+_CONSTRAINTS = keyword_names("RIGID BODY, COUPLING, DISTRIBUTING COUPLING, MPC, TIE, EQUATION")
+_IDLE = "JAXMOR_IDLE"
 _READ_FILES = "INPUT", "FILE"
 _WRITTEN_FILES = "OUTPUT", "OUTPUTFILE", "FILENAME"
 
@@ -92,10 +95,32 @@ class Job:
         yield from extra
         yield from card("END STEP")
 
+    def _has_chained_constraints(self, probes: Sequence[Probe]) -> bool:
+        """Whether a constraint other than a support, such as a probe's, may depend on another."""
+        if any(self.flat.deck.named(*_CONSTRAINTS)):
+            return True
+        held: dict[int, set[int]] = defaultdict(set)
+        for nodes, directions in supports(self.flat.deck):
+            for node in nodes:
+                held[self.flat.number(node)].update(directions)
+        ports = ((held[node], probe.direction) for probe in probes for node in probe.nodes)
+        return any(own & {4, 5, 6} and direction not in own for own, direction in ports)
+
+    def _idle_frame(self) -> Iterator[str]:
+        """A *TRANSFORM on a node of its own.
+
+        After a step with large displacements, CalculiX 2.20 resolves a chain of constraints only
+        if the deck has one. Otherwise it takes the unknowns that they share for zero.
+        """
+        yield from card("NODE", {"NSET": _IDLE}, [[self.flat.spare, 0, 0, 0]])
+        yield from card("TRANSFORM", {"NSET": _IDLE}, [[1, 0, 0, 0, 1, 0]])
+
     def lines(self, probes: Sequence[Probe]) -> Iterator[str]:
         yield from self.flat.mesh()
         left_out = _LEFT_OUT if self.runs_steps else _LEFT_OUT | {"BOUNDARY"}
         yield from self._cards(self.history.model, left_out)
+        if self.steps and self._has_chained_constraints(probes):
+            yield from self._idle_frame()
         yield from probe_lines(self.flat, probes)
         # The probes' springs would make a step singular that CalculiX has to solve.
         for step in self.steps:

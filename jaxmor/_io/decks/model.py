@@ -1,6 +1,7 @@
 """The linear model of a deck, from the matrices that CalculiX assembles."""
 
 import collections
+import functools
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -9,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._model import System, second_order
+from ..._support import side_by_side
 from ..formats import DIRECTIONS, FileError, Labels, mirrored, without_grounding
 from ..recognize import RATES, Found, Port, Ports, with_rates, with_rayleigh
 from .calculix import running
@@ -61,11 +63,10 @@ def _assemble(job: Job, probes: Sequence[Probe]) -> _Assembly:
     with running(job.lines(probes), job.files) as output:
         _refuse_untied(job, output.log)
         labels = output.labels()
-        K = output.triangle(".sti", len(labels))
-        vectors = load_vectors(K, labels, probes) if probes else sp.csr_array((0, len(labels)))
-        K = _without_springs(K)
-        M = _without_springs(output.triangle(".mas", len(labels)))
-    return _Assembly(K, M, vectors, labels)
+        read = functools.partial(output.triangle, order=len(labels))
+        K, M = side_by_side(read, [".sti", ".mas"])
+    vectors = load_vectors(K, labels, probes) if probes else sp.csr_array((0, len(labels)))
+    return _Assembly(_without_springs(K), _without_springs(M), vectors, labels)
 
 
 def _used_rows(assembly: _Assembly) -> np.ndarray:

@@ -69,14 +69,14 @@ def _check_direction(port: Port, argument: str) -> None:
     if port.direction not in (1, 2, 3):
         raise FileError(
             f"`{argument}` has {port.text!r}, but a deck's directions are 1, 2 and 3, or x, y and "
-            "z. For a moment or a rotation, join the nodes to a *RIGID BODY and name its ROT NODE."
+            "z. For a moment or a rotation, name the ROT NODE of a *RIGID BODY, or two nodes."
         )
 
 
 def place_probes(flat: FlatDeck, ports: Sequence[tuple[str, Port]]) -> dict[str, Probe]:
     """One for each place and direction, by its text. Each port comes with its argument's name."""
     probes: dict[str, Probe] = {}
-    free = flat.highest + 1
+    free = flat.spare + 1
     for argument, port in ports:
         _check_direction(port, argument)
         if port.text not in probes:
