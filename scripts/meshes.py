@@ -52,15 +52,21 @@ def _stiffness(lines: list[Any]) -> Any:
     return (K + K.T) / 2
 
 
+def steel_slice(k: int, cells: int, left_held: bool, right_held: bool) -> tuple[Any, Any]:
+    """M and K of so many layers of `steel_block(k)`. The states go face by face."""
+    lines = [_line(*axis) for axis in zip((cells, k, k), (0.4 * (cells / (3 * k)), 0.12, 0.1))]
+    M = sp.kron(7850 * _integral(lines), sp.eye_array(3), format="csr")
+    face = 3 * (k + 1) ** 2
+    free = slice(face * left_held, M.shape[0] - face * right_held)
+    return M[free, free], _stiffness(lines)[free, free]
+
+
 def steel_block(k: int, clamped: bool = True) -> tuple[Any, ...]:
     """`M, D, K, B, C` of a 40 x 12 x 10 cm block on 3k x k x k bricks, with Rayleigh damping.
 
     One end is clamped. Three forces act on a far corner, and its displacements are the outputs.
     """
-    lines = [_line(*axis) for axis in zip((3 * k, k, k), (0.4, 0.12, 0.1))]
-    M = sp.kron(7850 * _integral(lines), sp.eye_array(3), format="csr")
-    fixed = 3 * (k + 1) ** 2 * clamped
-    M, K = M[fixed:, fixed:], _stiffness(lines)[fixed:, fixed:]
+    M, K = steel_slice(k, 3 * k, clamped, False)
     B = _units(M.shape[0], [-3, -2, -1])
     return M, 20 * M + 2e-7 * K, K, B, B.T
 

@@ -116,7 +116,7 @@ class Entries(NamedTuple):
         if count == 0:
             return Entries.zeros(shape)
         if count > _FEW_PRODUCTS and not (self.is_traced or right.is_traced):
-            product = (self._to_scipy() @ right._to_scipy()).tocoo()
+            product = (self.to_scipy() @ right.to_scipy()).tocoo()
             return Entries(product.row, product.col, product.data, shape)
 
         # Entry `first[i]` of this matrix meets entry `second[i]` of the other.
@@ -145,9 +145,9 @@ class Entries(NamedTuple):
             return coordinates(self.values, self.rows, self.columns, self.shape)
         if self.is_traced:
             return assembled(self.rows, self.columns, self.values, self.shape)
-        return as_matrix(self._to_scipy(), "a matrix of the result", vector)
+        return as_matrix(self.to_scipy(), "a matrix of the result", vector)
 
-    def _to_scipy(self) -> sp.csr_array:
+    def to_scipy(self) -> sp.csr_array:
         return sp.csr_array((self.values, (self.rows, self.columns)), self.shape)
 
 

@@ -1,7 +1,20 @@
 """One system: how it is built, and what can be read off it."""
 
 from .coefficients import Coefficient, constant, delay, evaluate, parameter, tabulate
-from .connect import MOST_VARYING, Embedded, LoopGain, feedback, interconnect, loop_gain
+from .connect import (
+    MOST_VARYING,
+    Embedded,
+    LoopGain,
+    Mapped,
+    Port,
+    eliminate_rows,
+    feedback,
+    interconnect,
+    loop_gain,
+    mapped,
+    port_rows,
+    read_port_list,
+)
 from .describe import ranges
 from .diagnosis import SINGULAR, likely_slips, refuse_empty_rows, with_diagnosis
 from .equations import (
@@ -66,7 +79,7 @@ from .stability import (
 )
 from .structures import first_order, fractional, second_order, time_delay
 from .sums import MatrixSum, PowerOfS, affine, as_sum, power_blocks, structured, sum_by_factor
-from .system import System, about_rest, check_system, read_system, rebuild
+from .system import System, about_rest, check_system, join, read_system, rebuild
 from .terms import (
     MAX_DEGREE,
     STRIDE,

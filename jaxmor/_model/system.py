@@ -1,7 +1,7 @@
 """The one system type, for full and reduced models alike."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, cast
 
 from jaxtyping import Array, Complex
@@ -9,7 +9,7 @@ from jaxtyping import Array, Complex
 from .._linalg import choose_solver
 from .._support import Numbers, jittable
 from .coefficients import parameter_count
-from .connect import Gain, parallel, series
+from .connect import Gain, Port, joined, parallel, series
 from .describe import as_latex, as_text
 from .equations import (
     Equations,
@@ -204,6 +204,20 @@ def check_system(system: object, name: str = "system") -> None:
     if not isinstance(system, System):
         hint = " Pass its `.rom`." if hasattr(system, "rom") else ""
         raise TypeError(f"`{name}` must be a jaxmor System, got {type(system).__name__}.{hint}")
+
+
+def join(first: System, second: System, pairs: Iterable[tuple[Port, Port]]) -> System:
+    """One structure, in which each pair of ports moves together.
+
+    Port i of a part is its force i with its displacement i, given by that index or by the name of
+    either. The other inputs and outputs remain, the first part's first. So do the states, but for
+    one in each pair. The parts may be full or reduced, linear or nonlinear, free or held, and share
+    one vector `p` as in `feedback`. A reduced part must have its ports in `interface`.
+
+    Args:
+        pairs: for each joint, a port of `first` and a port of `second`.
+    """
+    return cast(System, joined(read_system(first, "first"), read_system(second, "second"), pairs))
 
 
 def _changed_terms(terms: Sequence[Term], change: FormChange) -> list[Term]:

@@ -1,19 +1,20 @@
 """`reduce`: Algorithm 1 at the user's points, or the automatic mode without them."""
 
 import inspect
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from typing import cast
 
 import numpy as np
 from jax.sharding import Mesh
 
-from .._model import System, expanded, forms_of, read_system
+from .._model import Port, System, expanded, forms_of, read_system
 from .._support import Box, Numbers, Scalar, warn
 from .at_points import reduce_at_points
 from .automatic import read_request, reduce_automatically
 from .interpolatory import check_reducible, complete, weigh_points
 from .modal import DampingLike
 from .nonaffine import reduce_builds
+from .parts import reduce_part
 from .points import Points
 from .result import Reduction, read_order
 
@@ -32,6 +33,7 @@ def reduce(
     x0: Numbers | None = None,
     field: bool = False,
     damping: DampingLike | None = None,
+    interface: Iterable[Port] | None = None,
     tol: float | None = None,
     galerkin: bool = False,
     weights: str | Numbers | None = None,
@@ -71,6 +73,9 @@ def reduce(
         field: let the error cover the whole state too, in its norm and in its largest entry.
         damping: modal damping to add to a structure: one ratio for all its modes, or a function
             that gives it for each omega. The error is that against the damped model.
+        interface: the ports at which a structure is to be joined. Port i is force i with
+            displacement i. Those become the first states, and the error also holds with them
+            clamped, and where another part makes them resonate.
         keep: `"gain"`, `"passivity"` or a list of both: what must hold exactly.
         amplitude: the peak size of the inputs, a number or one for each. With it, `error` and
             `.error_estimate` are the largest error in time over the peak output, for probe inputs
@@ -98,7 +103,7 @@ def reduce(
         reason = "does not apply to `reduce(build, ...)`"
         _refuse(reason, points=points, keep=keep, amplitude=amplitude, x0=x0, tol=tol)
         _refuse(reason, inputs=inputs, weights=weights, balance=balance, mesh=mesh)
-        _refuse(reason, field=field or None, damping=damping)
+        _refuse(reason, field=field or None, damping=damping, interface=interface)
         return reduce_builds(system, p, order, error, band, bool(galerkin))
     system = cast(System, system)
     if points is None:
@@ -119,14 +124,17 @@ def reduce(
             damping=damping,
         )
         _warn_of_corners(system, request.inputs is None)
-        return reduce_automatically(request).reduction
+        if interface is None:
+            return reduce_automatically(request).reduction
+        _refuse("does not go with `interface`", tol=tol, keep=keep, x0=x0, field=field or None)
+        return reduce_part(request, interface)
     if isinstance(points, int):
         raise TypeError(
             f"`points` must come from `Points` or `log_points`. Write `order={points}`."
         )
     reason = "belongs to the automatic mode, so leave out `points`"
     _refuse(reason, error=error, band=band, p=p, keep=keep, field=field or None)
-    _refuse(reason, amplitude=amplitude, inputs=inputs, x0=x0, damping=damping)
+    _refuse(reason, amplitude=amplitude, inputs=inputs, x0=x0, damping=damping, interface=interface)
     system = expanded(read_system(system))
     points = complete(system, points)
     order, tol = read_order(system, order, tol)

@@ -15,6 +15,7 @@ from ..._model import (
     Embedded,
     Form,
     Hadamard,
+    Mapped,
     Monomials,
     Pointwise,
     Remainder,
@@ -133,8 +134,9 @@ def _traced(form: Form, n: int, tables: Tables, what: str) -> str:
     return template("remainder.c", value=value, slope=block(slope, states + direction, "column"))
 
 
-@kernel.register
-def _embedded(form: Embedded, n: int, tables: Tables, what: str) -> str:
+@kernel.register(Embedded)
+@kernel.register(Mapped)
+def _embedded(form: Form, n: int, tables: Tables, what: str) -> str:
     if isinstance(form.core, Elements):
         return kernel(form.core, n, tables, what)
     return (_as_tensor if form.is_polynomial else _traced)(form, n, tables, what)

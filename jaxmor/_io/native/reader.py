@@ -309,16 +309,23 @@ class _Reader:
             raise part["driver"].invalid("null for this kind of term")
         return _model.Embedded(form, start, inner.n, self.n, driver)
 
+    def mapped(self, node: Node, lowest: int) -> Form:
+        inner = copy.copy(self)
+        T = self.matrix(node["map"], None, self.n) if "map" in node.value else None
+        if T is not None:
+            inner.n = T.shape[0]
+        form = (
+            inner.embedded(node, lowest) if "part" in node.value else inner.any_form(node, lowest)
+        )
+        return form if T is None else _model.Mapped(form, T)
+
     def terms(self, node: Node, lowest: int) -> list[Term]:
         terms = []
         for entry in node.items():
             coefficient = self.coefficient(entry["coefficient"])
             if coefficient.uses_s:
                 raise entry["coefficient"].invalid("independent of s")
-            if self.version >= 4 and "part" in entry.value:
-                form = self.embedded(entry, lowest)
-            else:
-                form = self.any_form(entry, lowest)
+            form = self.mapped(entry, lowest) if self.version >= 4 else self.any_form(entry, lowest)
             if self.version >= 4 and not form.is_polynomial and entry["slope"].items():
                 form = self.whole(entry["slope"], form)
             terms.append(Term((coefficient,), (form,)))

@@ -132,6 +132,8 @@ class _Writer:
         }
 
     def form(self, form: Form, n: int) -> dict[str, Any]:
+        if isinstance(form, _model.Mapped):
+            return self.form(form.form, form.T.shape[0]) | {"map": self.matrix(form.T)}
         if isinstance(form, _model.Embedded):
             part = {"start": form.start, "states": form.size, "driver": self.array(form.driver)}
             return self.form(form.form, form.size) | {"degree": form.form.degree, "part": part}

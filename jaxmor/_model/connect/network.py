@@ -75,16 +75,15 @@ def _linear_part(parts: Stack, solved: Solved, R: Blocks) -> tuple[Blocks, Block
     return K, B, Signal(sensed + passed.states, passed.inputs)
 
 
-def _port_matrix(entries: Entries) -> Matrix:
+def port_matrix(entries: Entries) -> Matrix:
     height, width = entries.shape
     if height * width <= max(SMALL**2, 10 * entries.size):
         return entries.as_dense()
     return entries.as_sparse("column")
 
 
-def _system_class(parts: Sequence[Part]) -> Any:
+def system_class(system: Equations) -> Any:
     """`System`, which imports this module for its operators. A part may be of a subclass."""
-    system = next(part.system for part in parts if part.system is not None)
     return next(kind for kind in type(system).__mro__ if Equations in kind.__bases__)
 
 
@@ -97,19 +96,19 @@ def connect(parts: Sequence[Part], wires: Wires, names: Names, label: Label) -> 
     K, B, outputs = _linear_part(stacked, solved, R)
     H, N = _terms(stacked.places, solved.u)
 
-    kind = _system_class(parts)
+    kind = system_class(next(part.system for part in parts if part.system is not None))
 
     def build(B: MatrixSum) -> Equations:
-        C = outputs.states.stored(_port_matrix)
-        D = outputs.inputs.stored(_port_matrix) if outputs.inputs else None
+        C = outputs.states.stored(port_matrix)
+        D = outputs.inputs.stored(port_matrix) if outputs.inputs else None
         store = Entries.as_dense if stacked.is_dense else Entries.as_sparse
         return kind(K.stored(store), B, C, D=D, H=H, N=N)
 
-    system = build(B.stored(_port_matrix))
+    system = build(B.stored(port_matrix))
     count = 1 + max((place for share in shares for place in share.places), default=-1)
     if system.n_parameters < count:
         # The last parameter has no effect on this connection, but p must keep its length.
         nothing = Blocks(((parameter(count - 1), Entries.zeros(B.shape)),), B.shape)
-        system = build(system.B.plus(nothing.stored(_port_matrix)))
+        system = build(system.B.plus(nothing.stored(port_matrix)))
     names = names._replace(parameters=parameters)
     return with_metadata(system, names, shared_validity(stacked.places, solved.u, names, count))

@@ -99,6 +99,18 @@ def _strictness(grid: SampleGrid, tops: SampleGrid, damping: float) -> np.ndarra
     return strictness
 
 
+def with_branch_cut(loads: PortLoads, domain: SamplingDomain) -> PortLoads:
+    """With the real points above the band that modal damping depends on, if there is any."""
+    damping = domain.full.damping
+    if damping is None:
+        return loads
+    fastest = np.median(row_rates(domain.full, loads.p[0]))
+    s, weights = damping.branch_cut(domain.high, float(fastest))
+    on_cut = domain.rows(domain.line(s.real, loads.p[0]))._replace(sigma=s)
+    rows = jax.tree.map(lambda *xs: np.concatenate(xs), loads.rows, on_cut)
+    return dataclasses.replace(loads, rows=rows, strictness=np.append(loads.strictness, weights))
+
+
 class Coverage(abc.ABC):
     """A surrogate, and the points at which it must be right: a domain, or the user's own."""
 
@@ -305,22 +317,15 @@ class DomainCoverage(Coverage):
         points = SampleGrid.join(parts)
         strictness = np.ones(len(points.omega))
         strictness[: len(grid.omega)] = _strictness(grid, tops, damping)
-        rows = self.domain.rows(points)
-        full = self.surrogate.full
-        if full.damping is not None:
-            fastest = np.median(row_rates(full, self.domain.anchors[0]))
-            s, weights = full.damping.branch_cut(self.domain.high, float(fastest))
-            on_cut = self.domain.rows(self.domain.line(s.real, grid.p[0]))._replace(sigma=s)
-            rows = jax.tree.map(lambda *xs: np.concatenate(xs), rows, on_cut)
-            strictness = np.concatenate([strictness, weights])
-        return PortLoads(
-            rows,
+        loads = PortLoads(
+            self.domain.rows(points),
             strictness=strictness,
             inside=len(grid.omega) + len(tops.omega),
             port_weight=self._port_weight(goal),
             own_peaks=True,
             field=self.field,
         )
+        return with_branch_cut(loads, self.domain)
 
     def settle(self, goal: float, most: float = np.inf) -> None:
         """Refine at fresh points, and at the resonances so far, until that adds nothing.

@@ -219,7 +219,7 @@ def _search(request: Request, near: NearPorts | None, derivatives: bool) -> Outc
             adjoint=derivatives,
             each_port=request.error is not None,
             field=request.field,
-            jumps=parameters_can_jump(system, request.box),
+            jumps=request.jumps and parameters_can_jump(system, request.box),
             kernels=not enriched or request.inputs is None,
             damping=request.damping,
         )

@@ -42,6 +42,8 @@ class Request(NamedTuple):
     field: bool = False
     """Whether the error covers the whole state."""
     damping: ModalDamping | None = None
+    jumps: bool = True
+    """Whether it covers a jump of the parameters."""
 
     @property
     def amplitude(self) -> Float[np.ndarray, " m"] | None:
@@ -98,7 +100,8 @@ def _read_amplitude(system: System, amplitude: Numbers | None) -> np.ndarray | N
             f"some may be 0. Got {amplitude!r}."
         )
     check_in_time(system, "amplitude")
-    return np.outer([-1, 1], np.broadcast_to(sizes, (m,)))
+    sizes = np.broadcast_to(sizes, (m,))
+    return np.stack([0 - sizes, sizes])
 
 
 def read_input_range(

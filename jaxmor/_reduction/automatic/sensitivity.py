@@ -42,7 +42,7 @@ _CHECKED = 12
 class SensitivityBases(NamedTuple):
     V: Basis
     W: Basis
-    sampling: RowSampling
+    sampling: RowSampling | None
 
 
 class _States(NamedTuple):

@@ -27,18 +27,15 @@ from ..._support import (
     is_eager,
     is_traced,
     namespace,
-    norm,
     stopped,
     to_device,
     variation,
 )
-from .pencil import EPS, GAP, Roles, eigenpairs, is_symmetric, roles_of
+from .pencil import Roles, free_vibrations, is_symmetric, roles_of
 
 DampingLike: TypeAlias = Real | Callable[[float], Real]
 """A damping ratio, or a function that gives it for a frequency in rad/s."""
 
-_UNCONVERGED = 6
-"""So many rigid motions may still be on their way to zero."""
 _CUT_MARGIN = 10
 """Far from the factors a response converges slowly, so its last change understates its error."""
 _STEP = 1e-5
@@ -98,27 +95,15 @@ class ModalDamping:
     def _modes(
         self, matrices: Float[np.ndarray, "terms r r"], vectors: Float[np.ndarray, "r size"] | None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """`omega^2`, the shapes, and the shapes times M.
-
-        `vectors` has the states in orthonormal coordinates in which the full K has the size 1.
-        """
+        """`omega^2`, the shapes, and the shapes times M."""
         K, M = np.tensordot(self.gains, matrices.real, 1)
-        squares, shapes = eigenpairs((K + K.T) / 2, (M + M.T) / 2, symmetric=True)
-        squares = squares.real
-        shapes = shapes.real
-        # The root of a rounding error would damp a rigid motion visibly.
-        sizes = norm(shapes if vectors is None else shapes @ vectors, 1)
-        count = np.cumprod(np.abs(squares) <= 30 * EPS * sizes**2).sum()
-        if count:
-            # A slender part's first modes are as small, but no gap follows them.
-            following = np.abs(np.append(squares, np.inf)[count - 1 : count + _UNCONVERGED])
-            squares[:count] *= not (following[1:] > GAP * following[:-1]).any()
-        return np.maximum(squares, 0), shapes, shapes @ M
+        squares, shapes = free_vibrations(K, M, vectors)
+        return squares, shapes, shapes @ M
 
     def matrix(
         self, matrices: Float[np.ndarray, "terms r r"], vectors: Float[np.ndarray, "r size"] | None
     ) -> Float[np.ndarray, "r r"]:
-        """D, for a Galerkin projection with these matrices of K. `vectors` are as in `_modes`."""
+        """D, for a Galerkin projection with these terms of K, as in `free_vibrations`."""
         squares, _, inertia = self._modes(matrices, vectors)
         weighted = np.sqrt(self._rates(squares))[:, None] * inertia
         return weighted.T @ weighted

@@ -14,6 +14,10 @@ EPS = float(np.finfo(float).eps)
 NO_MODES = "`system` has a motion with neither stiffness nor mass, so its modes are not defined."
 GAP = 1e4
 """Values of `omega^2` that lie so far below all others may be rigid motions."""
+_MOST_RIGID = 120
+"""Those of twenty free bodies."""
+_UNCONVERGED = 6
+"""In a growing basis, so many of them may still be on their way to zero."""
 _ASYMMETRY = 1e-11
 """What an assembly, a projection or the digits of a file leave of a skew part."""
 _SHIFT = 1e-3
@@ -85,6 +89,25 @@ def eigenpairs(
         squares = ((rows @ K) * rows).sum(axis=1) * np.sign(((rows @ M) * rows).sum(axis=1))
     rising = np.argsort(np.abs(squares), kind="stable")
     return squares[rising], rows[rising]
+
+
+def free_vibrations(
+    K: Float[np.ndarray, "r r"], M: Float[np.ndarray, "r r"], vectors: np.ndarray | None
+) -> tuple[Float[np.ndarray, " k"], Float[np.ndarray, "k r"]]:
+    """`eigenpairs` of a symmetric projection, with an exact zero for each rigid motion.
+
+    `vectors` has the basis as rows, in coordinates in which the full K has the size 1. `None`
+    stands for orthonormal ones.
+    """
+    squares, shapes = (x.real for x in eigenpairs((K + K.T) / 2, (M + M.T) / 2, symmetric=True))
+    lowest = shapes[:_MOST_RIGID]
+    sizes = np.linalg.norm(lowest if vectors is None else lowest @ vectors, axis=1)
+    count = np.cumprod(np.abs(squares[:_MOST_RIGID]) <= 30 * EPS * sizes**2).sum()
+    if count:
+        # A slender part's first modes are as small, but no gap follows them.
+        following = np.abs(np.append(squares, np.inf)[count - 1 : count + _UNCONVERGED])
+        squares[:count] *= not (following[1:] > GAP * following[:-1]).any()
+    return np.maximum(squares, 0), shapes
 
 
 def _general_pairs(M: np.ndarray, shifted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
