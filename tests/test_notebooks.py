@@ -34,7 +34,9 @@ RESET = "import warnings; warnings.resetwarnings(); warnings.filters[:] = warnin
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_the_notebook_runs(path, kernel):
+def test_the_notebook_runs(path, kernel, request):
+    if "CalculiX" in path.read_text():
+        request.getfixturevalue("ccx")
     fresh, saved = (nbformat.read(path, as_version=4) for _ in range(2))
     fresh.cells.insert(0, new_code_cell(f"{RESET}\n%reset -f"))
     execute(fresh, kernel)
