@@ -134,9 +134,15 @@ def _traced(form: Form, n: int, tables: Tables, what: str) -> str:
     return template("remainder.c", value=value, slope=block(slope, states + direction, "column"))
 
 
-@kernel.register(Embedded)
-@kernel.register(Mapped)
-def _embedded(form: Form, n: int, tables: Tables, what: str) -> str:
+@kernel.register
+def _mapped(form: Mapped, n: int, tables: Tables, what: str) -> str:
+    if isinstance(form.core, Elements):
+        return kernel(form.core, n, tables, what)
+    return _as_tensor(form, n, tables, what)
+
+
+@kernel.register
+def _embedded(form: Embedded, n: int, tables: Tables, what: str) -> str:
     if isinstance(form.core, Elements):
         return kernel(form.core, n, tables, what)
     return (_as_tensor if form.is_polynomial else _traced)(form, n, tables, what)

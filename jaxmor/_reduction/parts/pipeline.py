@@ -23,6 +23,7 @@ from ..._model import (
 from ..._support import (
     add_up,
     is_traced,
+    norm,
     ratio,
     serial_blas,
     stages,
@@ -57,7 +58,7 @@ from .springs import reduce_on_springs
 
 Rows = Float[np.ndarray, "order k"]
 
-_FIRST_GOAL = 1e-2
+_FIRST_GOAL = 5e-4
 """Times the error, it is the surrogate's first goal: a resonance magnifies what that lacks."""
 _EARLIER = 0.87
 """The share of its vectors that the surrogate had a round ago."""
@@ -207,11 +208,11 @@ class _Search:
         inner = _by_energy(self._part, self._interior.free @ vectors.T, self._band[1])
         V = np.hstack([self._interior.shapes, inner])
         wide = _widened(self._part, self._request, V, boundary)
-        mounts = Mounts(wide, self._ports, self._band)
-        estimate = 0.0
+        earlier = None
         if not basis.is_complete:
-            earlier = V[:, : boundary + max(1, int(_EARLIER * basis.size))]
-            estimate = mounts.distance(_widened(self._part, self._request, earlier, boundary))
+            fewer = V[:, : boundary + max(1, int(_EARLIER * basis.size))]
+            earlier = _widened(self._part, self._request, fewer, boundary)
+        mounts = Mounts(wide, earlier, self._ports, self._band)
 
         choice = None
         if self._count is not None:
@@ -223,10 +224,10 @@ class _Search:
 
         def verify() -> float:
             """The estimate stands as far as the true solves confirm the surrogate's own."""
-            return estimate * max(1, self.coverage.true_error(goal) / goal)
+            return mounts.change * max(1, self.coverage.true_error(goal) / goal)
 
         found = _Found(V, wide, mounts, choice)
-        return Trial(found, estimate, allowed, verify, max(1, estimate / goal))
+        return Trial(found, mounts.change, allowed, verify, max(1, mounts.change / goal))
 
     def holding(self, states: Columns) -> tuple[_Found, Rows]:
         """A wide model that holds these states too, and the interior vectors that they need."""
@@ -294,9 +295,11 @@ def _leakage(request: Request, found: _Found, small: WidePart, error: float) -> 
         return None
 
     def gaps(s: np.ndarray) -> np.ndarray:
-        return found.wide.transfer(s) - small.transfer(s)
+        """The norm over the outputs is all that counts, and takes far less memory."""
+        chunks = (found.wide.transfer(x) - small.transfer(x) for x in found.wide.chunks(s))
+        return np.concatenate([norm(x, 1)[:, None] for x in chunks])
 
-    peak = float(np.abs(found.mounts.checks["as it is"].values).max())
+    peak = found.mounts.checks["as it is"].peak
     return leakage_of(gaps, request.band, error, peak, request.inputs is not None)
 
 
@@ -309,7 +312,7 @@ def _reduce(request: Request, ports: Int[np.ndarray, " k"], say: Callable) -> Re
     band = request.band or find_band(rebuild(system, H=(), N=()), request.box)
     interior = clamp(part, roles, ports, band, say)
     search = _Search(request, part, interior, ports, band, say)
-    goal = _FIRST_GOAL * (request.error or _FIRST_GOAL) / SURROGATE_MARGIN
+    goal = _FIRST_GOAL * (request.error or _USELESS**2) / SURROGATE_MARGIN
     found, wide_error = refine_until_negligible(search.refine, search.attempt, goal)
     factorizations = interior.factorizations + search.coverage.surrogate.factors.count
 
