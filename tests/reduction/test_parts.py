@@ -1,5 +1,7 @@
 """`join` and `reduce(..., interface=)`, against structures that were assembled whole."""
 
+import shutil
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ import scipy.sparse as sp
 from scipy.integrate import solve_ivp
 
 import jaxmor as jm
+from benchmarks.exported import Compiled
 from meshes import steel_slice
 
 FACE = 27
@@ -141,6 +144,28 @@ def test_nonlinear_parts_join_full_or_reduced(tmp_path):
     ):
         y = jm.simulate(system, lambda t: jnp.sin(2.2 * t) * np.array([0.02, 0]), ts).y
         assert abs(y - expected).max() < allowed * abs(expected).max()
+    if shutil.which("cc"):
+        u = np.outer(np.sin(2.2 * np.linspace(0, 8, 801)), [0.02, 0])
+        y = Compiled(jm.join(rom, rom, [(0, 0)]), 0.01, None, "-O0")(u)[9::10]
+        assert abs(y - expected[1:]).max() < 1e-2 * abs(expected).max()
+
+
+def test_a_free_part_can_turn_far_beyond_its_probes():
+    points = np.stack([np.arange(16) // 2, np.arange(16) % 2], axis=1) * 1.0
+    bars = np.array([(i, j) for i in range(16) for j in range(i + 1, 16) if j // 2 - i // 2 < 2])
+
+    def energy(x, span):
+        return 1e3 * (((span + x[2:] - x[:2]) ** 2).sum() - span @ span) ** 2
+
+    dofs = (2 * bars[..., None] + np.arange(2)).reshape(-1, 4)
+    truss = jm.elements(dofs, points[bars[:, 1]] - points[bars[:, 0]], energy=energy)
+    B = np.c_[np.eye(32, 4), np.tile([0, 1], 16)]
+    part = jm.second_order(sp.eye_array(32), 0.1 * sp.eye_array(32), None, B, B.T, H=truss)
+    amplitude = [0, 0, 0, 0, 1e-4]
+    V = jm.reduce(part, error=1e-2, band=(0.3, 3), amplitude=amplitude, interface=range(4)).V
+    turned = (points @ scipy.linalg.expm([[0, 0.3], [-0.3, 0]]) - points).ravel()
+    missed = turned - V @ np.linalg.lstsq(V, turned)[0]
+    assert V.shape[1] < 16 and abs(missed).max() < 1e-4
 
 
 def test_gradients_pass_through_a_part_and_a_joint():

@@ -3,6 +3,7 @@
 import functools
 import math
 import operator
+import textwrap
 from collections.abc import Callable
 from typing import cast
 
@@ -23,7 +24,7 @@ from ..._model import (
     Taylor,
     monomials,
 )
-from ..._support import along, real_dtype, to_device
+from ..._support import along, pad_rows, real_dtype, to_device
 from .expressions import Coefficients, Statements
 from .text import Tables, function, template
 
@@ -138,7 +139,16 @@ def _traced(form: Form, n: int, tables: Tables, what: str) -> str:
 def _mapped(form: Mapped, n: int, tables: Tables, what: str) -> str:
     if isinstance(form.core, Elements):
         return kernel(form.core, n, tables, what)
-    return _as_tensor(form, n, tables, what)
+    if not isinstance(form.form, Monomials) or form.T.shape[0] > n:
+        return _as_tensor(form, n, tables, what)
+    # A tensor in the model's own states would be larger, and could lose all its digits.
+    T = pad_rows(tables.dense(form.T, what), n)
+    return template(
+        "coordinates.c",
+        map=tables.add(T.T, f"the coordinates of {what}"),
+        transposed=tables.add(T, f"the coordinates of {what}"),
+        term=textwrap.indent(kernel(form.form.resized(n), n, tables, what).rstrip(), "    "),
+    )
 
 
 @kernel.register

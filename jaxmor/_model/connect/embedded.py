@@ -20,23 +20,14 @@ _MOST_PADDING = 4
 """A dense matrix stays dense if zeros make it no more than so many times as large."""
 
 
-class Embedded(Form):
-    """`form` of the states from `start` on, which acts on their equations alone.
-
-    With a `driver` c it is multiplied by `c @ x`: a term `u N(x)` whose input is fed by the state.
-    """
+class Placed(Form):
+    """A `form` in a part's own states, within a larger system."""
 
     form: Form
-    start: int = eqx.field(static=True)
-    size: int = eqx.field(static=True)
-    """The number of states that `form` takes."""
-    order: int = eqx.field(static=True)
-    """The number of all states."""
-    driver: Inexact[Array, " n"] | None = None
 
     @property
     def core(self) -> Form:
-        return self.form
+        return self.form.core
 
     @property
     def is_polynomial(self) -> bool:  # type: ignore[override]
@@ -48,11 +39,11 @@ class Embedded(Form):
 
     @property
     def degree(self) -> int:
-        return self.form.degree + (self.is_polynomial and self.driver is not None)
+        return self.form.degree
 
     @property
     def is_real(self) -> bool:
-        return self.form.is_real and not jnp.iscomplexobj(self.driver)
+        return self.form.is_real
 
     @property
     def rows(self) -> int:
@@ -65,6 +56,37 @@ class Embedded(Form):
     @property
     def has_energy(self) -> bool:
         return self.form.has_energy
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.form.is_smooth
+
+    @property
+    def _is_full(self) -> bool:
+        """Whether the form couples all of its few states."""
+        return isinstance(self.form, Monomials) or getattr(self.form, "bases", None) is not None
+
+
+class Embedded(Placed):
+    """`form` of the states from `start` on, which acts on their equations alone.
+
+    With a `driver` c it is multiplied by `c @ x`: a term `u N(x)` whose input is fed by the state.
+    """
+
+    start: int = eqx.field(static=True)
+    size: int = eqx.field(static=True)
+    """The number of states that `form` takes."""
+    order: int = eqx.field(static=True)
+    """The number of all states."""
+    driver: Inexact[Array, " n"] | None = None
+
+    @property
+    def degree(self) -> int:
+        return self.form.degree + (self.is_polynomial and self.driver is not None)
+
+    @property
+    def is_real(self) -> bool:
+        return self.form.is_real and not jnp.iscomplexobj(self.driver)
 
     @property
     def _own(self) -> slice:
@@ -141,8 +163,7 @@ class Embedded(Form):
     def pattern(self, n: int) -> sp.csr_array | None:
         if is_traced(self.driver):
             return None
-        is_full = isinstance(self.form, Monomials) or getattr(self.form, "bases", None) is not None
-        own = np.ones((self.size, self.size)) if is_full else self.form.pattern(self.size)
+        own = np.ones((self.size, self.size)) if self._is_full else self.form.pattern(self.size)
         if own is None:
             return None
         rows, columns = np.add(own.nonzero(), self.start)

@@ -15,59 +15,17 @@ from ..._support import AnyArray, is_traced, to_device
 from ..coefficients import Coefficient
 from ..equations import Equations, given_names, validity_of, with_metadata
 from ..sums import MatrixSum
-from ..terms import Elements, Form, Monomials, Term, summands
-from .embedded import Embedded
+from ..terms import Elements, Form, Term, summands
+from .embedded import Embedded, Placed
 from .network import port_matrix, system_class
 
 S = TypeVar("S", bound=Equations)
 
 
-class Mapped(Form):
+class Mapped(Placed):
     """`T^T form(T z)`."""
 
-    form: Form
     T: Matrix
-
-    @property
-    def core(self) -> Form:
-        return self.form.core
-
-    @property
-    def is_polynomial(self) -> bool:  # type: ignore[override]
-        return self.form.is_polynomial
-
-    @property
-    def is_costly(self) -> bool:  # type: ignore[override]
-        return self.form.is_costly
-
-    @property
-    def degree(self) -> int:
-        return self.form.degree
-
-    @property
-    def is_real(self) -> bool:
-        return self.form.is_real
-
-    @property
-    def rows(self) -> int:
-        return self.form.rows
-
-    @property
-    def uses_velocity(self) -> bool:
-        return self.form.uses_velocity
-
-    @property
-    def has_energy(self) -> bool:
-        return self.form.has_energy
-
-    @property
-    def is_smooth(self) -> bool:
-        return self.form.is_smooth
-
-    @property
-    def _is_full(self) -> bool:
-        """Whether the form couples all of its few states."""
-        return isinstance(self.form, Monomials) or getattr(self.form, "bases", None) is not None
 
     def _gather(self, z: Array) -> Array:
         """The states, and then the velocities if there are any."""

@@ -40,6 +40,7 @@ def _real_sum(terms: Terms, which: np.ndarray, name: str) -> HostMatrix:
         if is_chosen:
             parts.append((gain if gain.imag else gain.real) * matrix.to_host())
     total = add_up(parts) if parts else sp.csr_array((n, n))
+    total = total.astype(np.result_type(float, total.dtype), copy=False)
     if not np.iscomplexobj(total):
         return total
     is_loss = name == "stiffness" and (is_symmetric(total.imag) or not is_symmetric(total.real))

@@ -1,5 +1,6 @@
 """From a request to a checked part: its static shapes, and as few interior vectors as will do."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -19,9 +20,11 @@ from ..._model import (
     rebuild,
     remember,
     terms_of,
+    validity_of,
 )
 from ..._support import (
     add_up,
+    core_count,
     is_traced,
     norm,
     ratio,
@@ -46,7 +49,7 @@ from ..automatic import (
 from ..beyond import leakage_of
 from ..modal import is_symmetric, roles_of
 from ..points import Points
-from ..projection import realize
+from ..projection import Realization
 from ..result import Reduction, assemble
 from ..states import StateChecks
 from ..subspaces import new_directions
@@ -54,7 +57,7 @@ from ..surrogate import FullModel
 from ..truncation import lowest
 from .interior import Columns, Interior, InteriorCoverage, Structure, clamp
 from .mounts import Mounts, WidePart
-from .springs import reduce_on_springs
+from .springs import quadratic_forces, reduce_on_springs, with_terms
 
 Rows = Float[np.ndarray, "order k"]
 
@@ -68,7 +71,7 @@ _ROUNDS = 3
 """Of reweighting. More gain nothing."""
 _LEAST_WEIGHT = 0.02
 """A point without an error keeps this share of its weight, or its vectors would be lost."""
-_NEW = 1e-5
+_NEW = 1e-4
 """A direction with a smaller share of a vector's energy norm changes nothing."""
 _USELESS = 0.1
 
@@ -229,17 +232,24 @@ class _Search:
         found = _Found(V, wide, mounts, choice)
         return Trial(found, mounts.change, allowed, verify, max(1, mounts.change / goal))
 
-    def holding(self, states: Columns) -> tuple[_Found, Rows]:
-        """A wide model that holds these states too, and the interior vectors that they need."""
-        z = self._interior.of(states)
-        with self.coverage.surrogate.basis.reserve():
-            self.coverage.surrogate.basis.extend(False, z)
+    def holding(self, states: Columns, forces: Columns) -> tuple[_Found, Rows]:
+        """A wide model that holds these states and the clamped responses to these forces too, and
+        the interior vectors that they need."""
+        surrogate = self.coverage.surrogate
+        free = self._interior.free
+        z = self._interior.of(_by_energy(self._part, states, self._band[1]))
+        responses = surrogate.factors.held[0].factors.solve(free.T @ forces, False, core_count())
+        with surrogate.basis.reserve():
+            surrogate.basis.extend(False, z)
+            surrogate.basis.extend(False, responses)
         found = self.attempt().result
+
+        energy = functools.partial(self._part.energy, self._band[1])
         inner = found.V[:, len(self._ports) :]
-        high = self._band[1]
-        sizes = np.sqrt((self._part.energy(high, states) * states).sum(axis=0))
-        rows = ratio(self._part.energy(high, self._interior.free @ z), sizes).T @ inner
-        return found, new_directions(rows[:0], rows, _NEW)
+        rows = energy(free @ z).T @ inner
+        heads = new_directions(rows[:0], rows, _NEW)
+        rows = energy(free @ responses.real).T @ inner
+        return found, np.vstack([heads, new_directions(heads, rows, _NEW * norm(rows))])
 
 
 def _restricted(found: _Found, rows: np.ndarray) -> tuple[WidePart, Columns]:
@@ -263,7 +273,8 @@ def _linear_system(system: System, small: WidePart, ports: Int[np.ndarray, " k"]
     C = small.C.copy()
     B[..., ports] *= is_own
     C[:, ports] *= is_own.T
-    return System(total(system.K, small.K), total(system.B, B), total(system.C, C), D=system.D)
+    K = total(system.K, small.K)
+    return rebuild(system, K=K, B=total(system.B, B), C=total(system.C, C), H=(), N=())
 
 
 def _warn_of_shortfall(request: Request, order: int, error: float) -> None:
@@ -304,6 +315,7 @@ def _leakage(request: Request, found: _Found, small: WidePart, error: float) -> 
 
 
 def _reduce(request: Request, ports: Int[np.ndarray, " k"], say: Callable) -> Reduction:
+    """The result lacks any nonlinear terms, although its basis serves them."""
     system = request.system
     roles = roles_of(system.K, "interface")
     part = Structure.of(FullModel(system, width=0), roles)
@@ -319,8 +331,10 @@ def _reduce(request: Request, ports: Int[np.ndarray, " k"], say: Callable) -> Re
     in_time = None
     heads = np.zeros((0, found.V.shape[1] - len(ports)))
     if terms_of(system):
-        in_time = reduce_on_springs(request, found.wide, ports, found.mounts.first_resonance)
-        found, heads = search.holding(np.asarray(in_time.V))
+        omega = found.mounts.first_resonance
+        in_time = reduce_on_springs(request, found.wide, ports, omega)
+        forces = quadratic_forces(request, found.wide, found.V, omega)
+        found, heads = search.holding(np.asarray(in_time.V), forces)
         factorizations += in_time.factorizations
 
     choice = found.choice
@@ -338,17 +352,17 @@ def _reduce(request: Request, ports: Int[np.ndarray, " k"], say: Callable) -> Re
         error = max(error, in_time.error_estimate or 0)
 
     small, V = _restricted(found, choice.rows)
-    realization = realize(system, V, V, linear=_linear_system(system, small, ports))
+    linear = _linear_system(system, small, ports)
     promised = max(error, request.error or 0)
     leakage = _leakage(request, found, small, promised)
-    rom = remember(realization.system, band, None, request.inputs, error, None, leakage)
+    rom = remember(linear, band, error=error, leakage=leakage)
     scope = "checked over the band"
     if found.mounts.offset:
         scope += f", with a damping ratio of {found.mounts.offset:g} added to undamped poles"
     return assemble(
         system,
         Points(found.mounts.points),
-        realization._replace(system=rom),
+        Realization(rom, V, V),
         singular_values=to_device(np.stack([choice.values, choice.values])),
         rank=found.V.shape[1],
         factorizations=factorizations,
@@ -388,7 +402,12 @@ def reduce_part(request: Request, interface: Iterable[Port]) -> Reduction:
     values = request._replace(system=stopped(system))
     with jax.core.eval_context(), serial_blas(), stages(system.order >= LONG) as say:
         reduction = _reduce(values, ports, say)
-    if not is_traced(system):
-        return reduction
     V = np.asarray(reduction.V)
-    return differentiable(reduction, system, SensitivityBases(V, V, None), request.damping)
+    linear = rebuild(system, H=(), N=())
+    if is_traced(linear):
+        reduction = differentiable(reduction, linear, SensitivityBases(V, V, None), request.damping)
+    if not terms_of(system):
+        return reduction
+    known = validity_of(reduction.rom)._replace(inputs=request.inputs)
+    rom = remember(with_terms(reduction.rom, system, V), *known)
+    return dataclasses.replace(reduction, rom=rom)
