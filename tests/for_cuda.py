@@ -133,7 +133,7 @@ def has_elements(kernel, *_):
 
 
 for law, wanted in [("kirchhoff", has_only_tensors), ("neo-hooke", has_elements)]:
-    show_call(f"vibrations, {law}", runs, "run_vibrations", reduce_beam(law), wanted, static=[2])
+    show_call(f"vibrations, {law}", runs, "run_vibrations", reduce_beam(law), wanted)
 
 
 def reduce_ladder():

@@ -85,13 +85,20 @@ def draw_curve(path: str, curve: ResponseCurve, names: Sequence[str]) -> None:
 
 
 def write_curve(path: str, curve: ResponseCurve, names: Sequence[str]) -> None:
-    """`stable` is 1, 0 or empty if unknown, and `event` names a fold or another bifurcation."""
+    """`stable` is 1, 0 or empty if unknown, and `event` names a fold or another bifurcation.
+
+    `aperiodic` is 1 where the frequency lies in one of `curve.aperiodic`.
+    """
     omega, peaks = np.asarray(curve.omega), np.asarray(curve.peak)
     stable = [""] * len(omega) if curve.stable is None else np.asarray(curve.stable, int).tolist()
     events = dict.fromkeys(curve.bifurcations.tolist(), "bifurcation")
     events |= dict.fromkeys(curve.folds.tolist(), "fold")
-    lines = [csv_header(["omega", "hertz", *(f"peak {x}" for x in names), "stable", "event"])]
+    low, high = np.asarray(curve.aperiodic).T
+    is_aperiodic = ((low <= omega[:, None]) & (omega[:, None] <= high)).any(axis=1)
+    counts = np.column_stack([curve.branch, curve.periods, is_aperiodic]).tolist()
+    further = ["stable", "event", "branch", "periods", "aperiodic"]
+    lines = [csv_header(["omega", "hertz", *(f"peak {x}" for x in names), *further])]
     for i, row in enumerate(np.column_stack([omega, omega / (2 * np.pi), peaks]).tolist()):
-        lines.append(",".join(map(str, [*row, stable[i], events.get(i, "")])))
+        lines.append(",".join(map(str, [*row, stable[i], events.get(i, ""), *counts[i]])))
     with replacing(Path(path)) as file:
         file.write(("\n".join(lines) + "\n").encode())

@@ -10,15 +10,20 @@ _PANEL = 8
 
 
 def eliminate(
-    matrices: Float[Array, "n n batch"], rhs: Float[Array, "n batch"]
+    matrices: Float[Array, "n n batch"],
+    rhs: Float[Array, "n batch"],
+    preconditioner: Float[Array, "n n"] | None = None,
 ) -> Float[Array, "n batch"]:
     """Gauss-Jordan elimination without pivoting, for matrices with a definite symmetric part.
 
     With the batch along the last axis, each operation fills a core's vector registers. A batch of
-    LAPACK calls is no faster at these sizes, and can deadlock.
+    LAPACK calls is no faster at these sizes, and can deadlock. Other matrices need a
+    `preconditioner` that brings them all near to 1.
     """
     n = len(rhs)
     table = jnp.concatenate([matrices, rhs[:, None]], axis=1)
+    if preconditioner is not None:
+        table = jnp.tensordot(preconditioner, table, 1)
 
     def take(array: Array, index: Array, axis: int) -> Array:
         return jax.lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)

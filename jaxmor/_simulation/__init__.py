@@ -3,15 +3,19 @@
 from .arguments import read_positive, read_start, read_times
 from .discrete import DiscreteSystem, discretize, vector_field
 from .periodic import (
-    EarlyMultipliers,
+    MOST_PERIODS,
+    Atlas,
+    Branch,
     Forced,
     Free,
     Orbits,
     Problem,
     find_orbits,
+    free_stability,
+    judge,
+    merged,
     read_outputs,
     resolve,
-    stability,
     truncation_errors,
     without_damping,
 )
@@ -26,8 +30,8 @@ from .steppers import (
     NODES,
     Grid,
     Runs,
+    fits_grid,
     make_grid,
     march,
     run_vibrations,
-    vibrates,
 )

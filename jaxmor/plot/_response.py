@@ -13,6 +13,7 @@ def response_curve(
     """The peak of one output over the frequency, from `forced_response` or `backbone`.
 
     Unstable parts are dashed. Circles mark the folds, and squares the other changes of stability.
+    A range in which the motion may not be periodic is shaded.
     To draw several curves together, pass the returned axes as `ax`.
     """
     if not isinstance(curve, ResponseCurve):
@@ -28,9 +29,13 @@ def response_curve(
     unstable = np.zeros(len(omega), bool) if curve.stable is None else ~np.asarray(curve.stable)
     if curve.stable is None:
         label = "stability unknown" if label is None else f"{label} (stability unknown)"
+    # A gap parts each branch from the next.
+    firsts = np.flatnonzero(np.diff(curve.branch)) + 1
+    parted = np.insert(omega, firsts, np.nan)
     # The solid line runs on to the first unstable point, which is the marked one.
-    solid = np.convolve(~unstable, np.ones(3))[1:-1] > 0
-    colour = ax.plot(omega, np.where(solid, peak, np.nan), label=label)[0].get_color()
+    is_solid = np.convolve(np.insert(~unstable, firsts, False), np.ones(3))[1:-1] > 0
+    solid = np.where(is_solid, np.insert(peak, firsts, np.nan), np.nan)
+    colour = ax.plot(parted, solid, label=label)[0].get_color()
     known = ax.get_legend_handles_labels()[1]
 
     def draw(x: np.ndarray, y: np.ndarray, style: str, name: str) -> None:
@@ -38,9 +43,12 @@ def response_curve(
             name = "_" * (name in known) + name
             ax.plot(x, y, style, color=colour, markerfacecolor="white", markersize=5, label=name)
 
-    draw(omega, np.where(unstable, peak, np.nan), "--", "unstable")
+    draw(parted, np.insert(np.where(unstable, peak, np.nan), firsts, np.nan), "--", "unstable")
     for where, style, name in (curve.folds, "o", "fold"), (curve.bifurcations, "s", "bifurcation"):
         draw(omega[np.asarray(where)], peak[np.asarray(where)], style, name)
+    for k, (low, high) in enumerate(np.asarray(curve.aperiodic)):
+        name = "_" * (k > 0 or "not periodic" in known) + "not periodic"
+        ax.axvspan(low, high, color=colour, alpha=0.12, linewidth=0, label=name)
     ax.set(xlabel=FREQUENCY, ylabel=f"peak of output {output}")
     if ax.get_legend_handles_labels()[1]:
         legend(ax)

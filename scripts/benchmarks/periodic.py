@@ -1,5 +1,6 @@
 """The resonance curve of a reduced beam, beside a plain NumPy solver and a sweep in time."""
 
+import copy
 import functools
 import sys
 from typing import Any
@@ -76,6 +77,72 @@ def ours_at(count: int) -> Job:
     return Job(ours().run, peak)
 
 
+MASSES, CHAIN_FORCE, CHAIN_BAND = 12, 0.02, (0.15, 0.33)
+"""A chain between two walls with cubic springs, which is driven at its third mass."""
+
+
+def chain() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The stretch of each spring, K, and the damping."""
+    stretch = np.eye(MASSES + 1, MASSES) - np.eye(MASSES + 1, MASSES, k=-1)
+    K = stretch.T @ stretch
+    return stretch, K, 0.004 * np.eye(MASSES) + 0.02 * K
+
+
+def our_chain() -> Job:
+    stretch, K, D = chain()
+    unit = np.eye(MASSES)
+    H = [jm.hadamard(stretch, stretch, stretch, left=-stretch.T)]
+    system = jm.second_order(unit, D, K, unit[2], unit[MASSES // 2], H=H)
+    return Job(
+        lambda: jm.forced_response(system, CHAIN_FORCE, CHAIN_BAND, harmonics=HARMONICS),
+        lambda curve: float(abs(curve.harmonics[:, 1]).max()),
+    )
+
+
+def pyharm_chain() -> Job:
+    """With its default solver, and steps that give about as many points. It pins an older JAX, so
+    install `pyharm-os` with `--no-deps`, beside numba, pandas, pydantic, tomli-w and click."""
+    import logging
+
+    from pyHarm import Maestro
+
+    logging.disable()
+    _, K, D = chain()
+
+    def at(*nodes: int) -> dict:
+        connect = {"chain": [nodes[0]]}
+        if len(nodes) > 1:
+            connect["INTERNAL"] = [nodes[1]]
+        return {"connect": connect, "dirs": [0]}
+
+    ends = [(0,), *((k, k + 1) for k in range(MASSES - 1)), (MASSES - 1,)]
+    links = {f"spring {k}": {"type": "CubicSpring", "k": 1.0, **at(*x)} for k, x in enumerate(ends)}
+    links["force"] = {"type": "CosinusForcing", "amp": CHAIN_FORCE, **at(2)}
+    steps = {"ds0": 1e-3, "ds_min": 1e-10, "ds_max": 0.04}
+    band = dict(zip(["puls_inf", "puls_sup"], CHAIN_BAND))
+    matrices = {"M": np.eye(MASSES), "C": D, "G": 0 * D, "K": K}
+    request = {
+        "analysis": {"curve": {"study": "frf", "verbose": False, **steps, **band}},
+        "system": {"type": "Base", "nh": HARMONICS, "nti": 32},
+        "substructures": {"chain": {"matrix": matrices, "ndofs": 1}},
+        "connectors": links,
+    }
+
+    def run() -> Any:
+        maestro = Maestro(copy.deepcopy(request))
+        maestro.operate()
+        return maestro
+
+    def answer(maestro: Any) -> float:
+        dofs = maestro.system.expl_dofs
+        fundamental = dofs.index[(dofs["node_num"] == MASSES // 2) & (dofs["harm"] == 1)]
+        points = [x.x for x in maestro.nls["curve"].SolList if x.flag_accepted]
+        print(f"pyHarm has {len(points)} points, up to {points[-1][-1]:.3g}", file=sys.stderr)
+        return max(float(np.linalg.norm(x[fundamental])) for x in points)
+
+    return Job(run, answer)
+
+
 def of_a_mesh(part: nonlinear.Part, amplitude: float, band: Any, error: float) -> Job:
     solid = part.solid()
 
@@ -111,6 +178,11 @@ CASES = {
         {"jaxmor, with stability and error": ours, "NumPy, without": plain},
         limit=1e-3,
         needs=TRIALS,
+    ),
+    "resonance-pyharm": Case(
+        "Resonance curve of a chain of 12 masses, 7 harmonics",
+        {"jaxmor, with stability, error and branches": our_chain, "pyHarm, without": pyharm_chain},
+        limit=1e-2,
     ),
     "resonance-sweep": Case(
         "The same curve, beside 1% of a sweep of 300 frequencies",

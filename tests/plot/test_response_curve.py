@@ -19,6 +19,9 @@ CURVE = jm.ResponseCurve(
     folds=np.array([2, 4]),
     bifurcations=np.array([6]),
     error_estimate=np.zeros(()),
+    branch=np.zeros(8, int),
+    periods=np.ones(8, int),
+    aperiodic=np.zeros((0, 2)),
 )
 
 
@@ -42,6 +45,15 @@ def test_curves_share_axes_and_unknown_stability_is_said():
     jm.plot.response_curve(dataclasses.replace(CURVE, stable=None), ax=ax)
     texts = [text.get_text() for text in ax.get_legend().get_texts()]
     assert texts == ["first", "unstable", "fold", "bifurcation", "stability unknown"]
+
+
+def test_branches_are_not_joined_and_aperiodic_ranges_are_shaded():
+    branch = np.repeat([0, 1], [5, 3])
+    ax = jm.plot.response_curve(dataclasses.replace(CURVE, branch=branch, aperiodic=[[4, 4.5]]))
+    expected = [0, 2, 4, np.nan, np.nan, np.nan, 10, 12, np.nan]
+    assert np.array_equal(ax.lines[0].get_ydata(), expected, equal_nan=True)
+    (shade,) = ax.patches
+    assert (shade.get_x(), shade.get_width(), shade.get_label()) == (4, 0.5, "not periodic")
 
 
 def test_bad_input_is_named():

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import splu
 
 import jaxmor as jm
 from jaxmor._reduction.curves.along import _start
-from jaxmor._reduction.errors import PeriodicReference
+from jaxmor._reduction.curves.reference import PeriodicReference
 from jaxmor._reduction.surrogate import ForceLoads
 from jaxmor._simulation import Forced
 from reference import relative

@@ -11,8 +11,7 @@ from scipy.integrate import quad, solve_ivp
 from scipy.special import ellipk
 
 import jaxmor as jm
-from jaxmor._simulation import EarlyMultipliers, Forced, find_orbits, resolve
-from jaxmor._simulation.periodic import floquet
+from jaxmor._simulation import Forced, find_orbits, resolve
 
 ONE, BAND = np.eye(1), (0.7, 2.0)
 
@@ -27,7 +26,7 @@ def duffing_frequency(a):
 
 
 def series(curve, i, ts, derivative=0):
-    s = 1j * float(curve.omega[i]) * np.arange(curve.harmonics.shape[1])
+    s = 1j * float(curve.omega[i] / curve.periods[i]) * np.arange(curve.harmonics.shape[1])
     return (np.exp(np.outer(ts, s)) * s**derivative @ np.asarray(curve.harmonics[i])).real
 
 
@@ -35,7 +34,7 @@ def shoot(curve, i, acceleration):
     """For an oscillator `x'' = acceleration(x, x', omega t)` that starts on point i: how far it
     strays in one period, over the highest peak, and its largest Floquet multiplier."""
     omega = float(curve.omega[i])
-    ts = np.linspace(0, 2 * np.pi / omega, 50)
+    ts = np.linspace(0, 2 * np.pi * int(curve.periods[i]) / omega, 50)
     start = np.array([series(curve, i, [0], k)[0, 0] for k in (0, 1)])
 
     def field(t, z):
@@ -208,7 +207,8 @@ def test_velocities_and_inputs_in_the_terms():
 
     check_by_shooting(curve, acceleration, 1e-6)
     # The input modulates the stiffness, and doubles the period near twice the resonance.
-    assert not len(curve.folds) and len(curve.bifurcations) == 2
+    assert len(curve.bifurcations) == 2 and (curve.periods == 1 + (curve.branch > 0)).all()
+    assert curve.stable[curve.branch == 1].any() and not len(curve.aperiodic)
     assert curve.omega[curve.bifurcations[0]] < 2 < curve.omega[curve.bifurcations[1]]
 
 
@@ -263,17 +263,19 @@ def test_a_rigid_body_keeps_its_mean_and_warns_if_it_drifts():
         jm.forced_response(integrator, 1, BAND)
 
 
-@pytest.mark.parametrize(
-    ("system", "words"),
-    [
-        (jm.second_order(ONE, None, ONE, ONE, ONE), "omega = 1: .* without bound"),
-        (duffing(0.0), "omega = 2.*does not return"),
-    ],
-)
-def test_a_curve_that_cannot_be_continued_returns_what_was_found(system, words):
-    with pytest.warns(jm.AccuracyWarning, match=words):
-        curve = jm.forced_response(system, 0.1, BAND, harmonics=1, error=0.9)
-    assert np.isclose(curve.omega[0], 0.7) and curve.peak.max() > 10
+@pytest.mark.parametrize("band", [BAND, (1.0, 2.0)])
+def test_an_undamped_resonance_is_named_and_both_its_flanks_are_returned(band):
+    with pytest.warns(jm.AccuracyWarning, match="omega = 1: .* without bound"):
+        curve = jm.forced_response(jm.second_order(ONE, None, ONE, ONE, ONE), 0.1, band)
+    assert np.allclose(curve.peak[:, 0] * abs(1 - curve.omega**2), 0.1, rtol=1e-3)
+    assert np.isclose(curve.omega.max(), 2) and curve.peak.max() > 1e5
+
+
+def test_what_leaves_the_band_for_good_is_cut_off_there():
+    curve = jm.forced_response(duffing(0.0), 0.1, BAND, harmonics=1, error=0.9)
+    w, a = np.asarray(curve.omega), np.asarray(curve.peak)[:, 0]
+    assert np.allclose(a * abs(1 - w**2 + 0.75 * a**2), 0.1, rtol=1e-3)
+    assert np.count_nonzero(np.isclose(w, 2)) == 3 and w.max() < 2.001
 
 
 def test_orbits_are_solved_again_on_another_model():
@@ -284,21 +286,6 @@ def test_orbits_are_solved_again_on_another_model():
     wider = jm.project(duffing(cubic=1.001), 2 * ONE)
     again, found = resolve(problem, wider, p, some.mapped(ONE / 2), 1e-3)
     assert found.all() and 1e-5 < abs(2 * again.states - some.states).max() < 2e-3
-
-
-def test_multipliers_found_meanwhile_are_those_of_the_last_curve(monkeypatch):
-    monkeypatch.setattr(floquet, "core_count", lambda: 2)
-    monkeypatch.setattr(floquet, "_BATCH_ENTRIES", 256)
-    early, request = EarlyMultipliers(), (Forced(np.array([0.3]), BAND), duffing(), np.zeros(0))
-    with early.watching() as watch:
-        orbits = find_orbits(*request, 1e-8, watch=watch)
-    assert orbits.harmonics > 7 and early.known
-    afterwards = floquet.leading_multipliers(*request, orbits, {})
-    assert np.allclose(
-        abs(floquet.leading_multipliers(*request, orbits, early.known)), abs(afterwards)
-    )
-    marked = {point: 0 * values + 7 for point, values in early.known.items()}
-    assert (floquet.leading_multipliers(*request, orbits, marked) == 7).sum() > len(marked) / 2
 
 
 def test_gradients_of_the_peak_and_of_the_folds_match_differences():
@@ -415,6 +402,7 @@ def chain(n):
 
 
 BLIND = jm.second_order(np.eye(2), None, np.diag([0.0, 1]), np.ones(2), np.eye(2))
+FRICTION = jm.elements([[0]], None, force=lambda x, v, _: 0.1 * jnp.sign(v), velocity=True)
 BAD = {
     "101 states": lambda: jax.jit(lambda a: jm.backbone(chain(101), a, harmonics=3))(1.0),
     "`band` must be": lambda: jm.forced_response(duffing(), 1, (0, 1)),
@@ -422,7 +410,7 @@ BAD = {
     "`amplitude` is zero": lambda: jm.forced_response(duffing(), 0, BAND),
     "`harmonics` must be at least": lambda: jm.forced_response(duffing(), 1, BAND, harmonics=0),
     "must be real": lambda: jm.forced_response(jm.first_order(1j * ONE, ONE, ONE), 1, BAND),
-    "No periodic response": lambda: jm.forced_response(BLIND, 1, (1, 2)),
+    "jumps within a period": lambda: jm.forced_response(duffing(H=[FRICTION]), 1, BAND),
     "cannot run under `jit`": lambda: jax.jit(lambda a: jm.forced_response(BLIND, a, BAND))(1.0),
     "fixed number of `harmonics`": lambda: jax.jit(lambda a: jm.backbone(BLIND, a))(1.0),
     "second-order": lambda: jm.backbone(jm.first_order(-ONE, ONE, ONE), 1),

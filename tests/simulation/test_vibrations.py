@@ -41,18 +41,21 @@ def vibrations(kernel, steps, loads=LOADS):
         return jnp.stack([matrix] * len(loads), axis=-1)
 
     h = SPAN / (SAMPLES - 1) / steps
-    ends = h * np.arange(1, 32 * (SAMPLES - 1) + 1)
+    # The input is loads * sin(t)^2.
     runs = Runs(
-        u=jnp.asarray(np.sin(ends)[:, None, None] ** 2 * loads),
+        weights=jnp.asarray(np.array([[0.5], [-0.5]]) * loads + 0j)[None],
+        rates=each(np.array([[0, 2j]])),
         h=each(h),
         p=each(np.zeros(0)),
         x0=each(np.zeros(N)),
+        v0=each(np.zeros(N)),
         stiffness=each(STRETCH.T @ STRETCH),
         damping=each(0.1 * np.eye(N)),
         mass=each(np.eye(N)),
         B=each(np.eye(N)[:, -1:]),
     )
-    return np.asarray(run_vibrations(kernel, runs, SAMPLES, np.asarray(steps), np.asarray(1e-10)))
+    motion = np.asarray(run_vibrations(kernel, runs, steps * np.arange(SAMPLES), np.asarray(1e-10)))
+    return motion[:, :2]
 
 
 @pytest.mark.parametrize("law", LAWS)

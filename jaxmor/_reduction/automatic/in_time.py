@@ -13,7 +13,15 @@ from ..._model import STRIDE, expanded, keeps_rhs
 from ..._support import norm, ratio, warn
 from ..beyond import StatePairs
 from ..descent import descend_on_probes, width_for
-from ..errors import EnrichedModel, TransientErrorEstimator, TransientReference, element_count
+from ..errors import (
+    EnrichedModel,
+    LongRun,
+    SustainedReference,
+    TransientErrorEstimator,
+    TransientReference,
+    account_of,
+    element_count,
+)
 from ..hyperreduction import RowSampling
 from ..projection import Realization
 from ..sampling import make_probes
@@ -38,6 +46,8 @@ _REPEATABLE = 0.97
 """In its final bases a model's runs differ by rounding, which has moved an error by 1%."""
 _DESCENT_STEPS = 120
 """Most of what a descent gains comes early. `tune` goes further."""
+_STRIDES = (1, 1, 1, 2, 2, 4, 4, 8, 16)
+"""By which the order rises, while a long run shows too much error."""
 _THINNING = 3
 """Every so many samples of a probe show its states."""
 
@@ -198,7 +208,19 @@ def _cheapest(
     return cheaper if max(estimator.on_probes(cheaper, allowed).values()) <= allowed else checked
 
 
-def _start_reference(surrogate: Surrogate, first: Candidates, order: int) -> TransientReference:
+def _finished(
+    selection: Selection,
+    estimator: TransientErrorEstimator,
+    choice: Candidate,
+    target: float | None,
+) -> Selected:
+    model = selection.in_final_bases(choice)
+    sampling = estimator.reference.row_sampling(model)
+    small = _cheapest(model, estimator, sampling, target or 1.1 * choice.error)
+    return Selected(selection.candidates, choice, model, sampling, small)
+
+
+def _start_reference(surrogate: Surrogate, first: Candidates, order: int) -> SustainedReference:
     """From the initial states and the vectors that the search in frequency has found."""
     request = first.request
     leading = first.preserved.leading_first(first.families[-1].dominant.right)
@@ -210,7 +232,7 @@ def _start_reference(surrogate: Surrogate, first: Candidates, order: int) -> Tra
     responsive = first.estimator.responsive
     wide = surrogate.model
     probes = make_probes(wide, first.domain, request.inputs, request.x0, model.is_structure)
-    return TransientReference(model, probes, request.error, order, responsive)
+    return SustainedReference(model, probes, request.error, order, responsive)
 
 
 def _can_descend(first: Candidates, reference: TransientReference) -> bool:
@@ -235,25 +257,25 @@ class _SearchInTime:
         self._first = first
         self._order = order
         self._anew = anew
-        self._reference = _start_reference(surrogate, first, order)
-        self._descends = _can_descend(first, self._reference)
+        self.reference = _start_reference(surrogate, first, order)
+        self._descends = _can_descend(first, self.reference)
         self._descended: list[ProjectedModel] = []
         """The result of the last descent, if there has been one."""
 
     def refine(self, goal: float) -> bool:
         order = self._request.order or 0
         least = width_for(order) if self._descends else 0
-        self._reference.refine(goal, max(least, order + _REFERENCE_LEAD))
+        self.reference.refine(goal, max(least, order + _REFERENCE_LEAD))
         return True  # Only a trial's `verify` can tell whether a wider reference is to be had.
 
-    def _target(self) -> float | None:
+    def target(self) -> float | None:
         """The error that a candidate may have against the reference, if `error` was given."""
         wanted = self._request.error
         if wanted is None:
             return None
-        change = self._reference.change
+        change = self.reference.change
         target = _REPEATABLE * truncation_budget(wanted, change)
-        if self._reference.model.is_costly:
+        if self.reference.model.is_costly:
             # A reference that has not settled cannot tell closer candidates apart.
             return max(target, min(change, 1) / 2)
         return target
@@ -269,20 +291,26 @@ class _SearchInTime:
         is_galerkin = self._request.galerkin or self._first.model.full.is_collocated
         steps = _DESCENT_STEPS // 4 if self._descended else _DESCENT_STEPS
         starts = [choice.model, *self._descended, *(rival.model for rival in rivals)]
-        model = descend_on_probes(self._reference.model, inputs, starts, 2 - is_galerkin, steps)
+        model = descend_on_probes(self.reference.model, inputs, starts, 2 - is_galerkin, steps)
         self._descended = [model]
         moved = selection.admissible(selection.rated(choice.family, model, plain=True))
         return choice if moved is None else min(choice, moved, key=_by_most_probes)
 
-    def attempt(self) -> Trial[tuple[Selected, TransientErrorEstimator]]:
-        reference = self._reference
-        reference.surrogate.say("simulating the candidates")
-        has_grown = self._first.model is not reference.surrogate.model
-        candidates = self._anew() if has_grown else self._first
+    def field(self) -> tuple[Candidates, TransientErrorEstimator]:
+        """The candidates on the surrogate as it now is, and their judge."""
+        reference = self.reference
+        if self._first.model is not reference.surrogate.model:
+            self._first = self._anew()
+        candidates = self._first
         # The probes have constant parameters, so a jump is checked on the linear part.
         further = candidates.judge if self._request.amplitude is None else candidates.binding_jumps
-        estimator = TransientErrorEstimator(reference, further)
-        target = self._target()
+        return candidates, TransientErrorEstimator(reference, further)
+
+    def attempt(self) -> Trial[tuple[Selected, TransientErrorEstimator]]:
+        reference = self.reference
+        reference.surrogate.say("simulating the candidates")
+        candidates, estimator = self.field()
+        target = self.target()
         # With an `order`, one probe that defeats a model must not cut its other runs short.
         prunes = target is not None or reference.model.is_costly
         selection = Selection(candidates, estimator, prunes)
@@ -299,16 +327,13 @@ class _SearchInTime:
         else:
             self._order = choice.order
 
-        model = selection.in_final_bases(choice)
-        sampling = reference.row_sampling(model)
-        small = _cheapest(model, estimator, sampling, target or 1.1 * choice.error)
-        selected = Selected(candidates, choice, model, sampling, small)
+        selected = _finished(selection, estimator, choice, target)
         allowed = min(self._request.error or choice.error, 1) / _REFERENCE_MARGIN
         return Trial((selected, estimator), 0.0, allowed, lambda: self._verify(selected, estimator))
 
     def _verify(self, selected: Selected, estimator: TransientErrorEstimator) -> float:
         """The choice stands unless the reference was too poor to tell the candidates apart."""
-        reference = self._reference
+        reference = self.reference
         wanted = self._request.error
         earlier_change = reference.change
         goal = (wanted or selected.choice.error) / _REFERENCE_MARGIN
@@ -316,6 +341,47 @@ class _SearchInTime:
         error = max(estimator.on_probes(selected.realization).values())
         stands = error + reference.change <= wanted if wanted else earlier_change < error
         return 0.0 if stands or not has_changed else np.inf
+
+    def learnt(self, order: int) -> Selected | None:
+        """The model of this order that holds most of the motion, if that is admissible."""
+        candidates, estimator = self.field()
+        estimator.is_brief = True
+        selection = Selection(candidates, estimator)
+        choice = selection.admissible(selection.member(self.reference.motion(), order))
+        if choice is None or choice.order < order:
+            return None
+        return _finished(selection, estimator, choice, self.target())
+
+
+def _rung_up(
+    search: _SearchInTime, selected: Selected, estimator: TransientErrorEstimator
+) -> tuple[Selected, TransientErrorEstimator]:
+    """The choice, or a better one if a long run at resonance or the `error` needs that."""
+    reference = search.reference
+    request = selected.candidates.request
+    order = selected.choice.order
+    rings = request.inputs is not None and reference.sustain(request.inputs, order)
+    # Algorithm 1's families can end below the order that the motion needs.
+    falls_short = 2 * reference.change < (request.error or 0) < max(estimator.last.values())
+    if not (rings or falls_short):
+        return selected, estimator
+    reference.surrogate.say("running until the resonances have rung up")
+    allowed = request.error or _REFERENCE_MARGIN * max(estimator.last.values())
+    best = selected, LongRun(reference, selected.realization, allowed, request.error is not None)
+    # With a given order, only another model of that order is tried.
+    for stride in _STRIDES if request.error else [0]:
+        if best[1].total <= allowed:
+            break
+        order += stride
+        reference.refine(allowed / _REFERENCE_MARGIN if request.error else np.inf, order + 1)
+        rival = search.learnt(order)
+        if rival is not None:
+            run = LongRun(reference, rival.realization, allowed, request.error is not None)
+            if run.total <= allowed or run.total < best[1].total / 2:
+                best = rival, run
+        if order >= reference.order:
+            break
+    return best[0], best[1].concluded()
 
 
 def _motion(selected: Selected, estimator: TransientErrorEstimator) -> Motion:
@@ -333,7 +399,8 @@ def _conclude(selected: Selected, estimator: TransientErrorEstimator) -> Selecte
     reference = estimator.reference
     errors, outputs = estimator.own_errors()
     error = max(errors) + reference.change
-    count = len(reference.probes)
+    assert isinstance(reference, SustainedReference)
+    count = len(reference.probes) - len(reference.unpredictable)
     failed = count - len(reference.usable)
     if failed:
         error = np.inf
@@ -350,7 +417,7 @@ def _conclude(selected: Selected, estimator: TransientErrorEstimator) -> Selecte
     signals = (
         f"{count} probes, half of them right to {np.median(errors):.0e}; against a model of order "
         f"{reference.order}, whose last change was {reference.change:.0e}"
-    )
+    ) + account_of(reference)
     peaks = np.abs([reference.runs[k].y for k in reference.usable]).max(axis=(0, 1))
     return selected._replace(
         error_in_time=error,
@@ -368,4 +435,4 @@ def select_in_time(
     search = _SearchInTime(surrogate, first, order, anew)
     goal = (first.request.error or 1) / _REFERENCE_MARGIN
     (selected, estimator), _ = refine_until_negligible(search.refine, search.attempt, goal)
-    return _conclude(selected, estimator)
+    return _conclude(*_rung_up(search, selected, estimator))

@@ -8,7 +8,7 @@ import scipy.sparse.linalg as spla
 from jaxtyping import Complex, Float
 
 from ..._model import System, rebuild, remember
-from ..._simulation import Forced, Free, Orbits, Problem, without_damping
+from ..._simulation import Forced, Free, Orbits, Problem, read_outputs, without_damping
 from ..._support import (
     AnyArray,
     core_count,
@@ -21,12 +21,14 @@ from ..._support import (
 )
 from ..automatic import LONG, DomainCoverage, SensitivityBases, differentiable
 from ..beyond import leakage_against
-from ..errors import EnrichedModel, PeriodicReference
+from ..errors import EnrichedModel
 from ..points import Points
 from ..result import Reduction, assemble
 from ..sampling import row_rates
 from ..surrogate import FactorizationCache, FullModel
 from ..truncation import energy_scales, family_of, lowest, real_rows
+from .branches import Branches, find_branches_widely
+from .reference import PeriodicReference
 
 _LINEAR_MARGIN = 5
 """The linear response, which costs little to follow, is this far within the error."""
@@ -135,32 +137,38 @@ def _start(
 
 
 def _result(
-    reference: PeriodicReference, problem: Problem, system: System, p: np.ndarray, error: float
+    model: EnrichedModel,
+    families: list[tuple[Problem, Orbits]],
+    p: np.ndarray,
+    estimate: float,
+    error: float,
 ) -> Reduction:
-    orbits = reference.orbits
-    small = reference.model.small
-    estimate = reference.estimate
-    band = (float(orbits.omega.min()), float(orbits.omega.max()))
+    system = model.system
+    small = model.small
+    problem = families[0][0]
+    omega = np.concatenate([orbits.omega * problem.periods for problem, orbits in families])
+    band = (float(omega.min()), float(omega.max()))
+    peaks = [read_outputs(x, x.model_of(small.system), p, orbits)[1] for x, orbits in families]
     box = np.stack([p, p])
     inputs = None if problem.drive is None else np.outer([-1, 1], np.abs(problem.drive))
     leakage = None
     if isinstance(problem, Forced):
-        wide = reference.surrogate.model
-        own = wide.restrict(reference.model.rows, reference.model.rows)
+        wide = model.surrogate.model
+        own = wide.restrict(model.rows, model.rows)
         covered = (min(band[0], problem.band[0]), max(band[1], problem.band[1]))
-        leakage = leakage_against(wide, own, reference.domain, covered, error, by_probes=False)
-    rom = remember(small.system, band, box, inputs, estimate, reference.highest, leakage)
+        leakage = leakage_against(wide, own, model.domain, covered, error, by_probes=False)
+    rom = remember(small.system, band, box, inputs, estimate, np.vstack(peaks).max(axis=0), leakage)
 
-    snapshots = np.reshape(orbits.states, (-1, reference.order))
+    snapshots = np.vstack([orbits.states.reshape(-1, model.order) for _, orbits in families])
     values = np.linalg.svdvals(real_rows(snapshots, system))
-    samples = np.tile(p, (len(orbits.omega), 1)) if len(p) else None
+    samples = np.tile(p, (len(omega), 1)) if len(p) else None
     return assemble(
         system,
-        Points(1j * orbits.omega, p=samples),
+        Points(1j * omega, p=samples),
         small._replace(system=rom),
         singular_values=to_device(np.stack([values, values])),
-        rank=reference.order,
-        factorizations=reference.surrogate.factors.count,
+        rank=model.order,
+        factorizations=model.surrogate.factors.count,
         converged=estimate <= error,
         band=band,
         _estimate=estimate,
@@ -171,8 +179,8 @@ def _result(
 
 def reduce_along(
     problem: Problem, system: System, p: Float[AnyArray, " d"], error: float, harmonics: int | None
-) -> tuple[Reduction, Orbits]:
-    """A Galerkin model that has the orbits of the full one, and those orbits.
+) -> tuple[Reduction, Orbits | Branches]:
+    """A Galerkin model that has the orbits of the full one, and those: a backbone, or branches.
 
     The harmonics and the basis each get half of the error. The search runs on values without
     derivatives, and the result has those of the projection on its basis.
@@ -184,8 +192,15 @@ def reduce_along(
         model, order = _start(problem, values, p, error / _LINEAR_MARGIN, adjoint, say)
         reference = PeriodicReference(model, order, problem, p, error / 2, harmonics)
         reference.refine(error / 2)
-        reduction = _result(reference, problem, values, p, error)
+        estimate = reference.estimate
+        found: Orbits | Branches = reference.orbits
+        families: list[tuple[Problem, Orbits]] = [(problem, reference.orbits)]
+        if isinstance(problem, Forced):
+            found, model, change = find_branches_widely(reference, problem, p, error / 2, harmonics)
+            families = [(branch.problem, branch.orbits) for branch in found.branches]
+            estimate = max([estimate, *(change + float(x.error) for _, x in families[1:])])
+        reduction = _result(model, families, p, estimate, error)
     if is_traced(system):
         bases = SensitivityBases(model.small.V, model.small.W, model.sampling)
         reduction = differentiable(reduction, system, bases)
-    return reduction, reference.orbits
+    return reduction, found

@@ -1,6 +1,7 @@
 """`forced_response` and `backbone`: their arguments, their warnings and their result."""
 
 import contextlib
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,13 +19,13 @@ from ..._model import (
     validity_of,
 )
 from ..._simulation import (
-    EarlyMultipliers,
     Forced,
     Free,
+    Orbits,
     Problem,
     find_orbits,
+    free_stability,
     read_outputs,
-    stability,
 )
 from ..._support import (
     Numbers,
@@ -43,11 +44,14 @@ from ..._support import (
     warn_if,
 )
 from .along import reduce_along
+from .branches import Branches, find_branches
 from .gyroscopic import refuse_gyroscopic
 from .result import ResponseCurve
 
 _MOST_STATES = 100
 """A larger model is reduced first: the Jacobian is dense, and has 2h + 1 rows for each state."""
+_FEW_STATES = 20
+"""Above this order, reducing a model first gives its forced response sooner."""
 _BEYOND = 1.1
 """A reduced model warns once an output is this many times the largest that its check saw."""
 
@@ -61,12 +65,13 @@ def forced_response(
     error: float = 1e-3,
     harmonics: int | None = None,
 ) -> ResponseCurve:
-    """The steady response to the input `amplitude * cos(omega t)`, followed through its folds.
+    """The steady response to the input `amplitude * cos(omega t)`, with all its branches.
 
     Harmonic balance with arclength continuation: Krack and Gross, "Harmonic Balance for Nonlinear
-    Vibration Problems" (2019). The folds and the highest peaks are among the points. The curve
-    leaves the band where a resonance hangs over its end. Detached branches are not sought. A model
-    of more than 100 states is reduced along the curve, and the estimate covers that too.
+    Vibration Problems" (2019). Branch 0 starts at the lower end of the band. Further ones start
+    at its upper end, split off at bifurcations, or are what runs in time end on. The folds and the
+    highest peaks are among the points. A model of more than 20 states is reduced along the curve,
+    and the estimate covers that too.
 
     Works under `grad`, where a fold stays a fold, a highest peak stays one, and every other point
     keeps its frequency. The number of points depends on the values, so `jit` and `vmap` cannot.
@@ -201,25 +206,95 @@ def _curve(
     return curve
 
 
+def _is_reduced_first(problem: Problem, system: System, p: Array) -> bool:
+    """A fixed basis blurs a derivative, and a reduced model has no states to spare."""
+    if system.order > _MOST_STATES:
+        return True
+    is_whole = validity_of(system).error is None and not is_traced(problem, system, p)
+    return isinstance(problem, Forced) and is_whole and system.order > _FEW_STATES
+
+
+def _with_harmonics(Y: Any, count: int) -> Any:
+    return namespace(Y).pad(Y, [(0, 0), (0, max(0, count + 1 - Y.shape[1])), (0, 0)])
+
+
+def _of_backbone(problem: Problem, model: System, p: Array, orbits: Orbits) -> dict[str, Any]:
+    omega, peak, harmonics = read_outputs(problem, model, p, orbits)
+    nowhere = np.zeros(0, int)
+    return {
+        "omega": omega,
+        "peak": peak,
+        "harmonics": harmonics,
+        "stable": free_stability(problem, model, p, orbits),
+        "folds": nowhere,
+        "bifurcations": nowhere,
+        "error_estimate": orbits.error,
+        "branch": np.zeros(len(omega), int),
+        "periods": np.ones(len(omega), int),
+        "aperiodic": np.zeros((0, 2)),
+    }
+
+
+def _of_branches(problem: Forced, model: System, p: Array, found: Branches) -> dict[str, Any]:
+    """The branches' own problems have lost the derivatives of `problem`."""
+    branches = found.branches
+    outputs = []
+    for branch in branches:
+        own = Forced(problem.amplitude, problem.band, periods=branch.problem.periods)
+        outputs.append(read_outputs(own, model, p, branch.orbits))
+    omega, peak, harmonics = zip(*outputs)
+    xp = namespace(outputs)
+    most = max(branch.orbits.harmonics for branch in branches)
+    counts = [len(branch.omega) for branch in branches]
+    firsts = np.cumsum([0, *counts])
+    periods = np.repeat([branch.problem.periods for branch in branches], counts)
+    folds = [first + i for first, x in zip(firsts, branches) for i in x.orbits.folds]
+    changes = [first + i for first, x in zip(firsts, branches) for i, _ in sorted(x.changes)]
+    verdicts = [branch.stable for branch in branches if branch.stable is not None]
+    return {
+        "omega": xp.concatenate(omega) * periods,
+        "peak": xp.concatenate(peak),
+        "harmonics": xp.concatenate([_with_harmonics(Y, most) for Y in harmonics]),
+        "stable": np.concatenate(verdicts) if len(verdicts) == len(branches) else None,
+        "folds": np.array(folds, int),
+        "bifurcations": np.array(changes, int),
+        "error_estimate": max(float(branch.orbits.error) for branch in branches),
+        "branch": np.repeat(np.arange(len(branches)), counts),
+        "periods": periods,
+        "aperiodic": found.aperiodic,
+    }
+
+
 def _solve(
     problem: Problem, system: System, p: Array, error: float, harmonics: int | None
 ) -> ResponseCurve:
-    model = problem.model_of(system)
     reduction = None
-    early = EarlyMultipliers()
-    if system.order <= _MOST_STATES:
-        with early.watching() as watch:
-            orbits = find_orbits(problem, model, p, error, harmonics, watch=watch)
-    else:
-        reduction, orbits = reduce_along(problem, system, p, error, harmonics)
+    found: Orbits | Branches
+    if _is_reduced_first(problem, system, p):
+        reduction, found = reduce_along(problem, system, p, error, harmonics)
         model = problem.model_of(reduction.rom)
-        orbits = orbits._replace(error=reduction.error_estimate or 0.0)
-    if orbits.failure is not None:
-        warn(orbits.failure)
-    stable, changes = stability(problem, model, p, orbits, early.known)
-    indices = np.array(orbits.folds, int), np.array(changes, int)
-    parts = (*read_outputs(problem, model, p, orbits), stable, *indices, orbits.error)
-    return ResponseCurve(*jax.tree.map(to_device, parts), reduction=reduction)  # type: ignore[misc]
+    else:
+        model = problem.model_of(system)
+        found = find_orbits(problem, model, p, error, harmonics)
+        if isinstance(problem, Forced):
+            values = stopped((problem, model))
+            at = np.asarray(stopped(p))
+            with jax.core.eval_context():
+                found = find_branches(*values, at, found, error, harmonics)
+
+    if isinstance(found, Branches):
+        assert isinstance(problem, Forced)
+        failures = [branch.orbits.failure for branch in found.branches]
+        fields = _of_branches(problem, model, p, found)
+    else:
+        failures = [found.failure]
+        fields = _of_backbone(problem, model, p, found)
+    for failure in dict.fromkeys(filter(None, failures)):
+        warn(failure)
+    if reduction is not None:
+        fields["error_estimate"] = reduction.error_estimate or 0.0
+    fields["harmonics"] = _with_harmonics(fields["harmonics"], harmonics or 0)
+    return ResponseCurve(**jax.tree.map(to_device, fields), reduction=reduction)
 
 
 _compiled = jax.jit(_solve, static_argnums=(3, 4))

@@ -8,6 +8,7 @@ part is tiny as a displacement, and decides the stiffness.
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -29,6 +30,15 @@ _COPIES = 5
 """A structure's residuals are all formed and solved for at once, which copies them so often."""
 _SETTLED = 0.005
 """The surrogate's error over what a model misses, at which the last chosen vector is still true."""
+
+
+class Moments(NamedTuple):
+    """Of a motion of the reduced model."""
+
+    x: Inexact[np.ndarray, "count r"]
+    v: Inexact[np.ndarray, "count r"]
+    u: Inexact[np.ndarray, "count m"]
+    p: Float[np.ndarray, "count d"]
 
 
 @quick_jit()
@@ -132,23 +142,17 @@ class EnrichedModel:
         rom = realize(self.small.system, mix, mix, sampling, linear=model.linear_system()).system
         return Realization(rom, V, V)
 
-    def forces(
-        self,
-        x: Inexact[np.ndarray, "count r"],
-        v: Inexact[np.ndarray, "count r"],
-        u: Inexact[np.ndarray, "count m"],
-        p: Float[np.ndarray, "count d"],
-    ) -> Inexact[np.ndarray, "count n"]:
-        """The full model's nonlinear force at these reduced states and velocities."""
-        velocities = v @ self.V if uses_velocity(self.system) else None
-        return self._full_forces(x @ self.V, velocities, u, p)
+    def forces(self, at: Moments) -> Inexact[np.ndarray, "count n"]:
+        """The full model's nonlinear force."""
+        velocities = at.v @ self.V if uses_velocity(self.system) else None
+        return self.full_forces(at.x @ self.V, velocities, at.u, at.p)
 
     def compile_forces(self) -> None:
         rest = np.zeros((1, self.surrogate.full.n), self._reserve.dtype)
         v = rest if uses_velocity(self.system) else None
-        self._full_forces(rest, v, np.zeros((1, self.system.n_inputs)), self.domain.anchors[:1])
+        self.full_forces(rest, v, np.zeros((1, self.system.n_inputs)), self.domain.anchors[:1])
 
-    def _full_forces(
+    def full_forces(
         self, x: np.ndarray, v: np.ndarray | None, u: np.ndarray, p: np.ndarray
     ) -> Inexact[np.ndarray, "count n"]:
         full = self.surrogate.full
@@ -159,13 +163,13 @@ class EnrichedModel:
         found = in_batches(of_batch, (at, p), full.batch, threads=self.is_costly)
         return np.nan_to_num(found, copy=False, posinf=0, neginf=0)
 
-    def _missed(self, loads: ForceLoads) -> Rows:
+    def missed(self, loads: ForceLoads) -> Rows:
         """What the surrogate's responses hold beyond this model's."""
         model = self.surrogate.model
         own = self.rows
         return loads.respond(model) - loads.respond(model.restrict(own, own)) @ own
 
-    def _refine_surrogate(self, loads: ForceLoads, goal: float, count: int, rounds: int) -> None:
+    def refine_surrogate(self, loads: ForceLoads, goal: float, count: int, rounds: int) -> None:
         """By up to `count` vectors in each round."""
         if not self.is_structure:
             self.surrogate.refine(loads, goal, count * rounds)
@@ -177,7 +181,7 @@ class EnrichedModel:
             # Rounding brings in modes that the loads do not excite, such as the antisymmetric ones
             # of a symmetric part. Until they have converged, they mix with the others near a
             # resonance, and a basis from such responses has false resonances of its own.
-            missed = norm(self._missed(loads), 1).max()
+            missed = norm(self.missed(loads), 1).max()
             self.surrogate.refine(loads, max(_SETTLED * missed, 1e-14), count * (rounds - 1))
 
     def lacking(self, loads: ForceLoads, goal: float, count: int, rounds: int) -> Rows:
@@ -185,9 +189,9 @@ class EnrichedModel:
 
         Before that, the surrogate gains up to `2 * count` vectors in each of these rounds.
         """
-        self._refine_surrogate(loads, goal, 2 * count, rounds)
+        self.refine_surrogate(loads, goal, 2 * count, rounds)
         model = self.surrogate.model
-        missed = real_rows(self._missed(loads), self.system)
+        missed = real_rows(self.missed(loads), self.system)
         if np.linalg.norm(missed, axis=1).max() < 1e-12:
             return missed[:0]
         missed = compressed(missed)

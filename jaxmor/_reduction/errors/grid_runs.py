@@ -52,14 +52,16 @@ class GridRunner:
 
     def __init__(self, system: System, probes: list[Probe], substeps: int):
         self._substeps = substeps
+        self._lanes = {id(probe): k for k, probe in enumerate(probes)}
         self._grid = grid_of(system, probes, substeps * (SAMPLES - 1))
 
-    def prepare(self, small: Realization, order: int) -> None:
+    def prepare(self, small: Realization, order: int, probes: Sequence[Probe]) -> None:
         """Its programs compile quickly."""
 
     def run(
-        self, small: Realization, which: Sequence[int], most: int, learns: bool = False
-    ) -> Iterator[tuple[int, Trajectory]]:
+        self, small: Realization, probes: Sequence[Probe], most: int, learns: bool = False
+    ) -> Iterator[Trajectory]:
         y, x = run_on_grid(small.system, self._grid)
         sampled = np.pad(x[self._substeps - 1 :: self._substeps], ((1, 0), (0, 0), (0, 0)))
-        return ((k, Trajectory(y[..., k], sampled[..., k], len(y))) for k in which)
+        lanes = [self._lanes[id(probe)] for probe in probes]
+        return (Trajectory(y[..., k], sampled[..., k], len(y)) for k in lanes)

@@ -29,6 +29,8 @@ class TransientErrorEstimator:
         """The errors of the last model, on each probe that it was run on."""
         self.states: dict[int, np.ndarray] = {}
         """Its reduced states along those."""
+        self.is_brief = False
+        """Whether it leaves the sustained probes out."""
         self._further = further
         self._worst_first = reference.usable
         self._gaps: dict[int, Float[np.ndarray, " q"]] = {}
@@ -39,9 +41,13 @@ class TransientErrorEstimator:
     def on_probes(self, small: Realization, bound: float = np.inf) -> dict[int, float]:
         """The error on each probe, up to the first that is above `bound`."""
         scales = self.reference.scales()
-        probes = self._worst_first
+        usable = set(self.reference.usable)
+        # The sustained ones take longest, and so come last.
+        probes = [k for k in self._worst_first if k in usable]
+        probes.sort(key=lambda k: self.reference.probes[k].steps)
+        tried = [k for k in probes if not (self.is_brief and self.reference.probes[k].steps)]
         self.last = {}
-        for k, run in self.reference.run(small, probes, self._steps):
+        for k, run in self.reference.run(small, tried, self._steps):
             self.states[k] = run.x
             self._gaps[k] = run.gaps(self.reference.runs[k])
             self.last[k] = over(self._gaps[k], scales[k])
@@ -49,7 +55,7 @@ class TransientErrorEstimator:
             if self.last[k] > bound:
                 self._worst_first = [k, *(other for other in probes if other != k)]
                 return self.last
-        self._worst_first = sorted(probes, key=lambda k: -self.last[k])
+        self._worst_first = sorted(probes, key=lambda k: -self.last.get(k, 0))
         return self.last
 
     def own_errors(self) -> tuple[list[float], list[float]]:

@@ -86,9 +86,12 @@ class Reference(abc.ABC):
             states = states + spread * noise
         return self.domain.row_sampling(error, states)
 
-    def _become(self, wide: ProjectedModel) -> None:
+    def _project(self, wide: ProjectedModel) -> None:
         self.surrogate.say(f"running a reduced model of order {wide.order}")
         self.model.adopt(wide, self.row_sampling(wide, _SAMPLING_MARGIN))
+
+    def _become(self, wide: ProjectedModel) -> None:
+        self._project(wide)
         self.change = self._move(wide)
 
     def _widen(self, rows: Rows, order: int) -> bool:

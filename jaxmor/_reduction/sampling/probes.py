@@ -45,10 +45,17 @@ class Probe(NamedTuple):
     """Whether the bases may learn from it. The others only check."""
     signal: Callable[[np.ndarray], np.ndarray] | None = None
     """A user's input, in place of the exponentials."""
+    steps: int = 0
+    """If it lasts until a resonance has rung up: the steps of a fixed grid between its samples."""
 
     @property
     def ts(self) -> Float[np.ndarray, " samples"]:
         return np.linspace(0, self.span, SAMPLES)
+
+    @property
+    def omega(self) -> float:
+        """That of a sustained one."""
+        return float(self.rates[0, 0].imag)
 
     @property
     def is_free(self) -> bool:
@@ -93,7 +100,7 @@ def _resonances(model: ProjectedModel, domain: SamplingDomain) -> Float[np.ndarr
     return np.abs(tops.omega[np.argsort(-heights)])
 
 
-def _in_range(probe: Probe, inputs: Float[np.ndarray, "2 m"], signs: np.ndarray) -> Probe:
+def in_range(probe: Probe, inputs: Float[np.ndarray, "2 m"], signs: np.ndarray) -> Probe:
     """A shape that swings spans the range. Any other goes from the value nearest to 0 to an end."""
     lower, upper = inputs
     values = probe.inputs(probe.ts)
@@ -164,11 +171,11 @@ def _forced(
         weights, rates = np.array(shapes, complex).swapaxes(0, 1)
         span = min(2 * np.pi * periods / omega, longest)
         signs = random.choice([-1, 1], len(weights))
-        probes.append(_in_range(Probe(weights, rates, span, p, None, seen), inputs, signs))
+        probes.append(in_range(Probe(weights, rates, span, p, None, seen), inputs, signs))
     return probes
 
 
-def _scaled(probe: Probe, inputs: Float[np.ndarray, "2 m"], factor: np.ndarray | float) -> Probe:
+def scaled(probe: Probe, inputs: Float[np.ndarray, "2 m"], factor: np.ndarray | float) -> Probe:
     """With inputs that are so many times as far from their values nearest to zero."""
     lower, upper = inputs
     rest = np.outer(np.clip(0, lower, upper), [0, 0, 1])
@@ -179,7 +186,7 @@ def _weakened(probes: list[Probe], inputs: Float[np.ndarray, "2 m"]) -> list[Pro
     """The four longest, with inputs that are up to 30 times nearer to rest."""
     factors = 30 ** -np.random.default_rng(2).uniform(0.2, 1, (4, inputs.shape[1], 1))
     longest_first = sorted(probes, key=lambda probe: -probe.span)
-    return [_scaled(probe, inputs, factor) for probe, factor in zip(longest_first, factors)]
+    return [scaled(probe, inputs, factor) for probe, factor in zip(longest_first, factors)]
 
 
 def _free(model: ProjectedModel, domain: SamplingDomain, x0: np.ndarray) -> list[Probe]:

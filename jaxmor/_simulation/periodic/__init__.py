@@ -1,11 +1,12 @@
 """Periodic orbits of one small system, by harmonic balance.
 
 A `Problem` says which orbits are wanted. `find_orbits` finds them on values without derivatives,
-`stability` judges them, and `read_outputs` gives their outputs with derivatives.
+`judge` or `free_stability` says which are stable, and `read_outputs` gives their outputs with
+derivatives. An `Atlas` collects the further branches of a forced response.
 """
 
-from .floquet import EarlyMultipliers, stability
-from .forced import Forced
+from .floquet import free_stability
+from .forced import MOST_PERIODS, Atlas, Branch, Forced, judge, merged
 from .free import Free, without_damping
 from .orbits import Orbits, Problem
 from .outputs import read_outputs

@@ -5,6 +5,8 @@ for k = 0, ..., h. The harmonics of the force f come from its samples over one p
 Griffin, "An alternating frequency/time domain method for calculating the steady-state response of
 nonlinear dynamic systems", J. Appl. Mech. 56 (1989).
 
+An orbit that repeats after q periods of the input has the input at its harmonic q.
+
 Everything here runs in NumPy for concrete values, and in JAX for traced ones. A `Balance` is a
 pytree, so a compiled program can take it as an argument.
 """
@@ -199,14 +201,14 @@ def _reversible(slopes: Float[AnyArray, "k samples 2 n n"]) -> Float[AnyArray, "
     return (slopes + signs * backwards) / 2
 
 
-def _is_fundamental(harmonics: int) -> Bool[np.ndarray, "h+1 1"]:
-    return np.arange(harmonics + 1)[:, None] == 1
+def _is_driven(harmonics: int, periods: int) -> Bool[np.ndarray, "h+1 1"]:
+    return np.arange(harmonics + 1)[:, None] == periods
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Balance:
-    """The equations for `harmonics` harmonics, under the input `Re(amplitude exp(i omega t))`.
+    """The equations for `harmonics` harmonics, under `Re(amplitude exp(i periods omega t))`.
 
     It is no equinox module, because looking up the methods of one would slow NumPy's steps.
     """
@@ -225,6 +227,8 @@ class Balance:
     harmonics: int = dataclasses.field(metadata={"static": True})
     even: bool = dataclasses.field(metadata={"static": True})
     """Whether the motion is even in time, so that its series has only cosines."""
+    periods: int = dataclasses.field(metadata={"static": True})
+    """Those of the input within one of the motion."""
 
     @classmethod
     def of(
@@ -235,6 +239,7 @@ class Balance:
         harmonics: int,
         scaling: Scaling,
         cornered: bool = False,
+        periods: int = 1,
     ) -> "Balance":
         """Without an amplitude it describes a free vibration, which is even in time.
 
@@ -245,7 +250,7 @@ class Balance:
         even = amplitude is None
         if amplitude is None:
             amplitude = np.zeros(system.n_inputs)
-        input_series = namespace(amplitude).where(_is_fundamental(harmonics), amplitude, 0)
+        input_series = namespace(amplitude).where(_is_driven(harmonics, periods), amplitude, 0)
 
         powers = [c.power - c.alpha for c in coefficients_of(system) if c.alpha is not None]
         lowest = xp.asarray([-1e-3, *powers]).min()
@@ -265,6 +270,7 @@ class Balance:
             D=None if system.D is None else scaled(system.D, outputs, inputs),
             harmonics=harmonics,
             even=even,
+            periods=periods,
         )
 
     @functools.cached_property
@@ -294,7 +300,9 @@ class Balance:
         if harmonics == self.harmonics and cornered == self.cornered:
             return self
         amplitude = None if self.even else self.amplitude
-        return Balance.of(self.system, self.p, amplitude, harmonics, self.scaling, cornered)
+        return Balance.of(
+            self.system, self.p, amplitude, harmonics, self.scaling, cornered, self.periods
+        )
 
     def pack(self, X: Complex[AnyArray, "*k h+1 n"], last: Float[AnyArray, "*k"]) -> Point:
         """From the harmonics of the state in the model's units."""
@@ -353,7 +361,7 @@ class Balance:
         omega = self.xp.exp(z[-1])
         linear = self.K.apply(self.K.series(omega, self.harmonics), X)
         linear = add_at(linear, (0,), self.scaling.anchor @ X[0])
-        linear = add_at(linear, (1,), -load * self.drive(omega))
+        linear = add_at(linear, (self.periods,), -load * self.drive(self.periods * omega))
         nonlinear = self.waves.analysis @ self.force(z, load)
         return (as_rows(linear, self.even) - nonlinear).ravel()
 
@@ -390,10 +398,10 @@ class Balance:
         """The derivative of `K X - B u` to `log(omega)`."""
         omegas = omega * np.arange(1, self.harmonics + 1)
         of_K = self.K.apply(self.K.rates(omegas), self.scaled(z)[1:])
-        of_B = self.B.apply(self.B.rates(omegas[:1]), self.amplitude[None])
-        mean = np.zeros(of_B.shape)
-        fundamental = of_K[:1] - load * of_B
-        return as_rows(self.xp.concatenate([mean, fundamental, of_K[1:]]), self.even)
+        driven = self.periods
+        of_B = self.B.apply(self.B.rates(omegas[driven - 1 : driven]), self.amplitude[None])
+        rates = self.xp.concatenate([np.zeros(of_B.shape), of_K])
+        return as_rows(add_at(rates, (driven,), -load * of_B[0]), self.even)
 
     def _plus_linear(
         self, J: Float[AnyArray, "rows n rows n"], omega: Float[AnyArray, ""]
@@ -419,8 +427,9 @@ class Balance:
         omega = xp.exp(z[..., -1])
         Y = self.C.apply(self.C.series(omega, self.harmonics), self.scaled(z))
         if self.D is not None:
-            feedthrough = self.D.blocks(self.D.weights(omega[..., None])) @ self.amplitude
-            Y = Y + xp.where(_is_fundamental(self.harmonics), feedthrough, 0)
+            weights = self.D.weights(self.periods * omega[..., None])
+            feedthrough = self.D.blocks(weights) @ self.amplitude
+            Y = Y + xp.where(_is_driven(self.harmonics, self.periods), feedthrough, 0)
         mean = Y[..., :1, :].real
         return xp.concatenate([mean, Y[..., 1:, :]], axis=-2)
 

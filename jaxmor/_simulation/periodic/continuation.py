@@ -17,7 +17,7 @@ import scipy
 from jaxtyping import Float
 
 from ..._support import epsilon
-from .step import Equations, Heading, linearize_at
+from .step import Equations, Heading, last_unit, linearize_at
 
 Vector = Float[np.ndarray, " unknowns+1"]
 
@@ -52,6 +52,9 @@ class Node(NamedTuple):
     """The sign of the determinant with the tangent as its last row. Along a branch it changes
     only at a branch point."""
     log_det: float
+
+    def reversed(self) -> "Node":
+        return self._replace(tangent=-self.tangent, orientation=-self.orientation)
 
 
 @dataclasses.dataclass
@@ -126,7 +129,7 @@ class Path:
                 linear = linearize_at(self.equations, z, row)
         return None
 
-    def _cubic(self, a: Node, b: Node, t: float) -> Vector:
+    def cubic(self, a: Node, b: Node, t: float) -> Vector:
         """Hermite's interpolant, from `a` at 0 to `b` at 1."""
         chord = b.z - a.z
         length = self.distance(a, b)
@@ -177,7 +180,7 @@ class Path:
         if before is None:
             guess = a.z + step * a.tangent
         else:
-            guess = self._cubic(before, a, 1 + step / self.distance(before, a))
+            guess = self.cubic(before, a, 1 + step / self.distance(before, a))
         b = self.correct(guess, a.tangent)
         has_jumped = b is not None and self.distance(a, b) > 10 * max(step, _SHORT)
         if b is not None and not has_jumped:
@@ -214,6 +217,14 @@ class Path:
             a = b
         raise Stalled
 
+    def crossing(self, a: Node, b: Node, last: float) -> Node:
+        """The point between two others whose last unknown has this value."""
+        _, near = self.locate(a, b, lambda node: node.z[-1] - last)
+        guess = np.append(near.z[:-1], last)
+        found = self.correct(guess, last_unit(len(guess)), exact=True) or near
+        is_forward = self.normal(near.z, near.tangent) @ found.tangent > 0
+        return found if is_forward else found.reversed()
+
     def locate(self, a: Node, b: Node, test: Callable[[Node], float]) -> tuple[float, Node]:
         """Where `test` changes its sign between two points, and how far that is along the way."""
         found = {0.0: a, 1.0: b}
@@ -222,7 +233,7 @@ class Path:
             if t not in found:
                 # The cubic misses the curve by about as much as at the nearest known point.
                 near = min(found, key=lambda x: abs(x - t))
-                guess = self._cubic(a, b, t) + found[near].z - self._cubic(a, b, near)
+                guess = self.cubic(a, b, t) + found[near].z - self.cubic(a, b, near)
                 node = self.correct(guess, b.z - a.z, exact=True)
                 if node is None:
                     raise Stalled

@@ -5,34 +5,21 @@ eigenvalues of the matrix that advances it by one period. That is built from ste
 which takes a singular leading matrix, and damps the modes that are too fast for its steps.
 """
 
-import contextlib
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Complex, Float
 
 from ..._model import System, companion, pencil_eigenvalues
-from ..._support import (
-    AnyArray,
-    Real,
-    Task,
-    core_count,
-    epsilon,
-    is_traced,
-    namespace,
-    serial_blas,
-)
+from ..._support import AnyArray, Real, epsilon, is_traced, namespace, serial_blas, side_by_side
 from ..steppers import INTEGRATE, NODES
 from .balance import Balance, Point
 from .fourier import waves_at
-from .orbits import Orbits, Problem, Watch
+from .orbits import Orbits, Problem
 from .stacked import add_at, eigenvalues, in_groups, plain, solve
-
-Known = dict[bytes, Complex[np.ndarray, " d*n"]]
-"""Multipliers, by the bytes of their point."""
 
 _WORK = 2**10
 """A model of n states gets up to `_WORK / n^2` steps in a period, since they cost it little."""
@@ -47,8 +34,27 @@ _STEPS_FOR_GROWTH = 16
 """An unstable pole at rest gets so many steps in a period, times its modulus over omega."""
 _SPLIT = 1e-3
 """How far from 1 rounding can put the multipliers of a rigid motion."""
-_NEAR_FOLD = 3
-"""Truncation can move the loss of stability by so many points from its fold."""
+_PERSISTENT = 0.3
+"""A multiplier below this modulus is too far from the unit circle to reach it between points."""
+
+
+class Spectrum(NamedTuple):
+    """The multipliers of one orbit."""
+
+    leading: complex
+    """The largest."""
+    values: Complex[np.ndarray, " count"]
+    """Those that are not far inside the unit circle."""
+    vectors: Complex[np.ndarray, "d*n count"]
+
+    @property
+    def is_stable(self) -> bool:
+        return abs(self.leading) <= 1 + max(_NEUTRAL, epsilon() ** 0.5)
+
+    @property
+    def turn(self) -> int:
+        """1 or -1 if the leading one is real with that sign, and 0 if it is complex."""
+        return 0 if self.leading.imag else int(np.sign(self.leading.real))
 
 
 @functools.lru_cache(maxsize=8)
@@ -70,13 +76,17 @@ def _powers(balance: Balance) -> Float[AnyArray, "d+1 n n"]:
     return xp.stack(blocks)
 
 
-def _fastest_growth(blocks: AnyArray, omega: float) -> float:
-    """The largest modulus of an unstable pole at rest, which long steps would damp."""
+def _poles(blocks: AnyArray, omega: float) -> Complex[np.ndarray, " poles"]:
     in_units_of_omega = [matrix * omega**k for k, matrix in enumerate(blocks)]
     try:
-        poles = omega * pencil_eigenvalues(*companion(in_units_of_omega))
+        return omega * pencil_eigenvalues(*companion(in_units_of_omega))
     except np.linalg.LinAlgError:
-        return 0.0
+        return np.zeros(0, complex)
+
+
+def _fastest_growth(blocks: AnyArray, omega: float) -> float:
+    """The largest modulus of an unstable pole at rest, which long steps would damp."""
+    poles = _poles(blocks, omega)
     is_unstable = poles.real > epsilon() ** 0.4 * abs(poles)
     return abs(poles[is_unstable]).max(initial=0)
 
@@ -141,10 +151,10 @@ def _product(factors: Float[AnyArray, "steps k m m"]) -> Float[AnyArray, "k m m"
 
 
 @np.errstate(all="ignore")
-def _multipliers(
+def _monodromy(
     balance: Balance, blocks: AnyArray, steps: int, points: Float[AnyArray, "k unknowns+1"]
-) -> Complex[AnyArray, "k d*n"]:
-    """The eigenvalues of the monodromy matrix, which is the product of those of the steps."""
+) -> Float[AnyArray, "k d*n d*n"]:
+    """The product of the steps' matrices."""
     xp = balance.xp
     n = balance.system.order
     d = len(blocks) - 1
@@ -159,87 +169,7 @@ def _multipliers(
 
     # What overflows is unstable.
     is_finite = xp.isfinite(monodromy).all(axis=(1, 2))
-    values = eigenvalues(xp.where(is_finite[:, None, None], monodromy, 0))
-    return xp.where(is_finite[:, None], values, np.inf)
-
-
-class _Plan(NamedTuple):
-    multipliers: Callable[[Point], AnyArray]
-    group: int
-    """How many points that function should get at once."""
-
-
-def _plan(balance: Balance, lowest: Real) -> _Plan | None:
-    """For points above this frequency; `None` if their multipliers cannot be found."""
-    K = balance.system.K
-    n = balance.system.order
-    if not (K.is_real and all(c.is_monomial for c in K.coefficients)):
-        return None
-    blocks = _powers(balance)
-    steps = max(4 * balance.harmonics + 4, min(64, _WORK // n**2))
-    growth = 0.0 if is_traced(balance.p) else _fastest_growth(blocks, float(balance.scaling.omega))
-    if growth > 0:
-        if _STEPS_FOR_GROWTH * growth > _MOST_STEPS * lowest:
-            return None
-        steps = max(steps, math.ceil(_STEPS_FOR_GROWTH * growth / lowest))
-    group = max(1, _BATCH_ENTRIES // (steps * n**2))
-    return _Plan(functools.partial(_multipliers, balance, blocks, steps), group)
-
-
-class EarlyMultipliers:
-    """Following a curve takes one core, so another finds its points' multipliers meanwhile."""
-
-    def __init__(self) -> None:
-        self.known: Known = {}
-        self._balance: Balance | None = None
-        self._plan: _Plan | None = None
-        self._waiting: list[Point] = []
-        self._task: Task[None] | None = None
-
-    @contextlib.contextmanager
-    def watching(self) -> Iterator[Watch]:
-        with serial_blas():
-            try:
-                yield self._add
-            finally:
-                self._balance = None
-                if self._task is not None:
-                    self._task.abandon()
-
-    def _add(self, balance: Balance, z: Point) -> None:
-        if balance is not self._balance:
-            # The lowest frequency is not known yet, so this skips a model that is unstable at rest.
-            self._plan = _plan(balance, 0) if core_count() > 1 else None
-            self._balance = balance
-            self._waiting = []
-            self.known = {}
-        if self._plan is None:
-            return
-        # It is rounded as in `Orbits`, so that it can be looked up.
-        self._waiting.append(balance.pack(balance.unpack(z), np.log(np.exp(z[-1]))))
-        is_idle = self._task is None or self._task.is_done
-        if is_idle and len(self._waiting) >= self._plan.group:
-            self._task = Task(self._run, balance, self._plan, self._waiting, self.known)
-            self._waiting = []
-
-    def _run(self, balance: Balance, plan: _Plan, points: list[Point], known: Known) -> None:
-        for first in range(0, len(points), plan.group):
-            is_outdated = balance is not self._balance
-            if is_outdated:
-                return
-            group = points[first : first + plan.group]
-            for z, values in zip(group, plan.multipliers(np.array(group))):
-                known[z.tobytes()] = values
-
-
-def _all_multipliers(plan: _Plan, points: Point, known: Known) -> Complex[AnyArray, "k d*n"]:
-    if is_traced(points):
-        return in_groups(plan.multipliers, points, plan.group)
-    missing = [z for z in points if z.tobytes() not in known]
-    if missing:
-        found = in_groups(plan.multipliers, np.array(missing), plan.group)
-        known = known | {z.tobytes(): values for z, values in zip(missing, found)}
-    return np.array([known[z.tobytes()] for z in points])
+    return xp.where(is_finite[:, None, None], monodromy, np.eye(d * n) / epsilon())
 
 
 def _without_neutral(
@@ -262,59 +192,59 @@ def _without_neutral(
     return xp.where(is_neutral, 0, values)
 
 
-def leading_multipliers(
-    problem: Problem, system: System, p: Float[AnyArray, " d"], orbits: Orbits, known: Known
-) -> Complex[AnyArray, " k"] | None:
-    """The largest of each orbit; `None` unless K is a real polynomial in s."""
+class Floquet(NamedTuple):
+    """Judges the points of one balance."""
+
+    balance: Balance
+    monodromy: Callable[[Point], AnyArray]
+    group: int
+    """How many points that function should get at once."""
+
+    @classmethod
+    def of(cls, balance: Balance, lowest: Real) -> "Floquet | None":
+        """For points above this frequency; `None` unless K is a real polynomial in s."""
+        K = balance.system.K
+        n = balance.system.order
+        if not (K.is_real and all(c.is_monomial for c in K.coefficients)):
+            return None
+        blocks = _powers(balance)
+        steps = max(3 * balance.harmonics + 8, min(64, _WORK // n**2))
+        omega = balance.scaling.omega
+        growth = 0.0 if is_traced(balance.p) else _fastest_growth(blocks, float(omega))
+        if growth > 0:
+            if _STEPS_FOR_GROWTH * growth > _MOST_STEPS * lowest:
+                return None
+            steps = max(steps, math.ceil(_STEPS_FOR_GROWTH * growth / lowest))
+        group = max(1, _BATCH_ENTRIES // (steps * n**2))
+        return cls(balance, functools.partial(_monodromy, balance, blocks, steps), group)
+
+    def _spectra_of_group(self, points: Point) -> list[Spectrum]:
+        values, vectors = np.linalg.eig(self.monodromy(points))
+        spectra = []
+        for own, shapes in zip(_without_neutral(self.balance, values + 0j), vectors):
+            persists = abs(own) > _PERSISTENT
+            spectra.append(Spectrum(complex(max(own, key=abs)), own[persists], shapes[:, persists]))
+        return spectra
+
+    def spectra(self, points: Point) -> list[Spectrum]:
+        groups = np.array_split(points, math.ceil(len(points) / self.group))
+        return [x for group in side_by_side(self._spectra_of_group, groups) for x in group]
+
+    def is_stable(self, z: Point) -> bool:
+        return self.spectra(z[None])[0].is_stable
+
+
+def free_stability(
+    problem: Problem, system: System, p: Float[AnyArray, " d"], orbits: Orbits
+) -> Bool[AnyArray, " k"] | None:
+    """Which of these free vibrations are stable, if that can be known. They may be traced."""
+    problem, system, p = plain((problem, system, p))
     with serial_blas(), np.errstate(all="ignore"):
         balance = problem.balance_of(orbits, system, p)
-        plan = _plan(balance, orbits.omega.min())
-        if plan is None:
+        floquet = Floquet.of(balance, orbits.omega.min())
+        if floquet is None:
             return None
         points = balance.pack(orbits.states, balance.xp.log(orbits.omega))
-        values = _all_multipliers(plan, points, known)
-    values = _without_neutral(balance, values)
-    largest = balance.xp.abs(values).argmax(axis=1)
-    return balance.xp.take_along_axis(values, largest[:, None], axis=1)[:, 0]
-
-
-def _fold_near(folds: tuple[int, ...], i: int) -> int | None:
-    """The fold that may explain a change of stability between the points i and i + 1."""
-    between = i + 0.5
-    near = [fold for fold in folds if abs(fold - between) <= _NEAR_FOLD]
-    return min(near, key=lambda fold: abs(fold - between), default=None)
-
-
-def _match_folds(
-    stable: Bool[np.ndarray, " k"], leading: Complex[AnyArray, " k"], folds: tuple[int, ...]
-) -> tuple[Bool[np.ndarray, " k"], tuple[int, ...]]:
-    """`stability` for a curve. At a fold a multiplier passes +1, so such a change moves there."""
-    stable = stable.copy()
-    unexplained = set()
-    for i in np.flatnonzero(stable[1:] != stable[:-1]).tolist():
-        unstable = i + 1 if stable[i] else i
-        passes_one = leading[unstable].imag == 0 and leading[unstable].real > 0
-        fold = _fold_near(folds, i)
-        if fold is None or not passes_one:
-            unexplained.add(unstable)
-        elif fold <= i:
-            stable[fold : i + 1] = stable[i + 1]
-        else:
-            stable[i + 1 : fold] = stable[i]
-    stable[list(folds)] = False
-    return stable, tuple(sorted(unexplained - set(folds)))
-
-
-def stability(
-    problem: Problem, system: System, p: Float[AnyArray, " d"], orbits: Orbits, known: Known
-) -> tuple[Bool[AnyArray, " k"] | None, tuple[int, ...]]:
-    """Which orbits are stable, and the unstable points next to a change that no fold explains."""
-    problem, system, p = plain((problem, system, p))
-    leading = leading_multipliers(problem, system, p, orbits, known)
-    if leading is None:
-        return None, ()
-    margin = _NEUTRAL_IF_FREE if problem.drive is None else _NEUTRAL
-    stable = namespace(leading).abs(leading) <= 1 + max(margin, epsilon() ** 0.5)
-    if orbits.tangent is None:
-        return stable, ()
-    return _match_folds(np.asarray(stable), leading, orbits.folds)
+        values = in_groups(lambda z: eigenvalues(floquet.monodromy(z)), points, floquet.group)
+    largest = balance.xp.abs(_without_neutral(balance, values)).max(axis=1)
+    return largest <= 1 + max(_NEUTRAL_IF_FREE, epsilon() ** 0.5)

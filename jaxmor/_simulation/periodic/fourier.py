@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Complex, Float
 
-from ..._support import AnyArray, library, namespace, stopped
+from ..._support import AnyArray, epsilon, library, namespace, stopped
 
 _PEAK_SAMPLES = 16
 """Per period of the highest harmonic. Newton's method then finds the peak from the best of them."""
@@ -67,6 +67,16 @@ def resize(X: Complex[AnyArray, "*k given n"], harmonics: int) -> Complex[AnyArr
     padding = [(0, 0)] * X.ndim
     padding[-2] = (0, harmonics + 1 - X.shape[-2])
     return namespace(X).pad(X, padding)
+
+
+def jumps(samples: AnyArray) -> bool:
+    """Whether neighbours among these samples of a period differ as much as every fourth do."""
+
+    def largest_difference(values: AnyArray) -> AnyArray:
+        return abs(values - np.roll(values, 1, axis=0)).max()
+
+    noise = epsilon() ** 0.5
+    return bool(largest_difference(samples) > largest_difference(samples[::4]) / 2 + noise)
 
 
 def peak_weights(Y: Complex[AnyArray, "*k harmonics q"]) -> Complex[AnyArray, "*k harmonics q"]:

@@ -20,7 +20,7 @@ from ..._model import MatrixSum, System
 from ..._support import AnyArray, Real, epsilon, fail_if, is_traced, namespace
 from .balance import Balance, Point, dense_matrices, equilibrate, finish_scaling, unit_scaling
 from .fourier import peak_weights, peaks_of, resize
-from .orbits import Condition, Orbits, Problem, Watch
+from .orbits import Condition, Orbits, Problem
 from .stacked import eigen, for_each, solve
 from .step import linearize_at
 
@@ -252,7 +252,7 @@ class Free(Problem):
         size = rough.xp.linalg.norm(start[:-1]) * self.peaks.max()
         return Balance.of(system, p, None, harmonics, finish_scaling(rough, size))
 
-    def follow(self, balance: Balance, tolerance: float, watch: Watch) -> Orbits:
+    def follow(self, balance: Balance, tolerance: float) -> Orbits:
         xp = balance.xp
         omega, shape = _linear_mode(balance.system, balance.p, self.mode)
         start = self._start(balance, omega, shape)

@@ -1,7 +1,6 @@
 """Periodic orbits of one system, and what a problem that finds them must offer."""
 
 import abc
-from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,12 +12,12 @@ from ..._support import AnyArray, Real
 from .balance import Balance, Point
 from .fourier import resize
 
-Watch = Callable[[Balance, Point], None]
-"""Is shown each point of a long curve as soon as it is found."""
-
 
 class Orbits(NamedTuple):
-    """In the order of their curve: `x(t) = Re(sum(states[i, k] exp(1j k omega[i] t)))`."""
+    """In the order of their curve: `x(t) = Re(sum(states[i, k] exp(1j k omega[i] t)))`.
+
+    `omega` is that of the motion, which may be a fraction of the input's.
+    """
 
     omega: Float[AnyArray, " k"]
     states: Complex[AnyArray, "k h+1 n"]
@@ -44,6 +43,10 @@ class Orbits(NamedTuple):
 
     def with_harmonics(self, count: int) -> "Orbits":
         return Orbits(self.omega, resize(self.states, count), cornered=self.cornered)
+
+    def widened(self, order: int) -> "Orbits":
+        """In a model whose basis starts with that of their own."""
+        return self.mapped(np.eye(order, self.states.shape[2]))
 
     def mapped(self, T: Inexact[np.ndarray, "r n"]) -> "Orbits":
         """In the states `T x` of another model, as a guess for `resolve`."""
@@ -71,6 +74,9 @@ class Condition(NamedTuple):
 class Problem(eqx.Module):
     """Which orbits are wanted."""
 
+    periods: int = eqx.field(default=1, static=True, kw_only=True)
+    """Those of the input within one of the motion."""
+
     def model_of(self, system: System) -> System:
         """The system that the other methods must be given."""
         return system
@@ -85,7 +91,7 @@ class Problem(eqx.Module):
         return balance.resampled(orbits.harmonics, orbits.cornered)
 
     @abc.abstractmethod
-    def follow(self, balance: Balance, tolerance: float, watch: Watch) -> Orbits:
+    def follow(self, balance: Balance, tolerance: float) -> Orbits:
         """All of them, with Newton's method run to this relative change."""
 
     @abc.abstractmethod

@@ -35,9 +35,10 @@ def _sensitivity(
     return -rows / xp.where(np.arange(len(z)) < len(z) - 1, 1, unit)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def _variations(
     cornered: bool,
+    periods: int,
     model: tuple[System, Array, Array | None, Array],
     scaling: Scaling,
     points: Array,
@@ -47,7 +48,7 @@ def _variations(
     """Zeros with the derivatives of `log(omega)` and of the outputs' harmonics."""
     system, p, amplitude, level = model
     count, _, rows, q = condition.output_weights.shape
-    balance = Balance.of(system, p, amplitude, rows - 1, scaling, cornered)
+    balance = Balance.of(system, p, amplitude, rows - 1, scaling, cornered, periods)
     both = jax.checkpoint(lambda z: (balance.residual(z), balance.outputs(z)))
     R, Y = map(variation, jax.lax.map(both, points, batch_size=min(_BATCH, len(points))))
     g = (condition.output_weights * Y[condition.which]).real.sum((1, 2, 3)) - variation(level)
@@ -84,7 +85,13 @@ def read_outputs(
         points = np.resize(points, (size, points.shape[1]))
         condition, sensitivity = jax.tree.map(lambda x: pad_rows(x, size), (condition, sensitivity))
     shift, change = _variations(
-        orbits.cornered, (*model, level), balance.scaling, points, condition, sensitivity
+        orbits.cornered,
+        balance.periods,
+        (*model, level),
+        balance.scaling,
+        points,
+        condition,
+        sensitivity,
     )
     Y = Y + change[:count]
     return omega * (1 + shift[:count]), (weights * Y).real.sum(1), Y

@@ -14,8 +14,8 @@ from jaxtyping import Bool, Float
 from ..._model import System, forms_of, terms_of
 from ..._support import AnyArray, epsilon, is_traced, ratio, serial_blas
 from .balance import Balance, Point
-from .fourier import as_harmonics, peaks_of, resize, waves
-from .orbits import Orbits, Problem, Watch
+from .fourier import as_harmonics, jumps, peaks_of, resize, waves
+from .orbits import Orbits, Problem
 from .stacked import in_groups, plain, solve
 
 _MOST_UNKNOWNS = 2500
@@ -32,7 +32,7 @@ _MARGIN = 1.5
 """Covers what 2h + 1 harmonics still lack, if the error falls at least as h^-1.6."""
 
 
-def _tolerance(error: float) -> float:
+def newton_tolerance(error: float) -> float:
     """That of Newton's method: far below the error, and above rounding."""
     return max(min(1e-7, 1e-3 * error), epsilon() ** 0.75)
 
@@ -99,11 +99,6 @@ def _changes(
     return xp.where(found, _MARGIN * change + tolerance, np.inf)
 
 
-def _largest_jump(samples: AnyArray) -> AnyArray:
-    """Between neighbouring samples of one period."""
-    return abs(samples - np.roll(samples, 1, axis=0)).max()
-
-
 def _has_corners(balance: Balance, points: Point) -> bool:
     """Whether the tangent jumps along these orbits, so that closer samples differ as much."""
     if balance.forces.is_polynomial or balance.cornered:
@@ -113,7 +108,7 @@ def _has_corners(balance: Balance, points: Point) -> bool:
     closer = waves(4 * len(balance.waves.values), balance.harmonics, balance.even)
     for z in points:
         slopes = balance.tangents(balance.motion(z, closer))
-        if _largest_jump(slopes) > _largest_jump(slopes[::4]) / 2 + epsilon() ** 0.5:
+        if jumps(slopes):
             return True
     return False
 
@@ -126,10 +121,10 @@ class _Solved(NamedTuple):
     """The highest peak, which that error is relative to."""
 
 
-def _solve_with(problem: Problem, balance: Balance, error: float, watch: Watch) -> _Solved:
+def _solve_with(problem: Problem, balance: Balance, error: float) -> _Solved:
     """The orbits with the harmonics of this balance, and their error."""
-    tolerance = _tolerance(error)
-    orbits = problem.follow(balance, tolerance, watch)._replace(cornered=balance.cornered)
+    tolerance = newton_tolerance(error)
+    orbits = problem.follow(balance, tolerance)._replace(cornered=balance.cornered)
     points = balance.pack(orbits.states, balance.xp.log(orbits.omega))
     highest = peaks_of(balance.outputs(points)).max()
     if balance.forces.is_zero:
@@ -142,28 +137,39 @@ def _solve_with(problem: Problem, balance: Balance, error: float, watch: Watch) 
         points = points[suspects]
     if _has_corners(balance, points):
         cornered = balance.resampled(balance.harmonics, cornered=True)
-        return _solve_with(problem, cornered, error, watch)
+        return _solve_with(problem, cornered, error)
     estimate = _changes(problem, balance, checked, highest, tolerance).max()
     return _Solved(orbits._replace(error=estimate), checked, highest)
 
 
-def _harmonics_to_try(system: System, harmonics: int | None, fewest: int) -> list[int]:
-    if harmonics is not None or not terms_of(system):
-        return [harmonics or fewest]
-    n = system.order
+def _harmonics_to_try(
+    system: System, harmonics: int | None, fewest: int, periods: int
+) -> list[int]:
+    """They are counted per period of the input, and returned per period of the motion."""
+    if not terms_of(system):
+        return [fewest * periods]
+    if harmonics is not None:
+        # A great number is approached in steps, since the last ones may change nothing.
+        lower = [h for h in _HARMONICS[3::2] if 2 * h <= harmonics]
+        return [h * periods for h in [*lower, harmonics]]
+    n = system.order * periods
     first = max(fewest, 7 if n <= _FEW_STATES else 3)
     affordable = [h for h in _HARMONICS if h > first and (2 * h + 1) * n <= _MOST_UNKNOWNS]
-    return [first, *affordable]
+    return [h * periods for h in [first, *affordable]]
 
 
 def _with_enough_harmonics(
-    problem: Problem, balance: Balance, solved: _Solved, counts: list[int], error: float
+    problem: Problem,
+    balance: Balance,
+    solved: _Solved,
+    counts: list[int],
+    goal: float,
+    tolerance: float,
 ) -> Balance:
-    """The balance for the first of these counts that meets the error at the checked points.
+    """The balance for the first of these counts that meets the goal at the checked points.
 
     A count at which one of them is lost is taken too, and so is the last.
     """
-    tolerance = _tolerance(error)
     checked = solved.checked
     for count in counts:
         balance = balance.resampled(count, solved.orbits.cornered)
@@ -171,7 +177,7 @@ def _with_enough_harmonics(
         checked = checked._replace(omega=np.exp(points[:, -1]), states=balance.unpack(points))
         if not found.all() or count == counts[-1]:
             break
-        if _changes(problem, balance, checked, solved.highest, tolerance).max() <= error:
+        if _changes(problem, balance, checked, solved.highest, tolerance).max() <= goal:
             break
     return balance
 
@@ -184,32 +190,38 @@ def find_orbits(
     harmonics: int | None = None,
     fewest: int = 1,
     suffices: Callable[[Orbits], bool] = lambda _: False,
-    watch: Watch = lambda balance, z: None,
 ) -> Orbits:
     """The orbits of a problem and their `.error`, without derivatives.
 
     Unless `harmonics` fixes their number, it rises from at least `fewest` until `error` is met,
-    no more are affordable, or `suffices` accepts the orbits; that sees each curve. Nothing here
-    warns: the caller reads `.failure` and `.error`.
+    no more are affordable, or `suffices` accepts the orbits; that sees each curve. Of a fixed
+    number, those are left out that change less than Newton's method resolves. Nothing here warns:
+    the caller reads `.failure` and `.error`.
     """
     problem, system, p = plain((problem, system, p))
-    counts = _harmonics_to_try(system, harmonics, fewest)
+    counts = _harmonics_to_try(system, harmonics, fewest, problem.periods)
+    if is_traced(p):
+        counts = [harmonics or counts[0]]
+    tolerance = newton_tolerance(error)
+    goal = error if harmonics is None else 2 * tolerance
     with serial_blas(), np.errstate(all="ignore"):
         balance = problem.balance(system, p, counts[0])
         failures = 0
         while True:
-            solved = _solve_with(problem, balance, error, watch)
+            solved = _solve_with(problem, balance, error)
             orbits = solved.orbits
             higher_counts = [count for count in counts if count > balance.harmonics]
-            if suffices(orbits) or is_traced(p) or not higher_counts or orbits.error <= error:
+            if suffices(orbits) or not higher_counts or orbits.error <= goal:
                 return orbits
             # Too few harmonics can end a curve early. If more do not help, the cause is elsewhere.
             if orbits.failure is not None:
                 failures += 1
-            if failures > 1:
+            if failures > 1 and harmonics is None:
                 return orbits
             # The worst points tell how many are needed, before the whole curve is followed again.
-            balance = _with_enough_harmonics(problem, balance, solved, higher_counts, error)
+            balance = _with_enough_harmonics(
+                problem, balance, solved, higher_counts, goal, tolerance
+            )
 
 
 def truncation_errors(
@@ -219,7 +231,7 @@ def truncation_errors(
     problem, system, p = plain((problem, system, p))
     with serial_blas(), np.errstate(all="ignore"):
         balance = problem.balance_of(orbits, system, p)
-        changes = _changes(problem, balance, orbits, np.asarray(highest), _tolerance(error))
+        changes = _changes(problem, balance, orbits, np.asarray(highest), newton_tolerance(error))
         return np.asarray(changes)
 
 
@@ -234,7 +246,7 @@ def resolve(
     problem, system, p = plain((problem, system, p))
     with serial_blas(), np.errstate(all="ignore"):
         balance = problem.balance_of(orbits, system, p)
-        points, found = problem.correct(balance, orbits, _tolerance(error))
+        points, found = problem.correct(balance, orbits, newton_tolerance(error))
     omega = np.exp(points[:, -1])
     states = balance.unpack(points)
     return Orbits(omega, states, orbits.tangent, cornered=orbits.cornered), np.asarray(found)

@@ -18,4 +18,4 @@ from .probes import Orders, generic_like, per_order, rounding_shares, with_probe
 from .step_control import FEWEST_STEPS, Tolerance
 from .switches import Steps, can_jump, missed_jumps
 from .vector_field import factor_dense
-from .vibration import Runs, run_vibrations, vibrates
+from .vibration import Runs, fits_grid, run_vibrations

@@ -189,7 +189,7 @@ def _solver(model: _Model, grid: Grid, transpose: bool) -> Callable[[Array, Stat
 
     def solve(matrix: Array, rhs: States) -> States:
         matrix = matrix.swapaxes(0, 1) if transpose else matrix
-        return eliminate(jnp.tensordot(inverse, matrix, 1), inverse @ rhs)
+        return eliminate(matrix, rhs, inverse)
 
     return solve
 

@@ -1,10 +1,10 @@
-"""Many runs of one small second-order model side by side, on a fixed grid, to compare two models.
+"""Many runs of one small model of up to second order side by side, on a fixed grid.
 
-Both models then have the same error in time, which cancels, and a tensor is read once for all the
-runs. The method is generalized alpha: Chung and Hulbert, "A time integration algorithm for
-structural dynamics with improved numerical dissipation", J. Appl. Mech. 60 (1993). It is of order
-2 with one implicit equation a step. It damps what the grid does not resolve, such as the stretching
-of a slender part, and hardly damps the rest.
+Two models that are compared have the same error in time, which cancels, and a tensor is read once
+for all the runs. The method is generalized alpha: Chung and Hulbert, "A time integration algorithm
+for structural dynamics with improved numerical dissipation", J. Appl. Mech. 60 (1993). It is of
+order 2 with one implicit equation a step. It damps what the grid does not resolve, such as the
+stretching of a slender part, and hardly damps the rest.
 
 The runs lie along the last axis of every array.
 """
@@ -14,7 +14,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from ..._linalg import eliminate
 from ..._model import ForceKernel, Motion, System
@@ -37,27 +37,38 @@ States = Float[Array, "n runs"]
 Matrices = Float[Array, "n n runs"]
 
 
-def vibrates(system: System) -> bool:
-    """Whether it is `M x'' + D x' + K x = B u + ...`, with outputs in x, x' and u."""
-    for total, highest in [(system.K, 2), (system.B, 0), (system.C, 1), (system.D, 0)]:
+def fits_grid(system: System) -> bool:
+    """Whether it is `M x'' + D x' + K x = B u + ...`, with outputs up to x''. M may be 0."""
+    for total, highest in [(system.K, 2), (system.B, 0), (system.C, 2), (system.D, 0)]:
         coefficients = () if total is None else total.coefficients
         if not all(c.is_monomial and c.power <= highest for c in coefficients):
             return False
-    return system.is_real and any(c.power == 2 for c in system.K.coefficients)
+    return system.is_real
 
 
 class Runs(NamedTuple):
     """What differs between the runs."""
 
-    u: Float[Array, "steps m runs"]
-    """The input at the end of each step."""
+    weights: Complex[Array, "m tones runs"]
+    rates: Complex[Array, "m tones runs"]
+    """The input is the real part of `sum(weights * exp(rates t))`."""
     h: Float[Array, " runs"]
     p: Float[Array, "d runs"]
     x0: Float[Array, "n runs"]
+    v0: Float[Array, "n runs"]
     stiffness: Float[Array, "n n runs"]
     damping: Float[Array, "n n runs"]
     mass: Float[Array, "n n runs"]
     B: Float[Array, "n m runs"]
+    preconditioner: Float[Array, "n n"] | None = None
+    """It brings the `leading_matrix` near to 1, where that needs pivots."""
+
+    @property
+    def leading_matrix(self) -> Matrices:
+        """The linear part of the derivative of a step's equations."""
+        by_velocity = _GAMMA / (_BETA * self.h)
+        by_acceleration = (1 - _ALPHA_M) / ((1 - _ALPHA_F) * _BETA * self.h**2)
+        return self.stiffness + by_velocity * self.damping + by_acceleration * self.mass
 
 
 class _Misfit(NamedTuple):
@@ -138,7 +149,7 @@ class _Step:
 
         def correction(move: States) -> States:
             residual, guided, matrix = self._polynomial_part(move)
-            return eliminate(matrix, residual - guided - misfit)
+            return eliminate(matrix, residual - guided - misfit, self.runs.preconditioner)
 
         limit = jnp.where(self.before.alive, _ITERATIONS, 0)
         return iterate(correction, self._size, guess, tol, limit, np.inf)
@@ -166,7 +177,7 @@ class _Step:
             def correction(move: States) -> States:
                 residual, _, matrix = self._polynomial_part(move)
                 force = self.kernel.other_forces(self._motion(move), self.runs.p)
-                return eliminate(matrix - tangent, residual - force)
+                return eliminate(matrix - tangent, residual - force, self.runs.preconditioner)
 
             limit = jnp.where(is_open, _ITERATIONS, 0)
             found = iterate(correction, self._size, move, tol, limit, _SLOWEST_RATE)
@@ -201,29 +212,24 @@ class _Step:
         return now._replace(size=jnp.maximum(before.size, jnp.abs(now.x).max(axis=0)))
 
 
-@quick_jit(2)
+@quick_jit(hoists=False)
 def run_vibrations(
-    kernel: ForceKernel,
-    runs: Runs,
-    samples: int,
-    steps: Int[AnyArray, ""],
-    tol: Float[Array, ""],
-) -> Float[Array, "samples 2 n runs"]:
-    """The states and velocities, with so many `steps` between samples. A failed run has NaN."""
-    lead = runs.stiffness + _GAMMA / (_BETA * runs.h) * runs.damping
-    lead += (1 - _ALPHA_M) / ((1 - _ALPHA_F) * _BETA * runs.h**2) * runs.mass
+    kernel: ForceKernel, runs: Runs, marks: Int[AnyArray, " samples"], tol: Float[AnyArray, ""]
+) -> Float[Array, "samples 3 n runs"]:
+    """x, x' and x'' after each of these numbers of steps. A failed run has NaN."""
+    lead = runs.leading_matrix
 
     def step(k: Array, before: _State) -> _State:
-        return _Step(kernel, runs, lead, before, runs.u[k]).solve(tol)
+        u = (runs.weights * jnp.exp(runs.rates * ((k + 1) * runs.h))).real.sum(axis=1)
+        return _Step(kernel, runs, lead, before, u).solve(jnp.asarray(tol))
 
-    def interval(before: _State, i: Array) -> tuple[_State, Array]:
-        recorded = jnp.where(before.alive, jnp.stack([before.x, before.v]), jnp.nan)
-        last = steps * jnp.minimum(i + 1, samples - 1)
-        return jax.lax.fori_loop(steps * i, last, step, before), recorded
+    def interval(before: _State, steps: tuple[Array, Array]) -> tuple[_State, Array]:
+        now = jax.lax.fori_loop(*steps, step, before)
+        return now, jnp.where(now.alive, jnp.stack([now.x, now.v, now.acceleration]), jnp.nan)
 
     rest = jnp.zeros_like(runs.x0)
     misfit = None
     if kernel.others is not None:
         misfit = _Misfit(jnp.stack([rest, rest]), jnp.zeros_like(lead))
-    start = _State(runs.x0, rest, rest, rest, jnp.abs(runs.x0).max(axis=0), runs.h > 0, misfit)
-    return jax.lax.scan(interval, start, jnp.arange(samples))[1]
+    start = _State(runs.x0, runs.v0, rest, rest, jnp.abs(runs.x0).max(axis=0), runs.h > 0, misfit)
+    return jax.lax.scan(interval, start, (jnp.append(0, marks[:-1]), jnp.asarray(marks)))[1]

@@ -39,7 +39,7 @@ _CHUNK_ENTRIES = 2**15
 """The states that one chunk of elements gathers. Its intermediate values then fit the cache."""
 _PART_ENTRIES, _MOST_PARTS = 2**19, 17
 """The states times the pairs of vectors that are worth a thread, and the most such parts."""
-_SMALL_ENTRIES = 2**20
+_SMALL_ENTRIES = 2**21
 """Bases are padded to a multiple of this order, while the work stays below about 0.1 s."""
 _MOST_COEFFICIENTS = 2**22
 """A longer tensor takes more time to evaluate than a sample of the elements."""
@@ -234,10 +234,11 @@ class Elements(Form):
         """Those of degree 2 and up, possibly with further states."""
         symmetric = self.has_energy and W is V
         r = V.shape[1]
-        idle = max(2 * STRIDE - r, -r % STRIDE)
         # On a small mesh, compiling for each order would take longer than all the arithmetic.
-        if idle and self.dofs.size * (r + idle) ** (degree - 1) < _SMALL_ENTRIES:
-            V, W = (namespace(x).pad(x, ((0, 0), (0, idle))) for x in (V, W))
+        for idle in (-r % (2 * STRIDE), -r % STRIDE):
+            if self.dofs.size * (r + idle) ** (degree - 1) < _SMALL_ENTRIES:
+                V, W = (namespace(x).pad(x, ((0, 0), (0, idle))) for x in (V, W))
+                break
         sums = _on_all_cores(self, V, W, symmetric) if degree == 3 else None
         if sums is not None:
             return as_monomials(sums, symmetric)

@@ -4,6 +4,7 @@ Harmonic k of the force on an orbit is a load at `s = i k omega`. So the residua
 a high harmonic meets, although two models that both lack it would agree with each other.
 """
 
+import abc
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +14,8 @@ from jaxtyping import Complex, Float
 from ..._model import System
 from ..._simulation import Orbits, Problem, find_orbits, read_outputs, resolve, truncation_errors
 from ..._support import ratio
+from ..errors import EnrichedModel, Moments, Reference, Rows, pumped_rows
 from ..surrogate import ForceLoads, ProjectedModel
-from .enrichment import EnrichedModel, Rows
-from .widening import Reference
 
 _WIDEST = 48
 """Beyond this order a curve takes minutes. The linear response may need more."""
@@ -37,6 +37,12 @@ _RESOLVED = 8
 """How many orbits of the narrower model are solved for at once."""
 _SUMMED = 64
 """Checking the harmonics of more orbits than this takes as long as a widening."""
+_MOST_STATES = 100
+"""A model of this size may become its own basis."""
+_PUMPED = 6
+"""The most modes that join the basis because the motion may pump them."""
+
+Family = tuple[Problem, Orbits]
 
 
 class Curve(NamedTuple):
@@ -78,7 +84,101 @@ class Curve(NamedTuple):
         return Curve(places[:, :-1].reshape(self.outputs.shape), places[:, -1].real)
 
 
-class PeriodicReference(Reference):
+def telling(orbits: Orbits, count: int) -> np.ndarray:
+    """The indices of those that differ most from each other."""
+    rows = np.abs(orbits.states).reshape(len(orbits.omega), -1)
+    return scipy.linalg.qr(rows.T, mode="r", pivoting=True)[1][:count]
+
+
+class _AlongOrbits(Reference):
+    """The loads and the states of periodic motions. `first` is the order to start from."""
+
+    highest: Float[np.ndarray, " q"]
+    """The peak of each output along the curve."""
+    _rounds = 6
+    """The surrogate must know the modes near the harmonics before it can find them missing."""
+
+    def __init__(self, model: EnrichedModel, p: Float[np.ndarray, " d"], error: float, first: int):
+        n = model.system.order
+        super().__init__(model, n if n <= _MOST_STATES else max(_WIDEST, first + 4 * _STRIDE))
+        self._p = p
+        self._error = error
+
+    @abc.abstractmethod
+    def _families(self) -> list[Family]:
+        """The orbits that are known."""
+
+    @property
+    def _sampling_error(self) -> float:
+        return self._error / 3
+
+    def _next_order(self) -> int:
+        return max(self.order + _STRIDE, int(_WIDENING * self.order))
+
+    def _curve(self, problem: Problem, system: System, orbits: Orbits) -> Curve:
+        omega, _, outputs = map(np.asarray, read_outputs(problem, system, self._p, orbits))
+        if problem.drive is None:
+            # The sign of a mode is arbitrary, and with it the phase of a free vibration.
+            outputs = np.abs(outputs)
+        peak = self.highest.max() or 1
+        return Curve(outputs / peak, np.log(omega))
+
+    def _at_phases(self, problem: Problem, orbits: Orbits, phases: np.ndarray) -> Moments:
+        """Each orbit at its own row of phases."""
+        k = np.arange(orbits.harmonics + 1)
+        waves = np.exp(1j * phases[..., None] * k)
+        rates = 1j * k[:, None] * orbits.omega[:, None, None]
+        x = (waves @ orbits.states).real.reshape(phases.size, -1)
+        v = (waves @ (rates * orbits.states)).real.reshape(x.shape)
+        drive = np.zeros(self.model.system.n_inputs) if problem.drive is None else problem.drive
+        u = (waves[..., problem.periods].reshape(-1, 1) * drive).real
+        return Moments(x, v, u, np.tile(self._p, (len(x), 1)))
+
+    def _moments(
+        self, problem: Problem, orbits: Orbits, count: int, random: np.random.Generator
+    ) -> Moments:
+        """At random phases of random orbits, of which the large ones are the likelier."""
+        sizes = np.linalg.norm(orbits.states, axis=(1, 2)) + 1e-300
+        chosen = random.choice(len(sizes), count, p=sizes / sizes.sum())
+        phases = 2 * np.pi * random.uniform(size=(count, 1))
+        return self._at_phases(problem, orbits.take(chosen), phases)
+
+    def _snapshots(self, count: int, random: np.random.Generator) -> Rows | None:
+        families = self._families()
+        if not families:
+            return None
+        each = -(-count // len(families))
+        states = np.vstack([self._moments(*family, each, random).x for family in families])
+        return states[:count] @ self.model.rows
+
+    def _harmonic_loads(self, problem: Problem, orbits: Orbits) -> tuple[np.ndarray, np.ndarray]:
+        """The frequencies and the forces, from the full model's at even steps of a period.
+
+        Aliases do no harm to a mere direction, so there are two steps for each harmonic.
+        """
+        count = len(orbits.omega)
+        k = np.arange(orbits.harmonics + 1)
+        phases = np.pi * np.arange(2 * len(k)) / len(k)
+        analysis = np.exp(-1j * np.outer(k, phases)) * np.where(k == 0, 1, 2)[:, None] / len(phases)
+        samples = self.model.forces(self._at_phases(problem, orbits, np.tile(phases, (count, 1))))
+        forces = (analysis @ samples.reshape(count, len(phases), -1)).reshape(count * len(k), -1)
+        s = np.outer(orbits.omega, 1j * k + _BLUR * np.maximum(k, 1)).ravel()
+        if problem.drive is None:
+            # In a free vibration the sines are the damping, which is dropped.
+            return s, forces.real + 0j
+        inputs = np.where(np.tile(k == problem.periods, count)[:, None], problem.drive, 0)
+        return s, forces + self.surrogate.full.drive(
+            False, s, np.tile(self._p, (len(s), 1)), inputs
+        ).T
+
+    def _loads_of(self, families: list[Family]) -> ForceLoads:
+        s, forces = map(np.concatenate, zip(*(self._harmonic_loads(*x) for x in families)))
+        loads = ForceLoads(s, np.tile(self._p, (len(s), 1)), forces.T)
+        largest = max(np.linalg.norm(x.states, axis=2).max() for _, x in self._families())
+        return loads.normalized(self.surrogate.model, largest)
+
+
+class PeriodicReference(_AlongOrbits):
     """An enriched model, with its orbits.
 
     Args:
@@ -88,10 +188,6 @@ class PeriodicReference(Reference):
     """
 
     orbits: Orbits
-    highest: Float[np.ndarray, " q"]
-    """The peak of each output along the curve."""
-    _rounds = 6
-    """The surrogate must know the modes near the harmonics before it can find them missing."""
 
     def __init__(
         self,
@@ -102,10 +198,8 @@ class PeriodicReference(Reference):
         error: float,
         harmonics: int | None,
     ):
-        super().__init__(model, max(_WIDEST, order + 4 * _STRIDE))
+        super().__init__(model, p, error, order)
         self._problem = problem
-        self._p = p
-        self._error = error
         self._harmonics = harmonics
         self._last: System | None = None
         """The model that `orbits` belong to."""
@@ -114,10 +208,6 @@ class PeriodicReference(Reference):
         self._pointwise = np.inf
         """The largest sum of both errors at any one orbit."""
         self._widen(model.rows, order)
-
-    @property
-    def _sampling_error(self) -> float:
-        return self._error / 3
 
     def _meets(self, goal: float) -> bool:
         """The basis may use what the harmonics leave of their share."""
@@ -144,24 +234,13 @@ class PeriodicReference(Reference):
             total[doubtful] = gaps[doubtful] + of_harmonics
         return float(total.max())
 
-    def _next_order(self) -> int:
-        return max(self.order + _STRIDE, int(_WIDENING * self.order))
-
-    def _curve(self, system: System, orbits: Orbits) -> Curve:
-        omega, _, outputs = map(np.asarray, read_outputs(self._problem, system, self._p, orbits))
-        if self._problem.drive is None:
-            # The sign of a mode is arbitrary, and with it the phase of a free vibration.
-            outputs = np.abs(outputs)
-        peak = self.highest.max() or 1
-        return Curve(outputs / peak, np.log(omega))
-
     def _gaps(self, narrow: System, before: Orbits, wide: System) -> Float[np.ndarray, " k"]:
         """How far each orbit is from the narrower model's curve, whose basis leads the new one.
 
         The largest is exact, and the others may be too large.
         """
-        now = self._curve(wide, self.orbits)
-        old = self._curve(narrow, before.with_harmonics(self.orbits.harmonics))
+        now = self._curve(self._problem, wide, self.orbits)
+        old = self._curve(self._problem, narrow, before.with_harmonics(self.orbits.harmonics))
         if self.orbits.tangent is not None:
             gaps = now.gaps(now.nearest(old))
         elif len(before.omega) == len(now.log_omega):
@@ -182,7 +261,7 @@ class PeriodicReference(Reference):
                 break
             guesses = self.orbits.take(batch).mapped(np.eye(narrow.order, wide.order))
             orbits, converged = resolve(self._problem, narrow, self._p, guesses, self._error)
-            solved_gaps = self._curve(narrow, orbits).gaps(now.take(batch))
+            solved_gaps = self._curve(self._problem, narrow, orbits).gaps(now.take(batch))
             gaps[batch] = np.minimum(gaps[batch], np.where(converged, solved_gaps, np.inf))
             largest_solved = max(largest_solved, gaps[batch].max())
         return gaps
@@ -229,58 +308,67 @@ class PeriodicReference(Reference):
         )
         return self.change
 
-    def _telling(self, count: int) -> Orbits:
-        """The orbits that differ most from each other, and the one that is least certain."""
-        rows = np.abs(self.orbits.states).reshape(len(self.orbits.omega), -1)
-        _, pivots = scipy.linalg.qr(rows.T, mode="r", pivoting=True)
-        return self.orbits.take(np.union1d(pivots[: count - 1], self._worst))
-
-    def _snapshots(self, count: int, random: np.random.Generator) -> Rows | None:
-        """At random phases of random orbits, of which the large ones are the likelier."""
-        if self._last is None:
-            return None
-        states = self.orbits.states
-        sizes = np.linalg.norm(states, axis=(1, 2))
-        chosen = random.choice(len(states), count, p=sizes / sizes.sum())
-        k = np.arange(states.shape[1])
-        waves = np.exp(2j * np.pi * random.uniform(size=(count, 1)) * k)
-        snapshots = (waves[:, None] @ states[chosen])[:, 0].real
-        return snapshots @ self.model.rows
-
-    def _force_harmonics(self, orbits: Orbits) -> Complex[np.ndarray, "k h+1 n"]:
-        """Of the full model's nonlinear force, from its values at even steps of a period.
-
-        Aliases do no harm to a mere direction, so there are two steps for each harmonic.
-        """
-        count = len(orbits.omega)
-        k = np.arange(orbits.harmonics + 1)
-        steps = 2 * len(k)
-        synthesis = np.exp(1j * np.pi * np.outer(np.arange(steps), k) / len(k))
-        analysis = synthesis.T.conj() * np.where(k == 0, 1, 2)[:, None] / steps
-
-        x = (synthesis @ orbits.states).real.reshape(count * steps, -1)
-        rates = 1j * k[:, None] * orbits.omega[:, None, None]
-        v = (synthesis @ (rates * orbits.states)).real.reshape(x.shape)
-        drive = self._problem.drive
-        u = np.zeros((len(x), self.model.system.n_inputs))
-        if drive is not None:
-            u = np.tile((synthesis[:, 1:2] * drive).real, (count, 1))
-        p = np.tile(self._p, (len(x), 1))
-        forces = analysis @ self.model.forces(x, v, u, p).reshape(count, steps, -1)
-        # In a free vibration the sines are the damping, which is dropped.
-        return forces.real + 0j if drive is None else forces
+    def _families(self) -> list[Family]:
+        return [] if self._last is None else [(self._problem, self.orbits)]
 
     def _loads(self) -> ForceLoads:
-        k = np.arange(self.orbits.harmonics + 1)
-        count = max(_FEWEST_ORBITS, self.model.load_count(_LOADS) // len(k))
-        orbits = self._telling(count)
-        s = np.outer(orbits.omega, 1j * k + _BLUR * np.maximum(k, 1)).ravel()
-        p = np.tile(self._p, (len(s), 1))
-        forces = self._force_harmonics(orbits).reshape(len(s), -1)
-        drive = self._problem.drive
-        if drive is not None:
-            is_fundamental = np.tile(k == 1, len(orbits.omega))
-            inputs = np.where(is_fundamental[:, None], drive, 0)
-            forces += self.surrogate.full.drive(False, s, p, inputs).T
-        largest = np.linalg.norm(self.orbits.states, axis=2).max()
-        return ForceLoads(s, p, forces.T).normalized(self.surrogate.model, largest)
+        """From the orbits that differ most from each other, and the one that is least certain."""
+        count = max(_FEWEST_ORBITS, self.model.load_count(_LOADS) // (self.orbits.harmonics + 1))
+        chosen = np.union1d(telling(self.orbits, count - 1), self._worst)
+        return self._loads_of([(self._problem, self.orbits.take(chosen))])
+
+    def add_pumped(self) -> None:
+        """Widen the model by the modes that its orbits may make unstable. The orbits stay."""
+        count = self.model.load_count(_LOADS)
+        random = np.random.default_rng(0)
+        at = self._moments(self._problem, self.orbits, count, random)
+        band = float(self.orbits.omega.min()), float(self.orbits.omega.max())
+        order = self.order
+        rows = pumped_rows(self.model, at, band, _PUMPED)
+        wide = self.model.spanned(np.vstack([self.model.rows, rows]), order + len(rows))
+        if wide.order > order:
+            self._project(wide)
+            self._adopt(self.model.small.system, self.orbits.widened(wide.order))
+
+
+class SampledOrbits(_AlongOrbits):
+    """A few orbits of further branches, which each wider model solves for again.
+
+    Args:
+        highest: the peak of branch 0. Their error is relative to that, or to their own.
+    """
+
+    def __init__(
+        self,
+        model: EnrichedModel,
+        families: list[Family],
+        p: Float[np.ndarray, " d"],
+        error: float,
+        highest: float,
+    ):
+        super().__init__(model, p, error, model.order)
+        self.families = families
+        self.widenings = 0
+        self._last = model.small.system
+        peaks = [read_outputs(problem, self._last, p, orbits)[1] for problem, orbits in families]
+        self.highest = np.maximum(highest, np.vstack(peaks).max(axis=0))
+
+    def _families(self) -> list[Family]:
+        return self.families
+
+    def _loads(self) -> ForceLoads:
+        return self._loads_of(self.families)
+
+    def _move(self, wide: ProjectedModel) -> float:
+        system = self.model.small.system
+        gaps = []
+        for i, (problem, before) in enumerate(self.families):
+            guesses = before.widened(wide.order)
+            orbits, found = resolve(problem, system, self._p, guesses, self._error)
+            old = self._curve(problem, self._last, before)
+            gaps += np.where(found, self._curve(problem, system, orbits).gaps(old), np.nan).tolist()
+            self.families[i] = problem, orbits
+        self._last = system
+        self.widenings += 1
+        # An orbit next to a branch point may be lost to any change.
+        return float(np.nanmax(gaps)) if np.isnan(gaps).mean() < 0.3 else np.inf
