@@ -68,7 +68,7 @@ _EARLIER = 0.87
 _UNSEEN = 0.9
 """The error between the points can be a little higher, so an order leaves room."""
 _ROUNDS = 3
-"""Of reweighting. More gain nothing."""
+"""Of reweighting. Many more save about one vector in fifty."""
 _LEAST_WEIGHT = 0.02
 """A point without an error keeps this share of its weight, or its vectors would be lost."""
 _NEW = 1e-4
