@@ -17,7 +17,6 @@ from .periodic import (
     read_outputs,
     resolve,
     truncation_errors,
-    without_damping,
 )
 from .problem import time_order
 from .signals import Exponentials, SignalLike, samples_of_input

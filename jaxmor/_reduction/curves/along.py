@@ -4,14 +4,12 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-import scipy.sparse.linalg as spla
 from jaxtyping import Complex, Float
 
-from ..._model import System, rebuild, remember
-from ..._simulation import Forced, Free, Orbits, Problem, read_outputs, without_damping
+from ..._model import System, anonymous, remember
+from ..._simulation import Forced, Free, Orbits, Problem, read_outputs
 from ..._support import (
     AnyArray,
-    core_count,
     is_traced,
     ratio,
     serial_blas,
@@ -22,10 +20,9 @@ from ..._support import (
 from ..automatic import LONG, DomainCoverage, SensitivityBases, differentiable
 from ..beyond import leakage_against
 from ..errors import EnrichedModel
+from ..modal import modes
 from ..points import Points
 from ..result import Reduction, assemble
-from ..sampling import row_rates
-from ..surrogate import FactorizationCache, FullModel
 from ..truncation import energy_scales, family_of, lowest, real_rows
 from .branches import Branches, find_branches_widely
 from .reference import PeriodicReference
@@ -36,44 +33,26 @@ _POINTS = 600
 """The most frequencies at which the linear response is compared."""
 _STATE_ERROR = 0.01
 """For a derivative, the linear states and the adjoint ones must be this close too."""
-_SHIFT = 1e-6
-"""Of a typical row's rate: below the modes of a slender part, and above the rounding of K."""
 _RIGID = 6
 """The rigid motions of one free body."""
 
 
 def _lowest_modes(
-    system: System, p: np.ndarray, count: int, say: Callable[[str], None]
+    system: System, p: np.ndarray, count: int
 ) -> tuple[Float[np.ndarray, " count"], Float[np.ndarray, "count n"]]:
-    """The frequencies and shapes of the first modes that vibrate, by shift and invert."""
-    full = FullModel(rebuild(system, K=without_damping(system).K, H=(), N=()))
-    shift = _SHIFT * float(np.median(row_rates(full, p)))
-    factors = FactorizationCache(full, 1, True, say).factor(shift + 0j, p)
-    kappa = full.kappa(np.ones(1, complex), p[None]).real
-    mass = np.where(full.powers == 2, kappa, 0)
-
-    def inverse(x: np.ndarray) -> np.ndarray:
-        """`(K + shift^2 M)^-1 M x`, whose eigenvalues are `1 / (omega^2 + shift^2)`."""
-        inertia = full.apply(False, mass, x.reshape(-1, 1), real=True)
-        return factors.solve(inertia, False, core_count()).real
-
-    operator = spla.LinearOperator((full.n, full.n), inverse, dtype=float)
-    start = np.random.default_rng(0).uniform(0.5, 1, full.n)
-    if not np.isfinite(operator @ start).all():
-        raise ValueError("`system` has states with neither stiffness nor mass, so it has no modes.")
-    rigid = 0
-    while count + rigid + 1 < full.n - 1:
-        wanted = count + rigid + 1
-        values, vectors = spla.eigs(operator, wanted, v0=start, tol=1e-10)
-        squares = ratio(np.ones(wanted), values.real) - shift**2
-        # A rigid motion has a frequency of the size that rounding K gives it.
-        chosen = [i for i in np.argsort(squares) if squares[i] > 0.1 * shift**2][:count]
+    """The frequencies and shapes of the first modes that vibrate."""
+    wanted = count
+    while True:
+        found = modes(anonymous(system), wanted, p)
+        omega = np.asarray(found.omega)
+        chosen = np.flatnonzero(omega)[:count]
         if len(chosen) == count:
-            # The two shapes of a double mode can come as a complex pair.
-            shapes = (vectors.real + vectors.imag).T
-            return np.sqrt(squares[chosen]), shapes[chosen]
-        rigid = max(2 * rigid, _RIGID)
-    raise ValueError(f"`mode` is {count - 1}, but the linear model has fewer modes that vibrate.")
+            return omega[chosen], np.asarray(found.shapes)[chosen]
+        if len(omega) < wanted:
+            raise ValueError(
+                f"`mode` is {count - 1}, but the linear model has fewer modes that vibrate."
+            )
+        wanted += max(wanted - count, _RIGID)
 
 
 def _linear_basis(
@@ -127,7 +106,7 @@ def _start(
     else:
         assert isinstance(problem, Free)
         order = problem.mode + 1
-        omega, vectors = _lowest_modes(system, p, order, say)
+        omega, vectors = _lowest_modes(system, p, order)
         band = (omega[-1] / 2, 2 * omega[-1])
         coverage = DomainCoverage(system, band, box, True, say, kernels=False)
         coverage.surrogate.factors.count += 1  # The one that gave the modes.

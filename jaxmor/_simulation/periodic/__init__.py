@@ -7,7 +7,7 @@ derivatives. An `Atlas` collects the further branches of a forced response.
 
 from .floquet import free_stability
 from .forced import MOST_PERIODS, Atlas, Branch, Forced, judge, merged
-from .free import Free, without_damping
+from .free import Free
 from .orbits import Orbits, Problem
 from .outputs import read_outputs
 from .truncation import find_orbits, resolve, truncation_errors

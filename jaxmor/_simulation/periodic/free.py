@@ -38,7 +38,7 @@ _ITERATIONS = 10
 """The most of Newton's method. A step that needs more is shortened."""
 
 
-def without_damping(system: System) -> System:
+def _without_damping(system: System) -> System:
     """The system with only the mass and the stiffness in K, whose real parts the balance takes."""
     K = system.K
     only_powers = all(c.tau is None and not c.is_opaque and c.power <= 2 for c in K.coefficients)
@@ -231,7 +231,7 @@ class Free(Problem):
         return self.peaks
 
     def model_of(self, system: System) -> System:
-        return without_damping(system)
+        return _without_damping(system)
 
     def _start(self, balance: Balance, omega: Real, shape: AnyArray) -> Point:
         """The linear mode, with a peak of 1."""
