@@ -26,6 +26,8 @@ _NEAR_FOLD = 3
 """Truncation can move the loss of stability by so many points from its fold."""
 _SHARP = 5e-5
 """The arclength within which a change of stability is located."""
+_SHORT = 4e-3
+"""The same for the largest modulus."""
 _DETUNED = 0.3
 """Two multipliers that are this share of their damping apart grow within 5% as fast as they can."""
 _CLOSEST = 1e-4
@@ -136,6 +138,10 @@ class _Survey:
         shares = []
         if a.spectrum.is_stable and b.spectrum.is_stable:
             shares = _meetings(a.spectrum, b.spectrum)
+            # A multiplier that nears the circle may pass it, and be back by the next point.
+            is_long = self._path.length(a.z, b.z - a.z) > _SHORT
+            if is_long and not shares and not _are_alike(a.spectrum, b.spectrum):
+                shares = [0.5]
         elif a.spectrum.is_stable or b.spectrum.is_stable:
             is_located = self._path.length(a.z, b.z - a.z) < _SHARP
             if not is_located and _explaining_fold(self._folds, a, b) is None:
