@@ -8,9 +8,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._model import (
+    Monomials,
     System,
     check_band,
     check_inputs,
+    forms_of,
     given_names,
     has_loss_factor,
     read_parameters,
@@ -50,8 +52,8 @@ from .result import ResponseCurve
 
 _MOST_STATES = 100
 """A larger model is reduced first: the Jacobian is dense, and has 2h + 1 rows for each state."""
-_FEW_STATES = 20
-"""Above this order, reducing a model first gives its forced response sooner."""
+_FEW_STATES = 12
+"""Above this order, reducing first gives a forced response sooner. Tensors allow twice as many."""
 _BEYOND = 1.1
 """A reduced model warns once an output is this many times the largest that its check saw."""
 
@@ -70,7 +72,7 @@ def forced_response(
     Harmonic balance with arclength continuation: Krack and Gross, "Harmonic Balance for Nonlinear
     Vibration Problems" (2019). Branch 0 starts at the lower end of the band. Further ones start
     at its upper end, split off at bifurcations, or are what runs in time end on. The folds and the
-    highest peaks are among the points. A model of more than 20 states is reduced along the curve,
+    highest peaks are among the points. A model with more than a few states is reduced along the curve,
     and the estimate covers that too.
 
     Works under `grad`, where a fold stays a fold, a highest peak stays one, and every other point
@@ -211,7 +213,9 @@ def _is_reduced_first(problem: Problem, system: System, p: Array) -> bool:
     if system.order > _MOST_STATES:
         return True
     is_whole = validity_of(system).error is None and not is_traced(problem, system, p)
-    return isinstance(problem, Forced) and is_whole and system.order > _FEW_STATES
+    has_tensors = all(isinstance(form, Monomials) for form in forms_of(system))
+    few = 2 * _FEW_STATES if has_tensors else _FEW_STATES
+    return isinstance(problem, Forced) and is_whole and system.order > few
 
 
 def _with_harmonics(Y: Any, count: int) -> Any:

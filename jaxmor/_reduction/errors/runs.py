@@ -23,7 +23,7 @@ _FINER_IF_SUSTAINED = 3
 _NEWTON_MARGIN = 1e3
 """What the iteration leaves adds up over all the steps."""
 _AMPLIFIED = 30
-"""A resonance that rings up magnifies it further."""
+"""Without a mesh's guide it leaves more, which a resonance magnifies."""
 _ONE_ITERATION = 0.1
 """Where the force is not stiff, the little that one leaves is alike in all models."""
 _VIBRATIONS_PER_CORE = 12
@@ -120,7 +120,7 @@ class ProbeRunner:
         tolerance = self._rtol / _NEWTON_MARGIN
         tolerances = Tolerances(
             exact=tolerance if self._on_grid else _ONE_ITERATION,
-            stale=tolerance / _AMPLIFIED if probes[0].steps else tolerance,
+            stale=tolerance if self._on_grid else tolerance / _AMPLIFIED,
         )
         vibrations = Vibrations(system, self._has_energy, self._on_grid, tolerances)
         vibrations.compile([probes[0]] * _vibration_lanes())

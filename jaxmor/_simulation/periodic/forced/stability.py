@@ -28,9 +28,9 @@ _SHARP = 5e-5
 """The arclength within which a change of stability is located."""
 _SHORT = 4e-3
 """The same for the largest modulus."""
-_DETUNED = 0.3
-"""Two multipliers that are this share of their damping apart grow within 5% as fast as they can."""
-_CLOSEST = 1e-4
+_DETUNED = 0.1
+"""Two multipliers that are this share of their damping apart grow within 1% as fast as they can."""
+_CLOSEST = 1e-5
 """The same angle for multipliers without damping."""
 _WIDEST_TURN = 1.5
 """If a multiplier turns by more, it is not known which others it has passed."""
