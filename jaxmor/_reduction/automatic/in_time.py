@@ -224,7 +224,7 @@ def _start_reference(surrogate: Surrogate, first: Candidates, order: int) -> Sus
     """From the initial states and the vectors that the search in frequency has found."""
     request = first.request
     leading = first.preserved.leading_first(first.families[-1].dominant.right)
-    reserve = surrogate.model.bases[0].vectors(leading)
+    reserve = first.model.bases[0].vectors(leading)
     if request.x0 is not None:
         surrogate.basis.extend(False, request.x0.T)
         reserve = np.vstack([real_rows(request.x0, request.system), reserve])

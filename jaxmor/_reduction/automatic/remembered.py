@@ -25,7 +25,9 @@ def outside_band(selected: Selected, error: float) -> tuple[Leakage | None, floa
     if band is None:
         return None, None
     model = selected.model
-    by_probes = request.inputs is not None
+    # An acceleration rings after a sudden start, far above what the probes' grid resolves.
+    reads_ringing = any(c.power > 1 for c in request.system.C.coefficients)
+    by_probes = request.inputs is not None and not reads_ringing
     leakage = leakage_against(candidates.model, model, candidates.domain, band, error, by_probes)
     if candidates.jumps is None:
         return leakage, None

@@ -72,8 +72,8 @@ def forced_response(
     Harmonic balance with arclength continuation: Krack and Gross, "Harmonic Balance for Nonlinear
     Vibration Problems" (2019). Branch 0 starts at the lower end of the band. Further ones start
     at its upper end, split off at bifurcations, or are what runs in time end on. The folds and the
-    highest peaks are among the points. A model with more than a few states is reduced along the curve,
-    and the estimate covers that too.
+    highest peaks are among the points. A model with more than a few states is reduced along the
+    curve, and the estimate covers that too.
 
     Works under `grad`, where a fold stays a fold, a highest peak stays one, and every other point
     keeps its frequency. The number of points depends on the values, so `jit` and `vmap` cannot.

@@ -58,9 +58,7 @@ class ProbeRunner:
     def __init__(self, system: System, mass: MassMatrix | None, rtol: float, mesh: bool):
         self._mass = mass
         self._rtol = rtol
-        # The grid damps what a jump of the input does to an acceleration.
-        reads_jumps = any(c.power > 1 for c in system.C.coefficients)
-        self._on_grid = mesh and fits_grid(system) and time_order(system) == 2 and not reads_jumps
+        self._on_grid = mesh and fits_grid(system) and time_order(system) == 2
         self._has_energy = all(form.has_energy for form in forms_of(system))
         self._fine: set[int] = set()
         """The identities of the probes that need the fine grid."""

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from ...._model import System
-from ...._support import serial_blas
+from ...._support import epsilon, serial_blas
 from ..balance import Balance
 from ..continuation import Node, Path
 from ..floquet import Floquet, Spectrum
@@ -26,7 +26,7 @@ _NEAR_FOLD = 3
 """Truncation can move the loss of stability by so many points from its fold."""
 _SHARP = 5e-5
 """The arclength within which a change of stability is located."""
-_SHORT = 4e-3
+_SHORT = 1e-7
 """The same for the largest modulus."""
 _DETUNED = 0.1
 """Two multipliers that are this share of their damping apart grow within 1% as fast as they can."""
@@ -36,7 +36,7 @@ _WIDEST_TURN = 1.5
 """If a multiplier turns by more, it is not known which others it has passed."""
 _STRIDE = 4
 """Every so many points are looked at first."""
-_ROUNDS = 18
+_ROUNDS = 24
 _MOST_PER_POINT = 4
 """Spectra, on average."""
 _NEWTON = 1e-8
@@ -94,6 +94,17 @@ def _are_alike(a: Spectrum, b: Spectrum) -> bool:
     """Whether the growth of a disturbance changes by far less than would change its sign."""
     before, after = np.log(np.abs([a.leading, b.leading]) + 1e-300)
     return a.is_stable == b.is_stable and abs(after - before) < 0.3 * min(abs(before), abs(after))
+
+
+def _around_summits(samples: list[_Sample]) -> set[float]:
+    """The places beside each stable sample that is clearly nearer to instability than its
+    neighbours, since the nearest point may lie between them."""
+    margins = -np.log(np.abs([sample.spectrum.leading for sample in samples]) + 1e-300)
+    places = np.array([sample.place for sample in samples])
+    before, own, after = margins[:-2], margins[1:-1], margins[2:]
+    is_summit = (own > epsilon() ** 0.4) & (own <= np.minimum(before, after))
+    i = 1 + np.flatnonzero(is_summit & (np.maximum(before, after) > 1.05 * own))
+    return set((np.r_[places[i] + places[i - 1], places[i] + places[i + 1]] / 2).tolist())
 
 
 def _fold_near(folds: tuple[int, ...], place: float) -> int | None:
@@ -158,6 +169,7 @@ class _Survey:
         for _ in range(0 if is_linear else _ROUNDS):
             steps = [x for x in itertools.pairwise(samples) if {x[0].place, x[1].place} & fresh]
             fresh = {place for step in steps for place in self._doubts(*step)}
+            fresh |= _around_summits(samples)
             if len(samples) > most:
                 fresh = set(filter(float.is_integer, fresh))
             if not fresh:
