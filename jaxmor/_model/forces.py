@@ -103,7 +103,8 @@ def _stored_entries(n: int, is_symmetric: bool) -> tuple[np.ndarray, Int[np.ndar
     if is_symmetric:
         entries = np.minimum(entries, entries.T)
     stored, places = np.unique(entries.ravel(), return_inverse=True)
-    return stored, places.reshape(n, n)
+    # JAX remembers an array's type, and this one may serve both precisions.
+    return stored.astype(np.int32), places.reshape(n, n).astype(np.int32)
 
 
 class TangentTensors(eqx.Module):

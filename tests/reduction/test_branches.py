@@ -57,6 +57,22 @@ def test_a_tongue_of_two_modes_together_is_found_and_is_not_periodic():
     assert curve.aperiodic.min() > 2.4
 
 
+@pytest.mark.parametrize("double", [True, False])
+def test_slow_runs_beside_a_bifurcation_are_not_taken_for_restless(double):
+    with jax.enable_x64(double):
+        curve = jm.forced_response(oscillator(0.02, 1, 1, B=0 * ONE, N=[ONE]), 0.1, (1.7, 2.3))
+    assert len(curve.bifurcations) == curve.branch.max() == 2 and not len(curve.aperiodic)
+
+
+def test_a_linear_parametric_instability_has_no_branch_and_is_not_periodic():
+    curve = jm.forced_response(
+        jm.second_order(ONE, 0.02 * ONE, ONE, ONE, ONE, N=[ONE]), 0.1, (1.5, 2.5)
+    )
+    width = np.sqrt(0.05**2 - 0.02**2)
+    assert np.allclose(curve.aperiodic, [[2 - width, 2 + width]], atol=1e-3)
+    assert not curve.branch.any()
+
+
 def test_a_softening_curve_is_traced_from_both_ends():
     curve = jm.forced_response(oscillator(0.08, 1, -0.7), 0.1, (0.45, 1.8))
     for omega in (0.6, 0.95, 1.6):

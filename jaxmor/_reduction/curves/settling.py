@@ -22,6 +22,7 @@ _ON_A_BRANCH = 0.03
 """The steps of the grid move an orbit by less than this."""
 _NEAR = 0.15
 """From a motion that wanders less, Newton's method finds the orbit."""
+_STRAIGHT = 0.95
 _LEGS = 3
 _TIME_CONSTANTS = 6
 """A run that has lasted for fewer of the slowest mode's may still settle."""
@@ -43,6 +44,13 @@ def _wandering(strobes: Float[np.ndarray, "samples d"]) -> tuple[float, float]:
     _, second, _, last = np.array_split(strobes, 4)
     early, late = (np.linalg.norm(x - x.mean(axis=0), axis=1).max() for x in (second, last))
     return early, late
+
+
+def _creeps(strobes: Float[np.ndarray, "samples d"]) -> bool:
+    """Whether it moves straight on, as it does for a long time next to a bifurcation."""
+    later = strobes[len(strobes) // 2 :]
+    way = np.linalg.norm(np.diff(later, axis=0), axis=1).sum()
+    return bool(np.linalg.norm(later[-1] - later[0]) > _STRAIGHT * way)
 
 
 def _harmonics(cycle: Float[np.ndarray, "samples n"], periods: int) -> Complex[np.ndarray, "h+1 n"]:
@@ -87,7 +95,7 @@ class _Search:
         is_near = distance < _ON_A_BRANCH + min(late, _NEAR)
         if not is_near and late < _NEAR:
             is_near = atlas.add_through(states, omega, periods)
-        return bool(is_near and (is_fading or late < _SETTLED)), late
+        return bool(is_near and (is_fading or late < _ON_A_BRANCH)), late
 
     def _next_leg(self, start: Start, motion: Float[np.ndarray, "samples 2 n"]) -> Start | None:
         """`None` once it is known how the run ends."""
@@ -112,7 +120,8 @@ class _Search:
         is_calming = wandering < _PERSISTING * start.wandering
         if is_calming or (legs < _LEGS and pace * _LEGS > _TIME_CONSTANTS):
             return start._replace(state=motion[-1], legs=legs, wandering=wandering)
-        if pace * legs > _TIME_CONSTANTS and wandering > _SETTLED:
+        is_on_its_way = _creeps(self._scaled(omega, motion)[:STROBES])
+        if pace * legs > _TIME_CONSTANTS and wandering > _SETTLED and not is_on_its_way:
             self._restless.append(omega)
         return None
 
@@ -163,4 +172,4 @@ def settle(atlas: Atlas) -> Float[np.ndarray, "count 2"]:
         return atlas.gaps()
     search = _Search(atlas)
     search.run()
-    return np.reshape(search.doubtful(), (-1, 2))
+    return atlas.without_slivers(np.reshape(search.doubtful(), (-1, 2)))

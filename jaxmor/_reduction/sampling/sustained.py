@@ -52,7 +52,7 @@ def settling_time(system: System, p: Float[np.ndarray, " d"], band: tuple[float,
 def periods_to_ring_up(time_constant: float, domain: SamplingDomain, few: bool) -> float:
     """How long a sustained probe must be; 0 if the ordinary ones suffice.
 
-    With `few`, each step is costly.
+    With `few`, each step is costly, or no mode can be pumped.
     """
     periods = time_constant * np.sqrt(domain.low * domain.high) / (2 * np.pi)
     if _RUNG_UP * periods <= _SHORT:

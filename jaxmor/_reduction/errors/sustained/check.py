@@ -9,6 +9,7 @@ from .reference import SustainedReference
 
 _AMPLIFIED = (2, 30)
 """Within these bounds, a long run magnifies the reference's own error as it does the model's."""
+_NAMED = 4
 _SHORT = 16
 """The periods for which the ordinary probes vouch."""
 
@@ -74,6 +75,8 @@ def account_of(reference: SustainedReference) -> str:
         return text
     omega, periods = zip(*reference.unpredictable.values())
     near = ", ".join(dict.fromkeys(f"{x:.4g}" for x in sorted(omega)))
+    if len(omega) > _NAMED:
+        near = f"{min(omega):.4g} to {max(omega):.4g}"
     trusted = max(min(periods), _SHORT)
     warn(
         f"Under a lasting sine at omega = {near}, the motion turns chaotic, breaks a symmetry or "

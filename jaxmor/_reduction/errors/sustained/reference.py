@@ -67,7 +67,8 @@ class SustainedReference(TransientReference):
         wide = self._with_pumped(order)
         poles = ringing_poles(wide.linear_system(), p, band)
         time_constant = 1 / max(abs(poles.real).min(initial=np.inf), 1e-300)
-        self.periods = periods_to_ring_up(time_constant, self.domain, model.is_costly)
+        few = model.is_costly or not terms_of(model.system)
+        self.periods = periods_to_ring_up(time_constant, self.domain, few)
         if not self.periods:
             return False
 
@@ -79,7 +80,7 @@ class SustainedReference(TransientReference):
             self._become(wide)
             self.change = max(self.change, earlier_change)
         self._time_constant = time_constant
-        probes = sustained_probes(poles, self.domain, inputs, self.periods, model.is_costly)
+        probes = sustained_probes(poles, self.domain, inputs, self.periods, few)
         probes = self._disturbed(probes, seed=0)
         self.probes = self.probes + probes
         self.runs = self.runs + list(self._runner.run(model.small, probes, MOST_STEPS, True))

@@ -24,12 +24,13 @@ MOST_PERIODS = 4
 _MOST_BRANCHES = 24
 _COMPARED = 3
 """So many multiples of the input's frequency tell orbits apart."""
+_UPRIGHT = 1e-7
 _ITERATIONS = 6
 _SAMPLED = 16
 _DISTURBED = 0.1
 """The size of a disturbance, beside that of the orbit."""
 _NARROW = 2e-3
-"""A share of the band. Beside a bifurcation, no point lies in a range that is so narrow."""
+"""A share of the band. So close to a bifurcation no point lies, and no run has time to settle."""
 
 
 def _stretched(states: np.ndarray, factor: int) -> np.ndarray:
@@ -176,17 +177,21 @@ class Atlas:
         except Lost:
             return  # It exists only with too few harmonics.
         branch = judged[-1]
-        low, high = problem.band
-        is_in_band = ((low < branch.omega) & (branch.omega < high)).any()
-        i = len(branch.omega) // 2
-        middle = Seed(np.asarray(branch.orbits.states[i]), math.log(branch.orbits.omega[i]))
-        is_sound = branch.orbits.failure is None and branch.orbits.error <= self._error
-        if (
-            is_in_band
-            and not self._is_known(middle, periods)
-            and (is_sound or branch.stable is None or branch.stable.any())
-        ):
+        if self._matters(branch):
             self.branches.append(branch)
+
+    def _matters(self, branch: Branch) -> bool:
+        orbits = branch.orbits
+        low, high = self.problem.band
+        is_in_band = ((low < branch.omega) & (branch.omega < high)).any()
+        # At the edge of a linear model's instability, a motion of any size is an orbit.
+        is_upright = np.ptp(np.log(branch.omega)) < _UPRIGHT
+        i = len(branch.omega) // 2
+        middle = Seed(np.asarray(orbits.states[i]), math.log(orbits.omega[i]))
+        if not is_in_band or is_upright or self._is_known(middle, branch.problem.periods):
+            return False
+        is_sound = orbits.failure is None and orbits.error <= self._error
+        return bool(is_sound or branch.stable is None or branch.stable.any())
 
     def _balance(self, periods: int) -> Balance:
         first = self.branches[0].orbits
@@ -267,4 +272,7 @@ class Atlas:
             steps += map(tuple, ends[branch.stable[1:] | branch.stable[:-1]].tolist())
         low, high = self.problem.band
         edges = np.clip([low, *np.array(merged(steps)).ravel(), high], low, high).reshape(-1, 2)
-        return edges[np.log(edges[:, 1] / edges[:, 0]) > _NARROW * np.log(high / low)]
+        return self.without_slivers(edges)
+
+    def without_slivers(self, ranges: Float[np.ndarray, "k 2"]) -> Float[np.ndarray, "count 2"]:
+        return ranges[np.log(ranges[:, 1] / ranges[:, 0]) > _NARROW * np.ptp(self.problem.limits)]

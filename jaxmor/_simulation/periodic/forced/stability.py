@@ -34,6 +34,7 @@ _CLOSEST = 1e-5
 """The same angle for multipliers without damping."""
 _WIDEST_TURN = 1.5
 """If a multiplier turns by more, it is not known which others it has passed."""
+_UNDECIDED = 2e-5
 _STRIDE = 4
 """Every so many points are looked at first."""
 _ROUNDS = 24
@@ -199,6 +200,16 @@ class _Survey:
         return guess._replace(z=found.z)
 
 
+def _decided(samples: list[_Sample]) -> list[_Sample]:
+    """Where a branch sets off from another, a multiplier is 1 but for errors. Those first and last
+    samples take the spectrum of the nearest that can tell."""
+    can_tell = np.flatnonzero([abs(sample.spectrum.leading - 1) > _UNDECIDED for sample in samples])
+    if not len(can_tell):
+        return samples
+    nearest = np.arange(len(samples)).clip(can_tell[0], can_tell[-1])
+    return [sample._replace(spectrum=samples[i].spectrum) for sample, i in zip(samples, nearest)]
+
+
 def _points_and_changes(samples: list[_Sample]) -> list[_Sample]:
     """The curve's own points, and the samples on both sides of each change of stability."""
     stable = np.array([sample.spectrum.is_stable for sample in samples])
@@ -246,7 +257,7 @@ def judge(problem: Forced, system: System, p: Float[np.ndarray, " d"], orbits: O
             return Branch(problem, orbits)
         path = problem.path(balance, _NEWTON)
         survey = _Survey(path, floquet, nodes_of(problem, balance, orbits), orbits.folds)
-        samples = _points_and_changes(survey.run(balance.forces.is_zero))
+        samples = _points_and_changes(_decided(survey.run(balance.forces.is_zero)))
         nodes = [survey.node(sample) for sample in samples]
 
     index = {sample.place: i for i, sample in enumerate(samples)}
