@@ -324,7 +324,7 @@ class PeriodicReference(_AlongOrbits):
         at = self._moments(self._problem, self.orbits, count, random)
         band = float(self.orbits.omega.min()), float(self.orbits.omega.max())
         order = self.order
-        rows = pumped_rows(self.model, at, band, _PUMPED)
+        rows = pumped_rows(self.model, self.model.V, at, band, _PUMPED)
         wide = self.model.spanned(np.vstack([self.model.rows, rows]), order + len(rows))
         if wide.order > order:
             self._project(wide)

@@ -163,7 +163,7 @@ class EnrichedModel:
         found = in_batches(of_batch, (at, p), full.batch, threads=self.is_costly)
         return np.nan_to_num(found, copy=False, posinf=0, neginf=0)
 
-    def missed(self, loads: ForceLoads) -> Rows:
+    def _missed(self, loads: ForceLoads) -> Rows:
         """What the surrogate's responses hold beyond this model's."""
         model = self.surrogate.model
         own = self.rows
@@ -181,22 +181,25 @@ class EnrichedModel:
             # Rounding brings in modes that the loads do not excite, such as the antisymmetric ones
             # of a symmetric part. Until they have converged, they mix with the others near a
             # resonance, and a basis from such responses has false resonances of its own.
-            missed = norm(self.missed(loads), 1).max()
+            missed = norm(self._missed(loads), 1).max()
             self.surrogate.refine(loads, max(_SETTLED * missed, 1e-14), count * (rounds - 1))
 
-    def lacking(self, loads: ForceLoads, goal: float, count: int, rounds: int) -> Rows:
+    def lacking(
+        self, loads: ForceLoads, goal: float, count: int, rounds: int, least_share: float = 0.0
+    ) -> Rows:
         """The directions that this model lacks most, in turn by mass and by energy.
 
-        Before that, the surrogate gains up to `2 * count` vectors in each of these rounds.
+        Before that, the surrogate gains up to `2 * count` vectors in each of these rounds. Of a
+        structure's directions, those with less than this share of the first's energy are left out.
         """
         self.refine_surrogate(loads, goal, 2 * count, rounds)
         model = self.surrogate.model
-        missed = real_rows(self.missed(loads), self.system)
+        missed = real_rows(self._missed(loads), self.system)
         if np.linalg.norm(missed, axis=1).max() < 1e-12:
             return missed[:0]
         missed = compressed(missed)
-        by_energy = family_of(model, energy_scales(model, self.domain), missed, None).dominant.right
+        by_energy = family_of(model, energy_scales(model, self.domain), missed, None).dominant
         if self.is_structure:
-            return by_energy
+            return by_energy.right[: by_energy.count_above(least_share)]
         by_mass = family_of(model, self._scales, missed, None).dominant.right
-        return np.array([row for pair in zip(by_mass, by_energy) for row in pair])
+        return np.array([row for pair in zip(by_mass, by_energy.right) for row in pair])

@@ -29,6 +29,9 @@ class Reference(abc.ABC):
     _rounds = 1
     """How often the surrogate may grow for one widening. A short run hardly feels a false pole."""
 
+    _least_share = 0.0
+    """See `EnrichedModel.lacking`."""
+
     def __init__(self, model: EnrichedModel, most: int):
         self.model = model
         self.surrogate = model.surrogate
@@ -106,7 +109,7 @@ class Reference(abc.ABC):
         loads = self._loads()
         if loads is None:
             return np.zeros((0, self.surrogate.basis.size))
-        rows = self.model.lacking(loads, goal / 10, count, self._rounds)
+        rows = self.model.lacking(loads, goal / 10, count, self._rounds, self._least_share)
         if not len(rows):
             self.change = 0.0
         return rows
@@ -126,6 +129,8 @@ class Reference(abc.ABC):
             needed = goal if self.order >= least else min(goal, _FIRST_GOAL, self.change / 30)
             rows = self._lacking(max(needed, _FINEST_GOAL), order - self.order)
             exchanged = self.order >= least and self._exchange(rows, goal)
+            if self._least_share:
+                order = min(order, self.order + len(rows))
             if not exchanged and not self._widen(rows, order):
                 break
             has_changed = True

@@ -7,7 +7,7 @@ from ...projection import Realization
 from ..transient import TransientErrorEstimator
 from .reference import SustainedReference
 
-_AMPLIFIED = (2, 30)
+_AMPLIFIED = (1, 30)
 """Within these bounds, a long run magnifies the reference's own error as it does the model's."""
 _NAMED = 4
 _SHORT = 16
@@ -31,8 +31,8 @@ class LongRun:
         self._measure()
         if widens and self.error <= allowed / 2 < allowed < self.total:
             reference.change = self._doubt
-            reference.refine(allowed - self.error)
-            self._measure()
+            if reference.refine(allowed - self.error):
+                self._measure()
 
     def _measure(self) -> None:
         reference = self._reference

@@ -31,12 +31,18 @@ _BLUR = 0.015
 _ROUNDS = 3
 _PER_ROUND = 12
 """The surrogate grows by so many vectors, that often."""
-_NEW = 0.05
-"""A mode is lacking if the basis misses this share of it."""
+_QUIET = 0.03
+"""A basis has the companions only of the directions with a larger share of the motion."""
+_APART = 0.3
+"""A mode is quiet if those directions miss this share of it."""
+_NEW = 3e-3
+"""It is added if the basis misses this share."""
 _DEFORMATIONS = 6
 _LOCKING = 0.02
 """The share of a shape, by energy, that may be left out. Its square is the error in stiffness."""
-_COMPANIONS = 4
+_RESIDUAL = 0.005
+"""The same share, to which the shapes are solved for."""
+_COMPANIONS = 5
 """The most vectors that come with one mode."""
 
 
@@ -74,7 +80,7 @@ class _Shifted:
 
 
 def _answers(model: EnrichedModel, at: Moments, band: tuple[float, float]) -> Rows:
-    """What the basis lacks of the responses to what random slow disturbances feed back."""
+    """The responses to what random slow disturbances feed back."""
     shifted = _Shifted(model)
     scale = model.surrogate.model.bases[0].scale
     noise = np.random.default_rng(0).standard_normal((len(at.x), len(scale))) / scale
@@ -83,7 +89,7 @@ def _answers(model: EnrichedModel, at: Moments, band: tuple[float, float]) -> Ro
     omega = np.geomspace(band[0] / 4, _REACH * band[1], len(z))
     loads = ForceLoads(omega * (1j + _BLUR), at.p, _fed_back(model, at, z, omega).T + 0j)
     model.refine_surrogate(loads, _LEAST_GAIN, _PER_ROUND, _ROUNDS)
-    return real_rows(model.missed(loads), model.system)
+    return real_rows(loads.respond(model.surrogate.model), model.system)
 
 
 def _slow_modes(model: EnrichedModel, p: np.ndarray, top: float) -> Complex[np.ndarray, "k size"]:
@@ -97,14 +103,15 @@ def _slow_modes(model: EnrichedModel, p: np.ndarray, top: float) -> Complex[np.n
     return ratio(shapes, norm(shapes, 1)[:, None])
 
 
-def _lacking_modes(model: EnrichedModel, at: Moments, band: tuple[float, float], most: int) -> Rows:
-    """Those that answer most strongly come first."""
+def _quiet_modes(model: EnrichedModel, at: Moments, band: tuple[float, float], most: int) -> Rows:
+    """Those that hardly take part in the motion. The ones that answer most strongly come first."""
     answers = _answers(model, at, band)
-    own = model.rows
+    _, sizes, directions = np.linalg.svd(at.x, full_matrices=False)
+    moving = directions[sizes > _QUIET * sizes[0]] @ model.rows
     modes = _slow_modes(model, at.p[0], _REACH * band[1])
-    modes = modes[norm(modes - modes @ own.T @ own, 1) > _NEW]
     gains = norm(np.linalg.lstsq(modes.T, answers.T, rcond=1e-8)[0], 1)
-    weighted = real_rows(gains[:, None] * modes + 0j, model.system)
+    is_quiet = norm(modes - modes @ moving.T @ moving, 1) > _APART
+    weighted = real_rows((gains[:, None] * modes)[is_quiet] + 0j, model.system)
     _, sizes, directions = np.linalg.svd(weighted, full_matrices=False)
     return directions[sizes > _LEAST_GAIN][:most]
 
@@ -119,18 +126,19 @@ def _most_different(x: Float[np.ndarray, "count r"], count: int) -> list[int]:
     return chosen
 
 
-def _by_energy(z: Vectors, forces: Vectors, most: int) -> Vectors:
-    """The leading mixtures of z with more than `_LOCKING`, each of the energy 1; `forces = K z`."""
+def _by_energy(z: Vectors, forces: Vectors, most: int, least: float) -> Vectors:
+    """The leading mixtures of z above the size `least`, each of the energy 1; `forces = K z`."""
     energies, mix = np.linalg.eigh((z @ forces.T + forces @ z.T) / 2)
     sizes = np.sqrt(abs(energies))
-    leading = [k for k in np.argsort(-sizes)[:most] if sizes[k] > _LOCKING]
+    leading = [k for k in np.argsort(-sizes)[:most] if sizes[k] > least]
     return (mix[:, leading] / sizes[leading]).T @ z
 
 
-def _companions(model: EnrichedModel, at: Moments, modes: Vectors) -> Vectors:
+def _companions(model: EnrichedModel, at: Moments, modes: Vectors, known: Vectors) -> Vectors:
     """What these modes gain in the deformed states: z beyond phi in `(K - f_x) z = M phi`.
 
-    The subspace that solves those equations grows by their residuals.
+    The subspace that solves those equations grows by their residuals. What the `known` vectors
+    hold is left out.
     """
     shifted = _Shifted(model)
     chosen = _most_different(at.x, _DEFORMATIONS)
@@ -148,28 +156,33 @@ def _companions(model: EnrichedModel, at: Moments, modes: Vectors) -> Vectors:
         sizes = np.sqrt(abs((mix @ basis * loads).sum(axis=2, keepdims=True)))
         shapes = ratio(mix @ basis, sizes).reshape(-1, basis.shape[1])
         residuals = ratio(loads - mix @ images, sizes).reshape(shapes.shape)
-        more = _by_energy(shifted.solve(residuals), residuals, len(modes) + 1)
+        more = _by_energy(shifted.solve(residuals), residuals, len(modes) + 1, _RESIDUAL)
         if not len(more):
             break
         basis = np.vstack([basis, more])
         images = np.concatenate([images, tangents(more)], axis=1)
 
-    known = np.vstack([model.V, modes])
     stiffness = shifted.apply(known)
     shapes -= np.linalg.lstsq(stiffness @ known.T, stiffness @ shapes.T, rcond=0)[0].T @ known
-    return _by_energy(shapes, shifted.apply(shapes), _COMPANIONS * len(modes))
+    return _by_energy(shapes, shifted.apply(shapes), _COMPANIONS * len(modes), _LOCKING)
 
 
-def pumped_rows(model: EnrichedModel, at: Moments, band: tuple[float, float], most: int) -> Rows:
+def pumped_rows(
+    model: EnrichedModel, kept: Vectors, at: Moments, band: tuple[float, float], most: int
+) -> Rows:
     """Up to `most` modes that these moments of a motion may pump, and what must come with them.
 
-    The rows are in the coordinates of the surrogate, which grows. K must be a polynomial in s.
+    The rows add to the orthonormal basis `kept`. They are in the coordinates of the surrogate,
+    which grows. K must be a polynomial in s.
     """
-    rows = _lacking_modes(model, at, band, most)
+    rows = _quiet_modes(model, at, band, most)
     if not len(rows):
         return rows
-    modes = model.surrogate.model.bases[0].vectors(rows)
-    companions = _companions(model, at, modes)
+    vectors = model.surrogate.model.bases[0].vectors
+    own = model.coordinates(kept)
+    _, sizes, directions = np.linalg.svd(rows - rows @ own.T @ own, full_matrices=False)
+    new = vectors(directions[sizes > _NEW])
+    companions = _companions(model, at, vectors(rows), np.vstack([kept, new]))
     if len(companions):
         model.surrogate.basis.extend(False, companions.T)
-    return model.coordinates(np.vstack([modes, companions]))
+    return model.coordinates(np.vstack([new, companions]))

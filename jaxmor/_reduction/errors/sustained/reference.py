@@ -24,14 +24,18 @@ _PUMPED = 3
 _MOMENTS = 48
 _LEAD = 2
 """The model keeps so many more of its directions than the one that it judges."""
-_NEGLIGIBLE = 30
-"""It may drop those whose share of the motion is so many times below the error."""
+_NEGLIGIBLE = 3
+"""It may drop those whose share of the energy is so many times below the steps' tolerance."""
+_STILL = 1e-10
+"""A direction with a smaller share does not move at all."""
 _NUDGE = 1e-6
 """The relative change of the input that shows how sensitive a run is."""
 _CHAOTIC = 3e3
 """A run that magnifies that change by more cannot be followed by another model."""
 _UNSETTLED = 0.03
-"""Nor can one that two widenings in a row have changed by this."""
+"""Nor can one that two widenings in a row, or the last, have changed by this."""
+_LEAST_SHARE = 1e-4
+"""A widening leaves out what has less of the energy than its first vector, for fear of locking."""
 _GROWTH = 1.3
 """Each run starts with a disturbance that shows by its end, if it grows at so many times the rate
 at which the slowest mode decays. Rounding errors would show as well, in a longer run."""
@@ -73,6 +77,7 @@ class SustainedReference(TransientReference):
             return False
 
         self._may_exchange = False
+        self._least_share = _LEAST_SHARE
         if model.is_costly:
             self._most = min(self._most, wide.order + 2 * STRIDE)
         if not self._keeps_basis:
@@ -102,15 +107,17 @@ class SustainedReference(TransientReference):
         count = model.load_count(_MOMENTS)
         _, at = self.moments(count, np.random.default_rng(0))
         band = self.domain.low, self.domain.high
-        pumped = pumped_rows(model, at, band, _PUMPED if model.is_structure else 2 * _PUMPED)
         motion = self.motion().dominant
-        needed = motion.count_above((self._error or self.change) / _NEGLIGIBLE)
-        if model.is_structure:
-            needed = 0  # Its reference is no wider than it must be.
-        kept = min(max(needed, order + _LEAD), self.order)
-        size = kept + len(pumped) + -(kept + len(pumped)) % STRIDE
-        leading = motion.right[: size - len(pumped)]
-        return model.spanned(np.vstack([leading, pumped, model.rows]), size)
+        needed = 0 if model.is_structure else motion.count_above(self.rtol / _NEGLIGIBLE)
+        # Rounding brings in modes that do not move. Without their companions, those would lock.
+        moving = motion.right[: motion.count_above(_STILL)]
+        leading = model.spanned(moving, min(max(needed, order + _LEAD), len(moving)))
+        kept = leading.bases[0].vectors(np.eye(leading.order))
+        further = self.surrogate.model.bases[0].vectors(moving)
+        pumped = pumped_rows(model, kept, at, band, _PUMPED if model.is_structure else 2 * _PUMPED)
+        rows = np.vstack([model.coordinates(kept), pumped, model.coordinates(further)])
+        least = len(kept) + len(pumped)
+        return model.spanned(rows, min(least + -least % STRIDE, len(moving) + len(pumped)))
 
     def _disturbed(self, probes: list[Probe], seed: int) -> list[Probe]:
         random = np.random.default_rng(seed)
@@ -172,7 +179,7 @@ class SustainedReference(TransientReference):
         self.excuse_chaotic([k for k in sustained if self.changes[k] > (self._error or _UNSETTLED)])
         unsettled = {k for k in sustained if self.changes[k] > _UNSETTLED} - set(self.unpredictable)
         scales = self.scales()
-        for k in unsettled & self._is_unsettled:
+        for k in unsettled if self.order >= self._most else unsettled & self._is_unsettled:
             self._excuse(k, self._gaps(k, before[k], scales))
         self._is_unsettled = unsettled
         self.changes[list(self.unpredictable)] = 0
