@@ -1,8 +1,7 @@
 """Solves with a dense matrix polynomial at many points, each quadratic in its order.
 
 About a shift, `K(shift + d)^-1 = R (I + d T)^-1 L`, where T is the triangular Schur form of the
-inverted companion matrix. So one decomposition serves all frequencies (Laub, "Efficient
-Multivariable Frequency Response Computations", 1981).
+inverted companion matrix. So one decomposition serves all frequencies.
 """
 
 import math

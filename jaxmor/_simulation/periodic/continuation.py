@@ -2,7 +2,7 @@
 
 Lengths are relative: a change in the others counts against their norm. So a resonance takes a like
 number of steps however high and sharp it is. See Allgower and Georg, "Introduction to Numerical
-Continuation Methods" (2003), chapters 6, 8 and 9.
+Continuation Methods" (2003).
 
 The decisions are made here, on the host. Newton's steps run where `linearize_at` puts them.
 """

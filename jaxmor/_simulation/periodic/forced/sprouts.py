@@ -159,7 +159,7 @@ def switches(balance: Balance, path: Path, node: Node, both_ways: bool) -> Itera
     """The seeds of the branch that crosses the curve near this point.
 
     It sets off along the Jacobian's second null vector: Seydel, "Practical Bifurcation and
-    Stability Analysis" (2010), chapter 5.
+    Stability Analysis" (2010).
     """
     null = _null_vector(balance, path, node)
     size = np.linalg.norm(node.z[:-1])

@@ -1,8 +1,8 @@
 """An approximate inverse of the Jacobian of the stage equations.
 
 In the eigenvectors of the Radau matrix the three stages decouple into matrices with the pattern of
-K, provided that one Jacobian of the polynomial terms stands for all three. See Butcher, "On the
-implementation of implicit Runge-Kutta methods", BIT 16 (1976).
+K, provided that one Jacobian of the polynomial terms stands for all three. See Hairer and
+Wanner, "Solving Ordinary Differential Equations II", section IV.8.
 """
 
 import equinox as eqx
