@@ -29,6 +29,12 @@ def save(
     If saving fails, an existing file stays as it was. Another program's file from which a model or
     a mesh was read is not replaced.
 
+    A lambda is stored as `lambda`, and functions that share a name as `lambda_1`, `lambda_2`. A
+    plain product such as `p[0] * s**2` needs no function. The arrays of a function that is an
+    equinox module are not stored. The `data` of `elements` is, if it is arrays in tuples, lists,
+    dicts or named tuples; those come back without methods of your own. With `bases`, the file also
+    holds the full mass matrix.
+
     Args:
         p: the parameters at which to export a parametric system.
         bases: store the whole `Reduction`, which `load` then returns. It can `project` and

@@ -242,6 +242,15 @@ def from_rhs(
     The states, inputs and outputs of the result are deviations from that equilibrium. It keeps `f`
     itself, and its Jacobian is sparse wherever that of `f` is.
 
+    `simulate`, `linearize`, `forced_response`, `project`, `export` and native files use `f` itself.
+    `reduce` with `amplitude`, `inputs` or `x0` measures its error against `f`, and gives a
+    polynomial if that meets it. Any other reduction gives a polynomial, for small signals.
+    `to_numpy`, plain files and the converters give the Taylor terms, with a warning unless those
+    are all of `f`.
+
+    A complex `f` must be a polynomial of at most `degree`. Write any other in real and imaginary
+    parts.
+
     Args:
         f: a JAX function that is smooth at the equilibrium, and affine in `u` and in `p`.
         degree: the Taylor terms `x^k` up to `k = degree`, and `u x^k` up to `k = degree - 1`, give

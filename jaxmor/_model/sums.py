@@ -153,6 +153,11 @@ def affine(*pairs: tuple[CoefficientLike, SumLike]) -> MatrixSum:
     """The matrix `sum(coefficient(p) * matrix)` of the `(coefficient, matrix)` pairs.
 
     A coefficient is a number, `parameter(i)`, or a pure JAX function of the vector `p`.
+
+    Sums nest, so `affine((0.002, stiffness), (0.1, M))` is Rayleigh damping. A function is recorded
+    when it is passed, so a constant that changes later affects only later systems. The exception is
+    a function that takes any length of `p`, such as `p.sum()`: once that changes, the older system
+    is refused.
     """
     return _read_pairs(pairs, "affine", takes_s=False)
 
@@ -162,6 +167,8 @@ def structured(*pairs: tuple[CoefficientLike, SumLike]) -> MatrixSum:
 
     `kappa` is a number, `parameter(i)`, `delay(tau)`, a product of those, or a pure JAX function
     of `(s, p)` that is analytic in `s` in the right half-plane.
+
+    A delay that depends on a parameter is `lambda s, p: jnp.exp(-p[0] * s)`.
     """
     return _read_pairs(pairs, "structured", takes_s=True)
 

@@ -45,6 +45,19 @@ class System(Equations):
     `a * b` connects two in series, with b first, and `a + b` and `a - b` in parallel. One of the
     two may be a number or a matrix.
 
+    A system is a JAX pytree. It has the sizes `.order`, `.n_inputs`, `.n_outputs` and
+    `.n_parameters`, and `.is_real` says whether real inputs give real outputs. `.K`, `.B`, `.C` and
+    `.D` give dense values when called at `(s, p)`; `to_numpy` gives the matrices by name.
+
+    It keeps K and its terms as they were given, and a term means the same in any system. So
+    `System(s.K, s.B, s.C, H=s.H)` is `s` again, and `linearize(s, 0)` is its linear part, with the
+    terms' slopes at rest. A reduced model and the results of `fem.solid` and `from_rhs` have their
+    whole linear part in K. Their terms hold the rest, and are printed as `~g`.
+
+    `a * b` has the input names of b and the output names of a. A sum has those of a, or else of b.
+    Equal names in different orders are refused. If an input and an output of the result would share
+    a name, the inputs lose theirs. See `interconnect` for the states.
+
     Args:
         K: an (n, n) `structured` sum.
         B, C: matrices of shapes (n, m) and (q, n), or `affine` or `structured` sums of them.

@@ -25,6 +25,10 @@ from .._support import (
 class Points(eqx.Module):
     """Interpolation points, one per row. A real system also interpolates at their conjugates.
 
+    A real `sigma` gives half as many basis vectors. With `mu`, more values match and no slopes, at
+    two factorizations a point. With `directions="all"` and m inputs, a term of degree k gives about
+    `m^k / k!` vectors. `len` and indexing work as for an array.
+
     Args:
         sigma: the right points, real or complex, of shape (count,).
         mu: the left points; `sigma` by default, which gives Hermite interpolation.

@@ -87,6 +87,9 @@ def project(system: System, V: Numbers, W: Numbers | None = None) -> System:
     point where `K^-1 B` lies in the span of V and `K^-T C^T` in that of W, the response and its
     derivative to the system are those of the full model.
 
+    This is the plain projection. What the automatic mode did beyond it, such as moving an unstable
+    pole, is not repeated.
+
     Args:
         V: one basis vector in each column, such as the `.V` of an earlier result, or mode shapes.
         W: of the same shape. By default it is V, which is Galerkin's method.

@@ -56,6 +56,18 @@ def reduce(
     in the box `p`, as an assembler does for a shape. The result is fitted to some of its models
     and checked at others. That takes `p`, `error` or `order`, `band` and `galerkin`.
 
+    With `points`, `.stable` is `None` under a transformation and for a loss factor. A pole within
+    its rounding error of the imaginary axis is marginal: not stable, but no cause for a warning. If
+    the full model has a pole at zero, so is one four decades below all points. Under a
+    transformation, K is factored at every point, `tol` and `mesh` are refused, and states above the
+    numerical rank stay, but no input reaches them.
+
+    With `x0`, the free motion is checked at all time scales of the band, and with `amplitude` also
+    beside an input. It starts without velocity or history. Without `amplitude`, the estimate is the
+    larger of that error and the one in frequency. A result that was checked in time cannot be
+    truncated. With `damping` and `amplitude`, the modes are those at rest; `grad` reaches the
+    ratio.
+
     Args:
         order: the number of states to keep. An order above the numerical rank gives an
             `AccuracyWarning`, and is lowered as far as is needed for an accurate model.
@@ -90,6 +102,7 @@ def reduce(
             stands for. Either makes this a balanced truncation, whatever the unit of time.
         balance: the norm of each nonlinear term's vectors, relative to the linear ones. It is 1
             with `weights`; without them the vectors keep their own sizes unless it is given.
+            0 ignores the nonlinear terms.
         mesh: a `jax.sharding.Mesh` to split the points over. With `jax.distributed`, every process
             makes the same call and gets the same result.
 

@@ -74,7 +74,9 @@ class Reduction(eqx.Module):
     """A reduced model and how it was made."""
 
     rom: System
+    """The reduced model. It holds nothing of the full size, and is real if the full one is."""
     V: Inexact[Array, "n r"]
+    """The basis of the states: `V @ x_r` approximates the full state."""
     W: Inexact[Array, "n r"]
     """The bases, with orthonormal columns: `x ≈ V @ x_r`, and `W.T` multiplies the equations.
     The automatic mode leaves them as they are where orthonormal ones would cost accuracy."""
@@ -117,7 +119,8 @@ class Reduction(eqx.Module):
         """The largest error of a transfer function, relative to its peak.
 
         In the automatic mode it is checked over the whole band and parameter box, for the worst
-        input. Otherwise, and after `truncate`, it is that at the sampled points.
+        input. After a check or a tuning in time, it is the error of the outputs over their peak.
+        Otherwise, and after `truncate`, it is that at the sampled points.
 
         That one is measured along the points' input directions, so with tangential ones the error
         for the worst input can be a few times larger. It says nothing about frequencies or
@@ -181,6 +184,9 @@ class Reduction(eqx.Module):
 
         It is `(W^T E V)^-1 W^T E x0`, with M for E in a second-order model, so it serves for a
         velocity too. After a reduction at given points, nothing is checked.
+
+        The automatic mode accepts the states given as `x0`, in a linear model their combinations,
+        and any state that its basis holds and from which it follows the wider model to the error.
 
         Raises:
             ValueError: after the automatic mode, if the motion from this state would miss the

@@ -96,6 +96,36 @@ def simulate(
     is given, and for state delays and fractional or general coefficients. Works under `jit`, `vmap`
     and `grad`, with first and second derivatives in every mode.
 
+    An adaptive step meets `rtol` at its end and inside it. Each state is measured against its own
+    peak so far, or 1% of the largest peak if that is more. Velocities that no output reads may err
+    30 times as much. A step covers at most three intervals of `ts` or 1/32 of the span, so a pulse
+    that `ts` resolves is seen.
+
+    Default fixed steps that miss `rtol` are made 4 and then 16 times as short, and then refused;
+    under `jit` and `vmap`, at once. With `dt`, the check runs only if `rtol` is given, and warns. A
+    traced `ts` or `dt` then needs `max_steps`, which is the number of steps taken.
+
+    With `x0` alone the history is zero. A fractional integral starts at `ts[0]`, and a fractional
+    derivative is Caputo's. If E is singular, `y[0]` is read from the given state, and the algebraic
+    variables jump just after it. Delays in B do not act on the terms in `N`.
+
+    With `hold`, `y[k]` is the output just after the input has become `u[k]`. But an output that
+    jumps by another way than D, such as an acceleration, is read just before the jump if the model
+    has delays, a fractional order, a changing `p` or over 400 sparse states.
+
+    Where `p` changes with time, a delayed term is `A(p(t)) x(t - tau)`. A fractional power or a
+    function of s is refused if its coefficient depends on that `p`, since it sums over the past. So
+    is a delay whose length does. With `dt`, put jumps on the ends of steps: one within a step may
+    move to its start.
+
+    `solver` needs a K that is polynomial in s and a constant mass matrix, and does not go with
+    `hold`. Under a derivative, Radau takes over unless `dt` is given. An implicit `solver` with
+    `dt` has first derivatives only.
+
+    A second call compiles nothing if the shapes, the number of fixed steps and the code of `u` are
+    the same. Arrays and numbers inside `u` may change, except a whole exponent, and a number within
+    a `jit` or a loop of its own.
+
     Args:
         u: a JAX function of `t` that returns one value per input, or samples at `ts` of shape
             (len(ts), m), which are joined by straight lines. It is zero before `ts[0]`.

@@ -182,6 +182,15 @@ def solid(
 ) -> System:
     """A 3-D elastic solid: `M x'' + D x' + f(x) = B u`, `y = C x`, with x the free displacements.
 
+    The states are the displacements that are not held, node by node. Where regions of a material
+    overlap, the later one counts. A deck's supports are those of its frequency step or its last,
+    held at zero. Rates are relative to the supports. A point that is more than an element away from
+    the nearest node is refused.
+
+    On a linear mesh, `degree=2` adds nodes on the straight edges. A function sees those too, so on
+    a curved surface it must allow for their distance from it; one that takes only the corners of a
+    face is refused. An added node belongs to a node set if all the corners around it do.
+
     Args:
         mesh: a Gmsh or Abaqus file, another mesh that meshio reads, or one of meshio or
             scikit-fem.
@@ -189,7 +198,7 @@ def solid(
             they are those of a deck's materials.
         fixed: a place, `(place, direction)`, a list of those, or `None` for a free body. A place
             is a region's name, a function of the coordinates (3, k), or a point. By default a
-            deck's *BOUNDARY holds.
+            deck's `*BOUNDARY` holds.
         drive: a list of `(place, direction)`, with directions 0, 1 and 2. Each is a unit force
             spread over the place, or with `None` for the place a unit acceleration of the body.
         sense: the same, for the mean displacements. By default they are those of `drive`. A third

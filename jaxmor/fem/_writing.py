@@ -121,6 +121,10 @@ def write(
     If writing fails or is interrupted, existing files stay as they were. A file from which a mesh
     was read is not replaced, and neither is a frame that jaxmor did not write.
 
+    A complex state is an amplitude of the linearized model: it adds `displacement_imaginary`, and
+    `von_mises` is the peak in a period. The frames of `NAME.pvd` go into `NAME_steps`, and a
+    shorter motion deletes the remaining frames of the one that it replaces.
+
     Args:
         path: a `.vtu` file. A motion needs a `.pvd` file, which lists one `.vtu` for each time in
             a folder beside it, or an `.xdmf` file, which holds it all.

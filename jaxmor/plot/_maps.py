@@ -52,6 +52,8 @@ def error_map(
 ) -> "Axes":
     """The error of one transfer function over frequency and one parameter, over its peak.
 
+    The peak is that of the full model on the same grid.
+
     Args:
         p: rising values of the parameter. With several parameters, one vector per row, of which
             only one entry varies.

@@ -39,6 +39,28 @@ def export(
     If exporting fails, existing files stay as they were. A `NAME.h` is replaced only if an export
     wrote it.
 
+    For a state of the full model, pass `reduction.project(x0)`. Delays read zeros before the start.
+    `NAME` is cut down to its Latin letters and digits: `my gear-box.c` gives `my_gear_box_step`,
+    and `3d.c` gives `model_3d_step`. In a table, an index out of range behaves as in JAX, and a
+    step that crosses a corner has a lower order. `searchsorted` with `method="sort"` is refused,
+    since it writes to a computed index.
+
+    An FMU keeps to these rules:
+
+    - Its inputs start at zero, or at the nearest end of the model's input range.
+    - It divides a communication step into the fewest equal steps that are no longer than `dt`. Each
+      change of that inner step, or of a parameter, costs a factorization.
+    - Inputs are held, unless the host sets their first derivatives. In FMPy 0.3.32, the
+      `set_input_derivatives` of `simulate_fmu` fails: call `setRealInputDerivatives` in a loop.
+    - A tiny step is added to the next, and leaves the outputs as they were. That is one below 1e-12
+      `dt` or the rounding error of the time, or one below 1e-3 `dt` that cannot be solved.
+    - The first step outside the model's ranges is logged under `logStatusWarning`.
+    - The host can save and restore the state, but not serialize it.
+    - With delays and steps shorter than `dt`, it asks the host for more memory during the run.
+    - Its binary is compiled by `CC`, or else `cc`, `gcc` or `clang`, with `-O3` unless `CC` names a
+      level. Without a compiler you get a warning, and only the sources.
+    - Built from those, every global symbol has the prefix `NAME_` (FMI 2.0, section 2.1.1).
+
     Args:
         dt: the step of the C. An FMU takes any communication step, in parts no longer than this.
         p: the default parameters, which `NAME_init(s, NULL)` takes and an FMU starts with. They

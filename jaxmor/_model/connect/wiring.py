@@ -231,6 +231,31 @@ def interconnect(parts: Sequence[S], *, inputs: Sequence[str], outputs: Sequence
     Its states are those of the parts in turn. They share one vector `p`: by name where their
     parameters have names, and else by position.
 
+    What follows holds for `feedback` and the operators too. The states come in this order:
+
+    - Those of each part, in the order in which the parts were written.
+    - If a dense result mixes first and second order, the velocities of each second-order part. The
+      result is then of first order, so they go into `x0` and not `v0`.
+    - Any signals that are kept as algebraic states.
+
+    The result is sparse if a part is sparse with more than 16 states, or if the parts have more
+    than 400 together. It then keeps the second order, and first-order states have no mass.
+
+    A signal is kept as a state if it senses and drives many states of a sparse system, since K
+    would get a dense block; if it holds a delay or a derivative and multiplies a term in `N`, which
+    takes the present state only; if it depends on `p` and is then delayed, since `p` must act
+    first; or if it closes an algebraic loop through a function of s, which has no finite inverse.
+    Such a state starts at zero or at its entry of `x0`, and jumps to its value just after the first
+    output sample.
+
+    An algebraic loop of feedthroughs is solved on connecting, also if it depends on `p`. One
+    without a unique solution is refused: at once if it is constant, and else at such a `p`. A loop
+    of over 1000 signals, or over 4 that depend on `p`, is kept as algebraic states.
+
+    The result warns if `p` leaves a reduced part's box or jumps further than it allows; if
+    `transfer` leaves a part's band, or most of an input lies above it; and if an open input leaves
+    the range of a part that it feeds directly or through a known number.
+
     Args:
         parts: systems whose inputs and outputs have names, from `System.named`.
         inputs: the names of the inputs that no output feeds. Each drives all parts that take it.

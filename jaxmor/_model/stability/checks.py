@@ -198,6 +198,12 @@ def poles(system: System, p: Numbers | None = None) -> Complex[AnyArray, " count
     Outside `jit` and `vmap`, the poles have first derivatives with respect to `p` and to all that K
     was built from.
 
+    - A simple pole has its exact derivative, whatever the others are.
+    - A repeated one has that of its copies' mean. `grad` and `jacrev` refuse a result that weights
+      the copies unequally, and `jacfwd` a change that splits them.
+    - A defective one, as at critical damping or at s = 0 in a fractional model, has none. `grad`
+      refuses a result that uses it, and `jacfwd` any change of K.
+
     Raises:
         ValueError: if a derivative involves a defective pole, or tells apart the copies of a
             repeated one.

@@ -139,6 +139,9 @@ def pointwise(
     Its Taylor terms give the bases of a reduction. The reduced model
     keeps the exact `g` at a few rows, so its cost does not depend on the size of the full one.
 
+    The model must be real, and a `g` that mixes entries is refused. Parameters enter through
+    `coefficient` and `left`.
+
     Args:
         g: a real JAX function that treats every entry alike. The whole term must vanish at rest.
             One that is flat there, or has a corner, needs `reduce(..., amplitude=...)`.

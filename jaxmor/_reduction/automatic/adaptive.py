@@ -114,6 +114,9 @@ def reduce_adaptive(
     The result has `.factorizations`, `.error_estimate` and `.converged`. Its `.points` are the
     candidates that gave vectors.
 
+    `max_factorizations` limits the work. With more than two inputs, the nonlinear transfer
+    functions count along the candidates' directions only.
+
     Args:
         tol: the largest error of any transfer function at the candidates, for the worst input
             and relative to its peak.

@@ -34,6 +34,7 @@ class Verification(eqx.Module):
 
     @property
     def max_residual(self) -> AnyArray:
+        """The largest of all `residuals`."""
         return namespace(self).asarray(self._residuals).max()
 
     def __repr__(self) -> str:

@@ -36,6 +36,7 @@ class TimeError(eqx.Module):
 
     @property
     def linf(self) -> Float[Array, ""]:
+        """The largest `error`."""
         return self.error.max()
 
     @property

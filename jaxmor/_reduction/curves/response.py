@@ -78,6 +78,16 @@ def forced_response(
     Works under `grad`, where a fold stays a fold, a highest peak stays one, and every other point
     keeps its frequency. The number of points depends on the values, so `jit` and `vmap` cannot.
 
+    A branch ends early, with a warning, at a response without bound, in a tangle of 3000 points, or
+    where Newton's method fails. Detached branches are sought at 24 or more frequencies, from rest
+    and from far away. Orbits of a pendulum that differ by whole turns count as one. The highest
+    peaks are located for the eight largest outputs. Of a great number of `harmonics`, those that
+    change less than 1e-7 are zero. Under `grad`, a large model's basis is held fixed.
+
+    The mean, harmonic 0, is zero along a rigid motion, with a warning if a mean force makes the
+    model drift. With a loss factor it feels the real part of the stiffness. With a fractional
+    integral it is the limit after a long time, which a simulation nears only slowly.
+
     Args:
         amplitude: a number, or a complex one per input: `u = Re(amplitude exp(i omega t))`.
         band: the lowest and the highest angular frequency.
@@ -120,6 +130,11 @@ def backbone(
     Forces that change sign with the velocity are dropped, and gyroscopic ones are refused. A model
     of more than 100 states is reduced along the curve. Works under `grad`, and for a smaller model
     with `harmonics` also under `jit` and `vmap`.
+
+    A loss factor is dropped too, but a force like `x x'^2` stays. A model with gyroscopic or
+    Coriolis terms whirls: use `forced_response` with light damping. Narrow internal resonances
+    between the peaks are stepped over. Peaks beyond the end of the branch are left out with a
+    warning; under `jit` and `vmap` they are an error.
 
     Args:
         peaks: the largest `abs(y)` of the first output, for each point.

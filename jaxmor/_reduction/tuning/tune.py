@@ -60,6 +60,15 @@ def tune(
     compares with a wide reduced model, so the full one is never simulated, and `.error_estimate` is
     then the largest error in time on runs that shaped nothing.
 
+    Real points stay real, and with an `order` the length of a direction acts as its point's weight.
+    `reduce(system, tuned.points, order, weights=tuned.weights)` repeats a result whose points were
+    tuned with an order, to within the error of the projection if one was used. After
+    `start="poles"` the points may be meant for `interpolate` instead.
+
+    Without parameters, the default grid is refined until it resolves the peaks of the error. A step
+    of the bases is refused if it loses stability at a corner of the box or at the points'
+    parameters. The two largest of your own runs also meet the corners of the box.
+
     Args:
         loss: `"l2"`, the relative root-mean-square error over log frequency and the parameter box,
             of the linear and nonlinear transfer functions together; `"h2"`, the same over linear

@@ -327,6 +327,23 @@ def discretize(system: System, dt: Scalar, *, rtol: float | None = None) -> Disc
     or predictive control. A linear model is stepped exactly. Any other takes as many steps of Radau
     IIA within a sample as that sample needs, so `dt` may be of any size.
 
+    The exact step needs an invertible E or M and no delay; if it depends on a traced `p`, each step
+    computes the matrix exponential. Otherwise the number of equal steps doubles, up to 131,072,
+    until the state and the velocity meet `rtol`. The steps must also follow each mode of the
+    linearization to `rtol ** 0.75`, which keeps the derivatives right at rest.
+
+    Where the motion crosses a corner, as in contact, the value is within some twenty `rtol`, the
+    first derivative is less accurate, and the second is NaN. A jump, as in a relay, is also slow,
+    gives NaN where the steps run out, and has NaN for both derivatives.
+
+    A derivative takes a sample's whole Jacobian. That is cheap for z, `u` and `p`; for the entries
+    of the matrices, `simulate` is cheaper.
+
+    A delay may be any number, in K, B, C or D. Its history is kept in z as cubic pieces, with at
+    least eight numbers for each state and each sample of the longest delay. The pieces are sized
+    for the motion at rest, in the middle and at the ends of a reduced model's box, or else at
+    parameters between 0.3 and 0.9. A motion too fast for them gives NaN: lower `rtol` or `dt`.
+
     Args:
         dt: the sampling time.
         rtol: how much halving those inner steps may change the state, relative to its size; 1e-6

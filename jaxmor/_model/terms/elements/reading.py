@@ -160,6 +160,10 @@ def elements(
     from automatic differentiation. A reduced model holds exact tensors if the force is a
     polynomial, and otherwise a few of the elements, with positive weights.
 
+    The assembled force must vanish at rest, and the model must be real. Elements of another size
+    get a term of their own. Gradients reach `data`. With `energy`, a reduced model has an energy
+    too.
+
     Args:
         dofs: one row per element, which lists its states; -1 stands for one that is held at zero.
         data: a pytree of arrays with one row per element, such as shapes and materials; or `None`.
