@@ -11,7 +11,7 @@ import optax
 import jaxmor as jm
 from benchmarks.devices import clamped_beam
 from jaxmor._reduction.descent import loop
-from jaxmor._reduction.errors import runs
+from jaxmor._reduction.errors import vibrations
 from jaxmor._reduction.tuning import coordinates, losses
 from jaxmor._reduction.tuning.objective import Objective, Reducer
 from jaxmor._simulation import job
@@ -133,7 +133,7 @@ def has_elements(kernel, *_):
 
 
 for law, wanted in [("kirchhoff", has_only_tensors), ("neo-hooke", has_elements)]:
-    show_call(f"vibrations, {law}", runs, "run_vibrations", reduce_beam(law), wanted)
+    show_call(f"vibrations, {law}", vibrations, "run_vibrations", reduce_beam(law), wanted)
 
 
 def reduce_ladder():

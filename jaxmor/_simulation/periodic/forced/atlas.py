@@ -204,10 +204,8 @@ class Atlas:
         return Seed(np.asarray(balance.unpack(z)), z[-1])
 
     def add_from_top(self) -> None:
-        """The branch that starts at the upper end of the band, if the first does not get there."""
+        """The branch that starts at the upper end of the band, unless the first ends on it."""
         top = self.problem.band[1]
-        if np.isclose(self.branches[0].omega[-1], top, rtol=1e-9):
-            return
         balance = self._balance(1)
         node = switch_on(balance, self.problem.path(balance, self._tolerance), top)
         if node is not None:

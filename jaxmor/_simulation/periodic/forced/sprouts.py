@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
+import scipy.linalg
 from jaxtyping import Complex, Float
 
 from ..balance import Balance
@@ -12,7 +13,7 @@ from ..continuation import Node, Path
 from ..floquet import Floquet
 from ..fourier import resize
 from ..orbits import Orbits
-from ..step import Linearization, last_unit
+from ..step import last_unit
 from .problem import Forced, turned
 
 APART = 6e-3
@@ -135,10 +136,11 @@ class Sprout(Forced):
 
 def _null_vector(balance: Balance, path: Path, node: Node) -> np.ndarray:
     """Of the Jacobian, at right angles to the curve, by inverse iteration."""
-    factors = Linearization(balance, node.z, path.normal(node.z, node.tangent))
+    bordered = np.vstack([balance.jacobian(node.z), path.normal(node.z, node.tangent)])
+    factors = scipy.linalg.lu_factor(bordered, check_finite=False)
     vector = np.random.default_rng(0).standard_normal(len(node.z))
     for _ in range(3):
-        vector = np.asarray(factors.solve(np.append(vector[:-1], 0)))
+        vector = scipy.linalg.lu_solve(factors, np.append(vector[:-1], 0), check_finite=False)
         vector = np.append(vector[:-1], 0) / np.linalg.norm(vector[:-1])
     return vector
 

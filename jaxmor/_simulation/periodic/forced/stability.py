@@ -160,6 +160,9 @@ class _Survey:
                 shares = [0.5]
         return [a.place + t * (b.place - a.place) for t in shares if 0 < t < 1]
 
+    def _is_beside_fold(self, place: float) -> bool:
+        return any(abs(place - fold) < 1 for fold in self._folds)
+
     def run(self, is_linear: bool) -> list[_Sample]:
         """Of every point, and of some places between them."""
         count = len(self._nodes)
@@ -171,6 +174,8 @@ class _Survey:
             steps = [x for x in itertools.pairwise(samples) if {x[0].place, x[1].place} & fresh]
             fresh = {place for step in steps for place in self._doubts(*step)}
             fresh |= _around_summits(samples)
+            # Right at a fold a multiplier is 1, and closer samples would only show its noise.
+            fresh = {x for x in fresh if x.is_integer() or not self._is_beside_fold(x)}
             if len(samples) > most:
                 fresh = set(filter(float.is_integer, fresh))
             if not fresh:
