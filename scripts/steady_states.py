@@ -120,7 +120,9 @@ def check_curve(seed, count):
 
 def run_reduced(rom, amplitude, omega, phases):
     def one(w):
-        return jm.simulate(rom, lambda t: amplitude * jnp.sin(w * t), phases / w, rtol=1e-9).y[:, 0]
+        return jm.simulate(
+            rom, lambda t: amplitude * jnp.sin(w * t), phases / w, rtol=1e-9, max_steps=2**21
+        ).y[:, 0]
 
     return np.array([one(np.asarray(w)) for w in omega])
 
