@@ -18,7 +18,7 @@ _UNSEEN = 8
 """It comes twice among those that only check."""
 _PERIODS = 4
 """How many periods a probe lasts."""
-_PERIODS_AT_RESONANCE = 16
+PERIODS_AT_RESONANCE = 16
 """A resonance takes many more to build up."""
 _DECAYS = 30
 """After this many time constants, a longer run shows nothing new."""
@@ -138,7 +138,7 @@ def _forced(
     """
     random = np.random.default_rng(int(seen))
     resonances = _resonances(model, domain)
-    periods = _PERIODS_AT_RESONANCE if len(resonances) else _PERIODS
+    periods = PERIODS_AT_RESONANCE if len(resonances) else _PERIODS
     longest = _longest(model, domain)
 
     tuned = resonances[: count // 4]
@@ -254,10 +254,10 @@ def _tones(
     weights = np.dstack([-1j * shares * sizes * (upper - lower)[:, None] / 2, middle])
     rates = np.dstack([1j * omega, np.zeros(shape[:2])])
 
-    periods = _PERIODS_AT_RESONANCE if len(_resonances(model, domain)) else _PERIODS
+    periods = PERIODS_AT_RESONANCE if len(_resonances(model, domain)) else _PERIODS
     # Enough for the slower tone to show, as far as the samples resolve the faster one.
     pace = np.maximum(
-        omega.min(axis=(1, 2)) / periods, omega.max(axis=(1, 2)) / _PERIODS_AT_RESONANCE
+        omega.min(axis=(1, 2)) / periods, omega.max(axis=(1, 2)) / PERIODS_AT_RESONANCE
     )
     spans = np.minimum(2 * np.pi / pace, _longest(model, domain))
     samples = domain.typical(count, seed=7 + seen)

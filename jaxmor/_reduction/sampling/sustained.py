@@ -5,14 +5,12 @@ from jaxtyping import Complex, Float
 
 from ..._model import System, companion, pencil_eigenvalues, tabulate
 from .domain import SamplingDomain
-from .probes import SAMPLES, Probe, in_range, scaled
+from .probes import PERIODS_AT_RESONANCE, SAMPLES, Probe, in_range, scaled
 
 _REACH = 4.0
 """The motion stirs the modes up to this factor beyond each end of the band."""
 _RINGING = 0.15
 """A mode with a higher damping ratio has settled within a few periods."""
-_SHORT = 16
-"""The periods of an ordinary probe."""
 _RUNG_UP = 4
 """After so many time constants, a resonance is within 2% of its height."""
 _PUMPED_UP = 16
@@ -55,7 +53,7 @@ def periods_to_ring_up(time_constant: float, domain: SamplingDomain, few: bool) 
     With `few`, each step is costly, or no mode can be pumped.
     """
     periods = time_constant * np.sqrt(domain.low * domain.high) / (2 * np.pi)
-    if _RUNG_UP * periods <= _SHORT:
+    if _RUNG_UP * periods <= PERIODS_AT_RESONANCE:
         return 0.0
     needed = periods * (_RUNG_UP if few else _PUMPED_UP)
     return float(_PERIODS[min(np.searchsorted(_PERIODS, needed), len(_PERIODS) - 1)])

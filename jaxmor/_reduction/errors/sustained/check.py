@@ -4,14 +4,13 @@ import numpy as np
 
 from ...._support import warn
 from ...projection import Realization
+from ...sampling import PERIODS_AT_RESONANCE
 from ..transient import TransientErrorEstimator
 from .reference import SustainedReference
 
 _AMPLIFIED = (1, 30)
 """Within these bounds, a long run magnifies the reference's own error as it does the model's."""
 _NAMED = 4
-_SHORT = 16
-"""The periods for which the ordinary probes vouch."""
 
 
 class LongRun:
@@ -77,7 +76,7 @@ def account_of(reference: SustainedReference) -> str:
     near = ", ".join(dict.fromkeys(f"{x:.4g}" for x in sorted(omega)))
     if len(omega) > _NAMED:
         near = f"{min(omega):.4g} to {max(omega):.4g}"
-    trusted = max(min(periods), _SHORT)
+    trusted = max(min(periods), PERIODS_AT_RESONANCE)
     warn(
         f"Under a lasting sine at omega = {near}, the motion turns chaotic, breaks a symmetry or "
         "escapes. It magnifies the slightest change, so no model can follow it for long. Near "

@@ -58,9 +58,6 @@ class Branch(NamedTuple):
         """That of the input."""
         return np.asarray(self.orbits.omega) * self.problem.periods
 
-    def widened(self, order: int) -> "Branch":
-        return self._replace(orbits=self.orbits.widened(order))
-
 
 class _Sample(NamedTuple):
     place: float
